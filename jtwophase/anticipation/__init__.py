@@ -1,0 +1,1 @@
+"""Expectations of influence functions under a design model."""

@@ -1,0 +1,102 @@
+"""Intake of arguments: each function returns a clean value or names what is wrong."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .errors import InputError, suggestion
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+
+def as_choice(value: object, name: str, choices: Collection[str]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"`{name}` cannot be {value!r}. {suggestion(value, choices)}")
+    return value
+
+
+def as_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """A finite scalar."""
+    array = np.asarray(value, dtype=object if isinstance(value, list | tuple) else None)
+    if array.ndim or array.dtype.kind not in "iuf" or not math.isfinite(array):
+        raise InputError(f"`{name}` must be one finite number, not {value!r}.")
+    if positive and array <= 0:
+        raise InputError(f"`{name}` must be positive, not {value}.")
+    return float(array)
+
+
+def as_count(value: Any, name: str, *, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    if as_number(value, name) % 1 or value < least:
+        raise InputError(f"`{name}` must be a whole number of at least {least}, not {value}.")
+    return int(value)
+
+
+def as_seed(value: Any) -> int:
+    """A seed that both NumPy and JAX accept."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 0 <= value < 2**63:
+        raise InputError(f"`seed` must be a whole number from 0 to 2**63 - 1, not {value!r}.")
+    return int(value)
+
+
+def as_floats(values: Any, name: str) -> Floats:
+    """A float64 array of any shape, which may share memory with `values` and hold NaN."""
+    if np.ma.isMaskedArray(values):
+        values = values.astype(np.float64).filled(np.nan)
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            return values.to_numpy(dtype=np.float64, na_value=np.nan)
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{name}` must hold real numbers only: {error}.") from None
+
+
+def as_vector(values: Any, name: str, size: int | None = None) -> Floats:
+    """Finite numbers in one dimension. With `size`, a scalar stands for that many."""
+    array = as_floats(values, name)
+    if array.ndim == 0 and size is not None:
+        return np.broadcast_to(as_number(array[()], name), size)
+    if array.ndim != 1 or array.size == 0 or size not in (None, array.size):
+        wanted = "a list of numbers" if size is None else f"one number or a list of {size:,}"
+        raise InputError(f"`{name}` must be {wanted}, but has shape {array.shape}.")
+    require_each(np.isfinite(array), array, name, "be finite")
+    return array
+
+
+def as_probabilities(values: Any, name: str, size: int | None = None) -> Floats:
+    """Like `as_vector`, for numbers from 0 to 1."""
+    array = as_vector(values, name, size)
+    require_each((array >= 0) & (array <= 1), array, name, "lie between 0 and 1")
+    return array
+
+
+def as_groups(labels: Any, name: str, size: int | None = None) -> tuple[NDArray[Any], Ints]:
+    """The distinct labels in sorted order, and each unit's position among them."""
+    if not isinstance(labels, list | tuple) and np.ndim(labels) != 1:
+        raise InputError(
+            f"`{name}` must hold one label per unit, such as a column of the cohort. "
+            "jt.stratify makes labels from one or more columns."
+        )
+    series = pd.Series(labels if isinstance(labels, list | tuple) else np.asarray(labels))
+    if size not in (None, len(series)):
+        raise InputError(f"`{name}` has {len(series):,} labels, but there are {size:,} units.")
+    codes, distinct = pd.factorize(series, sort=True)
+    if (codes < 0).any():
+        raise InputError(f"`{name}` has no label in row {np.argmax(codes < 0)}.")
+    return np.asarray(distinct), codes.astype(np.int64)
+
+
+def require_each(holds: Bools, values: NDArray[Any], name: str, requirement: str) -> None:
+    """Name the first row in which `holds` is false."""
+    if not holds.all():
+        row = int(np.argmin(holds))
+        raise InputError(f"`{name}` must {requirement}, but row {row} is {values[row]}.")

@@ -1,0 +1,1 @@
+"""From an anticipation and a user's requirements to a design."""

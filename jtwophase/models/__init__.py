@@ -1,0 +1,1 @@
+"""Log-densities, formulas and design models, with derivatives by autodiff."""

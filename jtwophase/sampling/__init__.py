@@ -1,0 +1,1 @@
+"""Samples, the samplers, and allocation to strata."""

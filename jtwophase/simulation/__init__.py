@@ -1,0 +1,1 @@
+"""Designs and estimators compared by simulation."""

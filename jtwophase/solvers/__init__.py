@@ -1,0 +1,1 @@
+"""Optimal inclusion probabilities and their certificates: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Prediction of a total from a two-stage sample with unknown cluster sizes."""
