@@ -1,6 +1,7 @@
 """Precision, padded sizes, and the spreading of units over devices and processes."""
 
 import functools
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -17,6 +18,7 @@ UNITS = "units"
 """The name of the mesh axis along which units are spread."""
 
 _SMALLEST_CAPACITY = 640
+_ALIGNMENT = 64
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -46,6 +48,23 @@ def capacity(rows: int) -> int:
 def unit_mesh() -> Mesh:
     """Every device of every process, in one row, process by process."""
     return Mesh(sorted(jax.devices(), key=lambda device: device.process_index), (UNITS,))
+
+
+def padded_length(rows: int, mesh: Mesh) -> int:
+    """The rows that each process holds once padded. All processes must call this together."""
+    devices = len(mesh.local_devices)
+    return devices * capacity(math.ceil(from_each_process(rows).max() / devices))
+
+
+def padded_copy(local: NDArray[Any], length: int, fill: float = 0.0) -> NDArray[np.float64]:
+    """A copy with `length` rows, aligned so that a CPU device uses it without copying again."""
+    size = length * math.prod(local.shape[1:])
+    buffer = np.empty(size + _ALIGNMENT // 8)
+    skip = -buffer.ctypes.data % _ALIGNMENT // 8
+    padded = buffer[skip : skip + size].reshape(length, *local.shape[1:])
+    padded[: len(local)] = local
+    padded[len(local) :] = fill
+    return padded
 
 
 def spread_rows(local: NDArray[Any], mesh: Mesh) -> jax.Array:

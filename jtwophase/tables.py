@@ -99,6 +99,5 @@ class Table:
             gaps = np.flatnonzero(missing) if rows is None else rows[missing[rows]]
             if gaps.size:
                 others = f" and {gaps.size - 1:,} more" if gaps.size > 1 else ""
-                raise InputError(
-                    f"Column {name!r} of `{self.role}` is missing in row {gaps[0]}{others}. {remedy}"
-                )
+                where = f"in row {gaps[0]}{others}"
+                raise InputError(f"Column {name!r} of `{self.role}` is missing {where}. {remedy}")

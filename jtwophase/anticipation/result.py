@@ -1,0 +1,161 @@
+"""What is expected of each unit's influence function, before phase 2."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import Floats, as_choice, as_floats, as_probabilities, require_each
+from ..contributions import host_sum, pack
+from ..devices import from_each_process, padded_copy, padded_length, require_memory, unit_mesh
+from ..errors import InputError, listing
+
+ESTIMATORS = ("ipw", "raking")
+
+
+class Anticipation:
+    """The mean m_k and covariance C_k of every unit's influence function, given phase 1.
+
+    Made by `anticipate` or `Anticipation.from_influence`, and passed to `optimize`.
+
+    Attributes:
+        names: The parameters.
+        mean: The (N, p) expected influence functions, of this process's units.
+        information: The (p, p) information summed over the cohort, if there was a model.
+        theta: The flat parameter at which the expectations were taken, if there was a model.
+        draws: The number of draws or nodes for each unit.
+        monte_carlo_error: The estimated share of a design's efficiency that is lost to the
+            noise of the draws; 0 where the expectations are exact.
+    """
+
+    def __init__(
+        self,
+        mean: Floats,
+        spread: Floats | None,
+        names: Sequence[str],
+        *,
+        information: Floats | None = None,
+        theta: Floats | None = None,
+        unflatten: Callable[[Any], Any] | None = None,
+        draws: int | None = None,
+        monte_carlo_error: float = 0.0,
+        settings: Mapping[str, Any] | None = None,
+        warnings: Sequence[str] = (),
+    ) -> None:
+        # The one copy is padded, so that the solvers read it where it lies.
+        length = padded_length(len(mean), unit_mesh())
+        self._mean_part = _frozen(padded_copy(mean[:, None, :], length))
+        self._spread_part = None if spread is None else _frozen(padded_copy(spread, length))
+        self._cohort_size = int(from_each_process(len(mean)).sum())
+        self._unflatten = unflatten
+        self._settings = dict(settings or {})
+        self._warnings = tuple(warnings)
+        self.mean = self._mean_part[: len(mean), 0]
+        self.names = tuple(names)
+        self.information = information
+        self.theta = theta
+        self.draws = draws
+        self.monte_carlo_error = monte_carlo_error
+
+    @classmethod
+    def from_influence(cls, h: Any, names: Sequence[str] | None = None) -> Anticipation:
+        """From influence functions: (N, p) if known, or (N, draws, p) equally likely draws.
+
+        They are on the scale of the estimate, so that Σ h_k h_kᵀ is its covariance when everyone
+        is measured. A frame's columns serve as names.
+        """
+        if names is None and isinstance(h, pd.DataFrame):
+            names = [str(column) for column in h.columns]
+        h = as_floats(h, "h")
+        h = h[:, None] if h.ndim == 1 else h
+        if h.ndim not in (2, 3) or h.size == 0:
+            raise InputError(f"`h` must have shape (N, p) or (N, draws, p), not {h.shape}.")
+        units, size = len(h), h.shape[-1]
+        draws = h.size // (units * size)
+        spread_numbers = 0 if draws == 1 else min(draws * size, size * (size + 1) // 2)
+        require_memory(
+            10.0 * units * (size + 2 * spread_numbers),
+            f"Holding {units:,} influence functions of {size} parameters",
+            "Keep only the parameters of interest, or spread the rows over several machines.",
+        )
+        labels = _checked_names(names, size)
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean, spread = (h.reshape(units, size), None) if draws == 1 else _moments(h)
+            settings = {"model": "influence functions", "draws": draws}
+            anticipation = cls(mean, spread, labels, draws=draws, settings=settings)
+            # The sum is needed anyway, and shows any value that is not finite.
+            if not np.isfinite(anticipation._phase1).all():
+                raise _unusable(h)
+        return anticipation
+
+    def covariance(self, pi: Any, estimator: str = "ipw") -> Floats:
+        """The anticipated (p, p) covariance over both phases, for inclusion probabilities `pi`."""
+        pi = as_probabilities(pi, "pi", len(self.mean))
+        require_each(pi > 0, pi, "pi", "be positive, or the estimate is biased")
+        sums = [host_sum(part[: len(pi)], 1 / pi - 1) for part in self._parts(estimator)]
+        return self._phase1 + from_each_process(sum(sums, np.zeros_like(self._phase1))).sum(axis=0)
+
+    def _parts(self, estimator: str) -> list[Floats]:
+        """The A_k of V(π) = B + Σ A_k / π_k, padded, in the forms of `Contributions`."""
+        spread = [] if self._spread_part is None else [self._spread_part]
+        raking = as_choice(estimator, "estimator", ESTIMATORS) == "raking"
+        return spread if raking else [self._mean_part, *spread]
+
+    def _offset(self, estimator: str) -> Floats:
+        """The B of V(π): raking recovers the known part of the influence from phase 1."""
+        return self._sums[0] if estimator == "raking" else np.zeros_like(self._phase1)
+
+    @cached_property
+    def _sums(self) -> Floats:
+        """Σ m_k m_kᵀ and, if there is one, Σ C_k, over all processes."""
+        sums = [host_sum(part[: len(self.mean)]) for part in self._parts("ipw")]
+        return from_each_process(np.stack(sums)).sum(axis=0)
+
+    @property
+    def _phase1(self) -> Floats:
+        return self._sums.sum(axis=0)
+
+    def __repr__(self) -> str:
+        error = (
+            f", Monte Carlo error {self.monte_carlo_error:.1e}" if self.monte_carlo_error else ""
+        )
+        return f"<Anticipation of {self._cohort_size:,} units: {listing(self.names)}{error}>"
+
+
+def _frozen(array: Floats) -> Floats:
+    array.flags.writeable = False
+    return array
+
+
+def _checked_names(names: Sequence[str] | None, size: int) -> list[str]:
+    if names is None:
+        return [f"theta[{index}]" for index in range(size)]
+    labels = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(labels) != size or len(set(labels)) != size:
+        raise InputError(f"`names` must be {size} different names, but is {listing(labels)}.")
+    return labels
+
+
+def _moments(h: Floats) -> tuple[Floats, Floats]:
+    """The mean over draws, and the covariance in whichever form is smaller."""
+    units, draws, size = h.shape
+    mean = h.mean(axis=1)
+    if 2 * draws <= size + 1:
+        return mean, (h - mean[:, None]) / np.sqrt(draws)
+    packed = np.empty((units, size * (size + 1) // 2))
+    rows = max(2**18 // h[0].size, 1)
+    for start in range(0, units, rows):
+        centred = h[start : start + rows] - mean[start : start + rows, None]
+        packed[start : start + rows] = pack(centred.swapaxes(1, 2) @ centred) / draws
+    return mean, packed
+
+
+def _unusable(h: Floats) -> InputError:
+    finite = np.isfinite(h).reshape(len(h), -1).all(axis=1)
+    if finite.all():
+        return InputError("`h` is too large to square, or is not finite in another process's rows.")
+    return InputError(f"`h` must be finite, but row {np.argmin(finite)} is not.")

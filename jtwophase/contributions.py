@@ -1,0 +1,192 @@
+"""The pass over the units.
+
+A design's covariance is V(π) = B + Σ A_k / π_k. Solvers touch the matrices A_k through two
+operations only, the weighted sum and the traces, and each is the other's transpose.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from .checks import Floats
+from .devices import UNITS
+
+# XLA's CPU matrix product is slow on a tall, thin matrix. Up to this many columns, sums written
+# out term by term are two to five times as fast, and on many rows they repay their compilation.
+_THIN_COLUMNS = 12
+_MANY_ROWS = 2**15
+_CHUNK_NUMBERS = 2**19
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Contributions:
+    """The matrices A_k, each the sum of row k of all `parts`.
+
+    A part of shape (rows, r, p) holds factors F_k, which stand for F_kᵀF_k. One of shape
+    (rows, p(p + 1)/2) holds upper triangles. With a `mesh`, rows are spread over its devices and
+    read in chunks; without one, the operations are plain array expressions, fit to differentiate.
+    With `scale`, the rough size of each parameter's column, products are formed in float32.
+    """
+
+    parts: tuple[Array, ...]
+    mesh: Mesh | None = field(default=None, metadata={"static": True})
+    scale: Array | None = None
+
+    def weighted_sum(self, weights: Array) -> Array:
+        """Σ weights_k A_k."""
+
+        def on_device(parts: tuple[Array, ...], weights: Array, scale: Array | None) -> Array:
+            total = _add([self._weighted_sum(part, weights, scale) for part in parts])
+            return total if self.mesh is None else lax.psum(total, UNITS)
+
+        total = self._per_device(on_device, PartitionSpec(UNITS), PartitionSpec(), weights)
+        return (total + total.T) / 2
+
+    def traces(self, matrix: Array) -> Array:
+        """tr(matrix A_k) for every k, for a symmetric matrix."""
+
+        def on_device(parts: tuple[Array, ...], matrix: Array, scale: Array | None) -> Array:
+            return _add([self._traces(part, matrix, scale) for part in parts])
+
+        return self._per_device(on_device, PartitionSpec(), PartitionSpec(UNITS), matrix)
+
+    def _per_device(
+        self, function: Callable[..., Array], given: Any, returned: Any, argument: Array
+    ) -> Array:
+        if self.mesh is not None:
+            specs = (PartitionSpec(UNITS), given, PartitionSpec())
+            function = jax.shard_map(
+                function, mesh=self.mesh, in_specs=specs, out_specs=returned, check_vma=False
+            )
+        return function(self.parts, argument, self.scale)
+
+    def _weighted_sum(self, part: Array, weights: Array, scale: Array | None) -> Array:
+        if scale is None and self._is_thin(part):
+            return _thin_weighted_sum(part[:, 0], weights)
+
+        def of_chunk(chunk: Array, weights: Array) -> Array:
+            chunk = _rescaled(chunk, scale)
+            weights = weights.astype(chunk.dtype)
+            if chunk.ndim == 2:
+                return unpack((chunk * weights[:, None]).sum(axis=0))
+            weighted = chunk * weights[:, None, None]
+            return jnp.einsum("kri,krj->ij", weighted, chunk, precision="highest")
+
+        if self.mesh is None:
+            return of_chunk(part, weights)
+        size = _parameters(part)
+        total, _ = lax.scan(
+            lambda total, chunk: (total + of_chunk(*chunk), None),
+            jnp.zeros((size, size), part.dtype),
+            _chunks(part, weights),
+        )
+        return total if scale is None else total * jnp.outer(scale, scale)
+
+    def _traces(self, part: Array, matrix: Array, scale: Array | None) -> Array:
+        if scale is None and self._is_thin(part):
+            return _thin_traces(part[:, 0], matrix)
+        if scale is not None:
+            matrix = (matrix * jnp.outer(scale, scale)).astype(jnp.float32)
+
+        def of_chunk(chunk: Array) -> Array:
+            chunk = _rescaled(chunk, scale)
+            if chunk.ndim == 2:
+                return (chunk * pack(2 * matrix - jnp.diag(jnp.diag(matrix)))).sum(axis=1)
+            return (jnp.matmul(chunk, matrix, precision="highest") * chunk).sum(axis=(1, 2))
+
+        if self.mesh is None:
+            return of_chunk(part)
+        return lax.map(of_chunk, _chunks(part)[0]).reshape(-1).astype(part.dtype)
+
+    def _is_thin(self, part: Array) -> bool:
+        on_cpu = self.mesh is not None and self.mesh.devices.flat[0].platform == "cpu"
+        rank_one = part.ndim == 3 and part.shape[1] == 1
+        return on_cpu and rank_one and part.shape[2] <= _THIN_COLUMNS and len(part) >= _MANY_ROWS
+
+
+def pack(matrices: Any) -> Any:
+    """The upper triangles of NumPy or JAX matrices."""
+    return matrices[(..., *np.triu_indices(matrices.shape[-1]))]
+
+
+def unpack(triangles: Any) -> Any:
+    """The inverse of `pack`."""
+    size = math.isqrt(2 * triangles.shape[-1])
+    position = np.zeros((size, size), int)
+    position[np.triu_indices(size)] = np.arange(triangles.shape[-1])
+    return triangles[..., np.maximum(position, position.T)]
+
+
+def host_sum(part: Floats, weights: Floats | None = None) -> Floats:
+    """Σ weights_k A_k for one part, in NumPy: for single sums, which do not repay compiling."""
+    if part.ndim == 2:
+        return unpack(part.sum(axis=0) if weights is None else weights @ part)
+    size = part.shape[2]
+    total = np.zeros((size, size))
+    rows = max(2**15 // part[0].size, 256) if len(part) else 1
+    for start in range(0, len(part), rows):
+        chunk = weighted = part[start : start + rows]
+        if weights is not None:
+            weighted = chunk * weights[start : start + rows, None, None]
+        total += weighted.reshape(-1, size).T @ chunk.reshape(-1, size)
+    return (total + total.T) / 2
+
+
+def _add(terms: list[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def _parameters(part: Array) -> int:
+    return part.shape[2] if part.ndim == 3 else math.isqrt(2 * part.shape[1])
+
+
+def _rescaled(chunk: Array, scale: Array | None) -> Array:
+    """The chunk in float32, in units that keep its squares within that type's range."""
+    if scale is None:
+        return chunk
+    inverse = 1 / scale
+    factor = inverse if chunk.ndim == 3 else pack(jnp.outer(inverse, inverse))
+    return (chunk * factor).astype(jnp.float32)
+
+
+def _chunks(part: Array, *others: Array) -> list[Array]:
+    """Split the rows evenly, so that temporaries stay small whatever N is."""
+    count = 1
+    while part.size > count * _CHUNK_NUMBERS and len(part) % (2 * count) == 0:
+        count *= 2
+    return [array.reshape(count, -1, *array.shape[1:]) for array in (part, *others)]
+
+
+def _thin_weighted_sum(vectors: Array, weights: Array) -> Array:
+    size = vectors.shape[1]
+    # Blocks of rows are what XLA shares out among threads.
+    block = math.gcd(len(vectors), 1024)
+    vectors, weights = vectors.reshape(-1, block, size), weights.reshape(-1, block)
+    pairs = zip(*np.triu_indices(size), strict=True)
+    columns = [vectors[..., i] for i in range(size)]
+    weighted = [weights * column for column in columns]
+    products = [weighted[i] * columns[j] for i, j in pairs]
+    zeros = [np.zeros((), vectors.dtype)] * len(products)
+    sums = lax.reduce(products, zeros, lambda a, b: list(map(lax.add, a, b)), (1,))
+    return unpack(jnp.stack(sums).sum(axis=1))
+
+
+def _thin_traces(vectors: Array, matrix: Array) -> Array:
+    doubled = 2 * matrix - jnp.diag(jnp.diag(matrix))
+    columns = [vectors[:, i] for i in range(vectors.shape[1])]
+    return _add(
+        [
+            column * _add([doubled[i, j] * columns[j] for j in range(i + 1)])
+            for i, column in enumerate(columns)
+        ]
+    )
