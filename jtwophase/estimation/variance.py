@@ -1,0 +1,116 @@
+"""From a drawn sample to weights, and from influence functions to the variance of each phase.
+
+Pure JAX functions of padded arrays.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .weighting import Calibrated, Margins, calibrated, explained, margins_of
+
+
+class Drawn(NamedTuple):
+    """The drawn units, padded to a fixed number of rows."""
+
+    weights: Array
+    """1/π, and 0 in padding."""
+    groups: Array
+    """From 0 to rows − 1, shared by units whose number was fixed; −1 if drawn independently."""
+
+
+class Response(NamedTuple):
+    """Which drawn units were measured, and what explains that."""
+
+    measured: Array
+    predictors: Array
+
+
+class Weights(NamedTuple):
+    """The weights after each step, and the adjustments that led to them."""
+
+    responding: Array
+    final: Array
+    response: Calibrated | None
+    calibration: Calibrated | None
+
+
+def respond(design: Array, response: Response | None, start: Array | None = None) -> Weights:
+    """Hand the `design` weight of unmeasured units to the measured ones.
+
+    The response model is logistic, fitted so that the measured units reproduce the whole
+    sample's weighted totals. `start` replaces `design` for the measured side of that equation.
+    """
+    start = design if start is None else start
+    if response is None:
+        return Weights(start, start, None, None)
+    margins = margins_of(response.predictors, design)
+    adjusted = calibrated(start * response.measured, margins, "response", jnp.zeros(2))
+    return Weights(adjusted.weights, adjusted.weights, adjusted, None)
+
+
+def calibrate(weights: Weights, margins: Margins | None, distance: str, bounds: Array) -> Weights:
+    """Calibrate the weights of the measured units to the cohort, if there are `margins`."""
+    if margins is None:
+        return weights
+    calibration = calibrated(weights.responding, margins, distance, bounds)
+    return weights._replace(final=calibration.weights, calibration=calibration)
+
+
+def draw_coefficients(drawn: Drawn) -> tuple[Array, Array]:
+    """c and a such that the variance of Σ e is Σ c (e − ē)², with ē = Σ a e over the unit's group.
+
+    This is Hájek's approximation, which within strata is the exact formula. Without a fixed
+    size a is 0, which gives the exact formula for Poisson sampling.
+    """
+    chance = jnp.where(drawn.weights > 1, 1 - 1 / jnp.maximum(drawn.weights, 1), 0.0)
+    count = _group_sums((chance > 0).astype(chance.dtype), drawn.groups)
+    # A lone unit has nothing to be compared with. Leaving it uncentred errs on the safe side.
+    centred = (drawn.groups >= 0) & (count > 1)
+    coefficients = chance * jnp.where(centred, count / jnp.maximum(count - 1, 1), 1.0)
+    sums = jnp.where(centred, _group_sums(coefficients, drawn.groups), jnp.inf)
+    return coefficients, coefficients / sums
+
+
+def response_coefficients(drawn: Drawn, weights: Weights) -> Array:
+    """π (1 − probability of response): the part of non-response that `draw_coefficients` omits."""
+    return _over(1.0, drawn.weights) - _over(1.0, weights.responding, _over(1.0, drawn.weights))
+
+
+def population_weights(weights: Weights) -> Array:
+    """Weights for the phase-1 term. Linear calibration can give negative ones, which won't do."""
+    return jnp.where(jnp.all(weights.final >= 0), weights.final, weights.responding)
+
+
+def phase_variances(influence: Array, drawn: Drawn, weights: Weights) -> tuple[Array, Array]:
+    """The variance from drawing the cohort, and that from drawing and measuring the sample."""
+    phase1 = _sum_of_squares(influence, population_weights(weights))
+    if weights.calibration is not None:
+        influence = influence - explained(weights.calibration, influence)
+    terms = weights.final[:, None] * influence
+    phase2 = jnp.zeros_like(phase1)
+    if weights.response is not None:
+        expected = explained(weights.response, terms * _over(1.0, weights.responding)[:, None])
+        surprise = terms - weights.responding[:, None] * expected
+        terms = drawn.weights[:, None] * expected + surprise
+        phase2 = _sum_of_squares(surprise, response_coefficients(drawn, weights))
+    coefficients, shares = draw_coefficients(drawn)
+    centres = _group_sums(shares[:, None] * terms, drawn.groups)
+    return phase1, phase2 + _sum_of_squares(terms - centres, coefficients)
+
+
+def _over(top: float, bottom: Array, otherwise: Array | float = 0.0) -> Array:
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1.0), otherwise)
+
+
+def _group_sums(values: Array, groups: Array) -> Array:
+    """For each row, the sum over its group, or 0 if it has none."""
+    sums = jax.ops.segment_sum(values, groups, num_segments=len(groups) + 1)
+    return sums[groups]
+
+
+def _sum_of_squares(values: Array, weights: Array) -> Array:
+    square = (values * weights[:, None]).T @ values
+    return (square + square.T) / 2
