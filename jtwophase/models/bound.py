@@ -1,0 +1,132 @@
+"""What every model of interest offers: `bind`, which joins it to a table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..checks import Floats, Ints
+from ..devices import capacity, in_float64
+from ..errors import InputError
+from ..tables import Table
+from .likelihood import Likelihood
+from .newton import NOT_FINITE, Solution, require_converged
+from .parameters import Layout
+from .variables import Columns, Variable, pad_rows
+
+
+@dataclass(frozen=True, eq=False)
+class BoundModel:
+    """A model joined to some rows of a table."""
+
+    names: tuple[str, ...]
+    unflatten: Layout
+    guess: Floats | None
+    """The user's `theta`, flat; `None` for a formula without one."""
+    start: Floats
+    """Where fitting starts: the guess, if there is one."""
+    likelihood: Likelihood
+    columns: dict[str, Floats]
+    """What the likelihood reads, apart from supplied variables: a row for each of `rows`."""
+    rows: Ints
+    reads: tuple[str, ...]
+    """The user's names of all variables in the model, supplied or not."""
+    outcomes: tuple[str, ...] | None
+    """Those of them that are the outcome; `None` if the model does not say."""
+
+    @in_float64
+    def require_finite(
+        self, theta: Floats, columns: Columns | None = None, rows: Ints | None = None
+    ) -> None:
+        """Name the first row whose log-density or derivatives are not finite, if there is one.
+
+        This compiles, so call it only once a result has turned out not to be finite. `columns`
+        (with supplied variables) and their `rows` in the table replace the bound ones.
+        """
+        columns = self.columns if columns is None else columns
+        rows = self.rows if rows is None else rows
+        if not self.likelihood.sums_over_units:
+            return
+        values, slopes = jax.device_get(_each_row(self.likelihood, theta, columns, rows))
+        bad = np.flatnonzero(~np.isfinite(values + slopes))
+        if not bad.size:
+            return
+        k = bad[0]
+        shown = [n for n in self.reads if n in columns and np.ndim(columns[n]) == 1]
+        where = ", ".join(f"{name} = {float(columns[name][k]):.6g}" for name in shown[:8])
+        fault = "has no finite derivative" if np.isfinite(values[k]) else f"is {values[k]}"
+        others = len(np.unique(rows[bad])) - 1
+        raise InputError(
+            f"The log-density {fault.replace('nan', 'NaN')} in row {rows[k]}"
+            + (f" ({where})" if where else "")
+            + (f" and {others:,} more" if others else "")
+            + f", at theta = {np.array2string(np.asarray(theta), precision=4, threshold=12)}. "
+            "Check those values and `theta`. Look for a logarithm, root or division at or below "
+            "zero, also in the branch of a jnp.where that is not taken."
+        )
+
+    def require_converged(self, solution: Solution, what: str = "The fit") -> None:
+        """Explain a failed fit to the bound columns, by row if it could not start."""
+        if int(solution.status) == NOT_FINITE:
+            self.require_finite(np.asarray(solution.theta))
+        require_converged(solution, self.names, what)
+
+    @in_float64
+    def fit(self, weights: Floats | None = None) -> Solution:
+        """The checked weighted fit to the bound columns, as host arrays."""
+        padded = np.zeros(capacity(len(self.rows)))
+        padded[: len(self.rows)] = 1.0 if weights is None else weights
+        columns = pad_rows(self.columns, len(padded))
+        solution = jax.device_get(_fit(self.likelihood, self.start, columns, padded))
+        self.require_converged(solution)
+        return solution
+
+
+@jax.jit
+def _fit(likelihood: Likelihood, start: jax.Array, columns: Columns, weights: Any) -> Solution:
+    return likelihood.fit(start, columns, weights)
+
+
+@jax.jit
+def _each_row(likelihood: Likelihood, theta: jax.Array, columns: Columns, rows: Any) -> Any:
+    def one(unit: Columns) -> tuple[jax.Array, jax.Array]:
+        both = jax.value_and_grad(lambda at: likelihood.log_density(at, unit))
+        (value, score), (_, bend) = jax.jvp(both, (theta,), (jnp.ones_like(theta),))
+        return value, score.sum() + bend.sum()
+
+    return jax.vmap(one, axis_size=len(rows))(columns)
+
+
+class BaseModel:
+    """A model of interest: `Model`, or the result of `glm` or `cox`."""
+
+    def bind(
+        self,
+        table: Table,
+        rows: Ints | None = None,
+        supplied: Mapping[str, Variable] | None = None,
+        theta: Any = None,
+    ) -> BoundModel:
+        """Join the model to `rows` of a table (all, if `None`). Not part of the public interface.
+
+        `supplied` variables are left for the caller to add to each unit, even if the table has
+        them. `theta` overrides the model's guess.
+        """
+        raise NotImplementedError
+
+    def describe(self) -> dict[str, Any]:
+        """JSON values that say what the model is, for the record of a design."""
+        raise NotImplementedError
+
+
+def as_model(model: Any) -> BaseModel:
+    """The `model` argument of a public function."""
+    if isinstance(model, BaseModel):
+        return model
+    raise InputError(
+        "`model` must be made by jt.Model(log_density, theta), jt.glm(formula) or "
+        f"jt.cox(formula, time, event), but is of type {type(model).__name__}."
+    )

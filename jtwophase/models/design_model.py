@@ -1,0 +1,165 @@
+"""Design models: one protocol for functions, built-in ones, and lists drawn in turn."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ..checks import Floats
+from ..devices import in_float64
+from ..errors import InputError
+from ..tables import Table
+from .tracing import UnitFunction, trace
+from .variables import STATIC, Columns, Variable, pytree, take_rows
+
+_EXAMPLES = 2560
+
+
+class Step:
+    """One link of a design model, as a pytree. Each method takes one unit and returns floats."""
+
+    @property
+    def n_points(self) -> int | None:
+        """How many values `support` lists; `None` unless the step is discrete."""
+        return None
+
+    @property
+    def n_normals(self) -> int | None:
+        """How many standard normals `transform` takes; `None` if the step can only `draw`."""
+        return None
+
+    def support(self, unit: Columns) -> tuple[dict[str, jax.Array], jax.Array]:
+        """Each variable's `n_points` values, and their log-probabilities."""
+        raise NotImplementedError
+
+    def transform(self, normals: jax.Array, unit: Columns) -> dict[str, jax.Array]:
+        """The values that belong to `n_normals` standard normals: nodes or quasi-random."""
+        raise NotImplementedError
+
+    def draw(self, key: jax.Array, unit: Columns) -> dict[str, jax.Array]:
+        """Values drawn at random."""
+        return self.transform(jax.random.normal(key, (self.n_normals or 0,)), unit)
+
+
+@pytree
+class FunctionStep(Step):
+    """A user's function `(key, unit) -> dict`."""
+
+    function: UnitFunction = field(metadata=STATIC)
+
+    def draw(self, key: jax.Array, unit: Columns) -> dict[str, jax.Array]:
+        drawn = self.function(key, unit)
+        return {name: jnp.asarray(value).astype(float) for name, value in drawn.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class BoundDesign:
+    """A design model joined to every row of a table."""
+
+    steps: tuple[Step, ...] = ()
+    columns: dict[str, Floats] = field(default_factory=dict)
+    """What the steps read, apart from earlier steps' values. Merge with the model's columns."""
+    variables: dict[str, Variable] = field(default_factory=dict)
+    """What the steps supply: the `supplied` of `model.bind`."""
+    reads: tuple[tuple[str, ...], ...] = ()
+    """For each step, the user's names of the variables that it is conditioned on."""
+    settings: tuple[dict[str, Any], ...] = ()
+    """For each step, JSON values that describe it."""
+
+    def then(self, later: "BoundDesign") -> "BoundDesign":
+        """These steps, followed by `later`'s."""
+        return BoundDesign(
+            self.steps + later.steps,
+            self.columns | later.columns,
+            self.variables | later.variables,
+            self.reads + later.reads,
+            self.settings + later.settings,
+        )
+
+
+class BuiltIn:
+    """A design model that the library provides."""
+
+    def bind(self, table: Table, earlier: BoundDesign) -> BoundDesign:
+        """This model's own steps, given those before it. Not part of the public interface."""
+        raise NotImplementedError
+
+
+@in_float64
+def bind_design(design_model: Any, table: Table) -> BoundDesign:
+    """Join `None`, a function, a built-in design model or a list of these to a table."""
+    bound = BoundDesign()
+    for part in _parts(design_model):
+        if isinstance(part, BuiltIn):
+            bound = bound.then(part.bind(table, bound))
+        elif callable(part):
+            bound = bound.then(_bind_function(part, table, bound))
+        else:
+            raise InputError(
+                "`design_model` must be a function (key, unit) -> dict, the result of "
+                "jt.conditional or jt.multivariate_normal, or a list of these, "
+                f"not {type(part).__name__}."
+            )
+    return bound
+
+
+def _parts(design_model: Any) -> list[Any]:
+    if isinstance(design_model, list | tuple):
+        return [part for item in design_model for part in _parts(item)]
+    return [] if design_model is None else [design_model]
+
+
+def draw_in_turn(steps: Sequence[Step], key: jax.Array, unit: Columns) -> dict[str, jax.Array]:
+    """One random draw of every step's variables for one unit."""
+    drawn: dict[str, jax.Array] = {}
+    for position, step in enumerate(steps):
+        drawn |= step.draw(jax.random.fold_in(key, position), {**unit, **drawn})
+    return drawn
+
+
+@jax.jit
+def _draw_examples(steps: Sequence[Step], columns: Columns) -> dict[str, jax.Array]:
+    keys = jax.random.split(jax.random.key(0), _EXAMPLES)
+    return jax.vmap(functools.partial(draw_in_turn, steps))(keys, columns)
+
+
+def example_draws(steps: Sequence[Step], columns: Columns, n_rows: int) -> Callable[[str], Any]:
+    """A lazy look-up of typical values of the steps' variables, for want of a pilot."""
+
+    @functools.cache
+    @in_float64
+    def drawn() -> dict[str, Floats]:
+        rows = np.linspace(0, n_rows - 1, _EXAMPLES).round().astype(int)
+        return jax.device_get(_draw_examples(tuple(steps), take_rows(columns, rows)))
+
+    return lambda name: drawn()[name]
+
+
+def _bind_function(function: Callable[..., Any], table: Table, earlier: BoundDesign) -> BoundDesign:
+    ready, columns, shapes = trace(
+        function, lambda: jax.random.key(0), table, None, earlier.variables, "The design model"
+    )
+    if not isinstance(shapes, dict) or not shapes or not all(isinstance(k, str) for k in shapes):
+        raise InputError(
+            "The design model must return a dict of what phase 2 would measure, "
+            'such as {"x": value}.'
+        )
+    step = FunctionStep(ready)
+    drawn = example_draws((*earlier.steps, step), earlier.columns | columns, table.n_rows)
+
+    def variable(name: str, shape: jax.ShapeDtypeStruct) -> Variable:
+        def examples() -> Any:
+            values = drawn(name).astype(int if shape.dtype.kind in "biu" else float)
+            return values if shape.shape else pd.Series(values)
+
+        return Variable(examples, shape=shape.shape, whole=shape.dtype.kind in "biu")
+
+    variables = {name: variable(name, shape) for name, shape in shapes.items()}
+    name = getattr(function, "__name__", type(function).__name__)
+    settings = {"kind": "function", "name": name, "variables": list(variables)}
+    return BoundDesign((step,), columns, variables, (ready.reads,), (settings,))

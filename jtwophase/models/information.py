@@ -1,0 +1,70 @@
+"""Checking and inverting an information matrix, whatever the scales of the parameters."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..checks import Floats
+from ..errors import InputError, listing
+
+SINGULAR = 1e-13
+"""With a unit diagonal, an eigenvalue below this share of the largest counts as zero."""
+
+
+def invert_information(information: Floats, names: Sequence[str]) -> Floats:
+    """The inverse, on the host. Names the parameters involved unless it is positive definite."""
+    information = np.asarray(information, dtype=np.float64)
+    if not np.isfinite(information).all():
+        involved = ~np.isfinite(information).all(axis=0)
+        raise InputError(
+            f"The information about {_named(names, involved)} is not finite. "
+            "Check `theta`, and that the log-density has two derivatives there."
+        )
+    scale = np.sqrt(np.abs(np.diag(information)))
+    scale[scale == 0] = 1.0
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    zero = SINGULAR * np.abs(values).max()
+    if (flat := np.abs(values) <= zero).any():
+        raise unidentified(names, np.linalg.norm(vectors[:, flat], axis=1))
+    if values[0] < 0:
+        involved = np.linalg.norm(vectors[:, values < 0], axis=1) > 0.1
+        raise InputError(
+            f"The log-likelihood curves upward in {_named(names, involved)}, so `theta` is far "
+            "from a maximum for these data. Give a better `theta`, and check that the function "
+            "returns the log-density, not its negative."
+        )
+    root = vectors / np.sqrt(values) / scale[:, None]
+    return root @ root.T
+
+
+def unidentified(names: Sequence[str], loadings: Floats) -> InputError:
+    """The error for parameters that load on a direction in which the likelihood is flat."""
+    involved = loadings > 1e-4 * loadings.max()
+    reason = (
+        "the likelihood does not depend on it. Remove it, or use data in which it matters"
+        if involved.sum() == 1
+        else "the likelihood is flat along them, as with collinear columns or a category "
+        "without units. Remove the redundant ones"
+    )
+    return InputError(f"The data cannot identify {_named(names, involved)}: {reason}.")
+
+
+def scaled_spectrum(information: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The scale that gives a unit diagonal, and the eigenvalues and eigenvectors after it."""
+    diagonal = jnp.abs(jnp.diagonal(information))
+    scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1.0))
+    values, vectors = jnp.linalg.eigh(information / jnp.outer(scale, scale))
+    return scale, values, vectors
+
+
+def traced_inverse(information: jax.Array) -> jax.Array:
+    """The inverse inside compiled code, unchecked and differentiable."""
+    scale = jax.lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diagonal(information))))
+    outer = jnp.outer(scale, scale)
+    return jnp.linalg.inv(information / outer) / outer
+
+
+def _named(names: Sequence[str], involved: np.ndarray) -> str:
+    return listing(names[j] for j in np.flatnonzero(involved))

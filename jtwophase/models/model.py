@@ -1,0 +1,114 @@
+"""A model given by its log-density."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..checks import Ints
+from ..devices import in_float64
+from ..errors import InputError, listing
+from ..tables import Table
+from .bound import BaseModel, BoundModel
+from .likelihood import UserLikelihood
+from .parameters import Layout
+from .tracing import trace
+from .variables import Variable
+
+
+class Model(BaseModel):
+    """A model of interest, given by the log-density of one unit.
+
+    Args:
+        log_density: A JAX function `(theta, unit) -> scalar`, where `unit` maps column names to
+            one unit's values. Scores and information are found from it by autodiff.
+        theta: The guess for design and the start for fitting: a list or array, or a dict of
+            scalars and arrays. `log_density` receives it in that shape.
+        names: A name for each number in `theta`. By default they are `theta[0]`, `theta[1]`, ...
+            or follow the dict's keys, in the order written.
+    """
+
+    def __init__(
+        self, log_density: Callable[..., Any], theta: Any, names: Sequence[str] | None = None
+    ) -> None:
+        if not callable(log_density):
+            raise InputError(
+                "`log_density` must be a function (theta, unit) -> scalar, not "
+                f"{type(log_density).__name__}. For a formula, use jt.glm or jt.cox."
+            )
+        if theta is None or not Layout.of(theta).shapes or not Layout.of(theta).names():
+            raise InputError("`theta` must hold a guess at each parameter, such as [0.0, 1.0].")
+        self._log_density = log_density
+        self._layout = Layout.of(theta)
+        self._flat = self._layout.flatten(theta, self._layout.names())
+        self._flat.flags.writeable = False
+        self._names = _as_names(self._layout.names() if names is None else names, self._flat.size)
+
+    @property
+    def log_density(self) -> Callable[..., Any]:
+        """The function that was given."""
+        return self._log_density
+
+    @property
+    def theta(self) -> Any:
+        """The guess, in the shape in which it was given."""
+        return self._layout(self._flat)
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters, in the order of all flat results."""
+        return list(self._names)
+
+    def __repr__(self) -> str:
+        return f"Model({self.describe()['log_density']}, parameters {listing(self._names)})"
+
+    def describe(self) -> dict[str, Any]:
+        name = getattr(self._log_density, "__name__", type(self._log_density).__name__)
+        return {"kind": "Model", "log_density": name}
+
+    @in_float64
+    def bind(
+        self,
+        table: Table,
+        rows: Ints | None = None,
+        supplied: Mapping[str, Variable] | None = None,
+        theta: Any = None,
+    ) -> BoundModel:
+        layout = self._layout
+        guess = self._flat if theta is None else layout.flatten(theta, self._names)
+        function, columns, result = trace(
+            self._log_density,
+            lambda: layout(jnp.zeros(guess.size)),
+            table,
+            rows,
+            supplied or {},
+            "The log-density",
+        )
+        if getattr(result, "shape", None) != ():
+            found = f"shape {result.shape}" if hasattr(result, "shape") else "several values"
+            raise InputError(
+                f"The log-density must return a scalar for one unit, but returns {found}. "
+                "If the unit has several terms, return their sum."
+            )
+        return BoundModel(
+            names=self._names,
+            unflatten=layout,
+            guess=guess,
+            start=guess,
+            likelihood=UserLikelihood(function, layout),
+            columns=columns,
+            rows=np.arange(table.n_rows) if rows is None else rows,
+            reads=function.reads,
+            outcomes=None,
+        )
+
+
+def _as_names(names: Any, size: int) -> tuple[str, ...]:
+    listed = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+    if len(listed) != size or not all(isinstance(name, str) for name in listed):
+        raise InputError(f"`names` must be {size} strings, one for each number in `theta`.")
+    if len(set(listed)) < size:
+        repeated = dict.fromkeys(name for name in listed if listed.count(name) > 1)
+        raise InputError(f"`names` must differ, but {listing(repeated)} is repeated.")
+    return tuple(map(str, listed))

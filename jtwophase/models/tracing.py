@@ -1,0 +1,184 @@
+"""Finding out what a user's function reads, and saying in the user's terms why it fails.
+
+Log-densities and design-model functions both have the form `function(first, unit)`.
+"""
+
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..checks import Floats, Ints
+from ..errors import InputError, suggestion
+from ..tables import Table
+from .variables import Columns, Variable
+
+UNMEASURED = (
+    "Fill it in. If phase 2 is to measure it, give a design model that supplies it (to design), "
+    "or the sample in which it was measured (to fit)."
+)
+
+
+@dataclass(frozen=True)
+class UnitFunction:
+    """A user's function with the columns it reads: equal, for `jit`, if the function is the same.
+
+    Columns are floats, but for those in `casts`, which the function needs as indices or flags.
+    """
+
+    function: Callable[..., Any] = field(compare=False)
+    identity: Any
+    reads: tuple[str, ...]
+    casts: tuple[tuple[str, type], ...]
+
+    def __call__(self, first: Any, unit: Columns) -> Any:
+        casts = dict(self.casts)
+        return self.function(first, {name: _cast(unit[name], casts, name) for name in self.reads})
+
+
+def _cast(value: Any, casts: Mapping[str, type], name: str) -> jax.Array:
+    return jnp.asarray(value).astype(casts.get(name, float))
+
+
+class _Recorder(Mapping[str, Any]):
+    """A stand-in for one unit, which loads each column when the function first asks for it."""
+
+    def __init__(self, table: Table, rows: Ints | None, supplied: Mapping[str, Variable]) -> None:
+        self.table, self.rows, self.supplied = table, rows, supplied
+        self.columns: dict[str, Floats] = {}
+        self.reads: dict[str, None] = {}
+        self.casts: dict[str, type] = {}
+
+    def __getitem__(self, name: str) -> jax.Array:
+        if name not in self.supplied and name not in self.columns:
+            self.columns[name] = self._load(name)
+        self.reads[name] = None
+        shape = self.supplied[name].shape if name in self.supplied else self.columns[name].shape[1:]
+        return jnp.zeros(shape, self.casts.get(name, float))
+
+    def _load(self, name: str) -> Floats:
+        if name not in self.table:
+            raise InputError(
+                f"`{self.table.role}` has no column {name!r}, and no design model supplies it. "
+                f"{suggestion(name, self)}"
+            )
+        self.table.require_complete([name], self.rows, UNMEASURED)
+        try:
+            values = self.table.numeric(name)
+        except InputError as error:
+            raise InputError(
+                f"{error} Code it as numbers, or use a formula, which codes categories itself."
+            ) from None
+        return values if self.rows is None else values[self.rows]
+
+    def __contains__(self, name: Any) -> bool:
+        return (name in self.supplied or name in self.table) and self[name] is not None
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(dict.fromkeys([*self.table.names, *self.supplied]))
+
+    def __len__(self) -> int:
+        return len({*self.table.names, *self.supplied})
+
+    def exact_type(self, name: str) -> type | None:
+        """`bool` or `int` if the column loses nothing as one."""
+        if name in self.supplied:
+            variable = self.supplied[name]
+            flags = variable.levels and isinstance(variable.levels[0], bool | np.bool_)
+            return bool if flags else int if variable.whole else None
+        if (self.columns[name] != np.trunc(self.columns[name])).any():
+            return None
+        first = np.asarray(self.table.column(name))[0 if self.rows is None else self.rows[0]]
+        return bool if np.asarray(first).dtype == bool else int
+
+
+def trace(
+    function: Callable[..., Any],
+    first: Callable[[], Any],
+    table: Table,
+    rows: Ints | None,
+    supplied: Mapping[str, Variable],
+    role: str,
+) -> tuple[UnitFunction, dict[str, Floats], Any]:
+    """Run `function(first(), unit)` on shapes alone, which compiles nothing.
+
+    Returns the function ready for `jit`, the given `rows` of the columns that it reads from
+    `table`, and the shapes of its result. `role` is how messages refer to it.
+    """
+    unit = _Recorder(table, rows, supplied)
+
+    def attempt(casts: dict[str, type]) -> Any:
+        unit.casts = casts
+        try:
+            return jax.eval_shape(lambda: _checked(function(first(), unit)))
+        except InputError as error:
+            raise InputError(f"{role} cannot be used. {error}") from None
+        except Exception as error:
+            return error
+
+    casts, result = _least_casts(attempt, unit)
+    if isinstance(result, Exception):
+        raise InputError(f"{role} {_explain(result)}") from result
+    identity = function if getattr(function, "__hash__", None) else id(function)
+    ready = UnitFunction(function, identity, tuple(unit.reads), tuple(casts.items()))
+    return ready, unit.columns, result
+
+
+def _least_casts(
+    attempt: Callable[[dict[str, type]], Any], unit: _Recorder
+) -> tuple[dict[str, type], Any]:
+    """Floats where they work, since an imputed mean may take the place of a whole number."""
+    casts: dict[str, type] = {}
+    while isinstance(result := attempt(casts), Exception):
+        exact = {name: kind for name in unit.reads if (kind := unit.exact_type(name))}
+        if exact == casts:
+            return casts, result
+        casts = exact
+    for name in list(casts):
+        fewer = {other: kind for other, kind in casts.items() if other != name}
+        if not isinstance(trial := attempt(fewer), Exception):
+            casts, result = fewer, trial
+    return casts, result
+
+
+def _checked(result: Any) -> Any:
+    if result is None:
+        raise InputError("It returns nothing: is a `return` missing?")
+    if isinstance(result, Mapping):
+        return {name: jnp.asarray(value) for name, value in result.items()}
+    return result
+
+
+def _explain(error: Exception) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [f for f in frames if f.filename != __file__ and "-packages" not in f.filename]
+    place = f" at line {own[-1].lineno}" if own else ""
+    place += f" (`{own[-1].line}`)" if own and own[-1].line else ""
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return (
+            f"branches on a value{place}, with Python's `if`, `and`, `or`, `min` or `max`, which "
+            "JAX cannot follow. Use jnp.where(test, a, b), `&`, `|`, jnp.minimum or jnp.maximum."
+        )
+    if isinstance(error, jax.errors.TracerIntegerConversionError):
+        return (
+            f"uses a value as a Python index or count{place}, which JAX cannot follow. "
+            "Index a JAX array instead: jnp.asarray(values)[index]."
+        )
+    if isinstance(
+        error, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError
+    ):
+        return (
+            f"hands a value to NumPy, SciPy, `math`, `float` or `int`{place}, which JAX cannot "
+            "follow. Use jax.numpy and jax.scipy instead: jnp.exp for np.exp or math.exp."
+        )
+    return (
+        f"fails{place} with {type(error).__name__}: {str(error).partition(chr(10))[0]} "
+        "(It is called with two arguments, of which the second is a dict of one unit's values.)"
+    )
