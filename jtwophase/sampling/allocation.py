@@ -1,0 +1,111 @@
+"""How many units to draw from each stratum."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import Floats, Ints, as_count, as_number, as_vector, require_each
+from ..errors import InputError
+from .whole_numbers import best_totals, spendable
+
+
+def allocate(
+    sizes: Any,
+    sd: Any,
+    n: int | None = None,
+    *,
+    lower: Any = 2,
+    upper: Any = None,
+    cost: Any = None,
+    budget: float | None = None,
+    already_sampled: Any = None,
+) -> Ints:
+    """The whole numbers of new units per stratum that minimize the variance of a total.
+
+    This is Neyman allocation without rounding: the least sum of (size × sd)² / units.
+
+    Args:
+        sizes: The number of units in each stratum.
+        sd: The standard deviation in each stratum.
+        n: The number of new units. Give this, or `budget` and `cost`.
+        lower: The fewest units of a stratum, over all waves; never more than its size. A stratum
+            whose `sd` is positive gets at least one.
+        upper: The most units of a stratum, over all waves; never more than its size.
+        cost: The cost of one unit in each stratum.
+        budget: The most that the new units may cost.
+        already_sampled: The units that earlier waves took from each stratum.
+    """
+    _require_same_order(
+        sizes=sizes, sd=sd, lower=lower, upper=upper, cost=cost, already_sampled=already_sampled
+    )
+    sizes = _as_counts(sizes, "sizes")
+    sd = as_vector(sd, "sd", sizes.size)
+    require_each(sd >= 0, sd, "sd", "be zero or more")
+    if not (sd * (sizes > 0)).any():
+        raise InputError(
+            "`sd` is 0 in every stratum, so no allocation is better than another. "
+            "For proportional allocation give `sd=1`."
+        )
+    weights = (sizes * (sd / sd.max())) ** 2
+    taken = _as_counts(
+        0 if already_sampled is None else already_sampled, "already_sampled", sizes.size
+    )
+    require_each(taken <= sizes, taken, "already_sampled", "not exceed `sizes`")
+    fewest, most = _bounds(sizes, taken, lower, upper, weights > 0)
+    if (n is None) == (budget is None) or (cost is None) != (budget is None):
+        raise InputError("Give either `n`, or both `budget` and `cost`.")
+    if n is not None:
+        return _of_size(as_count(n, "n"), weights, sizes, taken, fewest, most) - taken
+    cost = as_vector(cost, "cost", sizes.size)
+    require_each(cost > 0, cost, "cost", "be positive")
+    budget = as_number(budget, "budget", positive=True)
+    if (needed := cost @ (fewest - taken)) > spendable(budget):
+        raise InputError(
+            f"`budget` is {budget:,.10g}, but reaching `lower` in every stratum costs "
+            f"{needed:,.10g}. Raise the budget, reduce `lower` or merge strata."
+        )
+    return best_totals(weights, fewest, most, budget + cost @ taken, cost)[0] - taken
+
+
+def _of_size(n: int, weights: Floats, sizes: Ints, taken: Ints, fewest: Ints, most: Ints) -> Ints:
+    if n > (left := (sizes - taken).sum()):
+        raise InputError(f"`n` is {n:,}, but only {left:,} units are there to be sampled.")
+    if n > (allowed := (most - taken).sum()):
+        raise InputError(f"`n` is {n:,}, but `upper` allows only {allowed:,} new units.")
+    if n < (needed := (fewest - taken).sum()):
+        raise InputError(
+            f"`n` is {n:,}, but reaching `lower` in every stratum takes {needed:,} new units. "
+            "Raise `n`, reduce `lower` or merge strata."
+        )
+    totals, _ = best_totals(weights, fewest, most, n + taken.sum())
+    # Once every stratum that varies is full, the rest go to the others, by size.
+    for needs_first in np.flatnonzero(totals < np.minimum(most, 1)):
+        totals[needs_first] = totals.sum() < n + taken.sum()
+    return best_totals(np.where(totals > 0, sizes**2.0, 0), totals, most, n + taken.sum())[0]
+
+
+def _bounds(sizes: Ints, taken: Ints, lower: Any, upper: Any, varies: Any) -> tuple[Ints, Ints]:
+    fewest = np.minimum(np.maximum(_as_counts(lower, "lower", sizes.size), varies), sizes)
+    most = sizes if upper is None else np.minimum(_as_counts(upper, "upper", sizes.size), sizes)
+    require_each(most >= fewest, most, "upper", "be at least `lower`, and 1 where `sd` is positive")
+    return np.maximum(fewest, taken), np.maximum(most, taken)
+
+
+def _as_counts(values: Any, name: str, size: int | None = None) -> Ints:
+    counts = as_vector(values, name, size)
+    whole = (counts >= 0) & (counts < 2**53) & (counts % 1 == 0)
+    require_each(whole, counts, name, "hold whole numbers, zero or more")
+    return counts.astype(np.int64)
+
+
+def _require_same_order(**arguments: Any) -> None:
+    """Catch `value_counts()`, which sorts by size, beside `groupby()`, which sorts by label."""
+    labelled = [(name, v.index) for name, v in arguments.items() if isinstance(v, pd.Series)]
+    for name, index in labelled[1:]:
+        first_name, first = labelled[0]
+        if set(index) == set(first) and list(index) != list(first):
+            raise InputError(
+                f"`{first_name}` and `{name}` list the strata in different orders. "
+                "Call `.sort_index()` on both."
+            )

@@ -1,0 +1,166 @@
+"""From inclusion probabilities to a sample, in one wave or several."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..checks import (
+    Floats,
+    Ints,
+    as_choice,
+    as_count,
+    as_groups,
+    as_probabilities,
+    as_seed,
+    require_each,
+)
+from ..errors import InputError, listing, suggestion
+from . import samplers
+from .sample import METHODS, Sample
+
+# Sets our streams apart from np.random.default_rng(seed), which may have made the user's data.
+# Changing it would change every sample ever drawn.
+_STREAM = 0x6A747770
+_SLACK = 1e-9
+
+
+def draw(pi: Any, seed: int, method: str | None = None, *, strata: Any = None) -> Sample:
+    """Draw a sample in which each unit has exactly the inclusion probability asked for.
+
+    Args:
+        pi: A probability per unit. With `strata`, it may instead be a dict from each label to
+            the number of units to draw.
+        seed: The same seed and inputs give the same sample.
+        method: "conditional_poisson", the default, draws `sum(pi)` units, or one of the two
+            nearest numbers if that is not whole. "poisson" draws units independently.
+            "stratified", the default given `strata`, is simple random sampling within them.
+        strata: A label per unit.
+    """
+    if isinstance(pi, Mapping):
+        pi = _fractions_from_counts(pi, strata)
+    return draw_wave(pi, seed, method, strata=strata)
+
+
+def draw_wave(
+    pi: Any,
+    seed: int,
+    method: str | None = None,
+    *,
+    strata: Any = None,
+    previous: Sample | None = None,
+    estimator: str | None = None,
+) -> Sample:
+    """Add a wave to `previous`, so that the probabilities over all waves become `pi`."""
+    seed = as_seed(seed)
+    return prepare_wave(pi, method, strata=strata, previous=previous, estimator=estimator)(seed)
+
+
+def prepare_wave(
+    pi: Any,
+    method: str | None = None,
+    *,
+    strata: Any = None,
+    previous: Sample | None = None,
+    estimator: str | None = None,
+) -> Callable[[int], Sample]:
+    """`draw_wave` as a function of the seed, with all that does not depend on it done once."""
+    pi = as_probabilities(pi, "pi", None if previous is None else previous.selected.size)
+    if not pi.any():
+        raise InputError("`pi` is 0 for every unit, so there is nothing to draw.")
+    if method is None:
+        method = "conditional_poisson" if strata is None else "stratified"
+    as_choice(method, "method", METHODS)
+    earlier = np.zeros(pi.size, np.int64) if previous is None else previous.wave
+    seeds = () if previous is None else previous.seeds
+    number = max(int(earlier.max()), len(seeds)) + 1
+    if method == "stratified":
+        sampler = _stratified_sampler(pi, strata, previous)
+    elif method == "poisson":
+        sampler = samplers.poisson(_entry_probabilities(pi, previous))
+    else:
+        sampler = samplers.conditional_poisson(_entry_probabilities(pi, previous))
+        if previous is not None and previous.method == "poisson":
+            method = "poisson"  # the size over all waves is still random
+
+    def from_seed(seed: int) -> Sample:
+        stream = np.random.SeedSequence(seed, spawn_key=(_STREAM, number))
+        wave = earlier + number * sampler(np.random.Generator(np.random.PCG64(stream)))
+        return Sample(
+            wave > 0, pi, strata, method, wave=wave, estimator=estimator, seeds=(*seeds, seed)
+        )
+
+    return from_seed
+
+
+def _entry_probabilities(pi: Floats, previous: Sample | None) -> Floats:
+    """Each unit's chance of entering in this wave, given the earlier ones."""
+    if previous is None:
+        return pi
+    require_each(pi >= previous.pi - _SLACK, pi, "pi", "be at least that of the earlier waves")
+    waiting = ~previous.selected & (previous.pi < 1)
+    entry = np.divide(pi - previous.pi, 1 - previous.pi, out=np.zeros(pi.size), where=waiting)
+    return np.clip(entry, 0, 1)
+
+
+def _stratified_sampler(pi: Floats, strata: Any, previous: Sample | None) -> samplers.Sampler:
+    if strata is None:
+        raise InputError('`method="stratified"` needs `strata`, a label per unit.')
+    labels, codes = as_groups(strata, "strata", pi.size)
+    if (label := _uneven_stratum(pi, labels, codes)) is not None:
+        raise InputError(
+            f"`pi` varies within stratum {label}, which simple random sampling cannot do. "
+            "Give each stratum one probability, or leave out `strata`."
+        )
+    totals = np.bincount(codes, pi)
+    if (broken := np.abs(totals - np.rint(totals)) > 1e-6 * np.maximum(totals, 1)).any():
+        raise InputError(
+            f"`pi` must sum to a whole number in each stratum, but gives {totals[broken][0]:.6g} "
+            f"in {listing(labels[broken][:1])}. jt.allocate finds whole numbers."
+        )
+    counts = np.rint(totals).astype(np.int64)
+    if previous is None:
+        return samplers.within_strata(codes, counts)
+    require_poolable(previous, labels, codes)
+    counts -= np.bincount(codes[previous.selected], minlength=labels.size)
+    if (counts < 0).any():
+        raise InputError(
+            f"`pi` covers all waves, but asks for fewer units than are already drawn in "
+            f"{listing(labels[counts < 0])}."
+        )
+    # Units already drawn go to an extra stratum, from which none is taken.
+    waiting_codes = np.where(previous.selected, labels.size, codes)
+    return samplers.within_strata(waiting_codes, np.append(counts, 0))
+
+
+def require_poolable(previous: Sample, labels: NDArray[Any], codes: Ints) -> None:
+    """Refuse strata in which the pooled waves would be no simple random sample."""
+    if (label := _uneven_stratum(previous.pi, labels, codes)) is not None:
+        raise InputError(
+            f"The earlier waves drew the units of stratum {label} with unequal probabilities, so "
+            "pooling the waves would bias the estimate. Keep the earlier strata or split them, "
+            "or leave out `strata` to design this wave unit by unit."
+        )
+
+
+def _uneven_stratum(pi: Floats, labels: NDArray[Any], codes: Ints) -> str | None:
+    one_of_each = np.empty(labels.size)
+    one_of_each[codes] = pi
+    uneven = np.abs(pi - one_of_each[codes]) > _SLACK
+    return listing([labels[codes[np.argmax(uneven)]]]) if uneven.any() else None
+
+
+def _fractions_from_counts(counts: Mapping[Any, Any], strata: Any) -> Floats:
+    if strata is None:
+        raise InputError("Numbers of units per stratum need `strata`, a label per unit.")
+    labels, codes = as_groups(strata, "strata")
+    sizes = dict(zip(labels, np.bincount(codes), strict=True))
+    for label, count in counts.items():
+        if label not in sizes:
+            raise InputError(f"There is no stratum {label!r}. {suggestion(label, labels)}")
+        if as_count(count, f"pi[{label!r}]", least=0) > sizes[label]:
+            raise InputError(f"Stratum {label!r} has {sizes[label]:,} units, not {count:,}.")
+    if absent := [label for label in sizes if label not in counts]:
+        raise InputError(f"Give a number of units for every stratum: also {listing(absent)}.")
+    return np.array([counts[label] / size for label, size in sizes.items()])[codes]
