@@ -18,7 +18,7 @@ _NEGLIGIBLE = np.finfo(np.float64).eps ** 2
 
 
 def likeliest_odds(counts: Ints, means: Floats, within: Floats) -> Floats:
-    """The maximum-likelihood L of each row: infinite if only the clusters differ, 0 if nothing does.
+    """The likeliest L of each row: infinite if only the clusters differ, 0 if nothing does.
 
     `counts` (clusters,) are the units measured, `means` (rows, clusters) their means, and
     `within` (rows,) is the sum of squares within clusters.
