@@ -87,8 +87,8 @@ def _solve(rare: Floats, counts: Floats, likely: Bools, surplus: int) -> Floats:
     sign = np.where(likely, -1.0, 1.0)
     asked = np.log(rare / (1 - rare))
     variances = rare * (1 - rare)
-    # The Jacobian's eigenvalues reach 2 where two units hold all the variance, so damp there.
-    damping = 1 / (1 + min(variances.max() / (counts @ variances), 0.5))
+    # The Jacobian's eigenvalues are near 1, but reach 2 as the size's variance vanishes.
+    damping = 1 / (1 + 0.25 / max(counts @ variances, 0.5))
     shift, last_error = np.zeros(rare.size), np.inf
     for _ in range(_MOST_STEPS):
         working = 1 / (1 + np.exp(-np.maximum(asked + sign * shift, -700)))

@@ -2,13 +2,15 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
 import jtwophase as jt
 from jtwophase.sampling.draw import draw_wave, prepare_wave
 from jtwophase.sampling.working import working_log_odds
+
+EXTREMES = [5e-324, 1e-30, 1e-12, 1e-7, 0.5, 1 - 1e-7, 1 - 1e-12, 1 - 1e-15]
 
 
 def enumerate_design(log_odds, n):
@@ -126,6 +128,13 @@ def test_extreme_probabilities(method):
     pi = np.r_[1, 0, np.full(300, 1e-12), np.full(300, 1 - 1e-12), 0.5, 0.5]
     assert_frequencies(replicate(pi, 200, method=method), pi)
     assert jt.draw(np.ones(5), 0, method).selected.all()
+
+
+@settings(max_examples=150)
+@given(st.dictionaries(st.sampled_from(EXTREMES), st.integers(1, 250), min_size=1, max_size=4))
+def test_any_mixture_of_extreme_probabilities_can_be_drawn(counts):
+    pi = np.repeat(list(counts), list(counts.values()))
+    assert abs(jt.draw(pi, 0).n - pi.sum()) < 1
 
 
 def test_poisson_units_are_independent():
