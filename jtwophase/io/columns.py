@@ -1,0 +1,210 @@
+"""Giving a column its type, in the same way whatever format it came from."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..checks import Floats
+from ..errors import InputError, listing
+from .dates import read_dates
+from .grid import Column, Grid, Hints
+from .layout import as_mask, blank_where
+from .numbers import read_numbers, stray_error
+
+_MISSING = ["na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "\\n", "."]
+# Among words these can be categories, as "none" and "-" often are.
+_MISSING_AMONG_NUMBERS = ["none", "missing", "unknown", "-", "--", "–", "—", "?", "..", "._"] + [
+    f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"
+]
+_YES = {"yes", "y", "true", "t", "ja", "oui", "si", "sí", "wahr", "vrai"}
+_NO = {"no", "n", "false", "f", "nein", "nej", "nee", "nei", "non", "falsch", "faux"}
+_EXACT_WHOLE = 2**53
+
+
+def read_values(grid: Grid, column: Column, hints: Hints, numeric: bool) -> pd.Series:
+    """Numbers, 1 and 0 for yes and no, dates, categories or text. `numeric` demands numbers."""
+    kind = column.cells.type
+    if pa.types.is_dictionary(kind) and numeric:
+        return read_values(grid, _as_text(column), hints, numeric)
+    if pa.types.is_dictionary(kind):
+        categories = column.cells.to_pandas().cat.remove_unused_categories()
+        answers = _read_answers(grid, _as_text(column))
+        return categories if answers is None else answers
+    if kind == pa.large_string():
+        return _read_text(grid, column, hints, numeric)
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        return _read_stored_numbers(grid, column, hints, numeric)
+    if numeric:
+        raise stray_error(grid, column, as_mask(column.cells.is_valid()))
+    if pa.types.is_date(kind) or (pa.types.is_timestamp(kind) and kind.tz is None):
+        return column.cells.cast(pa.timestamp("us"), safe=False).to_pandas()
+    return column.cells.to_pandas()
+
+
+def read_labels(grid: Grid, column: Column, hints: Hints) -> pd.Series:
+    """A column as text, whatever it looks like."""
+    column = _without(grid, _as_text(column), [*_MISSING, *hints.missing])
+    return _unescaped(column.cells).to_pandas()
+
+
+def read_ids(grid: Grid, column: Column) -> pd.Series:
+    """A column as text that is present in every row and differs in each."""
+    column = _as_text(column)
+    ids = _whole_ids(grid, replace(column, cells=_unescaped(column.cells)))
+    if ids.null_count:
+        row = grid.rows[np.argmax(as_mask(ids.is_null()))]
+        raise InputError(
+            f"{grid.file}, row {row}: there is no ID in column {column.name!r}. "
+            "Fill it in, or delete the row."
+        )
+    codes = ids.dictionary_encode().indices.to_numpy()
+    repeats = np.flatnonzero(codes != np.arange(len(codes)))
+    if repeats.size:
+        again = repeats[0]
+        raise InputError(
+            f"{grid.file}: ID {ids[again].as_py()!r} is in row {grid.rows[codes[again]]} and "
+            f"again in row {grid.rows[again]}. Keep one row for each unit."
+        )
+    return ids.to_pandas()
+
+
+def _whole_ids(grid: Grid, column: Column) -> pa.Array:
+    """Undo what programs do to whole numbers, 12.0 and R's 1e+05, where no digit was lost."""
+    ids = column.cells
+    if all(pc.all(pc.match_substring_regex(some, r"^\d+\.0$")).as_py() for some in (ids[:9], ids)):
+        grid.assumed.append(f"IDs such as {ids.drop_null()[0].as_py()} lose their '.0'.")
+        return pc.utf8_slice_codeunits(ids, 0, -2)
+    exponents = as_mask(pc.match_substring_regex(ids, r"^\d([.,]\d+)?[eE]\+\d+$"))
+    written_out = []
+    for position in np.flatnonzero(exponents):
+        text = ids[position].as_py()
+        value = float(text.replace(",", "."))
+        if "E" in text or value >= 1e15 or value % 1:
+            raise InputError(
+                f"{grid.cell(column, position)}: this ID was stored as a number and has lost its "
+                "last digits. Export the file again with the IDs as text."
+            )
+        written_out.append(str(int(value)))
+    return pc.replace_with_mask(ids, exponents, pa.array(written_out, ids.type))
+
+
+def _as_text(column: Column) -> Column:
+    cells = column.cells
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if pa.types.is_floating(cells.type):
+        values = cells.to_numpy(zero_copy_only=False)
+        known = ~np.isnan(values)
+        if (np.abs(values[known]) < _EXACT_WHOLE).all() and (values[known] % 1 == 0).all():
+            cells = pa.array(np.nan_to_num(values).astype(np.int64), mask=~known)
+    try:
+        return replace(column, cells=cells.cast(pa.large_string()))
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        raise InputError(f"Column {column.name!r} holds {cells.type}, which is no text.") from None
+
+
+def _unescaped(cells: pa.Array) -> pa.Array:
+    """Take off what keeps a spreadsheet from interpreting text: '=1+1 and ="007"."""
+    if not pc.any(pc.or_(pc.starts_with(cells, "'"), pc.starts_with(cells, '="'))).as_py():
+        return cells
+    cells = pc.replace_substring_regex(cells, r'^="([^"]*)"$', r"\1")
+    return pc.replace_substring_regex(cells, r"^'('*[-=+@])", r"\1")
+
+
+def _without(grid: Grid, column: Column, spellings: list[str]) -> Column:
+    """The column with these spellings of a missing value blanked."""
+    lowered = pa.array([word.lower() for word in spellings], pa.large_string())
+    absent = pc.is_in(pc.ascii_lower(column.cells), lowered)
+    if not pc.any(absent).as_py():
+        return column
+    found = pc.unique(column.cells.filter(absent)).to_pylist()
+    grid.assumed.append(f"In column {column.name!r}, missing values are written {listing(found)}.")
+    return replace(column, cells=blank_where(absent, column.cells))
+
+
+def _read_text(grid: Grid, column: Column, hints: Hints, numeric: bool) -> pd.Series:
+    said = len(grid.assumed)
+    bare = _without(grid, column, [*_MISSING, *_MISSING_AMONG_NUMBERS, *hints.missing])
+    bare = replace(bare, cells=_unescaped(bare.cells))
+    if bare.cells.null_count < len(bare.cells):
+        if (answers := _read_answers(grid, bare)) is not None:
+            return answers
+        if not numeric and (dates := read_dates(grid, bare, hints.day_first)) is not None:
+            return dates
+    if not numeric and (code := _code_example(bare.cells)) is not None:
+        del grid.assumed[said:]
+        grid.assumed.append(f"Column {column.name!r} is text, since it holds {code!r}.")
+        return read_labels(grid, column, hints)
+    if (values := read_numbers(grid, bare, hints.decimal, numeric)) is not None:
+        return _narrowed(_without_codes(values, hints))
+    del grid.assumed[said:]
+    labels = read_labels(grid, column, hints)
+    spellings: dict[str, str] = {}
+    for label in labels[:100_000].dropna().unique()[:1000]:
+        if (other := spellings.setdefault(label.casefold(), label)) != label:
+            grid.assumed.append(
+                f"In column {column.name!r}, {other!r} is not the same as {label!r}."
+            )
+            break
+    return labels
+
+
+def _code_example(cells: pa.Array) -> str | None:
+    """A value that shows a column of digits to be codes: one that a number would change."""
+    if not pc.all(pc.ascii_is_decimal(cells)).as_py():
+        return None
+    length = pc.binary_length(cells)
+    padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(length, 1))
+    changed = cells.filter(pc.or_(padded, pc.greater(length, 15)))
+    return changed[0].as_py() if len(changed) else None
+
+
+def _read_answers(grid: Grid, column: Column) -> pd.Series | None:
+    """Yes and no as 1 and 0."""
+    for cells in (column.cells[:100], column.cells):
+        words = {word.lower() for word in pc.unique(cells).drop_null().to_pylist()}
+        if not words <= _YES | _NO | {"0", "1"}:
+            return None
+    # F alone is more likely a sex than an answer.
+    if words <= {"0", "1"} or words in ({"f"}, {"t"}):
+        return None
+    grid.assumed.append(f"In column {column.name!r}, yes is 1 and no is 0.")
+    yes = as_mask(pc.is_in(pc.utf8_lower(cells), pa.array([*_YES, "1"], cells.type)))
+    return _narrowed(np.where(as_mask(cells.is_valid()), yes, np.nan))
+
+
+def _read_stored_numbers(grid: Grid, column: Column, hints: Hints, numeric: bool) -> pd.Series:
+    values = column.cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if np.isinf(values).any():
+        raise stray_error(grid, column, np.isinf(values))
+    if pa.types.is_integer(column.cells.type) and (np.abs(values) >= 1e15).any() and not numeric:
+        return _read_text(grid, _as_text(column), hints, numeric)
+    values = _without_codes(values, hints)
+    if not column.labels or numeric:
+        return _narrowed(values)
+    codes = np.unique(values[~np.isnan(values)])
+    labels = [column.labels.get(code) for code in codes]
+    if None in labels or len(set(labels)) < len(labels) or set(codes) <= {0, 1}:
+        pairs = ", ".join(f"{code:g} = {label}" for code, label in [*column.labels.items()][:6]
+                          if not isinstance(code, str))  # fmt: skip
+        grid.assumed.append(f"Column {column.name!r} keeps its codes ({pairs}).")
+        return _narrowed(values)
+    grid.assumed.append(f"Column {column.name!r} is read as its value labels.")
+    positions = np.where(np.isnan(values), -1, np.searchsorted(codes, values))
+    labelled = pa.array(pd.Categorical.from_codes(positions, labels))
+    return read_values(grid, Column(column.name, labelled), hints, numeric)
+
+
+def _without_codes(values: Floats, hints: Hints) -> Floats:
+    """Blank the numbers, such as -99, that the user has declared missing."""
+    codes = pd.to_numeric(pd.Series(hints.missing, dtype=object), errors="coerce").dropna()
+    return np.where(np.isin(values, codes), np.nan, values) if len(codes) else values
+
+
+def _narrowed(values: Floats) -> pd.Series:
+    """Integers where all are whole, since SAS, SPSS and Excel do not tell 2 from 2.0."""
+    whole = (np.abs(values) < _EXACT_WHOLE).all() and (values == np.rint(values)).all()
+    return pd.Series(values.astype(np.int64) if whole else values)

@@ -1,0 +1,176 @@
+"""CSV, TSV and their relatives."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+
+import pyarrow as pa
+import pyarrow.csv
+
+from ..errors import InputError
+from .encoding import as_utf8
+from .grid import MOST_CELLS, MOST_COLUMNS, Column, Grid, Hints, require_within
+from .layout import NUMBER_LIKE, TOP_ROWS, find_header, make_grid, tidy_text
+
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_TOP_BYTES = 2**21
+
+
+def read_delimited(data: bytes, file: str, hints: Hints) -> Grid:
+    """The cells of a text file."""
+    assumed: list[str] = []
+    data = as_utf8(data, file, hints.encoding, assumed)
+    if re.match(rb'\s*(<[!?a-zA-Z][^,;\t\n]*>|\{\s*"|\[\s*[{\[]|%PDF)', data):
+        raise InputError(f"{file} holds HTML, XML, JSON or PDF, not a table. Save it as CSV.")
+    separator = hints.separator
+    if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*(?=\n)', data):
+        separator, data = separator or declared[1].decode(), data[declared.end() :]
+    start = data[:_TOP_BYTES].decode(errors="ignore")
+    lines = io.StringIO(start).readlines()[: max(TOP_ROWS, (hints.header or 0) + 1)]
+    separator = separator or _find_separator(lines)
+    top, ends = _top_records(lines, separator)
+    require_within(file, max(map(len, top), default=0), MOST_COLUMNS, "columns")
+    header = find_header(top, file, hints)
+    if separator != "," and hints.separator is None:
+        assumed.append(f"The fields are separated by {_SEPARATORS.get(separator, separator)}.")
+    names = top[header]
+    require_within(file, data.count(b"\n") * len(names), MOST_CELLS, "cells")
+    body = data[len("".join(lines[: ends[header]]).encode()) :]
+    cells = _split_regular(body, separator, len(names))
+    if cells is None:
+        records = _split_strictly(body.decode(), separator, file, header + 2)
+        names, cells = _align(names, records, file, header + 2, separator, assumed)
+    columns = [Column(name, tidy_text(column)) for name, column in zip(names, cells, strict=True)]
+    return make_grid(file, columns, header, assumed, separator)
+
+
+def _top_records(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
+    """The first records, and the number of lines up to the end of each."""
+    trimmed = (line.strip(" \n") + "\n" for line in lines)
+    reader = csv.reader(trimmed, delimiter=separator, skipinitialspace=True)
+    records, ends = [], []
+    try:
+        for record in reader:
+            records.append(record)
+            ends.append(reader.line_num)
+    except csv.Error:
+        pass  # An overlong field, which the pass over the whole file reports with its row.
+    return records, ends
+
+
+def _find_separator(lines: list[str]) -> str:
+    """The one that splits the most rows, and leaves the fewest other separators in the cells."""
+
+    def merit(separator: str) -> float:
+        records = [record for record in _top_records(lines, separator)[0] if any(record)]
+        split = sum(len(record) > 1 for record in records) / max(len(records), 1)
+        if split < 0.3 or (separator == " " and not _spaces_make_columns(records)):
+            return 0.1 * (separator == ",")
+        cells = [cell for record in records for cell in record[:50]]
+        mixed = [c for c in cells if re.search(r'[\t;|,"]', c) and not NUMBER_LIKE.fullmatch(c)]
+        return split + 1 - len(mixed) / len(cells)
+
+    merits = {separator: merit(separator) for separator in _SEPARATORS}
+    # Spaces stand in any text, so they separate only where nothing else splits every row.
+    if any(merits[mark] > 1.5 and all(mark in line for line in lines) for mark in "\t;|,"):
+        merits[" "] = 0
+    return max(merits, key=merits.__getitem__)
+
+
+def _spaces_make_columns(records: list[list[str]]) -> bool:
+    """Whether rows have equally many words, and not as a single column of names might."""
+    widths = Counter(map(len, records[1:] or records))
+    regular = max(widths.values()) >= 0.75 * widths.total()
+    return regular and (len(records[0]) > 1 or any(map(NUMBER_LIKE.fullmatch, records[-1])))
+
+
+def _split_regular(body: bytes, separator: str, width: int) -> list[pa.ChunkedArray] | None:
+    """The fast path, for one full record a line. `None` if the file needs more care."""
+    padded = b"  " if separator == " " else separator.encode() + b' "'
+    if padded in body or body.count(b'"') % 2:
+        return None
+    names = [str(position) for position in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=2**23),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator, ignore_empty_lines=False, newlines_in_values=True
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    # Fewer records than lines may be a stray quotation mark that has swallowed rows.
+    lines = body.count(b"\n") + (not body.endswith(b"\n"))
+    return table.columns if table.num_rows == lines else None
+
+
+def _split_strictly(body: str, separator: str, file: str, first_row: int) -> list[list[str]]:
+    body = re.sub(r" +$", "", body, flags=re.MULTILINE)
+    if separator != " ":
+        body = re.sub(rf'" +(?={re.escape(separator)})', '"', body)
+    # R's write.table puts a backslash before a quotation mark inside a text.
+    for escape in (None, "\\") if '\\"' in body else (None,):
+        records: list[list[str]] = []
+        reader = csv.reader(
+            io.StringIO(body),
+            delimiter=separator,
+            skipinitialspace=True,
+            strict=True,
+            escapechar=escape,
+        )
+        try:
+            records.extend(reader)
+        except csv.Error:
+            continue
+        return records
+    raise InputError(
+        f"{file}, row {first_row + len(records)}: a quotation mark is not closed at the end of "
+        'its field. Close it, and write a mark inside quoted text twice ("").'
+    )
+
+
+def _align(
+    names: list[str],
+    records: list[list[str]],
+    file: str,
+    first_row: int,
+    separator: str,
+    assumed: list[str],
+) -> tuple[list[str], list[pa.Array]]:
+    """Columns from records of unequal length."""
+    full = [record for record in records if any(record)]
+    one_more = full and all(len(record) == len(names) + 1 for record in full)
+    if one_more and any(record[-1] for record in full) and _are_row_names(full, separator):
+        assumed.append("The first field of each row is a row name, as R writes it.")
+        names = ["", *names]
+    short = []
+    for row, record in enumerate(records, first_row):
+        if any(cell.strip() for cell in record[len(names) :]):
+            raise InputError(
+                f"{file}, row {row}: there are {len(record)} fields, but {len(names)} column "
+                f"names. Put quotation marks around a value that holds {separator!r}, or set "
+                "`separator` or `header`."
+            )
+        if 1 < len(record) < len(names) and any(names[len(record) :]) and any(record):
+            short.append(row)
+    if short and separator == " ":
+        raise InputError(
+            f"{file}, row {short[0]}: a field is lacking, and spaces do not show which. "
+            "Write NA for a missing value."
+        )
+    if short:
+        assumed.append(f"Short rows end in missing values: {len(short):,}, first row {short[0]}.")
+    columns = itertools.zip_longest(names, *records, fillvalue="")
+    return names, [
+        pa.array(c[1:], pa.large_string()) for c in itertools.islice(columns, len(names))
+    ]
+
+
+def _are_row_names(records: list[list[str]], separator: str) -> bool:
+    """With commas, one field more in every row could as well be an unquoted decimal comma."""
+    distinct = len({record[0] for record in records}) == len(records)
+    return distinct and (separator != "," or not all(record[-1].isdigit() for record in records))

@@ -1,0 +1,194 @@
+"""Numbers as people write them: decimal commas, grouped thousands, signs and units."""
+
+import re
+import unicodedata
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..checks import Bools, Floats
+from ..errors import InputError
+from .grid import Column, Grid
+from .layout import NUMBER_LIKE, as_mask, blank_where
+
+_GROUPING = {".": ",", ",": "."}
+_EVIDENCE_ROWS = 2000
+_DRESSED = re.compile(
+    r"([-+(]?)\s*([$€£¥]?)\s*(-?)([\d.,][\d.,' ]*?(?:e[-+]?\d+)?)\s*([%$€£]?)([-)]?)"
+)
+_WITH_UNIT = r"^[-+]?[\d.,]+ ?(?i:[kmµun]?g|[cm]?m|[md]?l|years?|yrs?|months?|days?|\pL+/\pL+)$"
+
+
+def _pattern(mark: str) -> str:
+    """A number whose decimal mark is `mark`. Groups of two digits are the Indian way."""
+    group = f"[{_GROUPING[mark]} ']"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})"
+    return rf"^[-+]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?$"
+
+
+def _fits(cells: pa.Array, mark: str) -> Bools:
+    return as_mask(pc.match_substring_regex(cells, _pattern(mark)))
+
+
+def _as_floats(cells: pa.Array) -> Floats:
+    return cells.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+
+
+def read_numbers(grid: Grid, column: Column, decimal: str | None, required: bool) -> Floats | None:
+    """A text column as numbers, or `None` if most of it is words and numbers are not `required`."""
+    cells = column.cells
+    plain = _plain_numbers(cells)
+    if plain is not None and not _may_be_grouped(grid, column, plain, decimal):
+        return plain
+    if not required and not _starts_with_numbers(cells):
+        return None
+    stored = np.zeros(len(cells), bool) if column.stored_numbers is None else column.stored_numbers
+    stored = stored & as_mask(cells.is_valid())
+    typed = blank_where(stored, cells)
+    present = as_mask(typed.is_valid())
+    fits = {mark: _fits(typed, mark) for mark in _GROUPING}
+    if (present & ~fits["."] & ~fits[","]).any():
+        typed, signs = _undress(typed)
+        fits = {mark: _fits(typed, mark) for mark in _GROUPING}
+        if len(signs) > 1 or (signs == {"%"} and (stored.any() or not _all_percent(cells))):
+            typed = blank_where(stored, cells)
+            fits = {mark: _fits(typed, mark) for mark in _GROUPING}
+        elif signs:
+            grid.assumed.append(f"Column {column.name!r} is read without its {signs.pop()} signs.")
+    mark = max(fits, key=lambda mark: fits[mark].sum())
+    if (stray := present & ~fits[mark]).any():
+        with_unit = as_mask(pc.match_substring_regex(typed, _WITH_UNIT))
+        numbers = fits["."] | fits[","] | stored | (with_unit & (with_unit.sum() > 1))
+        if not required and 2 * numbers.sum() < present.sum() + stored.sum():
+            return None
+        raise stray_error(grid, column, stray)
+    if (fits["."] == fits[","]).all():
+        mark = _settle_mark(grid, column, typed, decimal)
+    values = _as_floats(_with_point(typed, mark))
+    values[stored] = _as_floats(cells.filter(stored))
+    if np.isinf(values).any():
+        raise stray_error(grid, column, np.isinf(values))
+    note = "Numbers have a decimal comma."
+    if mark == "," and note not in grid.assumed:
+        grid.assumed.append(note)
+    return values
+
+
+def stray_error(grid: Grid, column: Column, stray: Bools) -> InputError:
+    """The message for cells that are not numbers, in a column of numbers."""
+    first, count = int(np.argmax(stray)), int(stray.sum())
+    others = f" ({count - 1:,} more rows are like it)" if count > 1 else ""
+    heading = (
+        " If that row holds the column names, set `header`."
+        if first == 0 and _is_wordy(grid)
+        else ""
+    )
+    return InputError(
+        f"{grid.cell(column, first)}, which is not a number like the others{others}. Correct it, "
+        f"add it to `missing` if it means no value, or add the column to `text`.{heading}"
+    )
+
+
+def _is_wordy(grid: Grid) -> bool:
+    """Whether the first row holds no number, as a second row of headings would."""
+    return not any(NUMBER_LIKE.fullmatch(str(other.cells[0])) for other in grid.columns)
+
+
+def _plain_numbers(cells: pa.Array) -> Floats | None:
+    try:
+        _as_floats(cells[:100])  # A failing cast is slow, so most text is turned away here.
+        values = _as_floats(cells)
+    except pa.ArrowInvalid:
+        return None
+    return values if np.isfinite(values).sum() == len(cells) - cells.null_count else None
+
+
+def _may_be_grouped(grid: Grid, column: Column, values: Floats, decimal: str | None) -> bool:
+    """Whether the points in these numbers could all stand between thousands."""
+    if (grid.separator == "," and decimal != ",") or (np.abs(values) >= 1000).any():
+        return False
+    pointed = as_mask(pc.match_substring(column.cells, "."))
+    if column.stored_numbers is not None:
+        pointed = pointed & ~column.stored_numbers
+    marked = column.cells.filter(pointed)
+    return len(marked) > 0 and bool(_fits(marked[:100], ",").all() and _fits(marked, ",").all())
+
+
+def _starts_with_numbers(cells: pa.Array) -> bool:
+    """A quick look at evenly spaced cells, which spares columns of words the full check."""
+    present = cells.drop_null()
+    some = present.take(np.arange(0, len(present), max(1, len(present) // 500)))
+    digits = as_mask(pc.match_substring_regex(some, r"^[^\pL]*\p{Nd}"))
+    return bool(digits.mean() > 0.3)
+
+
+def _undress(cells: pa.Array) -> tuple[pa.Array, set[str]]:
+    """Bring other digits, spaces and minus signs to ASCII, and take off currency and % signs."""
+    coded, signs, bare = cells.dictionary_encode(), set(), []
+    for text in coded.dictionary.to_pylist():
+        if not text.isascii() and not re.search("[²³¹⁰-⁹]", text):
+            text = unicodedata.normalize("NFKC", text).translate(str.maketrans("−–’", "--'"))
+        if match := _DRESSED.fullmatch(text.lower()):
+            before, currency, inner, digits, unit, after = match.groups()
+            if (sign := before + inner + after) in ("", "+", "-", "()"):
+                text = ("-" if sign in ("-", "()") else "") + digits
+                signs.update(currency + unit)
+        bare.append(text)
+    return pa.array(bare, cells.type).take(coded.indices), signs
+
+
+def _all_percent(cells: pa.Array) -> bool:
+    """Beside 50%, a bare 0.5 could mean either scale."""
+    return bool(pc.all(pc.ends_with(cells, "%")).as_py())
+
+
+def _with_point(cells: pa.Array, mark: str) -> pa.Array:
+    for grouping in (_GROUPING[mark], " ", "'"):
+        cells = pc.replace_substring(cells, grouping, "")
+    return pc.replace_substring(cells, mark, ".")
+
+
+def _settle_mark(grid: Grid, column: Column, cells: pa.Array, decimal: str | None) -> str:
+    """The decimal mark of a column such as 1,250 and 980, from the user or the other columns."""
+    marked = as_mask(pc.match_substring_regex(cells, "[.,]"))
+    if not marked.any():
+        return "."
+    if decimal is not None:
+        return decimal
+    first = int(np.argmax(marked))
+    shown = _marks_shown(grid)
+    if len(shown) == 1:
+        mark = shown.pop()
+    elif "." in cells[first].as_py() and grid.separator != ";" and not _look_grouped(cells, marked):
+        mark = "."
+    else:
+        raise InputError(
+            f"{grid.cell(column, first)}, in which the mark could stand before decimals or "
+            "between thousands. Set `decimal` to '.' or ','."
+        )
+    value = _with_point(cells[first : first + 1], mark)[0].as_py()
+    if value != cells[first].as_py() or not shown:
+        grid.assumed.append(f"In column {column.name!r}, {cells[first].as_py()} is {value}.")
+    return mark
+
+
+def _look_grouped(cells: pa.Array, marked: Bools) -> bool:
+    """No program writes 1.250 beside 980 if both have three decimals."""
+    padded = pc.any(pc.ends_with(cells.filter(marked), "0")).as_py()
+    return bool(padded and marked.sum() < len(cells) - cells.null_count)
+
+
+def _marks_shown(grid: Grid) -> set[str]:
+    """The decimal marks of the columns that can be read in only one way."""
+    shown = set()
+    for column in grid.columns:
+        if column.cells.type == pa.large_string():
+            cells = column.cells[:_EVIDENCE_ROWS]
+            if column.stored_numbers is not None:
+                cells = blank_where(column.stored_numbers[:_EVIDENCE_ROWS], cells)
+            counts = {mark: _fits(cells, mark).sum() for mark in _GROUPING}
+            mostly_numbers = 2 * max(counts.values()) > len(cells) - cells.null_count
+            if mostly_numbers and counts["."] != counts[","]:
+                shown.add(max(counts, key=counts.__getitem__))
+    return shown

@@ -1,0 +1,240 @@
+"""The one reader of tables, for the library and the command line."""
+
+import gzip
+import io
+import os
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..checks import Ints, as_choice, as_count
+from ..errors import InputError, listing, suggestion
+from ..progress import progress
+from .columns import read_ids, read_labels, read_values
+from .delimited import read_delimited
+from .grid import MOST_BYTES, Column, Grid, Hints, name_key, require_within
+from .typed_formats import read_typed, typed_format
+
+PathLike = str | os.PathLike[str]
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_R_DATA = (b"RDX", b"X\n\0\0")
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """A table as read, with what messages about it need."""
+
+    name: str
+    frame: pd.DataFrame
+    rows: Ints
+    """The row that each unit has in the file, as a spreadsheet would number it."""
+    assumed: tuple[str, ...]
+    headers: tuple[str, ...]
+    """The names in the file, those of the columns that were not read included."""
+
+
+def read_table(
+    path: PathLike,
+    *,
+    id: str | None = None,
+    columns: Iterable[str] | None = None,
+    text: Iterable[str] = (),
+    numeric: Iterable[str] = (),
+    missing: Iterable[str | float] = (),
+    sheet: str | None = None,
+    header: int | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    day_first: bool | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file as people really save it.
+
+    The format, encoding, separator, decimal mark and header row are found from the contents.
+    `frame.attrs["assumed"]` lists what was assumed. Where a file is ambiguous, an `InputError`
+    names the row and the argument that settles it.
+
+    Args:
+        path: The file.
+        id: The column of IDs, which stay text and must be present and distinct.
+        columns: The only columns to read; the others may hold anything. Names given here or in
+            any other argument match whatever their letter case and spaces in the file, and the
+            result spells them as given.
+        text: Columns to keep as text.
+        numeric: Columns that must be numbers, even if they have leading zeros or value labels.
+        missing: More spellings of a missing value, such as `-99` or `"not done"`.
+        sheet: The name of a workbook's sheet.
+        header: The row of column names, counted from 1.
+        separator: The character between fields.
+        decimal: `"."` or `","`, for numbers such as 1,250 that could have either.
+        encoding: The code page of a file that is not Unicode, such as `"cp1251"`.
+        day_first: The order of dates such as 01/02/2024.
+    """
+    hints = Hints(
+        id=id,
+        columns=None if columns is None else _words(columns, "columns"),
+        text=_words(text, "text"),
+        numeric=_words(numeric, "numeric"),
+        missing=_words(missing, "missing"),
+        sheet=None if sheet is None else str(sheet),
+        header=header,
+        separator=separator,
+        decimal=decimal,
+        encoding=encoding,
+        day_first=day_first,
+    )
+    read = read_file(path, hints)
+    for name in (*hints.text, *hints.numeric):
+        if name_key(name) not in map(name_key, read.headers):
+            raise no_column(read.name, name, read.headers)
+    read.frame.attrs["assumed"] = list(read.assumed)
+    return read.frame
+
+
+def read_file(path: PathLike, hints: Hints) -> DataFile:
+    """What `read_table` does, with the rows' numbers in the file."""
+    file = as_path(path)
+    with progress(f"Reading {file.name}"):
+        grid = _read_grid(file, _checked(hints))
+        if len(grid.rows) == 0:
+            raise InputError(f"{grid.file} has column names but no rows of data.")
+        text, numeric = {*map(name_key, hints.text)}, {*map(name_key, hints.numeric)}
+        values = {}
+        for name, column in _select(grid, hints).items():
+            if name == hints.id:
+                values[name] = read_ids(grid, column)
+            elif name_key(name) in text:
+                values[name] = read_labels(grid, column, hints)
+            else:
+                values[name] = read_values(grid, column, hints, name_key(name) in numeric)
+    headers = tuple(column.name for column in grid.columns)
+    frame = pd.DataFrame(values, index=pd.RangeIndex(len(grid.rows)), copy=False)
+    return DataFile(grid.file, frame, grid.rows, tuple(grid.assumed), headers)
+
+
+def as_path(path: Any) -> Path:
+    """A file's name, with `~` expanded."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"`path` must be the name of a file, not {type(path).__name__}.")
+    return Path(os.path.expanduser(path))
+
+
+def no_column(file: str, name: str, known: Iterable[str]) -> InputError:
+    """The message for a misspelt column."""
+    return InputError(f"{file} has no column {name!r}. {suggestion(name, known)}")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Word the system's reasons for not opening `path`."""
+    try:
+        yield
+    except FileNotFoundError:
+        nearby = os.listdir(path.parent) if path.parent.is_dir() else []
+        hint = suggestion(path.name, nearby)
+        raise InputError(
+            f"There is no file {path}.{' ' + hint if hint.startswith('Did') else ''}"
+        ) from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+
+
+def _words(values: Any, name: str) -> tuple[str, ...]:
+    if isinstance(values, str | int | float):
+        values = [values]
+    if not isinstance(values, Iterable):
+        raise InputError(f"`{name}` must be a list, not {values!r}.")
+    return tuple(str(value) for value in values)
+
+
+def _checked(hints: Hints) -> Hints:
+    if hints.id is not None and not isinstance(hints.id, str):
+        raise InputError(f"`id` must be the name of a column, not {type(hints.id).__name__}.")
+    if hints.decimal is not None:
+        as_choice(hints.decimal, "decimal", (".", ","))
+    header = None if hints.header is None else as_count(hints.header, "header")
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(hints.separator), hints.separator)
+    if separator is not None and (len(str(separator).encode()) != 1 or separator in '"\r\n'):
+        raise InputError(f"`separator` must be one ASCII character or 'tab', not {separator!r}.")
+    return replace(hints, header=header, separator=separator)
+
+
+def _read_grid(path: Path, hints: Hints) -> Grid:
+    file = str(path)
+    with reading(path), path.open("rb") as stream:
+        data = stream.read(256)
+        kind = typed_format(data)
+        if kind is None:
+            require_within(file, path.stat().st_size, MOST_BYTES, "bytes")
+            data += stream.read() if path.is_file() else _read_to_limit(stream, file)
+    if data.startswith(b"\x1f\x8b"):
+        data = _unzipped(data, file)
+    if data.startswith(_R_DATA):
+        raise InputError(f"{file} is an R data file. Save the table with write.csv.")
+    if kind is None and not data.startswith(_WORKBOOKS):
+        return read_delimited(data, file, hints)
+    try:
+        if kind is not None:
+            return read_typed(path, kind, file, hints)
+        from .workbook import read_workbook
+
+        return read_workbook(data, file, hints)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each format's library has exceptions of its own.
+        remedy = "Set `encoding`." if "encod" in str(error).lower() else "Save it again."
+        raise InputError(
+            f"{file} cannot be read: it is damaged, incomplete or protected ({error}). {remedy}"
+        ) from None
+
+
+def _read_to_limit(stream: Any, file: str) -> bytes:
+    """All of a pipe or a compressed stream, whose size is not known beforehand."""
+    blocks, size = [], 0
+    while block := stream.read(2**24):
+        blocks.append(block)
+        size += len(block)
+        require_within(file, size, MOST_BYTES, "bytes or more")
+    return b"".join(blocks)
+
+
+def _unzipped(data: bytes, file: str) -> bytes:
+    try:
+        return _read_to_limit(gzip.GzipFile(fileobj=io.BytesIO(data)), file)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{file} is a damaged gzip file ({error}).") from None
+
+
+def _select(grid: Grid, hints: Hints) -> dict[str, Column]:
+    """The columns to read, in the file's order, under the names that the user gave them."""
+    by_key: dict[str, list[int]] = {}
+    for position, column in enumerate(grid.columns):
+        by_key.setdefault(name_key(column.name), []).append(position)
+    given: dict[int, str] = {}
+    for name in hints.expected:
+        near = by_key.get(name_key(name), [])
+        found = [position for position in near if grid.columns[position].name == name] or near
+        if len(found) > 1:
+            alike = listing(grid.columns[position].name for position in found)
+            raise InputError(f"{grid.file} has several columns for {name!r}: {alike}. Rename one.")
+        if not found and (name == hints.id or name in (hints.columns or ())):
+            raise no_column(grid.file, name, (column.name for column in grid.columns))
+        if found:
+            given.setdefault(found[0], name)
+    wanted = {hints.id, *(hints.columns or ()), *hints.optional}
+    selected: dict[str, Column] = {}
+    for position, column in enumerate(grid.columns):
+        name = given.get(position, column.name)
+        if hints.columns is None or (position in given and name in wanted):
+            if name in selected:
+                raise InputError(
+                    f"{grid.file} has two columns named {name!r}. Rename one, or list those "
+                    "that you need in `columns`."
+                )
+            selected[name] = column
+    return selected
