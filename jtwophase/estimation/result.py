@@ -14,7 +14,8 @@ import pandas as pd
 
 from ..checks import Floats, Ints, as_floats, as_number, as_vector
 from ..devices import in_float64
-from ..errors import InputError, listing, suggestion
+from ..errors import InputError, listing
+from ..models.parameters import positions
 
 
 def _freeze(result: object) -> None:
@@ -91,10 +92,7 @@ class Fit:
     @property
     def theta(self) -> Any:
         """`coef` in the shape of the model's `theta`, to pass on to `anticipate`."""
-        if self._unflatten is None:
-            return self.coef
-        with jax.enable_x64(True):
-            return _as_numpy(self._unflatten(self.coef))
+        return self.coef if self._unflatten is None else self._unflatten(self.coef)
 
     def confint(self, level: float = 0.95) -> Floats:
         """Wald intervals: a row per parameter, with the lower and the upper limit."""
@@ -116,8 +114,8 @@ class Fit:
         """The estimate of a function of the parameters, with its variance by the delta method.
 
         Args:
-            of: A name, a list of names, a matrix with a row per linear combination, or a JAX
-                function of `theta` that returns a scalar, a vector or a dict of scalars.
+            of: A name or a term, a list of them, a matrix with a row per linear combination, or
+                a JAX function of `theta` that returns a scalar, a vector or a dict of scalars.
             names: What to call the results.
         """
         values, jacobian, labels = self._linearized(of)
@@ -152,9 +150,8 @@ class Fit:
             raise InputError(f"An ellipse needs two `names`, not {pair.coef.size}.")
         angles = np.linspace(0, 2 * np.pi, 201)
         radius = math.sqrt(-2 * math.log1p(-_as_level(level)))
-        return pair.coef + radius * np.column_stack([np.cos(angles), np.sin(angles)]) @ _root(
-            pair.covariance
-        )
+        circle = radius * np.column_stack([np.cos(angles), np.sin(angles)])
+        return pair.coef + circle @ _root(pair.covariance)
 
     def plot(self, kind: str = "weights", **options: Any) -> Any:
         """Draw the weights or another view of the fit. See `jt.plot`."""
@@ -177,8 +174,8 @@ class Fit:
             values, jacobian, labels = _differentiated(of, self._unflatten, self.coef)
         else:
             if np.size(of) and all(isinstance(name, str) for name in np.ravel(of)):
-                labels = tuple(map(str, of))
-                of = np.eye(self.coef.size)[[self._position(name) for name in labels]]
+                chosen = [j for name in of for j in positions(self.names, str(name))]
+                labels, of = tuple(self.names[j] for j in chosen), np.eye(self.coef.size)[chosen]
             jacobian = np.atleast_2d(as_floats(of, "of"))
             if jacobian.shape[1:] != self.coef.shape or not jacobian.size:
                 raise InputError(
@@ -189,11 +186,6 @@ class Fit:
         if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
             raise InputError("`of` or its derivative is not finite at the estimate.")
         return values, jacobian, labels or tuple(f"of[{i}]" for i in range(values.size))
-
-    def _position(self, name: str) -> int:
-        if name not in self.names:
-            raise InputError(f"There is no parameter {name!r}. {suggestion(name, self.names)}")
-        return self.names.index(name)
 
 
 @in_float64
@@ -217,13 +209,6 @@ def _differentiated(
             f"It raised {type(error).__name__}: {str(error).splitlines()[0]}"
         ) from error
     return np.array(values), np.array(jacobian), tuple(labels)
-
-
-def _as_numpy(theta: Any) -> Any:
-    # jax.tree.map would sort the keys.
-    if isinstance(theta, dict):
-        return {name: _as_numpy(value) for name, value in theta.items()}
-    return np.array(theta)
 
 
 def _root(covariance: Floats) -> Floats:

@@ -36,6 +36,12 @@ class Weights(NamedTuple):
     response: Calibrated | None
     calibration: Calibrated | None
 
+    @property
+    def met(self) -> Array:
+        """Whether both adjustments, if made, reached their margins."""
+        steps = [step.met for step in (self.response, self.calibration) if step is not None]
+        return jnp.all(jnp.array(steps, dtype=bool), axis=0)
+
 
 def respond(design: Array, response: Response | None, start: Array | None = None) -> Weights:
     """Hand the `design` weight of unmeasured units to the measured ones.
@@ -77,6 +83,11 @@ def draw_coefficients(drawn: Drawn) -> tuple[Array, Array]:
 def response_coefficients(drawn: Drawn, weights: Weights) -> Array:
     """π (1 − probability of response): the part of non-response that `draw_coefficients` omits."""
     return _over(1.0, drawn.weights) - _over(1.0, weights.responding, _over(1.0, drawn.weights))
+
+
+def cohort_coefficients(weights: Weights) -> Array:
+    """c such that the phase-1 variance is Σ c e², with e a unit's weighted influence."""
+    return _over(1.0, population_weights(weights))
 
 
 def population_weights(weights: Weights) -> Array:

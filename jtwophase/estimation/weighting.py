@@ -9,7 +9,7 @@ from jax import Array
 
 _TOLERANCE = 1e-11
 """For Newton's method: the error of a calibrated mean, in standard deviations."""
-_ACCEPTED = 1e-7
+ACCEPTED = 1e-7
 """The same for the verdict, which also covers columns set aside as redundant."""
 _REDUNDANT = 1e-13
 _MOST_STEPS = 100
@@ -37,11 +37,13 @@ class Calibrated(NamedTuple):
     """Each weight's derivative with respect to its linear predictor."""
     misses: Array
     """(q + 1,): by how many standard deviations each mean is missed, the constant first."""
+    measured: Array
+    """Which rows had a weight to calibrate."""
 
     @property
     def met(self) -> Array:
         """Whether every margin is reproduced."""
-        return jnp.all(self.misses < _ACCEPTED, axis=-1)
+        return jnp.all(self.misses < ACCEPTED, axis=-1)
 
 
 def _bounded_logit(u: Array, bounds: Array) -> Array:
@@ -87,7 +89,7 @@ def calibrated(weights: Array, margins: Margins, distance: str, bounds: Array) -
     ratio, slope = ratios(_root(equations, target.size))
     reached = (shares * ratio) @ columns
     misses = jnp.abs(reached - (jnp.arange(target.size) == 0))
-    return Calibrated(weights * ratio, basis, weights * slope, misses)
+    return Calibrated(weights * ratio, basis, weights * slope, misses, used)
 
 
 def explained(calibration: Calibrated, values: Array) -> Array:

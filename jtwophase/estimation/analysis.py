@@ -1,0 +1,163 @@
+"""What `fit`, `total` and `mean` share: their options, and the way from arrays to a `Fit`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..checks import Floats, as_choice, as_count, as_seed
+from ..errors import ConvergenceError, InputError, listing, warn
+from ..models.bound import BoundModel
+from ..tables import Table
+from . import adjustments
+from .adjustments import Variables
+from .core import Estimate, Problem, estimate
+from .replicates import replicate, replicate_variances
+from .result import Fit
+from .units import Units, doubts_about, drawn_of
+
+ESTIMATORS = ("ipw", "poststratified", "raking")
+VARIANCES = ("sandwich", "jackknife", "bootstrap")
+_BOOTSTRAP_REPLICATES = 500
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked choices of an analysis."""
+
+    estimator: str
+    distance: str
+    bounds: Floats
+    variance: str
+    replicates: int | None
+    seed: int
+
+
+def as_options(
+    estimator: Any,
+    given: dict[str, Any],
+    calibration: Any = "raking",
+    bounds: Any = None,
+    variance: Any = "sandwich",
+    replicates: Any = None,
+    seed: Any = 0,
+) -> Options:
+    """Check that the choices go together. `given` holds the arguments that supply auxiliaries."""
+    as_choice(estimator, "estimator", ESTIMATORS)
+    as_choice(variance, "variance", VARIANCES)
+    distance, limits = adjustments.as_distance(calibration, bounds, "calibration")
+    used = [name for name, value in given.items() if value is not None]
+    used += ["calibration"] if distance != "raking" else []
+    allowed = {"ipw": [], "poststratified": ["auxiliary"]}.get(estimator, used)
+    if unused := [name for name in used if name not in allowed]:
+        raise InputError(
+            f'`{unused[0]}` has no effect with `estimator="{estimator}"`. '
+            'Use `estimator="raking"`, or leave it out.'
+        )
+    if estimator == "poststratified" and not used:
+        raise InputError('`estimator="poststratified"` needs `auxiliary`, a group label per unit.')
+    if estimator == "raking" and all(value is None for value in given.values()):
+        raise InputError(f'`estimator="raking"` needs `{"` or `".join(given)}`.')
+    if variance == "bootstrap":
+        replicates = _BOOTSTRAP_REPLICATES if replicates is None else replicates
+        replicates = as_count(replicates, "replicates", least=2)
+    elif replicates is not None:
+        raise InputError('`replicates` is for `variance="bootstrap"` only.')
+    # Every distance gives the same post-stratified weights; the linear one takes one step.
+    distance = "linear" if estimator == "poststratified" else distance
+    return Options(estimator, distance, limits, variance, replicates, as_seed(seed))
+
+
+class Analysis:
+    """A bound model and its sample, to be estimated once the auxiliary variables are settled."""
+
+    def __init__(
+        self, bound: BoundModel, units: Units, table: Table, options: Options, nonresponse: Any
+    ) -> None:
+        self.bound, self.units, self.table, self.options = bound, units, table, options
+        drawn = drawn_of(units)
+        self.notes: list[str] = []
+        self.note(*doubts_about(units.sample))
+        self.predictors = adjustments.response_variables(nonresponse, units, table)
+        self.problem = Problem(
+            bound.likelihood,
+            bound.start,  # type: ignore[arg-type]
+            units.place(bound.columns),
+            drawn,
+            options.bounds,  # type: ignore[arg-type]
+            response=adjustments.response_for(self.predictors, units),
+        )
+
+    def note(self, *doubts: str) -> None:
+        """Warn now, and keep the warning for the result."""
+        self.notes.extend(doubts)
+        for doubt in doubts:
+            warn(doubt)
+
+    def auxiliaries(self, auxiliary: Any) -> Variables | None:
+        """The user's `auxiliary`, as the estimator reads it."""
+        if auxiliary is None:
+            return None
+        if self.options.estimator != "poststratified":
+            return adjustments.auxiliary_variables(auxiliary, self.units, self.table)
+        labels = self.table.column(auxiliary) if isinstance(auxiliary, str) else auxiliary
+        return adjustments.group_variables(labels, "auxiliary", self.units)
+
+    def solve(self, auxiliaries: Variables | None = None) -> tuple[Problem, Estimate]:
+        """The problem with these auxiliaries, and its checked estimate as host arrays."""
+        problem = self.problem._replace(margins=adjustments.margins_for(auxiliaries, self.units))
+        distance = "raking" if auxiliaries is None else self.options.distance
+        result: Estimate = jax.device_get(estimate(problem, distance))
+        if self.predictors and result.weights.response:
+            adjustments.require_met(result.weights.response, self.predictors, "nonresponse")
+        if auxiliaries and result.weights.calibration:
+            calibration = result.weights.calibration
+            adjustments.require_met(calibration, auxiliaries, "auxiliary", self.options.bounds)
+        self.bound.require_converged(result.solution)
+        if (lost := ~np.isfinite(np.diag(result.phase1 + result.phase2))).any():
+            names = listing(np.array(self.bound.names)[lost])
+            raise ConvergenceError(f"The variance of {names} overflows. Rescale the variables.")
+        return problem, result
+
+    def result(self, auxiliaries: Variables | None, superpopulation: bool = True) -> Fit:
+        """Estimate. Without `superpopulation` the cohort is the target, and has no variance."""
+        problem, found = self.solve(auxiliaries)
+        self.note(*self._doubts(auxiliaries, found))
+        options, units = self.options, self.units
+        fit = Fit(
+            coef=np.array(found.solution.theta),
+            names=self.bound.names,
+            phase1=np.array(found.phase1) * superpopulation,
+            phase2=np.array(found.phase2),
+            weights=units.spread(found.weights.final),
+            design_weights=units.spread(problem.drawn.weights),
+            estimator=options.estimator,
+            variance=options.variance,
+            _unflatten=self.bound.unflatten,
+        )
+        if options.variance != "sandwich":
+            replicates, notes = replicate(
+                problem,
+                options.distance,
+                found,
+                rows=units.index,
+                superpopulation=superpopulation,
+                count=options.replicates,
+                seed=options.seed,
+            )
+            self.note(*notes)
+            phase1, phase2 = replicate_variances(replicates, fit.coef)
+            fit = replace(fit, phase1=phase1, phase2=phase2, replicates=replicates)
+        return replace(fit, warnings=tuple(self.notes))
+
+    def _doubts(self, auxiliaries: Variables | None, found: Estimate) -> list[str]:
+        sample, doubts = self.units.sample, []
+        if self.options.estimator == "ipw" and sample.estimator == "raking":
+            doubts.append(
+                "This sample was designed for raking. Plain IPW is valid for it, but can be much "
+                'less precise. Use `estimator="raking"`.'
+            )
+        for variables in filter(None, (self.predictors, auxiliaries)):
+            doubts.extend(variables.doubts)
+        return doubts + adjustments.doubts_about_weights(found.weights.final)

@@ -1,0 +1,67 @@
+"""Fitting a model to a two-phase sample."""
+
+from typing import Any
+
+from ..devices import in_float64
+from ..models.bound import BaseModel, as_model
+from ..progress import progress
+from ..sampling.sample import Sample
+from ..tables import Table
+from .analysis import Analysis, as_options
+from .result import Fit
+from .units import bind_measured
+
+
+@in_float64
+def fit(
+    model: BaseModel,
+    data: Any,
+    sample: Sample | None = None,
+    *,
+    estimator: str = "ipw",
+    auxiliary: Any = None,
+    impute: Any = None,
+    imputations: int | None = None,
+    calibration: str = "raking",
+    bounds: tuple[float, float] | None = None,
+    nonresponse: Any = None,
+    variance: str = "sandwich",
+    replicates: int | None = None,
+    seed: int = 0,
+) -> Fit:
+    """Maximize the weighted likelihood of the measured units, with the variance of both phases.
+
+    Args:
+        model: A `Model`, `glm` or `cox`.
+        data: A row for every unit of the cohort. Phase-2 values outside the sample are not used.
+        sample: Who was drawn. Without it, everyone was measured.
+        estimator: "ipw" weights by 1/π. "poststratified" and "raking" first calibrate those
+            weights to the cohort.
+        auxiliary: For "poststratified", a group label per unit or the name of their column.
+            For "raking", an (N, q) array, a table of numbers or the right-hand side of a formula.
+        impute: For "raking", how to predict each phase-2 variable: a formula, which is fitted
+            to the sample with weights, a design model, or a list of these. The model is fitted
+            to the imputed cohort, and its influence functions join the auxiliary variables. A
+            poor imputation costs precision, but brings no bias.
+        imputations: 1 imputes conditional means; more averages the influence functions of that
+            many random imputations. The default is 1 where the model can take a mean, else 20.
+        calibration: The distance for "raking", as `method` in `calibrate`.
+        bounds: As in `calibrate`.
+        nonresponse: How to reweight for drawn units that lack a variable of the model: a group
+            label per unit, or the right-hand side of a logistic model of response.
+        variance: "sandwich" (linearization), "jackknife" or "bootstrap". Replicates redo the
+            adjustment for non-response and the calibration, and are kept in `Fit.replicates`.
+        replicates: The bootstrap's size for each source of variance; 500 by default.
+        seed: For the bootstrap and for random imputations.
+
+    Raises:
+        InputError: If a drawn unit lacks a value, or a group or stratum has too few units.
+        ConvergenceError: If the estimate or the calibrated weights do not exist.
+    """
+    given = {"auxiliary": auxiliary, "impute": impute}
+    options = as_options(estimator, given, calibration, bounds, variance, replicates, seed)
+    with progress("Fitting"):
+        bound, units = bind_measured(as_model(model).bind, data, sample, nonresponse is not None)
+        analysis = Analysis(bound, units, Table(data, "data"), options, nonresponse)
+        auxiliaries = analysis.auxiliaries(auxiliary)
+        return analysis.result(auxiliaries)
