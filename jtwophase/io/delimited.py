@@ -6,6 +6,7 @@ import itertools
 import re
 from collections import Counter
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
@@ -16,6 +17,8 @@ from .layout import NUMBER_LIKE, TOP_ROWS, find_header, make_grid, tidy_text
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _TOP_BYTES = 2**21
+_END_BYTES = 2**13
+Records = list[tuple[str, ...]]
 
 
 def read_delimited(data: bytes, file: str, hints: Hints) -> Grid:
@@ -38,10 +41,7 @@ def read_delimited(data: bytes, file: str, hints: Hints) -> Grid:
     names = top[header]
     require_within(file, data.count(b"\n") * len(names), MOST_CELLS, "cells")
     body = data[len("".join(lines[: ends[header]]).encode()) :]
-    cells = _split_regular(body, separator, len(names))
-    if cells is None:
-        records = _split_strictly(body.decode(), separator, file, header + 2)
-        names, cells = _align(names, records, file, header + 2, separator, assumed)
+    names, cells = _split(body, names, separator, file, header + 2, assumed)
     columns = [Column(name, tidy_text(column)) for name, column in zip(names, cells, strict=True)]
     return make_grid(file, columns, header, assumed, separator)
 
@@ -86,10 +86,27 @@ def _spaces_make_columns(records: list[list[str]]) -> bool:
     return regular and (len(records[0]) > 1 or any(map(NUMBER_LIKE.fullmatch, records[-1])))
 
 
+def _split(
+    body: bytes, names: list[str], separator: str, file: str, first_row: int, assumed: list[str]
+) -> tuple[list[str], list[pa.ChunkedArray]]:
+    """The names and cells of the columns. Notes below a long table do not slow all of it down."""
+    cut = body.rfind(b"\n", 0, max(0, len(body) - _END_BYTES)) + 1
+    start = _split_regular(body[:cut], separator, len(names)) if cut else None
+    if start is not None:
+        body, first_row = body[cut:], first_row + len(start[0])
+    records = _split_strictly(body.decode(), separator, file, first_row)
+    if start is None and _have_row_names(records, len(names), separator):
+        assumed.append("The first field of each row is a row name, as R writes it.")
+        names = ["", *names]
+    end = _align(names, records, file, first_row, separator, assumed)
+    chunks = [column.chunks for column in start] if start else [[] for _ in names]
+    return names, [pa.chunked_array([*a, b]) for a, b in zip(chunks, end, strict=True)]
+
+
 def _split_regular(body: bytes, separator: str, width: int) -> list[pa.ChunkedArray] | None:
     """The fast path, for one full record a line. `None` if the file needs more care."""
     padded = b"  " if separator == " " else separator.encode() + b' "'
-    if padded in body or body.count(b'"') % 2:
+    if padded in body or body.count(b'"') % 2 or b'\\"' in body:
         return None
     names = [str(position) for position in range(width)]
     try:
@@ -104,17 +121,17 @@ def _split_regular(body: bytes, separator: str, width: int) -> list[pa.ChunkedAr
     except pa.ArrowInvalid:
         return None
     # Fewer records than lines may be a stray quotation mark that has swallowed rows.
-    lines = body.count(b"\n") + (not body.endswith(b"\n"))
-    return table.columns if table.num_rows == lines else None
+    return table.columns if table.num_rows == body.count(b"\n") else None
 
 
-def _split_strictly(body: str, separator: str, file: str, first_row: int) -> list[list[str]]:
-    body = re.sub(r" +$", "", body, flags=re.MULTILINE)
+def _split_strictly(body: str, separator: str, file: str, first_row: int) -> Records:
+    if " \n" in body or body.endswith(" "):
+        body = "\n".join(line.rstrip(" ") for line in body.split("\n"))
     if separator != " ":
         body = re.sub(rf'" +(?={re.escape(separator)})', '"', body)
     # R's write.table puts a backslash before a quotation mark inside a text.
     for escape in (None, "\\") if '\\"' in body else (None,):
-        records: list[list[str]] = []
+        records: Records = []
         reader = csv.reader(
             io.StringIO(body),
             delimiter=separator,
@@ -123,7 +140,7 @@ def _split_strictly(body: str, separator: str, file: str, first_row: int) -> lis
             escapechar=escape,
         )
         try:
-            records.extend(reader)
+            records.extend(map(tuple, reader))  # Tuples spare the garbage collector.
         except csv.Error:
             continue
         return records
@@ -135,20 +152,18 @@ def _split_strictly(body: str, separator: str, file: str, first_row: int) -> lis
 
 def _align(
     names: list[str],
-    records: list[list[str]],
+    records: Records,
     file: str,
     first_row: int,
     separator: str,
     assumed: list[str],
-) -> tuple[list[str], list[pa.Array]]:
+) -> list[pa.Array]:
     """Columns from records of unequal length."""
-    full = [record for record in records if any(record)]
-    one_more = full and all(len(record) == len(names) + 1 for record in full)
-    if one_more and any(record[-1] for record in full) and _are_row_names(full, separator):
-        assumed.append("The first field of each row is a row name, as R writes it.")
-        names = ["", *names]
     short = []
     for row, record in enumerate(records, first_row):
+        if len(record) == len(names):
+            continue
+        records[row - first_row] = (*record, *[""] * len(names))[: len(names)]
         if any(cell.strip() for cell in record[len(names) :]):
             raise InputError(
                 f"{file}, row {row}: there are {len(record)} fields, but {len(names)} column "
@@ -164,13 +179,15 @@ def _align(
         )
     if short:
         assumed.append(f"Short rows end in missing values: {len(short):,}, first row {short[0]}.")
-    columns = itertools.zip_longest(names, *records, fillvalue="")
-    return names, [
-        pa.array(c[1:], pa.large_string()) for c in itertools.islice(columns, len(names))
-    ]
+    cells = pa.array(list(itertools.chain.from_iterable(records)), pa.large_string())
+    return [cells.take(np.arange(first, len(cells), len(names))) for first in range(len(names))]
 
 
-def _are_row_names(records: list[list[str]], separator: str) -> bool:
-    """With commas, one field more in every row could as well be an unquoted decimal comma."""
-    distinct = len({record[0] for record in records}) == len(records)
-    return distinct and (separator != "," or not all(record[-1].isdigit() for record in records))
+def _have_row_names(records: Records, width: int, separator: str) -> bool:
+    """Whether every row has a field more than the header, and starts with a name of its own."""
+    full = [record for record in records if any(record)]
+    if any(len(record) != width + 1 for record in full) or not any(row[-1] for row in full):
+        return False
+    # With commas, the extra field could as well come from an unquoted decimal comma.
+    decimals = separator == "," and all(record[-1].isdigit() for record in full)
+    return len({record[0] for record in full}) == len(full) and not decimals

@@ -123,6 +123,21 @@ def test_text_files_as_people_save_them(read, form, options):
     pd.testing.assert_frame_equal(read(SAME[form], **options), RIGHT)
 
 
+@pytest.mark.parametrize("form", [form for form in SAME if isinstance(SAME[form], str)])
+def test_the_path_for_long_files_agrees(read, form, monkeypatch):
+    monkeypatch.setattr("jtwophase.io.delimited._END_BYTES", 60)
+    pd.testing.assert_frame_equal(read(SAME[form]), RIGHT)
+
+
+@pytest.mark.parametrize("place", [10, 2500, 4999])
+@pytest.mark.parametrize("fault", ["{},lost", "{},1,2", '{},"1', "0,1"])
+def test_rows_are_counted_rightly_in_a_long_file(read, place, fault):
+    lines = [f"{k},{k / 7}" for k in range(5000)]
+    lines[5], lines[place] = "", fault.format(place)
+    with pytest.raises(jt.InputError, match=rf"row {place + 3}\b"):
+        read("Title\nid,x\n" + "\n".join(lines), id="id")
+
+
 def save_workbook(frame, path):
     with pd.ExcelWriter(path, engine="openpyxl") as book:
         pd.DataFrame({"Read me": ["Exported in 2020"]}).to_excel(
