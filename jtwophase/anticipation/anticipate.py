@@ -1,0 +1,156 @@
+"""From a model and a design model to what is expected of each unit's influence function."""
+
+from typing import Any
+
+import numpy as np
+
+from ..checks import Floats, as_choice, as_count
+from ..contributions import pack
+from ..devices import in_float64
+from ..errors import warn
+from ..models.bound import BaseModel
+from ..models.information import invert_information
+from ..progress import progress
+from .accuracy import FIRST_DRAWS, MOST_DRAWS, Accuracy, assess
+from .expectation import Evaluation, Expectation
+from .guess import Estimator
+from .hazard import CoxExpectation
+from .problem import Problem, pose
+from .processes import failing_together, require_same
+from .result import Anticipation
+
+_BLOCK_NUMBERS = 2**17
+
+
+@in_float64
+def anticipate(
+    model: BaseModel,
+    cohort: Any,
+    design_model: Any = None,
+    *,
+    theta: Any = None,
+    draws: int | None = None,
+    seed: int = 0,
+    condition_on_outcome: bool | None = None,
+    precision: str = "float64",
+) -> Anticipation:
+    """The mean and covariance of every unit's influence function, given what phase 1 knows.
+
+    Args:
+        model: The model of interest: `Model`, `glm` or `cox`.
+        cohort: A table with a row for each unit. Under `jax.distributed`, this process's rows.
+        design_model: What phase 2 might measure: a function `(key, unit) -> dict`, a built-in
+            design model, or a list of these drawn in turn. `None` if all is observed. What it
+            supplies takes the place of any column of the same name.
+        theta: Overrides the model's guess. A formula model with neither has it estimated from
+            the cohort, with the unmeasured variables integrated out.
+        draws: Random draws or quadrature nodes for each unit. By default 32, doubled up to 1,024
+            until the Monte Carlo error is negligible. Discrete built-in design models are
+            enumerated, and need none.
+        seed: Fixes the random draws.
+        condition_on_outcome: Weight each draw by the model's density, as is right when the outcome
+            is observed and the design model ignores it. `None` means `True` where the formulas
+            of both models show this, and otherwise `False`.
+        precision: `"float32"` does the work for each draw in single precision, for GPUs that are
+            slow in double. Sums over units and all results stay in float64.
+
+    Returns:
+        An `Anticipation`, for `optimize`.
+    """
+    with progress("Anticipating") as show:
+        with failing_together():
+            single = as_choice(precision, "precision", ("float64", "float32")) == "float32"
+            draws = None if draws is None else as_count(draws, "draws", least=2)
+            problem = pose(model, cohort, design_model, theta, seed, condition_on_outcome)
+        _require_agreement(problem, draws, single)
+        kind = Expectation if problem.model.likelihood.sums_over_units else CoxExpectation
+        expectation = kind(problem, single, show)
+        estimator = Estimator(expectation)
+        found, inverse, accuracy = _refine(expectation, estimator, draws)
+        size = len(problem.model.names)
+        mean, spread = _influence(found.moments.score, found.moments.factor, inverse)
+    doubts = [*problem.doubts, *estimator.doubts, *accuracy.doubts()]
+    for doubt in doubts:
+        warn(doubt)
+    theta, information = found.theta[:size].copy(), found.information[:size, :size].copy()
+    theta.flags.writeable = information.flags.writeable = False
+    settings = {
+        "model": model.describe(),
+        "design_model": list(problem.design.settings),
+        "theta": dict(zip(problem.model.names, theta.tolist(), strict=True)),
+        "theta_estimated": problem.model.guess is None,
+        "draws": int(accuracy.rule.points),
+        "seed": int(seed),
+        "condition_on_outcome": problem.conditioned,
+        "precision": precision,
+    }
+    if expectation.free_dispersion:
+        settings["dispersion"] = float(np.exp(found.theta[-1]))
+    return Anticipation(
+        mean,
+        spread,
+        problem.model.names,
+        information=information,
+        theta=theta,
+        unflatten=problem.model.unflatten,
+        draws=int(accuracy.rule.points),
+        monte_carlo_error=accuracy.loss,
+        settings=settings,
+        warnings=doubts,
+    )
+
+
+def _require_agreement(problem: Problem, draws: int | None, single: bool) -> None:
+    model, design = problem.model, problem.design
+    require_same(
+        {
+            "the model's parameters": model.names,
+            "what the model's formula learnt from the rows": getattr(model, "state", ""),
+            "`theta`": repr(model.guess if model.guess is None else model.guess.tolist()),
+            "the design model": (design.settings, design.steps),
+            "`draws`, `seed`, `condition_on_outcome` or `precision`": (
+                (draws or 0, problem.rule.seed, problem.conditioned, single)
+            ),
+        }
+    )
+
+
+def _refine(
+    expectation: Expectation, estimator: Estimator, draws: int | None
+) -> tuple[Evaluation, Floats, Accuracy]:
+    """Evaluate with `draws` or, if `None`, with as many as a trial on some units shows to suffice.
+
+    Also returns the matrix that maps scores to influence functions.
+    """
+    problem = expectation.problem
+    size, count = len(problem.model.names), draws or FIRST_DRAWS
+    while True:
+        rule = problem.rule.with_draws(count)
+        theta = estimator.estimate(rule)
+        found = expectation.evaluate(theta, rule, problem.conditioned)
+        expectation.require_finite(theta, rule, found.moments)
+        inverse = np.zeros((len(theta), size))
+        inverse[:size] = invert_information(found.information[:size, :size], problem.model.names)
+        trial = accuracy = assess(expectation, theta, rule, inverse)
+        while draws is None and not trial.enough and count < MOST_DRAWS:
+            count *= 2
+            trial = assess(expectation, theta, problem.rule.with_draws(count), inverse)
+        if trial is accuracy:
+            return found, inverse, accuracy
+        del found
+
+
+def _influence(score: Floats, factor: Floats, inverse: Floats) -> tuple[Floats, Floats | None]:
+    """Turn the score's moments into those of the influence function, in place where possible."""
+    units, rank, _ = factor.shape
+    size = inverse.shape[1]
+    packed = 2 * rank > size + 1
+    spread = np.empty((units, size * (size + 1) // 2)) if packed else factor[:, :, :size]
+    step = max(_BLOCK_NUMBERS // ((rank + 1) * size), 1)
+    for start in range(0, units, step):
+        rows = slice(start, start + step)
+        score[rows, :size] = score[rows] @ inverse
+        if rank:
+            block = (factor[rows].reshape(-1, len(inverse)) @ inverse).reshape(-1, rank, size)
+            spread[rows] = pack(block.swapaxes(1, 2) @ block) if packed else block
+    return score[:, :size], spread if rank else None

@@ -1,0 +1,161 @@
+"""Estimating `theta`, and a dispersion, from a cohort in which some variables are unmeasured.
+
+Where the design model ignores an observed outcome, the likelihood is the marginal one,
+Σ log E f(y | x). Its score is the mean score given the outcome, and its curvature the information
+less the scores' covariance (Louis's identity). Where the design model reads the outcome or draws
+it, it already describes the complete data, and the expected log-likelihood Σ E log f is maximized.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..checks import Floats, Ints
+from ..errors import ConvergenceError, InputError, listing
+from ..models.information import invert_information
+from .expectation import Evaluation, Expectation
+from .processes import total
+from .rules import Rule
+
+_MOST_STEPS = 100
+_MOST_HALVINGS = 40
+# Gains are in units of log-likelihood, so their roots are in standard errors.
+_NEGLIGIBLE_GAIN = 1e-6
+_SMALL_GAIN = 1e-2
+_LEAST_SHARE = 1e-4
+_FEW_UNITS = 20
+_WAY_OUT = "Give `theta`, from a pilot or from earlier studies."
+
+
+class _Step(NamedTuple):
+    change: Floats
+    gain: float
+    shares: Floats
+    """The share of the complete information that phase 1 has, along each of `directions`."""
+    directions: Floats
+    scale: Floats
+
+
+class Estimator:
+    """Finds those entries of `theta` that the user did not give."""
+
+    def __init__(self, expectation: Expectation) -> None:
+        self._expectation = expectation
+        model = expectation.problem.model
+        self._names = [*model.names, "dispersion"]
+        self._size = len(model.names)
+        self._free = np.arange(0 if model.guess is None else self._size, len(expectation.start))
+        self._last: Floats | None = None
+        self.doubts: list[str] = []
+
+    def estimate(self, rule: Rule) -> Floats:
+        """The estimate under `rule`. A later call starts from the one before."""
+        if not self._free.size:
+            return self._expectation.start
+        theta = self._rough(rule) if self._last is None else self._last
+        marginal = self._expectation.problem.ignores_outcome
+        self._last = self._climb(theta, rule, marginal, self._free)
+        return self._last
+
+    def _rough(self, rule: Rule) -> Floats:
+        """A start from the expected log-likelihood, which has only one maximum."""
+        theta, coefficients = self._expectation.start, self._free[self._free < self._size]
+        theta = self._rescaled(theta, rule)
+        if coefficients.size and (
+            len(theta) > self._size or self._expectation.problem.ignores_outcome
+        ):
+            theta = self._rescaled(self._climb(theta, rule, False, coefficients), rule)
+        return theta
+
+    def _rescaled(self, theta: Floats, rule: Rule) -> Floats:
+        """Bring a dispersion near its estimate, which Newton's method does slowly from afar."""
+        for _ in range(_MOST_HALVINGS if self._expectation.free_dispersion else 0):
+            score = total(self._checked(theta, rule, False).moments.score[:, -1].sum())
+            # For a Gaussian model this ratio is that of the mean squared residual to the guess.
+            ratio = max(1 + 2 * score / self._expectation.cohort_size, 1e-3)
+            theta = np.append(theta[:-1], theta[-1] + np.log(ratio))
+            if 0.3 < ratio < 3:
+                break
+        return theta
+
+    def _checked(self, theta: Floats, rule: Rule, marginal: bool) -> Evaluation:
+        here = self._expectation.evaluate(theta, rule, marginal)
+        self._expectation.require_finite(theta, rule, here.moments)
+        return here
+
+    def _climb(self, theta: Floats, rule: Rule, marginal: bool, free: Ints) -> Floats:
+        here = self._checked(theta, rule, marginal)
+        step = first = self._newton(here, marginal, free)
+        for _ in range(_MOST_STEPS):
+            curvature = step.change @ here.information @ step.change
+            if (found := self._search(here, step, rule, marginal)) is None:
+                break
+            here = found
+            if step.gain < _NEGLIGIBLE_GAIN:
+                # On the way to infinity the curvature keeps collapsing, however small the gain.
+                if step.change @ here.information @ step.change < 0.5 * curvature:
+                    break
+                self._judge(step, free)
+                return here.theta
+            try:
+                step = self._newton(here, marginal, free)
+            except InputError:  # The information was regular at the start, and has collapsed.
+                break
+        moving = np.abs(step.change[free]) * first.scale
+        raise ConvergenceError(
+            f"The cohort gives no finite estimate of {self._named(free, moving)}. The usual causes "
+            "are separation, in which a covariate predicts the outcome perfectly, and a design "
+            f"model that says too little about an unmeasured variable. {_WAY_OUT}"
+        )
+
+    def _newton(self, here: Evaluation, marginal: bool, free: Ints) -> _Step:
+        information = here.information[np.ix_(free, free)]
+        observed = information
+        if marginal:
+            factor = here.moments.factor.reshape(-1, len(here.theta))
+            observed = information - total(factor.T @ factor)[np.ix_(free, free)]
+        # Without the terms that join coefficients and dispersion, this is always positive.
+        metric = information * np.equal.outer(free < self._size, free < self._size)
+        scale = np.sqrt(np.abs(np.diag(metric)))
+        inverse = invert_information(metric, [self._names[j] for j in free])
+        root = np.linalg.cholesky(inverse * np.outer(scale, scale)) / scale[:, None]
+        shares, vectors = np.linalg.eigh(root.T @ observed @ root)
+        directions, score = root @ vectors, total(here.moments.score.sum(axis=0))
+        change = np.zeros_like(here.theta)
+        change[free] = directions @ (
+            score[free] @ directions / np.maximum(abs(shares), _LEAST_SHARE)
+        )
+        return _Step(change, float(change @ score), shares, directions, scale)
+
+    def _search(
+        self, here: Evaluation, step: _Step, rule: Rule, marginal: bool
+    ) -> Evaluation | None:
+        # Near the top, rounding hides the rise.
+        required = here.objective - (_SMALL_GAIN if step.gain < _SMALL_GAIN else 0)
+        for halvings in range(_MOST_HALVINGS):
+            trial = self._expectation.evaluate(
+                here.theta + step.change / 2**halvings, rule, marginal
+            )
+            if trial.objective > required and np.isfinite(trial.information).all():
+                return trial
+        return None
+
+    def _judge(self, step: _Step, free: Ints) -> None:
+        """Refuse or doubt an estimate that rests on next to no information."""
+        self.doubts = []
+        worth = step.shares[0] * self._expectation.cohort_size
+        if step.shares[0] > 0.1 or worth >= _FEW_UNITS:
+            return
+        names = self._named(free, np.abs(step.directions[:, 0]) * step.scale)
+        reason = "The design model needs a predictor that is not itself in the model."
+        way_out = _WAY_OUT if free[0] < self._size else "Give jt.glm a `dispersion`."
+        if worth < 0.1:
+            raise InputError(f"Phase 1 alone cannot identify {names}. {reason} {way_out}")
+        self.doubts = [
+            f"Phase 1 says about as much on {names} as {worth:.2g} measured units would, so the "
+            f"estimate that the design rests on is rough. {way_out}"
+        ]
+
+    def _named(self, free: Ints, sizes: Floats) -> str:
+        order = np.argsort(-sizes)
+        return listing(self._names[free[j]] for j in order if sizes[j] >= 0.1 * sizes.max())

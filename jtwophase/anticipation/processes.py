@@ -1,0 +1,62 @@
+"""Keeping the processes of a `jax.distributed` run in step. With one process, all is trivial."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from ..devices import from_each_process
+from ..errors import ConvergenceError, InputError
+
+_KINDS: tuple[type[Exception], ...] = (InputError, ConvergenceError, RuntimeError)
+
+
+def total(local: Any) -> Any:
+    """The sum over processes of a small array."""
+    return from_each_process(local).sum(axis=0)
+
+
+def gathered(local: NDArray[Any]) -> list[NDArray[Any]]:
+    """Every process's vector, whatever their lengths."""
+    lengths = from_each_process(len(local))
+    padded = from_each_process(np.pad(local, (0, max(lengths.max(), 1) - len(local))))
+    return [row[:length] for row, length in zip(padded, lengths, strict=True)]
+
+
+@contextmanager
+def failing_together() -> Iterator[None]:
+    """Raise in every process if the block raises in one. The block must not communicate."""
+    try:
+        yield
+    except Exception as error:
+        kind = next((k for k, known in enumerate(_KINDS) if isinstance(error, known)), 2)
+        gathered(np.frombuffer(bytes([kind]) + str(error).encode(), np.uint8))
+        raise
+    for process, report in enumerate(gathered(np.zeros(0, np.uint8))):
+        if report.size:
+            raise _KINDS[report[0]](f"In process {process}: {report[1:].tobytes().decode()}")
+
+
+def require_same(values: Mapping[str, Any]) -> None:
+    """Refuse to go on if a value differs between processes. Keys are the messages' subjects."""
+    if jax.process_count() == 1:
+        return
+    digests = from_each_process(np.stack([_digest(value) for value in values.values()]))
+    for subject, differs in zip(values, (digests != digests[0]).any(axis=2).T, strict=True):
+        if differs.any():
+            raise InputError(
+                f"Processes 0 and {np.argmax(differs)} differ in {subject}. Every process must "
+                "pass the same arguments but for its rows. A formula learns from the rows it "
+                "sees: give it levels, knots and bounds outright, and centre or scale beforehand."
+            )
+
+
+def _digest(tree: Any) -> NDArray[np.uint8]:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        digest.update(np.asarray(leaf).tobytes() if hasattr(leaf, "shape") else repr(leaf).encode())
+    return np.frombuffer(digest.digest(), np.uint8)

@@ -1,0 +1,157 @@
+"""The points at which a unit's expectation is taken: listed values, nodes, or random draws.
+
+Points are numbered. A number's lowest digits pick one value of each listed step, and what is left
+picks the node or the draw for all other steps.
+"""
+
+import math
+from dataclasses import field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..checks import Floats
+from ..models.design_model import Step
+from ..models.variables import STATIC, Columns, pytree, take_rows
+from .keys import draw_key, seed_words
+
+_MOST_LISTED = 4096
+_MOST_LISTED_WITH_DRAWS = 64
+_MOST_AXES = 2
+_MOST_NODES = 4097
+_MOST_HERMITE_NODES = 33
+_GRID_REACH = 9.0
+
+
+@pytree
+class Rule:
+    """How to integrate over a design model. Only the static fields shape compiled code."""
+
+    steps: tuple[Step, ...]
+    seed: Any
+    listed: tuple[bool, ...] = field(metadata=STATIC)
+    """For each step, whether all its values are enumerated."""
+    axes: int = field(metadata=STATIC)
+    """How many standard normals are set at nodes; 0 if the other steps are drawn at random."""
+    stratified: bool = field(metadata=STATIC)
+    draws: Any = 1
+    """Nodes or random draws for each combination of listed values."""
+    first: Any = 0
+    stride: Any = 1
+    nodes: Any = None
+    """Positions and log-weights along one axis, padded to a fixed length."""
+    per_axis: Any = 1
+
+    @property
+    def combinations(self) -> int:
+        """How many combinations of listed values there are."""
+        pairs = zip(self.steps, self.listed, strict=True)
+        return math.prod(step.n_points or 1 for step, listed in pairs if listed)
+
+    @property
+    def exact(self) -> bool:
+        return all(self.listed)
+
+    @property
+    def random(self) -> bool:
+        return not self.exact and not self.axes
+
+    @property
+    def points(self) -> Any:
+        return self.combinations * self.draws
+
+    def with_draws(self, draws: int) -> "Rule":
+        """The rule with about this many nodes or draws."""
+        if self.exact:
+            return self
+        if self.random:
+            return replace(self, draws=draws)
+        return self._with_nodes(min(math.ceil(draws ** (1 / self.axes)), _MOST_NODES - 1))
+
+    def pair(self) -> tuple["Rule", "Rule"]:
+        """Two rules whose results differ by about twice this one's error.
+
+        Those are the independent halves of the draws, or two sets of nodes that interlace.
+        """
+        if self.axes:
+            return self, self._with_nodes(self.per_axis + 1)
+        half = replace(self, draws=self.draws // 2, stride=2)
+        return half, replace(half, first=1)
+
+    def _with_nodes(self, count: int) -> "Rule":
+        nodes = np.pad(_normal_nodes(count), ((0, 0), (0, _MOST_NODES - count)))
+        return replace(self, draws=count**self.axes, nodes=nodes, per_axis=count)
+
+    def every_point(self, unit: Columns, position: Array, count: int) -> tuple[Columns, Array]:
+        """The first `count` points of one unit."""
+        numbers = jnp.arange(count, dtype=jnp.int32)
+        return jax.vmap(self.point, (None, None, 0))(unit, position, numbers)
+
+    def point(self, unit: Columns, position: Array, number: Array) -> tuple[Columns, Array]:
+        """The supplied values at one point of one unit, and the point's log-weight."""
+        digits, rest = number % self.combinations, number // self.combinations
+        key = draw_key(
+            self.seed, position, self.first + self.stride * rest, stratified=self.stratified
+        )
+        drawn: dict[str, Array] = {}
+        log_weight = jnp.zeros(())
+        for place, (step, listed) in enumerate(zip(self.steps, self.listed, strict=True)):
+            known = {**unit, **drawn}
+            if listed:
+                digits, digit = jnp.divmod(digits, step.n_points or 1)
+                values, log_probabilities = step.support(known)
+                drawn |= take_rows(values, digit)
+                log_weight += log_probabilities[digit]
+            elif self.axes:
+                chosen = []
+                for _ in range(step.n_normals or 0):
+                    rest, digit = jnp.divmod(rest, self.per_axis)
+                    chosen.append(digit)
+                normals, log_weights = jnp.asarray(self.nodes, float)[:, jnp.stack(chosen)]
+                drawn |= step.transform(normals, known)
+                log_weight += log_weights.sum()
+            else:
+                drawn |= step.draw(jax.random.fold_in(key, place), known)
+        return drawn, log_weight
+
+
+def choose_rule(steps: tuple[Step, ...], columns: Columns, seed: int) -> Rule:
+    """The most accurate rule that the steps allow. Set its size with `with_draws`."""
+    discrete = all(step.n_points for step in steps)
+    few = discrete and math.prod(step.n_points or 1 for step in steps) <= _MOST_LISTED
+    room, listed = _MOST_LISTED if few else _MOST_LISTED_WITH_DRAWS, []
+    for step in steps:
+        listed.append(0 < (step.n_points or 0) <= room)
+        room //= (step.n_points or 1) if listed[-1] else 1
+    normals = [step.n_normals or 0 for step, done in zip(steps, listed, strict=True) if not done]
+    axes = sum(normals) if all(normals) and sum(normals) <= _MOST_AXES else 0
+    rule = Rule(steps, seed_words(seed), tuple(listed), axes, stratified=True)
+    if rule.random and not _takes_any_key(rule, columns):
+        return replace(rule, stratified=False)
+    return rule
+
+
+def _takes_any_key(rule: Rule, columns: Columns) -> bool:
+    """Some samplers, such as `jax.random.poisson`, insist on JAX's usual keys."""
+    try:
+        jax.eval_shape(Rule.point, rule, take_rows(columns, 0), np.int32(0), np.int32(0))
+    except Exception:  # The steps are known to work with usual keys, so the key is the cause.
+        return False
+    return True
+
+
+def _normal_nodes(count: int) -> Floats:
+    """Positions and log-weights for a standard normal.
+
+    Gauss–Hermite nodes close up only as 1/√count, and most of a large set lie where no weight is.
+    An even grid closes up as 1/count, which is what a sharp outcome or a threshold needs.
+    """
+    if count <= _MOST_HERMITE_NODES:
+        positions, weights = np.polynomial.hermite_e.hermegauss(count)
+    else:
+        positions = (np.arange(count) - (count - 1) / 2) * (2 * _GRID_REACH / count)
+        weights = np.exp(-(positions**2) / 2)
+    return np.stack([positions, np.log(weights / weights.sum())])

@@ -1,0 +1,137 @@
+"""Splitting a log-density at the place where the draws enter.
+
+In `theta[0] + theta[1] * x + z @ theta[2:]` with x drawn, theta reaches the draws through two
+numbers only, however long z is: `theta[1]` and the rest of the sum. Call these the links. The
+work for each draw then grows with the number of links, which also bounds the rank of a unit's
+covariance. The links are found by following dependence through the traced function.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from ..models.variables import Columns
+
+
+class Split(NamedTuple):
+    """`function(theta, unit | drawn)`, written as `late(early(theta, unit), unit, drawn)`."""
+
+    early: Callable[[Array, Columns], Array] | None
+    """`None` where the links are `theta` itself."""
+    late: Callable[[Array, Columns, Columns], Any]
+    n_links: int
+
+
+def split(
+    function: Callable[[Array, Columns], Any], theta: Any, unit: Columns, drawn: Columns
+) -> Split:
+    """Split a function with scalar results, given the shapes of its arguments for one unit."""
+
+    def whole(theta: Array, unit: Columns, drawn: Columns) -> Any:
+        return function(theta, {**unit, **drawn})
+
+    traced = jax.make_jaxpr(whole)(theta, unit, drawn)
+    jaxpr, first_drawn = traced.jaxpr, 1 + len(unit)
+    by_theta = _reached(jaxpr, jaxpr.invars[:1])
+    by_draws = _reached(jaxpr, jaxpr.invars[first_drawn:])
+    before = by_theta - by_draws
+    late_steps = [step for step in jaxpr.eqns if before.isdisjoint(step.outvars)]
+    used = [var for step in late_steps for var in step.invars] + list(jaxpr.outvars)
+    uses = Counter(_variables(used))
+    sums = _summed_together([var for var in uses if var in before], late_steps, uses)
+    avals: list[Any] = [group[0].aval for group in sums]
+    sizes = [math.prod(aval.shape) for aval in avals]
+    finish = _by_reverse_mode if "custom_vjp" in str(jaxpr) else lambda late: late
+    if not 0 < sum(sizes) < theta.size or any(aval.dtype != theta.dtype for aval in avals):
+        return Split(None, finish(whole), theta.size)
+
+    links = [var for group in sums for var in group]
+    early_steps = [step for step in jaxpr.eqns if by_draws.isdisjoint(step.outvars)]
+    run_early = _part(traced, jaxpr.invars[:first_drawn], early_steps, links)
+    run_late = _part(traced, links + jaxpr.invars[1:], late_steps, jaxpr.outvars)
+
+    def early(theta: Array, unit: Columns) -> Array:
+        values = dict(zip(links, run_early(theta, *jax.tree.leaves(unit)), strict=True))
+        return jnp.concatenate([jnp.ravel(sum(values[var] for var in group)) for group in sums])
+
+    def late(flat: Array, unit: Columns, drawn: Columns) -> Any:
+        values = []
+        for group, aval, end, size in zip(sums, avals, np.cumsum(sizes), sizes, strict=True):
+            values.append(flat[end - size : end].reshape(aval.shape))
+            values += [jnp.zeros(aval.shape, aval.dtype)] * (len(group) - 1)
+        return tuple(run_late(*values, *jax.tree.leaves((unit, drawn))))
+
+    return Split(early, finish(late), sum(sizes))
+
+
+def _variables(atoms: Sequence[Any]) -> list[core.Var]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+
+
+def _reached(jaxpr: core.Jaxpr, sources: Sequence[core.Var]) -> set[core.Var]:
+    reached = set(sources)
+    for step in jaxpr.eqns:
+        if not reached.isdisjoint(_variables(step.invars)):
+            reached.update(step.outvars)
+    return reached
+
+
+def _summed_together(
+    links: list[core.Var], steps: Sequence[core.JaxprEqn], uses: Counter[core.Var]
+) -> list[list[core.Var]]:
+    """Group the links that are only ever terms of one sum, since their total can stand for all."""
+    groups = {var: [var] for var in links}
+    carried = {var: var for var in links}
+    for step in steps:
+        if step.primitive is not core.primitives.add_p:
+            continue
+        result: Any = step.outvars[0].aval
+        terms = [
+            carried[var]
+            for var in _variables(step.invars)
+            if var in carried and uses[var] == 1 and getattr(var.aval, "shape", 0) == result.shape
+        ]
+        if terms:
+            carried[step.outvars[0]] = terms[0]
+        if len(terms) == 2:
+            groups[terms[0]] += groups.pop(terms[1])
+    return list(groups.values())
+
+
+def _part(
+    traced: core.ClosedJaxpr, inputs: Sequence[Any], steps: Sequence[Any], outputs: Sequence[Any]
+) -> Callable[..., list[Array]]:
+    whole = traced.jaxpr
+    info = whole.debug_info._replace(arg_names=None, result_paths=None)
+    part = core.Jaxpr(whole.constvars, inputs, outputs, steps, whole.effects, info)
+    return core.jaxpr_as_fun(core.ClosedJaxpr(part, traced.consts))
+
+
+def _by_reverse_mode(late: Callable[..., Any]) -> Callable[..., Any]:
+    """Give forward derivatives to a function with a `custom_vjp` inside, which has none."""
+
+    def wrapped(links: Array, unit: Columns, drawn: Columns) -> Any:
+        def plain(links: Array) -> Any:
+            return late(links, unit, drawn)
+
+        def slopes(links: Array) -> Any:
+            return jax.jacrev(plain)(links)
+
+        @jax.custom_jvp
+        def values(links: Array) -> Any:
+            return plain(links)
+
+        @values.defjvp
+        def _(primals: Any, tangents: Any) -> Any:
+            return values(*primals), tuple(slope @ tangents[0] for slope in slopes(*primals))
+
+        return values(links)
+
+    return wrapped
