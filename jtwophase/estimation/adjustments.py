@@ -55,6 +55,16 @@ def as_distance(method: Any, bounds: Any, name: str) -> tuple[str, Floats]:
     return "logit", limits
 
 
+def auxiliaries(auxiliary: Any, estimator: str, units: Units, table: Table) -> Variables | None:
+    """The `auxiliary` argument of an analysis, as its estimator reads it."""
+    if auxiliary is None:
+        return None
+    if estimator != "poststratified":
+        return auxiliary_variables(auxiliary, units, table)
+    labels = table.column(auxiliary) if isinstance(auxiliary, str) else auxiliary
+    return group_variables(labels, "auxiliary", units)
+
+
 def auxiliary_variables(auxiliary: Any, units: Units, table: Table | None) -> Variables:
     """Auxiliary variables from an array, a table of numbers, or a formula for `table`."""
     size = units.sample.selected.size

@@ -43,12 +43,12 @@ def as_options(
     replicates: Any = None,
     seed: Any = 0,
 ) -> Options:
-    """Check that the choices go together. `given` holds the arguments that supply auxiliaries."""
+    """Check that the choices go together. `given` holds the arguments about auxiliaries."""
     as_choice(estimator, "estimator", ESTIMATORS)
     as_choice(variance, "variance", VARIANCES)
     distance, limits = adjustments.as_distance(calibration, bounds, "calibration")
     used = [name for name, value in given.items() if value is not None]
-    used += ["calibration"] if distance != "raking" else []
+    used += ["bounds" if bounds is not None else "calibration"] if distance != "raking" else []
     allowed = {"ipw": [], "poststratified": ["auxiliary"]}.get(estimator, used)
     if unused := [name for name in used if name not in allowed]:
         raise InputError(
@@ -57,8 +57,11 @@ def as_options(
         )
     if estimator == "poststratified" and not used:
         raise InputError('`estimator="poststratified"` needs `auxiliary`, a group label per unit.')
-    if estimator == "raking" and all(value is None for value in given.values()):
-        raise InputError(f'`estimator="raking"` needs `{"` or `".join(given)}`.')
+    if estimator == "raking" and not {"auxiliary", "impute"} & set(used):
+        needed = "`auxiliary` or `impute`" if "impute" in given else "`auxiliary`"
+        raise InputError(f'`estimator="raking"` needs {needed}.')
+    if "imputations" in used and "impute" not in used:
+        raise InputError("`imputations` has no effect without `impute`.")
     if variance == "bootstrap":
         replicates = _BOOTSTRAP_REPLICATES if replicates is None else replicates
         replicates = as_count(replicates, "replicates", least=2)
@@ -97,18 +100,12 @@ class Analysis:
 
     def auxiliaries(self, auxiliary: Any) -> Variables | None:
         """The user's `auxiliary`, as the estimator reads it."""
-        if auxiliary is None:
-            return None
-        if self.options.estimator != "poststratified":
-            return adjustments.auxiliary_variables(auxiliary, self.units, self.table)
-        labels = self.table.column(auxiliary) if isinstance(auxiliary, str) else auxiliary
-        return adjustments.group_variables(labels, "auxiliary", self.units)
+        return adjustments.auxiliaries(auxiliary, self.options.estimator, self.units, self.table)
 
     def solve(self, auxiliaries: Variables | None = None) -> tuple[Problem, Estimate]:
         """The problem with these auxiliaries, and its checked estimate as host arrays."""
         problem = self.problem._replace(margins=adjustments.margins_for(auxiliaries, self.units))
-        distance = "raking" if auxiliaries is None else self.options.distance
-        result: Estimate = jax.device_get(estimate(problem, distance))
+        result: Estimate = jax.device_get(estimate(problem, self.options.distance))
         if self.predictors and result.weights.response:
             adjustments.require_met(result.weights.response, self.predictors, "nonresponse")
         if auxiliaries and result.weights.calibration:

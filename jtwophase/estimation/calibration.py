@@ -13,8 +13,6 @@ from . import adjustments
 from .units import as_sample, doubts_about, units_of
 from .weighting import calibrated
 
-_calibrated = jax.jit(calibrated, static_argnames="distance")
-
 
 @in_float64
 def calibrate(
@@ -53,6 +51,6 @@ def calibrate(
     for doubt in doubts_about(units.sample):
         warn(doubt)
     margins = adjustments.margins_for(variables, units)
-    result = jax.device_get(_calibrated(units.design_weights, margins, distance, limits))
+    result = jax.device_get(calibrated(units.design_weights, margins, distance, limits))
     adjustments.require_met(result, variables, "auxiliary", limits)
     return units.spread(result.weights)

@@ -1,6 +1,5 @@
 """One weighted analysis as a pure JAX function: reweight, calibrate, fit, and find the variance."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -34,16 +33,23 @@ class Estimate(NamedTuple):
     weights: Weights
     phase1: Array
     phase2: Array
-    met: Array
 
 
-@partial(jax.jit, static_argnames="distance")
 def estimate(problem: Problem, distance: str = "raking") -> Estimate:
-    """Solve `problem`, calibrating by `distance` if it has margins."""
+    """Solve `problem`, calibrating by `distance` if it has margins.
+
+    The steps are compiled apart, so that each model and each adjustment is compiled only once.
+    """
     weights = variance.respond(problem.drawn.weights, problem.response)
     weights = variance.calibrate(weights, problem.margins, distance, problem.bounds)
-    solution = problem.likelihood.fit(problem.start, problem.columns, weights.final)
-    influence = problem.likelihood.influence(solution, problem.columns, weights.final)
-    influence = jnp.where(weights.final[:, None] != 0, influence, 0.0)
-    phase1, phase2 = variance.phase_variances(influence, problem.drawn, weights)
-    return Estimate(solution, weights, phase1, phase2, weights.met)
+    solution, influence = _solve(problem.likelihood, problem.start, problem.columns, weights.final)
+    return Estimate(solution, weights, *variance.phase_variances(influence, problem.drawn, weights))
+
+
+@jax.jit
+def _solve(
+    likelihood: Likelihood, start: Array, columns: Columns, weights: Array
+) -> tuple[Solution, Array]:
+    solution = likelihood.fit(start, columns, weights)
+    influence = likelihood.influence(solution, columns, weights)
+    return solution, jnp.where(weights[:, None] != 0, influence, 0.0)

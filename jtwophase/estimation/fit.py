@@ -1,13 +1,20 @@
 """Fitting a model to a two-phase sample."""
 
+from dataclasses import replace
 from typing import Any
+
+import jax
+import numpy as np
 
 from ..devices import in_float64
 from ..models.bound import BaseModel, as_model
 from ..progress import progress
 from ..sampling.sample import Sample
 from ..tables import Table
+from .adjustments import Variables
 from .analysis import Analysis, as_options
+from .imputation import Imputation, imputed_margins
+from .imputation_models import bind_imputation, remedies
 from .result import Fit
 from .units import bind_measured
 
@@ -58,10 +65,28 @@ def fit(
         InputError: If a drawn unit lacks a value, or a group or stratum has too few units.
         ConvergenceError: If the estimate or the calibrated weights do not exist.
     """
-    given = {"auxiliary": auxiliary, "impute": impute}
+    given = {"auxiliary": auxiliary, "impute": impute, "imputations": imputations}
     options = as_options(estimator, given, calibration, bounds, variance, replicates, seed)
     with progress("Fitting"):
         bound, units = bind_measured(as_model(model).bind, data, sample, nonresponse is not None)
         analysis = Analysis(bound, units, Table(data, "data"), options, nonresponse)
         auxiliaries = analysis.auxiliaries(auxiliary)
+        if impute is not None:
+            imputation = bind_imputation(model, bound, data, impute, imputations)
+            auxiliaries = _with_imputed(auxiliaries, analysis, imputation)
         return analysis.result(auxiliaries)
+
+
+def _with_imputed(given: Variables | None, analysis: Analysis, imputation: Imputation) -> Variables:
+    """The `given` auxiliary variables, and then the scores of the imputed cohort."""
+    _, plain = analysis.solve()
+    analysis.problem = analysis.problem._replace(start=plain.solution.theta)
+    key = jax.random.key(analysis.options.seed) if imputation.at_random else None
+    imputed = jax.device_get(imputed_margins(imputation, analysis.units.index, plain, key))
+    analysis.note(*remedies(imputation, imputed))
+    values, means, _ = imputed.margins
+    names = [f"the influence on {name!r}" for name in imputation.names]
+    if given is None:
+        return Variables(values, means, names)
+    values, means = np.hstack([given.values, values]), np.concatenate([given.means, means])
+    return replace(given, values=values, means=means, names=[*given.names, *names])

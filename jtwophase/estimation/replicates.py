@@ -160,7 +160,7 @@ def _refit(
         weights = variance.respond(design, problem.response, start)
         weights = variance.calibrate(weights, problem.margins, distance, problem.bounds)
         # Another cohort would have other totals, so this change comes after calibration.
-        final = weights.final + variance.population_weights(weights) * change * (step == COHORT)
+        final = weights.final * (1 + change * (step == COHORT))
         solution = problem.likelihood.fit(problem.start, problem.columns, final)
         return final, solution.theta, weights.met & (solution.status == CONVERGED)
 

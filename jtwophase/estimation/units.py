@@ -72,13 +72,13 @@ def as_sample(sample: Any, size: int | None = None) -> Sample:
     return sample
 
 
-def units_of(sample: Sample, missing: Bools | None = None) -> Units:
+def units_of(sample: Sample, missing: Bools | None = None, rows: int | None = None) -> Units:
     """The drawn units, of which those `missing` (a flag per unit of the cohort) went unmeasured."""
     index = sample.index
     measured = np.ones(index.size, dtype=bool) if missing is None else ~missing[index]
     if not measured.any():
         raise InputError("No selected unit has a value in every column that the estimate needs.")
-    extra = capacity(index.size) - index.size
+    extra = (rows or capacity(index.size)) - index.size
     padded = np.pad(index, (0, extra), constant_values=index[np.argmax(measured)])
     return Units(sample, padded, np.pad(measured, (0, extra)))
 
@@ -87,7 +87,7 @@ def bind_measured(
     bind: Callable[[Table, Ints], _Bound], data: Any, sample: Any, nonresponse: bool
 ) -> tuple[_Bound, Units]:
     """Call `bind` on the drawn rows or, with `nonresponse`, on those that have all it reads."""
-    table = _Measurements(data, _NO_SAMPLE if sample is None else _NOT_MEASURED)
+    table = Measurements(data, _NO_SAMPLE if sample is None else _NOT_MEASURED)
     sample = as_sample(sample, table.n_rows)
     while True:
         # What a model reads shows only as it is bound, one incomplete column at a time.
@@ -99,7 +99,7 @@ def bind_measured(
                 raise
 
 
-class _Measurements(Table):
+class Measurements(Table):
     """The cohort, noting in `gaps` the rows that lack a value which was asked for."""
 
     def __init__(self, data: Any, remedy: str) -> None:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .weighting import Calibrated, Margins, calibrated, explained, margins_of
+from .weighting import Calibrated, Margins, calibrated, explained
 
 
 class Drawn(NamedTuple):
@@ -52,9 +52,15 @@ def respond(design: Array, response: Response | None, start: Array | None = None
     start = design if start is None else start
     if response is None:
         return Weights(start, start, None, None)
-    margins = margins_of(response.predictors, design)
-    adjusted = calibrated(start * response.measured, margins, "response", jnp.zeros(2))
+    adjusted = _reweighted(design, response, start)
     return Weights(adjusted.weights, adjusted.weights, adjusted, None)
+
+
+@jax.jit
+def _reweighted(design: Array, response: Response, start: Array) -> Calibrated:
+    size = design.sum()
+    margins = Margins(response.predictors, design @ response.predictors / size, size)
+    return calibrated(start * response.measured, margins, "response", jnp.zeros(2))
 
 
 def calibrate(weights: Weights, margins: Margins | None, distance: str, bounds: Array) -> Weights:
@@ -86,24 +92,26 @@ def response_coefficients(drawn: Drawn, weights: Weights) -> Array:
 
 
 def cohort_coefficients(weights: Weights) -> Array:
-    """c such that the phase-1 variance is Σ c e², with e a unit's weighted influence."""
-    return _over(1.0, population_weights(weights))
+    """c such that the phase-1 variance is Σ c e²: each unit's chance of being measured.
+
+    Calibration thus enters squared, as in R's survey, and negative weights do no harm.
+    """
+    return _over(1.0, weights.responding)
 
 
-def population_weights(weights: Weights) -> Array:
-    """Weights for the phase-1 term. Linear calibration can give negative ones, which won't do."""
-    return jnp.where(jnp.all(weights.final >= 0), weights.final, weights.responding)
-
-
+@jax.jit
 def phase_variances(influence: Array, drawn: Drawn, weights: Weights) -> tuple[Array, Array]:
     """The variance from drawing the cohort, and that from drawing and measuring the sample."""
-    phase1 = _sum_of_squares(influence, population_weights(weights))
+    phase1 = _sum_of_squares(weights.final[:, None] * influence, cohort_coefficients(weights))
     if weights.calibration is not None:
-        influence = influence - explained(weights.calibration, influence)
+        shares = weights.responding / weights.responding.sum()
+        influence = influence - explained(weights.calibration.basis, shares, influence)
     terms = weights.final[:, None] * influence
     phase2 = jnp.zeros_like(phase1)
     if weights.response is not None:
-        expected = explained(weights.response, terms * _over(1.0, weights.responding)[:, None])
+        per_weight = terms * cohort_coefficients(weights)[:, None]
+        slopes = weights.response.slopes / weights.responding.sum()
+        expected = explained(weights.response.basis, slopes, per_weight)
         surprise = terms - weights.responding[:, None] * expected
         terms = drawn.weights[:, None] * expected + surprise
         phase2 = _sum_of_squares(surprise, response_coefficients(drawn, weights))

@@ -1,6 +1,7 @@
 """Calibration of weights as pure JAX functions: arrays in, arrays and a verdict out."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -64,12 +65,15 @@ RATIOS: dict[str, Callable[[Array, Array], Array]] = {
 """
 
 
-def margins_of(values: Array, weights: Array) -> Margins:
-    """The weighted means of `values`, as the margins for a subset of the same rows."""
-    size = weights.sum()
-    return Margins(values, weights @ values / size, size)
+def joined(first: Margins, second: Margins | None) -> Margins:
+    """Both sets of margins, side by side."""
+    if second is None:
+        return first
+    means = jnp.concatenate([first.means, second.means])
+    return Margins(jnp.hstack([first.values, second.values]), means, first.size)
 
 
+@partial(jax.jit, static_argnames="distance")
 def calibrated(weights: Array, margins: Margins, distance: str, bounds: Array) -> Calibrated:
     """The weights nearest to `weights` that reproduce `margins`. A zero weight stays zero."""
     used = weights > 0
@@ -92,9 +96,8 @@ def calibrated(weights: Array, margins: Margins, distance: str, bounds: Array) -
     return Calibrated(weights * ratio, basis, weights * slope, misses, used)
 
 
-def explained(calibration: Calibrated, values: Array) -> Array:
-    """The part of `values` (rows, p) whose weighted total the calibration fixes."""
-    basis, shares = calibration.basis, calibration.slopes / calibration.weights.sum()
+def explained(basis: Array, shares: Array, values: Array) -> Array:
+    """The fitted values of the regression of `values` (rows, p) on a calibration's basis."""
     return basis @ _solve(_gram(basis, shares), (basis * shares[:, None]).T @ values)
 
 

@@ -1,0 +1,170 @@
+"""Auxiliary variables for generalized raking (Chen and Lumley, 2022), as a pure JAX function.
+
+Fit the imputation models to the weighted sample, impute for everyone, fit the model of interest
+to that cohort, and keep its scores. They span the same space as its influence functions.
+"""
+
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..models.likelihood import Likelihood
+from ..models.newton import CONVERGED
+from ..models.variables import STATIC, Columns, pytree, take_rows
+from .core import Estimate
+from .weighting import Margins
+
+_Value = TypeVar("_Value")
+_VANISHED = 1e-12
+
+
+@pytree
+class Imputation:
+    """Imputation models and the model of interest, joined to the padded cohort."""
+
+    steps: tuple[Any, ...]
+    targets: tuple[str | None, ...] = field(metadata=STATIC)
+    """For each step, the variable to fit it to; `None` if it is used as given."""
+    observed: Columns
+    """The phase-2 values, of which only the measured units' are used."""
+    likelihood: Likelihood
+    names: tuple[str, ...] = field(metadata=STATIC)
+    columns: Columns
+    present: Any
+    """1 for each unit, and 0 in padding."""
+    matching: Any
+    """Turns the sample's parameters into this likelihood's, which can have more categories."""
+    count: Any
+    """How many imputations to average."""
+    at_random: bool = field(metadata=STATIC)
+
+
+class Imputed(NamedTuple):
+    """Margins to rake on, and the remedies that it took to get them."""
+
+    margins: Margins
+    ridged: Array
+    """For each step, whether it had no finite fit without a ridge penalty."""
+    unfitted: Array
+    """How many imputed cohorts had no proper fit, and were scored at the sample's estimate."""
+    finite: Array
+    """For each unit, whether its auxiliary variables are finite."""
+
+
+@jax.jit
+def imputed_margins(imputation: Imputation, index: Array, plain: Estimate, key: Any) -> Imputed:
+    """Build the auxiliaries from the sample at rows `index` and its uncalibrated estimate."""
+    steps, ridged = _fitted_steps(imputation, index, plain.weights.final)
+    theta, information = imputation.matching @ plain.solution.theta, plain.solution.information
+    usual_squares = imputation.matching @ jnp.diag(information @ plain.phase1 @ information)
+    size = imputation.present.size
+
+    def scored(values: Columns) -> tuple[Array, Array]:
+        return _scores(imputation, {**imputation.columns, **values}, theta, usual_squares)
+
+    if imputation.at_random:
+        draw = _sampler(steps, imputation, key)
+        scores, unfitted = jax.lax.fori_loop(
+            0,
+            imputation.count,
+            lambda number, sums: jax.tree.map(jnp.add, sums, scored(draw(number))),
+            (jnp.zeros((size, theta.size)), jnp.int32(0)),
+        )
+    else:
+        means = jax.vmap(lambda unit: _means(steps, unit), axis_size=size)
+        scores, unfitted = scored(means(imputation.columns))
+    units = imputation.present.sum()
+    margins = Margins(scores[index], imputation.present @ scores / units, units)
+    return Imputed(margins, ridged, unfitted, jnp.isfinite(scores).all(axis=1))
+
+
+def _fitted_steps(imputation: Imputation, index: Array, weights: Array) -> tuple[list[Any], Array]:
+    from ..models.regression import SLIGHT_RIDGE
+
+    sample = take_rows({**imputation.columns, **imputation.observed}, index)
+
+    def fitted(step: Any, target: str | None) -> tuple[Any, Any]:
+        def attempt(again: Array) -> tuple[Any, Array]:
+            result, solution = step.fit(sample, sample[target], weights, again * SLIGHT_RIDGE)
+            return result, solution.status == CONVERGED
+
+        return (step, False) if target is None else _with_remedy(attempt, step)
+
+    steps, ridged = zip(*map(fitted, imputation.steps, imputation.targets), strict=True)
+    return list(steps), jnp.array(ridged)
+
+
+def _scores(
+    imputation: Imputation, columns: Columns, theta: Array, usual_squares: Array
+) -> tuple[Array, Array]:
+    """Scores at the imputed cohort's own fit or, if it has none, at `theta`.
+
+    Imputed means can be collinear with the model's covariates, or predict its outcome exactly.
+    """
+    likelihood, present = imputation.likelihood, imputation.present
+    solution = likelihood.fit(theta, columns, present)
+    converged = solution.status == CONVERGED
+
+    def attempt(again: Array) -> tuple[Array, Array]:
+        at = jnp.where(converged & ~again, solution.theta, theta)
+        scores = jnp.where(present[:, None] > 0, likelihood.scores(at, columns, present), 0.0)
+        return scores, ~converged | jnp.any(present @ scores**2 > _VANISHED * usual_squares)
+
+    scores, vanished = _with_remedy(attempt, jnp.zeros((present.size, theta.size)))
+    return scores, (vanished | ~converged).astype(jnp.int32)
+
+
+def _with_remedy(
+    attempt: Callable[[Array], tuple[_Value, Array]], like: _Value
+) -> tuple[_Value, Array]:
+    """`attempt(False)` or, unless that succeeds, `attempt(True)`; and whether the second ran.
+
+    A loop compiles the attempt once, and under `vmap` repeats it only if some member must.
+    """
+    value, _, rounds = jax.lax.while_loop(
+        lambda state: ~state[1] & (state[2] < 2),
+        lambda state: (*attempt(state[2] > 0), state[2] + 1),
+        (like, jnp.bool_(False), jnp.int32(0)),
+    )
+    return value, rounds > 1
+
+
+def _means(steps: list[Any], unit: Columns) -> dict[str, Array]:
+    values: dict[str, Array] = {}
+    for step in steps:
+        values |= step.mean({**unit, **values})
+    return values
+
+
+def _sampler(steps: list[Any], imputation: Imputation, key: Array) -> Callable[[Array], Columns]:
+    """A function from the number of an imputation to its values for every unit.
+
+    Each unit's draws lie on a randomly shifted lattice, so that their average settles fast.
+    """
+    size, ends = imputation.present.size, np.cumsum([0] + [s.n_normals or 0 for s in steps])
+    shift_key, draw_key = jax.random.split(key)
+    shifts = jax.random.uniform(shift_key, (size, ends[-1]))
+    axes = np.arange(ends[-1])
+    strides = jnp.where(axes == 0, 1 / imputation.count, 2 ** (axes / max(ends[-1], 1)))
+
+    def one(unit: Columns, normals: Array, key: Array) -> Columns:
+        values: dict[str, Array] = {}
+        for position, step in enumerate(steps):
+            known = {**unit, **values}
+            if step.n_normals is None:
+                values |= step.draw(jax.random.fold_in(key, position), known)
+            else:
+                values |= step.transform(normals[ends[position] : ends[position + 1]], known)
+        return values
+
+    def draw(number: Array) -> Columns:
+        uniforms = jnp.clip((shifts + number * strides) % 1, 1e-12, 1 - 1e-12)
+        keys = jax.random.split(jax.random.fold_in(draw_key, number), size)
+        return jax.vmap(one)(imputation.columns, jax.scipy.special.ndtri(uniforms), keys)
+
+    return draw

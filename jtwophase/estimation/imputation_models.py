@@ -1,0 +1,141 @@
+"""The `impute` argument: joining it to the cohort, and saying what had to be done with it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..checks import Floats, Ints, as_count
+from ..devices import capacity
+from ..errors import ConvergenceError, InputError, listing
+from ..models.bound import BaseModel, BoundModel
+from ..models.design_model import BoundDesign, BuiltIn, bind_design
+from ..models.likelihood import UserLikelihood
+from ..models.variables import Variable, pad_rows
+from ..tables import Table
+from .imputation import Imputation, Imputed
+from .units import Measurements
+
+_RANDOM_IMPUTATIONS = 20
+_NOT_IMPUTED = (
+    "To impute for everyone, each variable must be known for the whole cohort or come from an "
+    "earlier entry of `impute`."
+)
+
+
+class _Formula(BuiltIn):
+    """A regression that is left to be fitted in compiled code, as a link of a design model."""
+
+    def __init__(self, formula: str, rows: Ints) -> None:
+        self.formula, self.rows = formula, rows
+
+    def bind(self, table: Table, earlier: BoundDesign) -> BoundDesign:
+        from ..models.regression import bind_regression
+
+        bound = bind_regression(self.formula, table, self.rows, supplied=earlier.variables)
+        variables, settings = {bound.name: bound.variable}, {"refit": bound.name}
+        return BoundDesign((bound.step,), bound.columns, variables, (bound.reads,), (settings,))
+
+
+def bind_imputation(
+    model: BaseModel, measured: BoundModel, data: Any, impute: Any, imputations: Any
+) -> Imputation:
+    """Join `impute` and `model` to the cohort. `measured` is the model on the measured rows."""
+    table = Measurements(data, _NOT_IMPUTED)
+    design = bind_design(_links(impute, measured.rows), table)
+    if not set(design.variables) & set(measured.reads):
+        raise InputError(
+            f"`impute` predicts {listing(design.variables)}, but the model reads only "
+            f"{listing(measured.reads)}. Put the phase-2 variable on the left of the formula."
+        )
+    cohort = model.bind(table, supplied=design.variables)
+    targets = tuple(settings.get("refit") for settings in design.settings)
+    refitted = [(t, *reads) for t, reads in zip(targets, design.reads, strict=True) if t]
+    observed = {
+        name: _observed(variable, table, name, measured.rows)
+        for name, variable in design.variables.items()
+        if any(name in names for names in refitted)
+    }
+    count, size = _as_count(imputations, design, cohort), capacity(table.n_rows)
+    return Imputation(
+        steps=design.steps,
+        targets=targets,
+        observed=pad_rows(observed, size),
+        likelihood=cohort.likelihood,
+        names=cohort.names,
+        columns=pad_rows(design.columns | cohort.columns, size),
+        present=1.0 * (np.arange(size) < table.n_rows),
+        matching=1.0 * np.equal.outer(np.array(cohort.names), np.array(measured.names)),
+        count=np.int64(count),
+        at_random=count > 1,
+    )
+
+
+def remedies(imputation: Imputation, imputed: Imputed) -> list[str]:
+    """What the user must be told about how the auxiliary variables were reached."""
+    if not imputed.finite.all():
+        raise ConvergenceError(
+            f"The model has no finite score at the values imputed in row {imputed.finite.argmin()}."
+            " Impute on a scale on which any value is valid, such as the logarithm."
+        )
+    notes = []
+    if names := [t for t, ridged in zip(imputation.targets, imputed.ridged, strict=True) if ridged]:
+        notes.append(
+            f"The imputation model for {listing(names)} has no finite, unique fit to this sample "
+            "(separation, or collinear predictors), so it was fitted with a slight ridge penalty. "
+            "The estimate stays valid."
+        )
+    if imputed.unfitted:
+        which, advice = "the imputed cohort", " `imputations=20` may be more precise."
+        if imputation.at_random:
+            which, advice = f"{imputed.unfitted} of the imputed cohorts", ""
+        notes.append(
+            f"The model has no proper fit to {which}, as when imputed values are collinear with a "
+            "covariate or give away the outcome. Influence functions were taken at the IPW "
+            f"estimate instead, which is valid.{advice}"
+        )
+    return notes
+
+
+def _links(impute: Any, rows: Ints) -> list[Any]:
+    links = list(impute) if isinstance(impute, list | tuple) else [impute]
+    if not links or not all(isinstance(k, str | BuiltIn) or callable(k) for k in links):
+        raise InputError(
+            '`impute` must be a formula such as "x ~ z", a design model, or a list of these.'
+        )
+    return [_Formula(link, rows) if isinstance(link, str) else link for link in links]
+
+
+def _observed(variable: Variable, table: Table, name: str, rows: Ints) -> Floats:
+    """The measured values as numbers. Whatever the other rows hold is never looked at."""
+    Table(table, "data").require_complete([name], rows, "The imputation model is fitted to it.")
+    values = variable.encode(Table({name: table.column(name).take(rows, axis=0)}, "data"), name)
+    everyone = np.full((table.n_rows, *values.shape[1:]), np.nan)
+    everyone[rows] = values
+    return everyone
+
+
+def _as_count(imputations: Any, design: BoundDesign, cohort: BoundModel) -> int:
+    obstacles = _without_mean(design, cohort)
+    if imputations is None:
+        return _RANDOM_IMPUTATIONS if obstacles else 1
+    if as_count(imputations, "imputations") == 1 and obstacles:
+        raise InputError(
+            f"`imputations=1` imputes conditional means, but {listing(obstacles)} has no mean that "
+            f"this model can use. Use `imputations={_RANDOM_IMPUTATIONS}`."
+        )
+    return int(imputations)
+
+
+def _without_mean(design: BoundDesign, cohort: BoundModel) -> Sequence[str]:
+    """The variables that can only be drawn: by a function, or as a category or an index."""
+    if not all(hasattr(step, "mean") for step in design.steps):
+        return list(design.variables)
+    if not isinstance(cohort.likelihood, UserLikelihood):
+        return []
+    indices = dict(cohort.likelihood.function.casts)
+    return [
+        name
+        for name, variable in design.variables.items()
+        if name in cohort.reads and (name in indices or len(variable.levels or ()) > 2)
+    ]
