@@ -1,0 +1,280 @@
+"""The study record on disk: a ZIP archive of JSON and plain arrays, described in docs/files.md.
+
+Every release must read what any earlier one wrote. Add keys freely; for any other change, raise
+`FORMAT_VERSION` and keep reading the old form.
+"""
+
+import json
+import math
+import zipfile
+import zlib
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..checks import Floats, as_groups, as_probabilities
+from ..design.result import Design
+from ..errors import InputError
+from ..sampling.sample import Sample
+from ..version import __version__
+from .fingerprint import ColumnPrint
+from .grid import MOST_BYTES
+from .reader import reading
+from .writing import atomic
+
+FORMAT = "jtwophase study record"
+FORMAT_VERSION = 1
+_TYPES = {"float64": "<f8", "int32": "<i4", "uint8": "u1"}
+_DESIGN_MATRICES = ("covariance", "phase1", "equal_covariance")
+_DESIGN_NUMBERS = ("value", "efficiency", "equivalent_n", "cost")
+_DESIGN_WORDS = ("solver", "criterion", "estimator")
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ArithmeticError, LookupError)
+_WRONG_CONTENTS = (ValueError, TypeError, AttributeError)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The probabilities of a first wave that was planned with no model."""
+
+    pi: Floats
+    strata: NDArray[Any] | None = None
+
+
+Step = Plan | Design | Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A study so far."""
+
+    steps: tuple[Step, ...]
+    """What was designed and drawn, in order. A design follows the sample that it extends."""
+    id: str | None = None
+    ids: pd.Index | None = None
+    prints: dict[str, ColumnPrint] = field(default_factory=dict)
+    command: dict[str, Any] = field(default_factory=dict)
+    """The options that the command line remembers. They are as untrusted as the file."""
+
+    @property
+    def n_units(self) -> int:
+        """The size of the cohort."""
+        return self.steps[0].pi.size
+
+    @property
+    def sample(self) -> Sample | None:
+        """All that has been drawn."""
+        return next((step for step in self.steps[::-1] if isinstance(step, Sample)), None)
+
+    @property
+    def design(self) -> Design | None:
+        """The latest design."""
+        return next((step for step in self.steps[::-1] if isinstance(step, Design)), None)
+
+
+def write_record(record: Record, path: Path) -> None:
+    """Replace `path` by `record` in one step."""
+    with (
+        atomic(path) as scratch,
+        zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        _Writer(archive).record(record)
+
+
+def read_record(path: Path) -> Record:
+    """Open a record of this or any earlier format."""
+    with reading(path), path.open("rb") as stream:
+        if stream.read(2) != b"PK":
+            raise InputError(f"{path} is not a study record, or its start is damaged.")
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                header = _header(archive)
+                if header is not None and header["format_version"] <= FORMAT_VERSION:
+                    return _Reader(archive, header["units"]).record(header)
+        except (*_DAMAGE, *_WRONG_CONTENTS, OSError) as error:
+            cause = f"{error} is lacking" if type(error) is KeyError else str(error).rstrip(".")
+            raise InputError(f"{path} is damaged ({cause}). Restore it from a copy.") from None
+    if header is None:
+        raise InputError(f"{path} is not a study record, or its contents list is damaged.")
+    raise InputError(
+        f"{path} has format {header['format_version']}, from jtwophase "
+        f"{header.get('library_version')}, and this release reads up to format {FORMAT_VERSION}. "
+        "Upgrade jtwophase."
+    )
+
+
+def _header(archive: zipfile.ZipFile) -> dict[str, Any] | None:
+    if sum(member.file_size for member in archive.infolist()) > 4 * MOST_BYTES:
+        raise ValueError("it would unpack to more than 16 GB")
+    if "record.json" not in archive.namelist():
+        return None
+    if archive.getinfo("record.json").file_size > MOST_BYTES // 10:
+        raise ValueError("record.json is too large")
+    header = json.loads(archive.read("record.json"))
+    return header if header["format"] == FORMAT else None
+
+
+def json_ready(value: Any) -> Any:
+    """Plain JSON values, with "inf", "-inf" and "nan" for the numbers that JSON lacks."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): json_ready(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_ready(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+@dataclass
+class _Writer:
+    archive: zipfile.ZipFile
+
+    def record(self, record: Record) -> None:
+        if record.ids is not None:
+            self.archive.writestr("ids.json", json.dumps(record.ids.tolist()))
+        header = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "library_version": __version__,
+            "saved": datetime.now(UTC).isoformat(timespec="seconds"),
+            "units": record.n_units,
+            "id": record.id,
+            "fingerprint": {
+                name: self.column(known, f"present/{number}")
+                for number, (name, known) in enumerate(record.prints.items())
+            },
+            "steps": [self.step(step, f"steps/{k}") for k, step in enumerate(record.steps)],
+            "command": record.command,
+        }
+        self.archive.writestr("record.json", json.dumps(json_ready(header), indent=1))
+
+    def array(self, values: Any, name: str, kind: str = "float64") -> dict[str, Any] | None:
+        if values is None:
+            return None
+        array = np.asarray(values).astype(_TYPES[kind], copy=False)
+        # Probabilities hardly compress, and trying takes most of the time.
+        method = zipfile.ZIP_STORED if kind == "float64" else zipfile.ZIP_DEFLATED
+        self.archive.writestr(name, array.tobytes(), method)
+        return {"file": name, "type": kind, "shape": array.shape}
+
+    def column(self, known: ColumnPrint, name: str) -> dict[str, Any]:
+        return {**vars(known), "present": self.array(known.present, name, "uint8")}
+
+    def step(self, step: Step, folder: str) -> dict[str, Any]:
+        entry: dict[str, Any] = {"kind": "plan", "pi": self.array(step.pi, f"{folder}/pi")}
+        entry["strata"] = self.strata(step.strata, f"{folder}/strata")
+        if isinstance(step, Sample):
+            entry |= {"kind": "sample", "method": step.method, "estimator": step.estimator}
+            entry |= {"seeds": step.seeds, "wave": self.array(step.wave, f"{folder}/wave", "int32")}
+        elif isinstance(step, Design):
+            entry |= {"kind": "design", "extends_sample": step.previous is not None}
+            plain = ("names", *_DESIGN_NUMBERS, "gap", "converged", *_DESIGN_WORDS, "allocation")
+            entry |= {name: getattr(step, name) for name in (*plain, "settings", "warnings")}
+            for name in (*_DESIGN_MATRICES, "history"):
+                entry[name] = self.array(getattr(step, name), f"{folder}/{name}")
+        return entry
+
+    def strata(self, strata: NDArray[Any] | None, name: str) -> dict[str, Any] | None:
+        if strata is None:
+            return None
+        labels, codes = as_groups(strata, "strata")
+        plain = json_ready(labels.astype(str) if labels.dtype.kind in "mM" else labels)
+        if not _in_order(plain):
+            # Allocations follow the sorted labels, which must sort the same way as text.
+            width = len(str(len(plain)))
+            plain = [f"{number:0{width}}: {label}" for number, label in enumerate(labels, 1)]
+        return {"labels": plain, "codes": self.array(codes, name, "int32")}
+
+
+def _in_order(labels: list[Any]) -> bool:
+    """Whether labels are as distinct and as sorted in JSON as they were."""
+    try:
+        return np.array_equal(as_groups(_as_labels(labels), "strata")[1], np.arange(len(labels)))
+    except TypeError:
+        return False
+
+
+def _as_labels(labels: list[Any]) -> NDArray[Any]:
+    return pd.Series([tuple(x) if isinstance(x, list) else x for x in labels]).to_numpy()
+
+
+@dataclass
+class _Reader:
+    archive: zipfile.ZipFile
+    units: int
+
+    def record(self, header: dict[str, Any]) -> Record:
+        steps: list[Step] = []
+        for entry in header["steps"]:
+            steps.append(self.step(entry, steps[-1] if steps else None))
+        if not steps:
+            raise ValueError("it holds no design and no sample")
+        prints = {name: self.column(entry) for name, entry in header["fingerprint"].items()}
+        name = None if header["id"] is None else str(header["id"])
+        ids = None if name is None else self.ids()
+        return Record(tuple(steps), name, ids, prints, dict(header["command"]))
+
+    def ids(self) -> pd.Index:
+        ids = pd.Index(json.loads(self.archive.read("ids.json")))
+        if len(ids) != self.units or ids.inferred_type != "string" or not ids.is_unique:
+            raise ValueError("the IDs do not match the units")
+        return ids
+
+    def array(self, entry: dict[str, Any], shape: tuple[int, ...] | None = None) -> NDArray[Any]:
+        kind, stored = np.dtype(_TYPES[entry["type"]]), tuple(entry["shape"])
+        size = self.archive.getinfo(entry["file"]).file_size
+        if shape not in (None, stored) or size != math.prod(stored) * kind.itemsize:
+            raise ValueError(f"{entry['file']} has the wrong size")
+        return np.frombuffer(self.archive.read(entry["file"]), kind).reshape(stored)
+
+    def column(self, entry: dict[str, Any]) -> ColumnPrint:
+        present = entry["present"] and self.array(entry["present"], (self.units,)) > 0
+        checksum = None if entry["checksum"] is None else float(entry["checksum"])
+        return ColumnPrint(present, str(entry["digest"]), str(entry["unordered"]), checksum)
+
+    def step(self, entry: dict[str, Any], before: Step | None) -> Step:
+        pi, strata = as_probabilities(self.array(entry["pi"], (self.units,)), "pi"), None
+        if entry["strata"] is not None:
+            codes = self.array(entry["strata"]["codes"], (self.units,))
+            strata = _as_labels(entry["strata"]["labels"])[codes.astype(np.uint32)]
+        if entry["kind"] == "plan":
+            return Plan(pi, strata)
+        if entry["kind"] == "design":
+            return self.design(entry, pi, strata, before)
+        if entry["kind"] != "sample":
+            raise ValueError(f"no step is called {entry['kind']!r}")
+        wave = self.array(entry["wave"], (self.units,))
+        details = {"wave": wave, "estimator": entry["estimator"], "seeds": entry["seeds"]}
+        return Sample(wave > 0, pi, strata, str(entry["method"]), **details)
+
+    def design(
+        self, entry: dict[str, Any], pi: Floats, strata: NDArray[Any] | None, before: Step | None
+    ) -> Design:
+        previous = before if entry["extends_sample"] and isinstance(before, Sample) else None
+        if entry["extends_sample"] and previous is None:
+            raise ValueError("the sample before a later wave is lacking")
+        names, allocation = tuple(map(str, entry["names"])), entry["allocation"]
+        if allocation is not None:
+            allocation = np.array(allocation, np.int64).reshape(len(entry["strata"]["labels"]))
+        fields: dict[str, Any] = {name: float(entry[name]) for name in _DESIGN_NUMBERS}
+        fields |= {name: str(entry[name]) for name in _DESIGN_WORDS}
+        fields |= {name: self.array(entry[name], (len(names),) * 2) for name in _DESIGN_MATRICES}
+        return Design(
+            pi=pi,
+            names=names,
+            gap=None if entry["gap"] is None else float(entry["gap"]),
+            converged=bool(entry["converged"]),
+            history=self.array(entry["history"]),
+            strata=strata,
+            allocation=allocation,
+            previous=previous,
+            settings=dict(entry["settings"]),
+            warnings=tuple(map(str, entry["warnings"])),
+            **fields,
+        )

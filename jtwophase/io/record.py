@@ -1,0 +1,150 @@
+"""Saving a design or a sample, and opening it again against the cohort."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import Ints
+from ..design.result import Design
+from ..errors import InputError, listing, warn
+from ..sampling.sample import Sample
+from ..tables import Table
+from .archive import Plan, Record, Step, read_record, write_record
+from .fingerprint import changed_columns, fingerprint
+from .ids import ids_of, near_miss
+from .reader import PathLike, as_path
+
+
+def save(
+    step: Design | Sample,
+    path: PathLike,
+    *,
+    cohort: Any = None,
+    id: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a design or a sample to a study record, whole or not at all.
+
+    Args:
+        step: The design or the sample, with any earlier waves.
+        path: The file; `.jtp` is the usual ending.
+        cohort: The table that it was made for. Its fingerprint lets `load` notice a change.
+        id: The cohort's column of IDs, by which `load` can follow rows that have been reordered.
+        overwrite: Whether to replace a file that holds a drawn sample, or is no study record.
+    """
+    file = as_path(path)
+    if not overwrite:
+        require_replaceable(file)
+    earlier = step.previous if isinstance(step, Design) else None
+    write_record(new_record((step,) if earlier is None else (earlier, step), cohort, id), file)
+
+
+def load(path: PathLike, cohort: Any = None) -> Design | Sample:
+    """Open a study record, and return the design or sample that was added to it last.
+
+    Nothing in the file is run. Given `cohort`, this raises an `InputError` if its units or
+    values differ from those saved; cells that were empty may have been filled in, and columns
+    added or removed. If the record has IDs, the result follows the cohort's present row order.
+    """
+    file = as_path(path)
+    record = read_record(file)
+    step = record.steps[-1]
+    if isinstance(step, Plan):
+        raise InputError(f"{file} only plans a first wave. Run `jtwophase draw` on it first.")
+    if cohort is None:
+        return step
+    table = Table(cohort)
+    order = match_units(record, table, "`cohort`")
+    require_unchanged(record, table, order, "`cohort`", "drop such columns from `cohort` here")
+    if order is None and not any(name in table for name in record.prints):
+        warn(
+            f"Only the number of rows could be checked: {file} knows none of the cohort's "
+            "columns. Pass `cohort` and `id` when saving."
+        )
+    return step if order is None else _reordered(step, np.argsort(order))
+
+
+def new_record(steps: tuple[Step, ...], cohort: Any, id: str | None) -> Record:
+    """A record of `steps`, with the IDs and the fingerprint of `cohort`."""
+    record = Record(steps)
+    if cohort is None:
+        if id is not None:
+            raise InputError("`id` names a column of `cohort`, so pass that too.")
+        return record
+    table = Table(cohort)
+    if table.n_rows != record.n_units:
+        raise InputError(f"`cohort` has {table.n_rows:,} rows, not {record.n_units:,}.")
+    if id is not None and not isinstance(id, str):
+        raise InputError(f"`id` must be the name of a column, not {type(id).__name__}.")
+    ids = None if id is None else ids_of(table, id)
+    return Record(steps, id, ids, fingerprint(table, id))
+
+
+def require_replaceable(file: Path) -> None:
+    """Refuse to replace anything but a record from which nothing has been drawn."""
+    if not file.is_file() or file.stat().st_size == 0:
+        return
+    remedy = "Choose another name, or set `overwrite`."
+    try:
+        drawn = read_record(file).sample
+    except InputError:
+        raise InputError(f"{file} exists and is no readable study record. {remedy}") from None
+    if drawn is not None:
+        raise InputError(f"{file} holds a drawn sample of {drawn.n:,} units. {remedy}")
+
+
+def match_units(record: Record, table: Table, name: str) -> Ints | None:
+    """The row of `table` for each unit of the record, or `None` if there are no IDs to go by."""
+    if record.id is None or record.ids is None:
+        if table.n_rows != record.n_units:
+            raise InputError(
+                f"{name} has {table.n_rows:,} rows, but the record is for {record.n_units:,}."
+            )
+        return None
+    ids = ids_of(table, record.id)
+    if ids.equals(record.ids):
+        return np.arange(record.n_units)
+    order = ids.get_indexer(record.ids)
+    lost, new = record.ids[order < 0], ids[record.ids.get_indexer(ids) < 0]
+    if len(lost) or len(new):
+        parts = [_count(lost, "of its IDs are gone"), _count(new, "are new")]
+        hint = near_miss(new[0], lost) if len(new) else ""
+        raise InputError(
+            f"{name} is not the cohort of the record: {' and '.join(filter(None, parts))}.{hint} "
+            "The probabilities hold only for the units that the design was made for."
+        )
+    return order
+
+
+def require_unchanged(
+    record: Record, table: Table, order: Ints | None, name: str, way: str
+) -> None:
+    """Refuse a cohort whose values differ from the record's. `way` says how to accept them."""
+    changed, reordered = changed_columns(record.prints, table, order)
+    if changed and reordered and order is None:
+        raise InputError(
+            f"The rows of {name} seem to be in another order than when the record was saved, and "
+            "it has no IDs to match them by. Restore the order, and save with `id` from then on."
+        )
+    if changed:
+        raise InputError(
+            f"{name} has changed since the record was saved, in the values of {listing(changed)}. "
+            f"Use the original cohort or, if the change is a correction, {way}."
+        )
+
+
+def _count(ids: pd.Index, what: str) -> str:
+    return f"{len(ids):,} {what} ({listing(ids[:3])})" if len(ids) else ""
+
+
+def _reordered(step: Any, units: Ints) -> Any:
+    """The same design or sample, with the record's unit `units[k]` in row k."""
+    strata = None if step.strata is None else step.strata[units]
+    if isinstance(step, Sample):
+        per_unit = {"selected": step.selected[units], "wave": step.wave[units]}
+        return replace(step, pi=step.pi[units], strata=strata, **per_unit)
+    previous = None if step.previous is None else _reordered(step.previous, units)
+    return replace(step, pi=step.pi[units], strata=strata, previous=previous)
