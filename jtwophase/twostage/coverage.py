@@ -69,7 +69,8 @@ def prediction_coverage(
             update(f"{done:,} of {reps:,}")
             observed, total = _draw_surveys(layout, truth, min(batch, reps - done), rng)
             predicted = predict(layout, observed)
-            margins = quantile * np.sqrt([sum(predicted.sources[k].values()) for k in index])
+            variances = np.array([sum(parts.values()) for parts in predicted.sources.values()])
+            margins = quantile * np.sqrt(variances)
             covered += np.sum(np.abs(predicted.total - total) <= margins, axis=1)
             width += 2 * margins.sum(axis=1)
     coverage = covered / reps

@@ -123,5 +123,5 @@ def _summarize(values: Floats, membership: Ints, measured: Ints, sizes: Floats) 
     origin[membership] = values
     offsets = values - origin[membership]
     centres = np.bincount(membership, offsets, measured.size) / np.maximum(measured, 1)
-    within = np.sum((offsets - centres[membership]) ** 2, keepdims=True)
+    within = np.array([np.sum((offsets - centres[membership]) ** 2)])
     return Observed(sizes[None], (origin + centres)[None, measured > 0], within)

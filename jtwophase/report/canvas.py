@@ -1,0 +1,141 @@
+"""What the plots share: colours, literal text, labelled rows and clouds of many points."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.transforms import ScaledTranslation
+
+from ..checks import Floats
+from ..errors import InputError
+from ..models.parameters import positions
+
+# Okabe and Ito's colours, which stay distinct to colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+BLUE, RED, GREEN = COLOURS[:3]
+GREY = "#6B7280"
+REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1.2}
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Text properties under which a `$` in a user's label is only a dollar sign."""
+SIZE = (7.0, 4.4)
+MOST_ROWS = 30
+_CELLS = (240, 160)
+
+
+def number(value: float, digits: int = 3) -> str:
+    """`digits` significant figures, or the whole part if that is longer."""
+    if 10 ** (digits - 1) <= abs(value) < 1e12:
+        return f"{value:,.0f}"
+    return f"{value:#.{digits}g}".rstrip(".")
+
+
+def label(value: object, longest: int = 36) -> str:
+    """One printable line, cut in the middle since names often differ only at the end."""
+    text = "".join(char if char.isprintable() else " " for char in str(value))
+    half = longest // 2
+    return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def finish(ax: Axes, title: str, xlabel: str, ylabel: str = "") -> None:
+    """Set the titles and the house style."""
+    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold", **LITERAL)
+    ax.set_xlabel(xlabel, **LITERAL)
+    ax.set_ylabel(ylabel, **LITERAL)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(axis="x" if ax.yaxis_inverted() else "both", color=GREY, alpha=0.15)
+    ax.set_axisbelow(True)
+
+
+def legend(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
+    """A key below the axes, where it hides no data."""
+    handles, names = zip(*entries, strict=True)
+    below_title = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)
+    box = ax.legend(
+        handles,
+        [" "] * len(names),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=below_title,
+        ncols=min(len(names), max(72 // (max(map(len, names)) + 4), 1)),
+        frameon=False,
+        fontsize="small",
+    )
+    # Set afterwards, because some versions drop an entry whose name starts with an underscore.
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set(text=name, **LITERAL)
+
+
+def swatch(colour: str) -> Line2D:
+    """A dot that stands for a colour in a legend."""
+    return Line2D([], [], color=colour, marker="o", linestyle="none")
+
+
+def name_rows(ax: Axes, names: Iterable[object]) -> None:
+    """Label the rows 0, 1, ... from the top down."""
+    labels = [label(name, 52) for name in names]
+    ax.set_yticks(range(len(labels)), labels, fontsize="small", **LITERAL)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+
+
+def fit_height(ax: Axes) -> None:
+    """Give a figure of our own the height that its named rows need."""
+    if ax.yaxis_inverted():
+        rows = len(ax.get_yticks())
+        ax.figure.set_figheight(max(1.7 + 0.22 * rows, 3.0))  # type: ignore[union-attr]
+
+
+def is_skewed(values: Floats) -> bool:
+    """Whether a linear axis would squeeze most of these against zero."""
+    return bool(values.min() > 0 and values.max() > 30 * np.median(values))
+
+
+def log_scale(axis: Axis, values: Floats) -> None:
+    """Make an axis logarithmic, with ticks written as plain numbers."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+    decades = math.log10(values.max() / values.min())
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def cloud(ax: Axes, x: Floats, y: Floats, colour: str) -> bool:
+    """Scatter any number of points, once the scales are set. Say whether they crowd the axes.
+
+    Points that would overlap are drawn once, darker, so that every outlier still shows.
+    """
+    cell = np.zeros(x.size, dtype=np.int64)
+    for values, scale, cells in zip(
+        (x, y), (ax.get_xscale(), ax.get_yscale()), _CELLS, strict=True
+    ):
+        position = np.log(values) if scale == "log" else values
+        position = (position - position.min()) / (np.ptp(position) or 1.0)
+        cell = cell * cells + np.rint(position * (cells - 1)).astype(np.int64)
+    counts = np.bincount(cell)
+    member = np.zeros_like(counts)
+    member[cell] = np.arange(x.size)
+    shown, counts = member[counts > 0], counts[counts > 0]
+    crowded = shown.size > 1500
+    faintest = 0.25 if crowded else 0.55
+    alpha = faintest + (1 - faintest) * np.log(counts) / math.log(max(counts.max(), 20))
+    colours = to_rgba_array(np.tile(to_rgba_array(colour), (shown.size, 1)), alpha.clip(max=1))
+    ax.scatter(x[shown], y[shown], s=4 if crowded else 16, c=colours, lw=0, rasterized=crowded)
+    return crowded
+
+
+def parameters(of: Any, names: Sequence[str], most: int = len(COLOURS)) -> list[str]:
+    """The parameters that `of` asks for, by their own names or those of their terms."""
+    wanted = list(of) if np.iterable(of) and not isinstance(of, str) else [of]
+    if not all(isinstance(name, str) for name in wanted):
+        raise InputError("For a plot, `of` must be a parameter's name or a list of names.")
+    found = list(dict.fromkeys(names[i] for name in wanted for i in positions(names, name)))
+    if not 0 < len(found) <= most:
+        raise InputError(f"`of` must name from 1 to {most} parameters, not {len(found)}.")
+    return found

@@ -1,0 +1,104 @@
+"""A cohort's columns as the plots see them: positions along an axis, or levels."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..checks import Floats, Ints
+from ..errors import InputError
+from ..tables import Table
+from .canvas import MOST_ROWS, label
+
+_MOST_NUMERIC_LEVELS = 8
+_ROWS_TO_JUDGE_BY = 20_000
+
+
+class Column(NamedTuple):
+    """A value per unit, and what to call it."""
+
+    name: str
+    values: pd.Series
+
+    def is_continuous(self) -> bool:
+        """Numbers or times, with too many values to list."""
+        if self.values.dtype.kind not in "iufM":
+            return False
+        early = self.values.iloc[:1000]  # usually settles it, without hashing a million values
+        return any(part.nunique() > _MOST_NUMERIC_LEVELS for part in (early, self.values))
+
+    def levels(self) -> tuple[pd.Index, Ints]:
+        """The distinct values in order, and each unit's among them. Missing is one of them."""
+        codes, distinct = pd.factorize(self.values, sort=True, use_na_sentinel=False)
+        return distinct, codes
+
+
+def level_name(value: Any, longest: int = 52) -> str:
+    """A level as people write it: 2, not 2.0."""
+    if pd.isna(value) is True:
+        return "(missing)"
+    return label(f"{value:.10g}" if isinstance(value, float) else value, longest)
+
+
+def as_cohort(cohort: Any, size: int) -> Table:
+    """The cohort, if it can be the one that a design of `size` units was made for."""
+    table = Table(cohort)
+    if table.n_rows != size:
+        raise InputError(
+            f"`cohort` has {table.n_rows:,} rows, but the design is for {size:,} units. "
+            "Give the cohort that the design was made for, in the same order."
+        )
+    return table
+
+
+def as_column(given: Any, argument: str, cohort: Any, size: int) -> Column:
+    """From the name of a column of `cohort`, or from the values themselves."""
+    if isinstance(given, str):
+        if cohort is None:
+            raise InputError(f"`{argument}` names the column {given!r}, so give `cohort` too.")
+        name, values = given, as_cohort(cohort, size).column(given)
+    elif hasattr(given, "__len__") and len(given) == size:
+        name = getattr(given, "name", None) or ("value" if argument == "against" else "group")
+        values = Table({argument: given}).column(argument)
+    else:
+        raise InputError(f"`{argument}` must be a column's name or {size:,} values, one per unit.")
+    if not isinstance(values, pd.Series):
+        raise InputError(f"`{argument}` must have one value per unit, but {name!r} is a matrix.")
+    if values.isna().all():
+        raise InputError(f"`{argument}` cannot be plotted: {name!r} has no values.")
+    values = values.infer_objects()
+    # Databases and Parquet files give dates and decimals as Python objects.
+    content = pd.api.types.infer_dtype(values)
+    if content == "date":
+        values = pd.to_datetime(values)
+    elif content == "decimal":
+        values = values.astype(float)
+    elif content == "timedelta64":
+        name, values = f"{name} (days)", values / pd.Timedelta(days=1)
+    return Column(label(name), values)
+
+
+def most_telling(cohort: Table, pi: Floats, count: int) -> list[str]:
+    """The columns that, each alone, explain most of the variation in the probabilities."""
+    rng = np.random.default_rng(0)
+    rows = rng.choice(pi.size, min(pi.size, _ROWS_TO_JUDGE_BY), replace=False)
+    shares = {}
+    for name in cohort.names:
+        try:
+            values = as_column(name, "columns", cohort, pi.size).values.iloc[rows]
+            shares[name] = _explained(Column(name, values), pi[rows])
+        except (InputError, TypeError):  # a column that nobody asked for may hold anything
+            continue
+    telling = [name for name, share in shares.items() if share > 0.02]
+    return sorted(telling, key=lambda name: -shares[name])[:count]
+
+
+def _explained(column: Column, pi: Floats) -> float:
+    """Adjusted R² of the probabilities on the column's levels or deciles."""
+    if column.is_continuous():
+        column = column._replace(values=np.ceil(10 * column.values.rank(pct=True)))
+    distinct, codes = column.levels()
+    if len(distinct) > min(MOST_ROWS, pi.size // 2) or np.ptp(pi) == 0:
+        return 0.0
+    residuals = pi - (np.bincount(codes, pi) / np.bincount(codes))[codes]
+    return 1 - residuals @ residuals / (pi.size - len(distinct)) / pi.var(ddof=1)
