@@ -13,7 +13,8 @@ from ..checks import Floats, Ints
 from ..devices import from_each_process, require_memory
 from ..errors import InputError
 from ..models.variables import STATIC, Columns, pytree, take_rows
-from .moments import Integrand, Moments
+from .kernel import Integrand
+from .moments import Moments
 from .problem import Problem
 from .processes import failing_together, total
 from .rules import Rule

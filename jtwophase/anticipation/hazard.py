@@ -20,7 +20,8 @@ from ..devices import capacity
 from ..errors import ConvergenceError, InputError
 from ..models.variables import Columns, pytree
 from .expectation import Evaluation, Expectation
-from .moments import Integrand, Moments
+from .kernel import Integrand
+from .moments import Moments
 from .processes import gathered, total
 from .rules import Rule
 

@@ -29,7 +29,7 @@ from .hazard import (
     empty_baseline,
     timeline,
 )
-from .moments import Integrand
+from .kernel import Integrand
 from .problem import pose
 from .rules import Rule
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..checks import Floats
 from ..models.design_model import Step
@@ -87,12 +87,12 @@ class Rule:
 
     def every_point(self, unit: Columns, position: Array, count: int) -> tuple[Columns, Array]:
         """The first `count` points of one unit."""
-        numbers = jnp.arange(count, dtype=jnp.int32)
+        numbers = jnp.arange(count, dtype=jnp.uint32)
         return jax.vmap(self.point, (None, None, 0))(unit, position, numbers)
 
     def point(self, unit: Columns, position: Array, number: Array) -> tuple[Columns, Array]:
         """The supplied values at one point of one unit, and the point's log-weight."""
-        digits, rest = number % self.combinations, number // self.combinations
+        rest, digits = _divide(number, self.combinations)
         key = draw_key(
             self.seed, position, self.first + self.stride * rest, stratified=self.stratified
         )
@@ -101,14 +101,14 @@ class Rule:
         for place, (step, listed) in enumerate(zip(self.steps, self.listed, strict=True)):
             known = {**unit, **drawn}
             if listed:
-                digits, digit = jnp.divmod(digits, step.n_points or 1)
+                digits, digit = _divide(digits, step.n_points or 1)
                 values, log_probabilities = step.support(known)
                 drawn |= take_rows(values, digit)
                 log_weight += log_probabilities[digit]
             elif self.axes:
                 chosen = []
                 for _ in range(step.n_normals or 0):
-                    rest, digit = jnp.divmod(rest, self.per_axis)
+                    rest, digit = _divide(rest, self.per_axis)
                     chosen.append(digit)
                 normals, log_weights = jnp.asarray(self.nodes, float)[:, jnp.stack(chosen)]
                 drawn |= step.transform(normals, known)
@@ -116,6 +116,12 @@ class Rule:
             else:
                 drawn |= step.draw(jax.random.fold_in(key, place), known)
         return drawn, log_weight
+
+
+def _divide(number: Array, by: Any) -> tuple[Array, Array]:
+    """Unsigned, which spares the code that would correct for signs."""
+    by = jnp.asarray(by, jnp.uint32)
+    return lax.div(number, by), lax.rem(number, by)
 
 
 def choose_rule(steps: tuple[Step, ...], columns: Columns, seed: int) -> Rule:
@@ -137,7 +143,7 @@ def choose_rule(steps: tuple[Step, ...], columns: Columns, seed: int) -> Rule:
 def _takes_any_key(rule: Rule, columns: Columns) -> bool:
     """Some samplers, such as `jax.random.poisson`, insist on JAX's usual keys."""
     try:
-        jax.eval_shape(Rule.point, rule, take_rows(columns, 0), np.int32(0), np.int32(0))
+        jax.eval_shape(Rule.point, rule, take_rows(columns, 0), np.uint32(0), np.uint32(0))
     except Exception:  # The steps are known to work with usual keys, so the key is the cause.
         return False
     return True

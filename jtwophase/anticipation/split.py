@@ -6,6 +6,7 @@ work for each draw then grows with the number of links, which also bounds the ra
 covariance. The links are found by following dependence through the traced function.
 """
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -37,7 +38,8 @@ def split(
     def whole(theta: Array, unit: Columns, drawn: Columns) -> Any:
         return function(theta, {**unit, **drawn})
 
-    traced = jax.make_jaxpr(whole)(theta, unit, drawn)
+    written, shapes = jax.make_jaxpr(whole), (theta, unit, drawn)
+    traced = jax.make_jaxpr(functools.partial(_opened, written(*shapes), {}))(*jax.tree.leaves(shapes))
     jaxpr, first_drawn = traced.jaxpr, 1 + len(unit)
     by_theta = _reached(jaxpr, jaxpr.invars[:1])
     by_draws = _reached(jaxpr, jaxpr.invars[first_drawn:])
@@ -69,6 +71,39 @@ def split(
         return tuple(run_late(*values, *jax.tree.leaves((unit, drawn))))
 
     return Split(early, finish(late), sum(sizes))
+
+
+def _opened(traced: core.ClosedJaxpr, joined: dict[int, Any], *arguments: Array) -> list[Array]:
+    """Run a traced function with its inner `jit`s and its products of joined vectors written out.
+
+    `jnp.array([1, x, z]) @ theta` would otherwise hide which part of theta meets the drawn x.
+    `joined` keeps the pieces of each such vector.
+    """
+    jaxpr, primitives = traced.jaxpr, core.primitives
+    known = dict(zip(jaxpr.constvars + jaxpr.invars, [*traced.consts, *arguments], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
+
+    for step in jaxpr.eqns:
+        inputs = read(step.invars)
+        vectors = all(getattr(atom.aval, "ndim", 0) == 1 for atom in step.invars)
+        inner = step.primitive is primitives.dot_general_p and step.params["dimension_numbers"][0][0]
+        if step.primitive is primitives.jit_p:
+            results = _opened(step.params["jaxpr"], joined, *inputs)
+        elif inner and vectors and not joined.keys().isdisjoint(map(id, inputs)):
+            vector, other = inputs if id(inputs[0]) in joined else inputs[::-1]
+            pieces = joined[id(vector)][1:]
+            ends = np.cumsum([piece.size for piece in pieces]).tolist()
+            terms = [(a.ravel() * other[end - a.size : end]).sum() for a, end in zip(pieces, ends, strict=True)]
+            results = [sum(terms[1:], terms[0]).astype(step.outvars[0].aval.dtype)]
+        else:
+            results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
+            results = results if step.primitive.multiple_results else [results]
+        if step.primitive.name in ("concatenate", "stack") and results[0].ndim == 1:
+            joined[id(results[0])] = [results[0], *map(jnp.asarray, inputs)]
+        known.update(zip(step.outvars, results, strict=True))
+    return read(jaxpr.outvars)
 
 
 def _variables(atoms: Sequence[Any]) -> list[core.Var]:

@@ -19,7 +19,8 @@ from jax.sharding import Mesh, PartitionSpec
 from ..checks import Floats, Ints
 from ..devices import UNITS, unit_mesh
 from ..models.variables import Columns
-from .moments import Integrand, Moments, batch_size, factor_rank, split_for, tile_moments
+from .kernel import Integrand, Sums, batch_size, split_for, tile_sums
+from .moments import Moments, moments_from
 from .rules import Rule
 
 # On a CPU a tile's temporaries should stay in the cache; an accelerator wants far more at once.
@@ -28,6 +29,8 @@ _ACCELERATOR_TILES = 256
 _CHUNK_NUMBERS = 2**19
 # A call that takes at most this many points ends soon enough for Ctrl-C to feel immediate.
 _CALL_TILE_BATCHES = 2**9
+
+_at, _set = lax.dynamic_index_in_dim, lax.dynamic_update_index_in_dim
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,9 @@ class Plan:
     tile: int
     """Units that one device takes at once."""
     tiles: int
+    links: int
     rank: int
+    """An upper bound on the rank of a unit's covariance."""
     single: bool
 
 
@@ -48,13 +53,13 @@ def make_plan(
     """Choose the sizes from the shape of the problem, never from its number of units or draws."""
     mesh = unit_mesh().local_mesh
     links = split_for(integrand, rule, theta, columns).n_links
-    rank = factor_rank(rule, links)
-    stored = (rank + 1) * theta.size + sum(column[0].size for column in columns.values())
+    rank = min(links, rule.combinations - 1) if rule.exact else links
+    stored = links * (2 * links + theta.size) + sum(column[0].size for column in columns.values())
     working = batch_size(rule) * (links + 1) ** 2 + stored
     boost = 1 if mesh.devices.flat[0].platform == "cpu" else _ACCELERATOR_TILES
     tile = max(_power_of_two(boost * _TILE_NUMBERS / working), 16)
     tiles = _power_of_two(max(boost // 8, 1) * _CHUNK_NUMBERS / (tile * (stored + 8)))
-    return Plan(mesh, tile, tiles, rank, single)
+    return Plan(mesh, tile, tiles, links, rank, single)
 
 
 def _power_of_two(size: float) -> int:
@@ -62,23 +67,23 @@ def _power_of_two(size: float) -> int:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def chunk_moments(plan: Plan, shared: Any, n_tiles: Array, tiled: Any) -> Moments:
-    """The moments of the first `n_tiles` tiles, with the information of each device apart."""
+def chunk_sums(plan: Plan, shared: Any, n_tiles: Array, tiled: Any) -> Any:
+    """The sums and Jacobians of the first `n_tiles` tiles, and each device's Hessian."""
+    size, links = shared[2].size, plan.links
 
-    def on_device(shared: Any, n_tiles: Array, tiled: Any) -> Moments:
-        @jax.jit  # so that it is traced once for both uses
-        def of_tile(index: Array) -> Moments:
-            tile = jax.tree.map(lambda column: column[index], tiled)
-            return tile_moments(*shared, *tile, plan.single)
+    def on_device(shared: Any, n_tiles: Array, tiled: Any) -> Any:
+        def add_tile(index: Array, done: Any) -> Any:
+            tile = jax.tree.map(lambda column: _at(column, index, keepdims=False), tiled)
+            sums, jacobian, hessian = tile_sums(*shared, *tile, plan.single)
+            return (
+                _set(done[0], sums, index, 1),
+                None if jacobian is None else _set(done[1], jacobian, index, 0),
+                done[2] + hessian,
+            )
 
-        def add_tile(index: Array, done: Moments) -> Moments:
-            *parts, information = of_tile(index)
-            stored = [old.at[index].set(new) for old, new in zip(done[:-1], parts, strict=True)]
-            return Moments._make([*stored, done.information + information])
-
-        *parts, information = jax.eval_shape(of_tile, n_tiles)
-        empty = [jnp.zeros((plan.tiles, *part.shape)) for part in parts]
-        start = Moments._make([*empty, jnp.zeros((1, 1, *information.shape))])
+        sums = jnp.zeros((Sums.height(links), plan.tiles, plan.tile))
+        jacobian = jnp.zeros((plan.tiles, plan.tile, links, size)) if links < size else None
+        start = (sums, jacobian, jnp.zeros((1, size, size)))
         return lax.fori_loop(jnp.zeros_like(n_tiles), n_tiles, add_tile, start)
 
     whole, spread = PartitionSpec(), PartitionSpec(None, UNITS)
@@ -86,7 +91,7 @@ def chunk_moments(plan: Plan, shared: Any, n_tiles: Array, tiled: Any) -> Moment
         on_device,
         mesh=plan.mesh,
         in_specs=(whole, whole, spread),
-        out_specs=spread,
+        out_specs=(PartitionSpec(None, None, UNITS), spread, PartitionSpec(UNITS)),
         check_vma=False,
     )(shared, n_tiles, tiled)
 
@@ -108,27 +113,36 @@ def sweep(
     information = np.zeros((size, size))
     shared = (integrand, rule, theta, np.bool_(conditioned))
     for rows, chunk in _chunks(plan, shared, columns, positions):
-        count = rows.stop - rows.start
-        for part, found in zip(parts, chunk[:-1], strict=True):
-            found = np.asarray(found)
-            part[rows] = found.reshape(len(found) * found.shape[1], *part.shape[1:])[:count]
-        information += np.asarray(chunk.information).sum(axis=(0, 1))
+        *found, more = _finished(plan, rows.stop - rows.start, *jax.device_get(chunk))
+        for part, values in zip(parts, found, strict=True):
+            part[rows] = values
+        with np.errstate(invalid="ignore", over="ignore"):
+            information += (more + more.T) / 2
         report(rows.stop / units)
-    return Moments._make([*parts, (information + information.T) / 2])
+    return Moments._make([*parts, information])
+
+
+def _finished(plan: Plan, count: int, stacked: Floats, jacobian: Any, hessians: Floats) -> Moments:
+    sums = Sums.unstack(stacked.reshape(len(stacked), -1)[:, :count], plan.links)
+    if jacobian is not None:
+        jacobian = jacobian.reshape(-1, *jacobian.shape[2:])[:count]
+    with np.errstate(invalid="ignore", over="ignore"):
+        hessian = hessians.sum(axis=0)
+    return moments_from(sums, jacobian, hessian, plan.rank, 1e-6 if plan.single else 1e-14)
 
 
 def _chunks(
     plan: Plan, shared: Any, columns: Columns, positions: Ints
-) -> Iterator[tuple[slice, Moments]]:
-    """Each chunk's rows and moments. The next is started before one is handed out."""
+) -> Iterator[tuple[slice, Any]]:
+    """Each chunk's rows and sums. The next is started before one is handed out."""
     rule, width = shared[1], plan.tile * plan.mesh.size
     step = width * int(np.clip(_CALL_TILE_BATCHES * batch_size(rule) // rule.points, 1, plan.tiles))
-    running: deque[tuple[slice, Moments]] = deque()
+    running: deque[tuple[slice, Any]] = deque()
     for start in range(0, len(positions), step):
         rows = slice(start, min(start + step, len(positions)))
-        n_tiles = np.int32(-(-(rows.stop - start) // width))
+        n_tiles = np.uint32(-(-(rows.stop - start) // width))
         tiled = tile_rows(plan, columns, positions, rows)
-        running.append((rows, chunk_moments(plan, shared, n_tiles, tiled)))
+        running.append((rows, chunk_sums(plan, shared, n_tiles, tiled)))
         if len(running) > 1:
             yield running.popleft()
     yield from running
