@@ -1,0 +1,123 @@
+"""Try designs and estimators on data whose answer is known, before spending on measurements."""
+
+import itertools
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import as_count, as_number, as_seed
+from ..errors import ConvergenceError, InputError, warn
+from ..models.bound import BaseModel
+from ..models.parameters import positions
+from ..progress import progress
+from .cohorts import Cohort, as_estimators, prepare_cohort
+from .fits import BATCH
+from .replications import Replications
+from .strategies import as_strategies
+from .summary import summarize_replications
+
+_MOST_REASONS = 3
+_BLOCK_UNITS = 2**20
+
+
+def simulate(
+    model: BaseModel,
+    population: Any,
+    designs: Any,
+    *,
+    reps: int,
+    seed: int,
+    estimators: Mapping[Any, Mapping[str, Any]] | None = None,
+    truth: Any = None,
+    of: str | Sequence[str] | None = None,
+    level: float = 0.95,
+    summarize: bool = True,
+) -> pd.DataFrame:
+    """Draw from each design and fit by each estimator, many times, and report how they did.
+
+    Args:
+        model: A `Model`, `glm` or `cox`.
+        population: A cohort in which everything is measured, or a function from a whole-number
+            seed to such a cohort, called once a replication.
+        designs: A dict of named designs. Each is a `Design`, a probability per unit, or a function
+            of `(cohort, seed)` that returns one of those or a `Sample`, after any number of waves.
+        reps: The number of replications.
+        seed: Fixes the cohorts and the draws.
+        estimators: A dict from names to keyword arguments of `fit`; by default IPW alone.
+            Here `auxiliary` may also be a function of the cohort.
+        truth: The true `theta` of generated cohorts, so that the error of both phases counts.
+            Without it, errors are about the fit to the whole cohort, and only phase 2 counts.
+        of: The names of the parameters to report; by default all.
+        level: The level of the confidence intervals.
+        summarize: `False` returns each replication's estimate, standard error and failure.
+
+    Returns:
+        A frame indexed by design, estimator and parameter, with the mean sample size `n`, `bias`,
+        `mse`, the empirical `se`, the mean `estimated_se`, `coverage` and the number `failed`.
+        Beside each measure `x` is its Monte Carlo standard error, `x_error`. Failed fits are left
+        out of the other measures, with a warning that gives the reasons.
+    """
+    reps = as_count(reps, "reps", least=2)
+    if not 0 < as_number(level, "level") < 1:
+        raise InputError(f"`level` must lie between 0 and 1, not {level}.")
+    strategies, analyses = as_strategies(designs), as_estimators(estimators)
+    # 31 bits suit every generator that a user might seed with them.
+    seeds = np.random.SeedSequence(as_seed(seed)).generate_state(2 * reps) >> 1
+    cohort_seeds, draw_seeds = seeds.reshape(reps, 2).T
+    generated = callable(population)
+
+    def cohort(seed: int) -> Cohort:
+        return prepare_cohort(model, population(seed) if generated else population, analyses, truth)
+
+    with progress("Simulating") as show:
+        first = cohort(int(cohort_seeds[0]))
+        parameters = _parameters(first.names, of)
+        both_phases = generated and truth is not None
+        results = Replications(strategies, first, cohort if generated else None, reps, both_phases)
+        step = int(np.clip(_BLOCK_UNITS // first.size, 2, BATCH))
+        for start in range(0, reps, step):
+            show(f"replication {start:,} of {reps:,}")
+            results.run(range(start, min(start + step, reps)), cohort_seeds, draw_seeds)
+    _report(results, list(itertools.product(strategies, analyses)), reps)
+    for name in results.designed_for_raking if estimators is None else ():
+        warn(
+            f"Design {name!r} was made for raking, and is poor under the plain IPW used here. Give "
+            '`estimators`, such as {"raking": {"estimator": "raking", "impute": "x ~ z"}}.'
+        )
+    frame = results.frame(parameters)
+    return summarize_replications(frame, level) if summarize else frame
+
+
+def _parameters(names: Sequence[str], of: Any) -> list[int]:
+    wanted = names if of is None else [of] if isinstance(of, str) else of
+    if not isinstance(wanted, list | tuple) or not wanted:
+        raise InputError("`of` must be the name of a parameter, or a list of names.")
+    return list(dict.fromkeys(j for name in wanted for j in positions(names, name)))
+
+
+def _report(results: Replications, cells: Sequence[tuple[Any, Any]], reps: int) -> None:
+    """Say once what failed, and what was warned of, in any replication."""
+    for source, counts in results.doubts.items():
+        warn(f"In {reps:,} replications, {source} gave these warnings. {_commonest(counts)}")
+    for (design, estimator), failures in zip(
+        cells, results.failures.reshape(-1, reps), strict=True
+    ):
+        if not (reasons := Counter(filter(None, failures))):
+            continue
+        message = (
+            f"{reasons.total():,} of {reps:,} fits failed for design {design!r} with estimator "
+            f"{estimator!r}. {_commonest(reasons)}"
+        )
+        if (results.failures != "").all():
+            raise ConvergenceError(message)
+        warn(f"{message} The other measures describe only the rest, and may flatter the design.")
+
+
+def _commonest(counts: Counter[str]) -> str:
+    shown = counts.most_common(_MOST_REASONS)
+    others = counts.total() - sum(count for _, count in shown)
+    parts = [f"{count:,} × {text.rstrip('.')}." for text, count in shown]
+    return " ".join(parts) + (f" And {others:,} more." if others else "")

@@ -1,0 +1,56 @@
+"""The ways in which `simulate` can be told to draw, as one kind of function."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ..checks import as_probabilities
+from ..design.result import Design
+from ..errors import InputError, warn
+from ..sampling.draw import draw, prepare_wave
+from ..sampling.sample import Sample
+
+Strategy = Callable[[Any, int], Sample]
+"""From a cohort and a seed to a sample."""
+
+
+def as_strategies(designs: Any) -> dict[Any, Strategy]:
+    """The `designs` argument of `simulate`. A single design is named "design"."""
+    named = designs if isinstance(designs, Mapping) else {"design": designs}
+    if not named or (isinstance(designs, list | tuple) and _holds_designs(designs)):
+        raise InputError('`designs` must be a dict of named designs, such as {"optimal": design}.')
+    return {name: _as_strategy(design, f"designs[{name!r}]") for name, design in named.items()}
+
+
+def _holds_designs(items: Any) -> bool:
+    return any(isinstance(item, Design) or callable(item) for item in items)
+
+
+def _as_strategy(design: Any, argument: str) -> Strategy:
+    if callable(design):
+        return lambda cohort, seed: _drawn(design(cohort, seed), seed, argument)
+    if isinstance(design, Sample):
+        raise InputError(
+            f"`{argument}` is a Sample, which is already drawn. Give its Design or probabilities."
+        )
+    if not isinstance(design, Design):
+        sampler = prepare_wave(as_probabilities(design, argument))
+        return lambda cohort, seed: sampler(seed)
+    if design.previous is not None:
+        warn(
+            f"`{argument}` is a later wave, so every replication shares its earlier waves, whose "
+            "error will show as bias. To redraw them too, give a function of (cohort, seed)."
+        )
+    sampler = prepare_wave(
+        design.pi, strata=design.strata, previous=design.previous, estimator=design.estimator
+    )
+    return lambda cohort, seed: sampler(seed)
+
+
+def _drawn(result: Any, seed: int, argument: str) -> Sample:
+    if isinstance(result, Sample):
+        return result
+    if isinstance(result, Design):
+        return result.draw(seed)
+    if result is None:
+        raise InputError(f"`{argument}` must return a Design, a Sample or probabilities, not None.")
+    return draw(result, seed)
