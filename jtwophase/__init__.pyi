@@ -32,6 +32,7 @@ from .sampling.sample import Sample as Sample
 from .sampling.strata import stratify as stratify
 from .simulation.simulate import simulate as simulate
 from .solvers.differentiable import optimal_pi as optimal_pi
+from .twostage.coverage import prediction_coverage as prediction_coverage
 from .twostage.predict import predict_total as predict_total
 from .twostage.result import Prediction as Prediction
 from .version import __version__ as __version__

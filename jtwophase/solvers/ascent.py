@@ -1,0 +1,144 @@
+"""The dual solver for E and for precision targets: L-BFGS on the weights of the variances.
+
+Any Z ⪰ 0 of trace 1 has tr(Z V) ≤ λ_max(V), and water-filling minimizes tr(Z V(π)). That
+minimum is a lower bound, and the design that attains it an upper one. They meet at the best Z,
+which is sought as R Rᵀ / ‖R‖². For targets Z is diagonal, and the bound is the least cost at
+which the weighted mean of variance over target is 1.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from .certificate import possible_gain
+from .criteria import diagonal, inner, objective
+from .linesearch import Point, forget, line_search
+from .problem import Candidate, Problem, better, no_candidate
+from .spectral import power
+from .waterfill import fill, ideal_size, water_level
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_PATIENCE = 100
+
+
+class State(NamedTuple):
+    best: Candidate
+    passes: Array
+    stalled: Array
+    point: Point
+    memory: Any
+    idle: Array
+
+
+def start(problem: Problem, guess: Array) -> State:
+    focused = problem.focus(guess)
+    if problem.criterion == "cost":
+        root = jnp.ones_like(diagonal(focused))
+    else:
+        relative = focused / diagonal(focused).max(axis=1)[:, None, None]
+        root = power(relative, 0.5, jnp.finfo(guess.dtype).eps)
+    root /= jnp.linalg.norm(root.ravel())
+    nothing, zero = no_candidate(problem), jnp.zeros((), int)
+    point = Point(root, nothing.gap, jnp.zeros_like(root), nothing)
+    return State(nothing, zero, jnp.array(False), point, _LBFGS.init(root), zero)
+
+
+def step(problem: Problem, state: State) -> State:
+    origin = state.point
+    direction, memory = _LBFGS.update(origin.gradient, state.memory, origin.position)
+    lost = ~(jnp.vdot(direction, origin.gradient) > 0)
+    direction = jnp.where(lost, origin.gradient, direction)
+
+    def evaluate(root: Array) -> Point:
+        if problem.criterion == "cost":
+            return _cheapest_response(problem, root, origin.details.shadow_price)
+        return _best_response(problem, root)
+
+    point, trials, succeeded = line_search(
+        evaluate, origin, lambda length: origin.position - length * direction, longest=1e3
+    )
+    gained = (point.details.gap < 0.99 * state.best.gap) | (point.value < origin.value - 1e-10)
+    idle = jnp.where(gained, 0, state.idle + trials)
+    return State(
+        better(state.best, point.details),
+        state.passes + trials,
+        idle >= _PATIENCE,
+        point,
+        forget(memory, lost | ~succeeded),
+        idle,
+    )
+
+
+def density(root: Array) -> Array:
+    """R Rᵀ / ‖R‖² for each scenario."""
+    return root @ root.mT / inner(root, root)[:, None, None]
+
+
+def _best_response(problem: Problem, root: Array) -> Point:
+    """The design that minimizes the mean over scenarios of log tr(Z V), with that bound."""
+    weights = problem.unfocus(density(root))
+    traces = jnp.stack(
+        [each.traces(matrix) for each, matrix in zip(problem.contributions, weights, strict=True)]
+    )
+    pi, price, unfinished = _balance_scenarios(problem, traces, inner(weights, problem.offset))
+    covariance = problem.covariance(pi)
+    focused = problem.focus(covariance)
+    bound, gradient = jax.value_and_grad(lambda r: jnp.log(inner(density(r), focused)).mean())(root)
+    gap = objective(problem, covariance) - bound + unfinished
+    found = Candidate(pi, covariance, gap, price, jnp.zeros_like(covariance))
+    return Point(root, -bound, -gradient, found)
+
+
+def _balance_scenarios(problem: Problem, traces: Array, fixed: Array) -> tuple[Array, Array, Array]:
+    """Minimize mean_s log(fixed_s + Σ traces_sk / π_k): the design, its price and what is left."""
+
+    def totals(pi: Array) -> Array:
+        return len(traces) * (fixed + jnp.sum(traces / pi, axis=1))
+
+    if len(traces) == 1:
+        # Dividing by the sum keeps the sizes near 1 whatever the parameters' units.
+        scale = jnp.sum(traces)
+        pi, level = fill(problem, ideal_size(traces[0] / scale, problem.cost))
+        return pi, scale * level**-2 / totals(pi)[0], jnp.zeros_like(level)
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, _, before, _, count = carry
+        pi, level = fill(problem, ideal_size((1 / before) @ traces, problem.cost))
+        after = totals(pi)
+        return pi, level**-2, after, jnp.max(jnp.abs(after / before - 1)), count + 1
+
+    pi, one = jnp.ones_like(problem.cost), jnp.ones_like(problem.budget)
+    pi, price, final, _, _ = lax.while_loop(
+        lambda carry: (carry[3] > 1e-13) & (carry[4] < 100), improve, (pi, one, totals(pi), one, 0)
+    )
+    return pi, price, possible_gain(problem, pi, (1 / final) @ traces, price * problem.cost)
+
+
+def _cheapest_response(problem: Problem, root: Array, last_price: Array) -> Point:
+    """The cheapest design whose weighted mean of variance over target is just under 1."""
+    shares = root**2 / jnp.sum(root**2)
+    weights = problem.unfocus(jax.vmap(jnp.diag)(shares))
+    traces = jnp.maximum(problem.traces(weights), 0)
+    allowed = 1 - inner(weights, problem.offset).sum()
+    # Aiming just under the targets lets the iterates meet them all, for a quarter of `tol`.
+    margin = jnp.minimum(problem.tol, 1e-6) / 4 * jnp.clip(last_price, 1e-4, 1)
+    size = ideal_size(traces, problem.cost)
+    # In 1/π this too is water-filling, with variance in the place of cost.
+    guess = allowed / jnp.sum(traces / size)
+    inverse = water_level(
+        1 / size, traces, 1 / problem.upper, 1 / problem.lower, allowed - margin, guess
+    )
+    pi = jnp.clip(size / inverse, problem.lower, problem.upper)
+    covariance = problem.covariance(pi)
+    ratios = diagonal(problem.focus(covariance))
+    spent = problem.spending(pi)
+    multiplier = inverse**-2 / spent
+    excess, gradient = jax.value_and_grad(lambda r: jnp.sum(r**2 * ratios) / jnp.sum(r**2) - 1)(
+        root
+    )
+    gap = jnp.where(ratios.max() <= 1, -multiplier * excess, jnp.inf)
+    found = Candidate(pi, covariance, gap, 1 / multiplier, jnp.zeros_like(covariance))
+    return Point(root, -jnp.log(spent) - multiplier * excess, -multiplier * gradient, found)

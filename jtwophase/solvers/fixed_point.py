@@ -1,0 +1,49 @@
+"""The dual solver for A and D: π ← fill(√(tr(Z A_k) / cost_k)), with Z the criterion's gradient.
+
+Both log criteria are concave in V, so the tangent at V lies above them, water-filling minimizes
+the tangent, and every step improves the design. For A, one step is exact.
+The iteration is that of Imberg, Axelson-Fisk and Jonasson (2023).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .certificate import possible_gain, price_correction
+from .criteria import objective
+from .problem import Candidate, Problem, no_candidate
+from .waterfill import fill, ideal_size
+
+_PATIENCE = 8
+
+
+class State(NamedTuple):
+    best: Candidate
+    passes: Array
+    stalled: Array
+    traces: Array
+    least_gap: Array
+    idle: Array
+
+
+def start(problem: Problem, guess: Array) -> State:
+    nothing, zero = no_candidate(problem), jnp.zeros((), int)
+    return State(nothing, zero, jnp.array(False), _traces(problem, guess), nothing.gap, zero)
+
+
+def step(problem: Problem, state: State) -> State:
+    pi, level = fill(problem, ideal_size(state.traces, problem.cost))
+    covariance = problem.covariance(pi)
+    traces = _traces(problem, covariance)
+    price = level**-2 + price_correction(problem, pi, traces, problem.cost / level**2)
+    gap = possible_gain(problem, pi, traces, price * problem.cost)
+    best = state.best._replace(pi=pi, covariance=covariance, gap=gap, shadow_price=price)
+    idle = jnp.where(gap < 0.9 * state.least_gap, 0, state.idle + 1)
+    least_gap = jnp.minimum(gap, state.least_gap)
+    return State(best, state.passes + 1, idle >= _PATIENCE, traces, least_gap, idle)
+
+
+def _traces(problem: Problem, covariance: Array) -> Array:
+    return problem.traces(jax.grad(objective, argnums=1)(problem, covariance))

@@ -1,0 +1,75 @@
+"""Water-filling: probabilities proportional to a size, within bounds, that spend a budget."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .problem import Problem
+
+_MOST_STEPS = 200
+
+
+class _Search(NamedTuple):
+    level: Array
+    too_low: Array
+    too_high: Array
+    steps: Array
+    found: Array
+
+
+def water_level(
+    size: Array, cost: Array, lower: Array, upper: Array, budget: Array, guess: Array
+) -> Array:
+    """The κ at which Σ cost_k clip(κ size_k, lower_k, upper_k) equals the budget.
+
+    The sum is piecewise linear in κ, so Newton's method ends exactly, in a few steps that are far
+    cheaper than a sort. Bisection of log κ takes over where a step leaves the bracket.
+    """
+    limits = jnp.finfo(size.dtype)
+
+    def step(search: _Search) -> _Search:
+        level = search.level
+        wanted = level * size
+        excess = jnp.sum(cost * jnp.clip(wanted, lower, upper)) - budget
+        slope = jnp.sum(jnp.where((wanted > lower) & (wanted < upper), cost * size, 0))
+        too_low = jnp.where(excess < 0, level, search.too_low)
+        too_high = jnp.where(excess > 0, level, search.too_high)
+        newton = level - excess / slope
+        inside = (newton > too_low) & (newton < too_high)
+        proposal = jnp.where(inside, newton, jnp.sqrt(too_low) * jnp.sqrt(too_high))
+        found = (jnp.abs(excess) <= 16 * limits.eps * budget) | ~(
+            jnp.abs(proposal - level) > 2 * limits.eps * level
+        )
+        return _Search(
+            jnp.where(found, level, proposal), too_low, too_high, search.steps + 1, found
+        )
+
+    extreme = jnp.asarray(limits.max**0.5, size.dtype)
+    start = _Search(guess, 1 / extreme, extreme, jnp.array(0), jnp.array(False))
+    return lax.while_loop(lambda s: ~s.found & (s.steps < _MOST_STEPS), step, start).level
+
+
+def ideal_size(traces: Array, cost: Array) -> Array:
+    """√(traces / cost), to which the π that minimize Σ traces_k / π_k are proportional.
+
+    It is never zero, so units with no influence share what the others cannot absorb.
+    """
+    tiny = jnp.finfo(traces.dtype).tiny
+    ratio = jnp.maximum(traces, 0) / jnp.where(cost > 0, cost, 1)
+    return jnp.where(cost > 0, jnp.sqrt(ratio + tiny ** (2 / 3)), tiny ** (-1 / 2))
+
+
+def fill(problem: Problem, size: Array, guess: Array | None = None) -> tuple[Array, Array]:
+    """The design clip(κ size) that spends the problem's budget, and its κ."""
+    if guess is None:
+        guess = problem.budget / problem.spending(size)
+    level = water_level(size, problem.cost, problem.lower, problem.upper, problem.budget, guess)
+    return jnp.clip(level * size, problem.lower, problem.upper), level
+
+
+def restore_budget(problem: Problem, pi: Array) -> Array:
+    """Scale `pi` to spend the budget, moving units at a bound only if the rest cannot do it."""
+    at_upper, at_lower = pi >= problem.upper * (1 - 1e-12), pi <= problem.lower * (1 + 1e-12)
+    size = pi * jnp.where(at_upper, 1e3, jnp.where(at_lower, 1e-3, 1))
+    return fill(problem, size, jnp.ones_like(problem.budget))[0]
