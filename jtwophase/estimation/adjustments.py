@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ class Variables:
     empty_group: Callable[[], str | None] = lambda: None
     """Looks for a category behind them with no measured unit, should an adjustment fail."""
     doubts: tuple[str, ...] = ()
+    everyone: Floats | None = None
+    """The values of the whole cohort, unless they are a group's indicators."""
 
 
 def as_distance(method: Any, bounds: Any, name: str) -> tuple[str, Floats]:
@@ -87,7 +90,7 @@ def auxiliary_variables(auxiliary: Any, units: Units, table: Table | None) -> Va
             f"Column {names[column]} of `auxiliary` is {matrix[row, column]} in row {row}. "
             + _KNOWN_FOR_ALL
         )
-    return Variables(matrix[units.index], np.ones(size) @ matrix / size, names, empty)
+    return Variables(matrix[units.index], np.ones(size) @ matrix / size, names, empty, (), matrix)
 
 
 def _numbers(auxiliary: Any) -> tuple[Floats, list[str]]:
@@ -201,10 +204,18 @@ def _formula_variables(
     formula: str, table: Table, units: Units, rows: Ints | None, remedy: str
 ) -> tuple[Floats, list[str], Callable[[], str | None]]:
     """The model matrix for `rows` (all, if `None`), its names, and the search for empty groups."""
-    from ..models.formula import model_matrix
+    from ..models.formula import Coding, Source
+    from ..models.terms import parse
 
-    matrix, names = model_matrix(formula, table)
-    return matrix, [repr(name) for name in names], lambda: None
+    terms, source = parse(formula, with_outcome=False), Source(table, rows, remedy=remedy)
+    if terms.offsets:
+        raise InputError(f"The formula {formula!r} adjusts weights, and cannot have an offset.")
+    coding = Coding(terms, source)
+    matrix = coding.apply(source, "matrix")[1]["(matrix)"]
+    # The constant is implied, so a formula shares its compiled code with the same array.
+    first = int(coding.names[0] == "Intercept")
+    names = [repr(name) for name in coding.names[first:]]
+    return matrix[:, first:], names, partial(_empty_group, table, coding.reads, rows, units)
 
 
 def _empty_group(table: Table, names: Sequence[str], rows: Ints | None, units: Units) -> str | None:

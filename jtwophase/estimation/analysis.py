@@ -122,6 +122,7 @@ class Analysis:
         problem, found = self.solve(auxiliaries)
         self.note(*self._doubts(auxiliaries, found))
         options, units = self.options, self.units
+        everyone = auxiliaries.everyone if auxiliaries else None
         fit = Fit(
             coef=np.array(found.solution.theta),
             names=self.bound.names,
@@ -132,6 +133,7 @@ class Analysis:
             estimator=options.estimator,
             variance=options.variance,
             _unflatten=self.bound.unflatten,
+            _auxiliaries=None if everyone is None else everyone.view(),
         )
         if options.variance != "sandwich":
             replicates, notes = replicate(

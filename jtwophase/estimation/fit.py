@@ -40,7 +40,7 @@ def fit(
 
     Args:
         model: A `Model`, `glm` or `cox`.
-        data: A row for every unit of the cohort. Phase-2 values outside the sample are not used.
+        data: A row for every unit of the cohort. Leave phase-2 values missing outside the sample.
         sample: Who was drawn. Without it, everyone was measured.
         estimator: "ipw" weights by 1/π. "poststratified" and "raking" first calibrate those
             weights to the cohort.
@@ -86,7 +86,13 @@ def _with_imputed(given: Variables | None, analysis: Analysis, imputation: Imput
     analysis.note(*remedies(imputation, imputed))
     values, means, _ = imputed.margins
     names = [f"the influence on {name!r}" for name in imputation.names]
+    everyone = imputed.everyone[: analysis.table.n_rows]
     if given is None:
-        return Variables(values, means, names)
-    values, means = np.hstack([given.values, values]), np.concatenate([given.means, means])
-    return replace(given, values=values, means=means, names=[*given.names, *names])
+        return Variables(values, means, names, everyone=everyone)
+    return replace(
+        given,
+        values=np.hstack([given.values, values]),
+        means=np.concatenate([given.means, means]),
+        names=[*given.names, *names],
+        everyone=None if given.everyone is None else np.hstack([given.everyone, everyone]),
+    )

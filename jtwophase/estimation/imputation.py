@@ -52,8 +52,8 @@ class Imputed(NamedTuple):
     """For each step, whether it had no finite fit without a ridge penalty."""
     unfitted: Array
     """How many imputed cohorts had no proper fit, and were scored at the sample's estimate."""
-    finite: Array
-    """For each unit, whether its auxiliary variables are finite."""
+    everyone: Array
+    """The auxiliary variables of the padded cohort."""
 
 
 @jax.jit
@@ -80,7 +80,7 @@ def imputed_margins(imputation: Imputation, index: Array, plain: Estimate, key: 
         scores, unfitted = scored(means(imputation.columns))
     units = imputation.present.sum()
     margins = Margins(scores[index], imputation.present @ scores / units, units)
-    return Imputed(margins, ridged, unfitted, jnp.isfinite(scores).all(axis=1))
+    return Imputed(margins, ridged, unfitted, scores)
 
 
 def _fitted_steps(imputation: Imputation, index: Array, weights: Array) -> tuple[list[Any], Array]:

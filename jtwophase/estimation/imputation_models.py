@@ -73,9 +73,10 @@ def bind_imputation(
 
 def remedies(imputation: Imputation, imputed: Imputed) -> list[str]:
     """What the user must be told about how the auxiliary variables were reached."""
-    if not imputed.finite.all():
+    if not np.isfinite(imputed.margins.means).all():
+        row = np.isfinite(imputed.everyone).all(axis=1).argmin()
         raise ConvergenceError(
-            f"The model has no finite score at the values imputed in row {imputed.finite.argmin()}."
+            f"The model has no finite score at the values imputed in row {row}."
             " Impute on a scale on which any value is valid, such as the logarithm."
         )
     notes = []
@@ -109,7 +110,7 @@ def _links(impute: Any, rows: Ints) -> list[Any]:
 def _observed(variable: Variable, table: Table, name: str, rows: Ints) -> Floats:
     """The measured values as numbers. Whatever the other rows hold is never looked at."""
     Table(table, "data").require_complete([name], rows, "The imputation model is fitted to it.")
-    values = variable.encode(Table({name: table.column(name).take(rows, axis=0)}, "data"), name)
+    values = variable.encode(table, name, rows)
     everyone = np.full((table.n_rows, *values.shape[1:]), np.nan)
     everyone[rows] = values
     return everyone

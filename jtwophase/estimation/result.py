@@ -75,6 +75,8 @@ class Fit:
     """The replicate weights of a jackknife or bootstrap."""
     warnings: tuple[str, ...] = ()
     _unflatten: Callable[[Any], Any] | None = None
+    _auxiliaries: Floats | None = None
+    """(N, q): what raking reproduced, apart from the constant, for export to other software."""
 
     def __post_init__(self) -> None:
         _freeze(self)
