@@ -36,6 +36,10 @@ class BoundModel:
     """The user's names of all variables in the model, supplied or not."""
     outcomes: tuple[str, ...] | None
     """Those of them that are the outcome; `None` if the model does not say."""
+    dispersion: float | None = None
+    """The user's value, for a likelihood that has one."""
+    state: str = ""
+    """What a formula learned from the table: levels, knots and centres."""
 
     @in_float64
     def require_finite(

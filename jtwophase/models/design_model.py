@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -15,7 +15,15 @@ from ..devices import in_float64
 from ..errors import InputError
 from ..tables import Table
 from .tracing import UnitFunction, trace
-from .variables import STATIC, Columns, Variable, pytree, take_rows
+from .variables import (
+    STATIC,
+    Columns,
+    Variable,
+    discrete_variable,
+    is_categorical,
+    pytree,
+    take_rows,
+)
 
 _EXAMPLES = 2560
 
@@ -153,13 +161,20 @@ def _bind_function(function: Callable[..., Any], table: Table, earlier: BoundDes
     drawn = example_draws((*earlier.steps, step), earlier.columns | columns, table.n_rows)
 
     def variable(name: str, shape: jax.ShapeDtypeStruct) -> Variable:
-        def examples() -> Any:
-            values = drawn(name).astype(int if shape.dtype.kind in "biu" else float)
-            return values if shape.shape else pd.Series(values)
-
-        return Variable(examples, shape=shape.shape, whole=shape.dtype.kind in "biu")
+        kind = Variable(pd.Series, shape=shape.shape, whole=shape.dtype.kind in "biu")
+        if not shape.shape and (levels := _text_levels(table, name)):
+            kind = discrete_variable(levels)
+        return replace(kind, examples=lambda: kind.decode(drawn(name)))
 
     variables = {name: variable(name, shape) for name, shape in shapes.items()}
     name = getattr(function, "__name__", type(function).__name__)
     settings = {"kind": "function", "name": name, "variables": list(variables)}
     return BoundDesign((step,), columns, variables, (ready.reads,), (settings,))
+
+
+def _text_levels(table: Table, name: str) -> tuple[str, ...] | None:
+    """A function cannot return text, so it gives the position among the column's categories."""
+    if name not in table or not is_categorical(column := table.column(name)):
+        return None
+    levels = tuple(pd.Categorical(column).categories)
+    return levels if len(levels) > 1 and all(isinstance(v, str) for v in levels) else None

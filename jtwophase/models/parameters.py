@@ -44,36 +44,40 @@ class Layout:
             for index in np.ndindex(shape)
         ]
 
-    def flatten(self, theta: Any, names: Sequence[str]) -> Floats:
+    def flatten(self, theta: Any, names: Sequence[str], argument: str = "theta") -> Floats:
         """A flat copy of `theta`, given in this shape, flat, or by the parameters' names."""
         if hasattr(theta, "to_dict") and set(map(str, theta.index)) & set(names):
             theta = theta.to_dict()
         if isinstance(theta, Mapping):
             own = self.keys is not None and set(theta) != set(names)
             keys, shapes = (self.keys, self.shapes) if own else (names, [()] * len(names))
-            flat = _from_parts(theta, dict(zip(keys or (), shapes, strict=True)))
+            flat = _from_parts(theta, dict(zip(keys or (), shapes, strict=True)), argument)
         else:
-            flat = as_floats(theta, "theta").flatten()
+            flat = as_floats(theta, argument).flatten()
         if flat.size != len(names):
             raise InputError(
-                f"`theta` has {flat.size} values, but the model has {len(names)} parameters: "
+                f"`{argument}` has {flat.size} values, but the model has {len(names)} parameters: "
                 f"{listing(names, most=12)}."
             )
         if not np.isfinite(flat).all():
             j = int(np.argmin(np.isfinite(flat)))
-            raise InputError(f"`theta` must be finite, but {names[j]!r} is {flat[j]}.")
+            raise InputError(f"`{argument}` must be finite, but {names[j]!r} is {flat[j]}.")
         return flat
 
 
-def _from_parts(theta: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Floats:
+def _from_parts(
+    theta: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]], argument: str
+) -> Floats:
     if stray := [key for key in theta if key not in shapes]:
         raise InputError(f"The model has no parameter {stray[0]!r}. {suggestion(stray[0], shapes)}")
     if absent := [key for key in shapes if key not in theta]:
-        raise InputError(f"`theta` gives no value for {listing(absent)}.")
-    parts = {key: as_floats(theta[key], f"theta[{key!r}]") for key in shapes}
+        raise InputError(f"`{argument}` gives no value for {listing(absent)}.")
+    parts = {key: as_floats(theta[key], f"{argument}[{key!r}]") for key in shapes}
     for key, shape in shapes.items():
         if parts[key].size != math.prod(shape):
-            raise InputError(f"`theta[{key!r}]` must have shape {shape}, not {parts[key].shape}.")
+            raise InputError(
+                f"`{argument}[{key!r}]` must have shape {shape}, not {parts[key].shape}."
+            )
     return np.concatenate([part.ravel() for part in parts.values()])
 
 
@@ -86,7 +90,8 @@ def positions(names: Sequence[str], wanted: str) -> list[int]:
     if wanted in names:
         return [list(names).index(wanted)]
     factors = [_factors(name) for name in names]
-    asked = _factors(wanted) if isinstance(wanted, str) and not wanted.endswith("]") else []
+    is_term = isinstance(wanted, str) and wanted.strip() and not wanted.endswith("]")
+    asked = _factors(wanted) if is_term else []
     whole_term = [j for j, have in enumerate(factors) if sorted(have) == sorted(asked)]
     by_variable = [
         j

@@ -3,6 +3,7 @@
 Log-densities and design-model functions both have the form `function(first, unit)`.
 """
 
+import hashlib
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -11,27 +12,55 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from ..checks import Floats, Ints
 from ..errors import InputError, suggestion
 from ..tables import Table
 from .variables import Columns, Variable
 
+_LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 UNMEASURED = (
     "Fill it in. If phase 2 is to measure it, give a design model that supplies it (to design), "
     "or the sample in which it was measured (to fit)."
 )
 
 
+def require_column(table: Table, name: str, supplied: Mapping[str, Variable]) -> None:
+    """Refuse a variable that is in neither the table nor a design model."""
+    if name not in table:
+        raise InputError(
+            f"`{table.role}` has no column {name!r}, and no design model supplies it. "
+            f"{suggestion(name, [*table.names, *supplied])}"
+        )
+
+
+def read_numbers(
+    table: Table, name: str, rows: Ints | None, supplied: Mapping[str, Variable]
+) -> Floats:
+    """Some `rows` (or all) of a column that must be numeric and complete in them."""
+    require_column(table, name, supplied)
+    table.require_complete([name], rows, UNMEASURED)
+    try:
+        values = table.numeric(name)
+    except InputError as error:
+        raise InputError(
+            f"{error} Code it as numbers, or use a formula, which codes categories itself."
+        ) from None
+    return values if rows is None else values[rows]
+
+
 @dataclass(frozen=True)
 class UnitFunction:
-    """A user's function with the columns it reads: equal, for `jit`, if the function is the same.
+    """A user's function with the columns it reads.
 
+    Two are equal, for `jit`, if they trace to the same program: a function made anew compiles
+    nothing, and one whose global or enclosed numbers have changed is never run stale.
     Columns are floats, but for those in `casts`, which the function needs as indices or flags.
     """
 
     function: Callable[..., Any] = field(compare=False)
-    identity: Any
+    fingerprint: Any = field(repr=False)
     reads: tuple[str, ...]
     casts: tuple[tuple[str, type], ...]
 
@@ -52,28 +81,16 @@ class _Recorder(Mapping[str, Any]):
         self.columns: dict[str, Floats] = {}
         self.reads: dict[str, None] = {}
         self.casts: dict[str, type] = {}
+        self.asked: list[str] = []
 
     def __getitem__(self, name: str) -> jax.Array:
         if name not in self.supplied and name not in self.columns:
-            self.columns[name] = self._load(name)
+            self.columns[name] = read_numbers(self.table, name, self.rows, self.supplied)
         self.reads[name] = None
+        self.asked.append(name)
         shape = self.supplied[name].shape if name in self.supplied else self.columns[name].shape[1:]
-        return jnp.zeros(shape, self.casts.get(name, float))
-
-    def _load(self, name: str) -> Floats:
-        if name not in self.table:
-            raise InputError(
-                f"`{self.table.role}` has no column {name!r}, and no design model supplies it. "
-                f"{suggestion(name, self)}"
-            )
-        self.table.require_complete([name], self.rows, UNMEASURED)
-        try:
-            values = self.table.numeric(name)
-        except InputError as error:
-            raise InputError(
-                f"{error} Code it as numbers, or use a formula, which codes categories itself."
-            ) from None
-        return values if self.rows is None else values[self.rows]
+        # The barrier makes each value a variable of its own in the traced program.
+        return jax.lax.optimization_barrier(jnp.zeros(shape, self.casts.get(name, float)))
 
     def __contains__(self, name: Any) -> bool:
         return (name in self.supplied or name in self.table) and self[name] is not None
@@ -115,9 +132,9 @@ def trace(
     unit = _Recorder(table, rows, supplied)
 
     def attempt(casts: dict[str, type]) -> Any:
-        unit.casts = casts
+        unit.casts, unit.asked = casts, []
         try:
-            return jax.eval_shape(lambda: _checked(function(first(), unit)))
+            return jax.make_jaxpr(lambda: _checked(function(first(), unit)), return_shape=True)()
         except InputError as error:
             raise InputError(f"{role} cannot be used. {error}") from None
         except Exception as error:
@@ -126,9 +143,31 @@ def trace(
     casts, result = _least_casts(attempt, unit)
     if isinstance(result, Exception):
         raise InputError(f"{role} {_explain(result)}") from result
-    identity = function if getattr(function, "__hash__", None) else id(function)
-    ready = UnitFunction(function, identity, tuple(unit.reads), tuple(casts.items()))
-    return ready, unit.columns, result
+    program, shapes = result
+    identity = (getattr(function, "__code__", type(function)), str(jax.tree.structure(shapes)))
+    fingerprint = (*identity, tuple(unit.asked), str(program), tuple(_constants(program)))
+    ready = UnitFunction(function, fingerprint, tuple(unit.reads), tuple(casts.items()))
+    return ready, unit.columns, shapes
+
+
+def _constants(part: Any) -> Iterator[Any]:
+    """A digest of each array that a traced program holds, since its text leaves them out."""
+    if isinstance(part, ClosedJaxpr):
+        yield from _constants([*part.consts, part.jaxpr])
+    elif isinstance(part, Jaxpr):
+        for equation in part.eqns:
+            literals = [var.val for var in equation.invars if isinstance(var, Literal)]
+            yield from _constants([*literals, *equation.params.values()])
+    elif isinstance(part, list | tuple):
+        for item in part:
+            yield from _constants(item)
+    elif isinstance(part, jax.core.Tracer):  # closed over under the caller's `jit` or `grad`
+        yield object()
+    elif hasattr(part, "shape") and hasattr(part, "dtype") and not callable(part):
+        is_key = jnp.issubdtype(part.dtype, jax.dtypes.prng_key)
+        with jax.ensure_compile_time_eval():
+            values = np.asarray(jax.random.key_data(part) if is_key else part)
+        yield hashlib.blake2b(values.tobytes()).digest()
 
 
 def _least_casts(
@@ -141,10 +180,12 @@ def _least_casts(
         if exact == casts:
             return casts, result
         casts = exact
+    asked = unit.asked
     for name in list(casts):
         fewer = {other: kind for other, kind in casts.items() if other != name}
         if not isinstance(trial := attempt(fewer), Exception):
-            casts, result = fewer, trial
+            casts, result, asked = fewer, trial, unit.asked
+    unit.asked = asked
     return casts, result
 
 

@@ -1,14 +1,14 @@
 """Variables that a design model or an imputation supplies, and how they become numbers."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats
+from ..checks import Floats, Ints
 from ..errors import InputError, listing
 from ..tables import Table
 
@@ -42,8 +42,7 @@ class Variable:
     @property
     def is_text(self) -> bool:
         """Whether values are positions among the levels."""
-        numbers = (int, float, np.number, np.bool_)
-        return not all(isinstance(level, numbers) for level in self.levels or ())
+        return not _are_numbers(self.levels or ())
 
     @property
     def points(self) -> Floats:
@@ -51,19 +50,75 @@ class Variable:
         levels = self.levels or ()
         return np.array(range(len(levels)) if self.is_text else levels, dtype=np.float64)
 
-    def encode(self, table: Table, name: str) -> Floats:
-        """A column as compiled code sees it, NaN where it is missing."""
+    def encode(self, table: Table, name: str, rows: Ints | None = None) -> Floats:
+        """A column, or some `rows` of it, as compiled code sees it: NaN where it is missing."""
+        rows = np.arange(table.n_rows) if rows is None else rows
         if self.levels is None:
-            return table.numeric(name)
-        values = np.asarray(table.column(name), object) if self.is_text else table.numeric(name)
-        codes = pd.Index(self.levels if self.is_text else self.points).get_indexer(values)
-        if (stray := (codes < 0) & ~table.missing(name)).any():
-            row = int(np.argmax(stray))
+            return table.numeric(name)[rows]
+        values = pd.Series(table.column(name) if self.is_text else table.numeric(name))
+        codes = find_levels(self.levels, values)[rows]
+        if (stray := (codes < 0) & ~table.missing(name)[rows]).any():
+            row = rows[np.argmax(stray)]
             raise InputError(
                 f"Column {name!r} of `{table.role}` is {listing([values[row]])} in row {row}, "
                 f"which is not among its levels {listing(self.levels)}."
             )
         return np.where(codes < 0, np.nan, self.points[codes])
+
+    def decode(self, values: Floats) -> pd.Series | np.ndarray:
+        """Values from compiled code in the user's terms. Those that are not valid are left out."""
+        values = values[np.isfinite(values).reshape(len(values), -1).all(axis=1)]
+        if self.levels is None:
+            return values if self.shape else pd.Series(values.astype(int if self.whole else float))
+        codes = find_levels(tuple(self.points), pd.Series(values))
+        levels = pd.Categorical(self.levels, self.levels) if self.is_text else self.levels
+        return pd.Series(levels).iloc[codes[codes >= 0]].reset_index(drop=True)
+
+
+def discrete_variable(levels: tuple[Any, ...], seen: pd.Series | None = None) -> Variable:
+    """A variable with these levels, whose first is the reference if they are text."""
+    variable = Variable(lambda: examples, levels)
+    examples = pd.Series(levels) if seen is None else seen
+    if variable.is_text:
+        examples = examples.astype(pd.CategoricalDtype(levels))
+    return replace(variable, whole=not (variable.points % 1).any())
+
+
+def _are_numbers(levels: tuple[Any, ...]) -> bool:
+    return all(isinstance(level, int | float | np.number | np.bool_) for level in levels)
+
+
+def is_categorical(values: Any) -> bool:
+    """Whether a column holds text or pandas categories."""
+    return getattr(getattr(values, "dtype", None), "kind", "f") in "OUST"
+
+
+def levels_of(values: pd.Series) -> tuple[Any, ...]:
+    """The values that occur: in the order of their categories, or else sorted."""
+    return tuple(pd.Categorical(values).remove_unused_categories().categories.tolist())
+
+
+def find_levels(levels: tuple[Any, ...], values: pd.Series) -> Ints:
+    """Each value's position among `levels`, or -1. True, 1 and 1.0 are the same level."""
+    codes, distinct = pd.factorize(values)
+    position = {level: j for j, level in enumerate(levels)}
+    return np.array([*(position.get(value, -1) for value in distinct), -1])[codes]
+
+
+def measured_values(table: Table, name: str, rows: Ints | None = None) -> Any:
+    """Complete `rows` of a column, in the type that they would have had without its gaps."""
+    column = table.column(name)
+    if not isinstance(column, pd.Series):
+        return table.numeric(name) if rows is None else table.numeric(name)[rows]
+    values = column if rows is None else column.iloc[rows].reset_index(drop=True)
+    if values.dtype.kind in "biuf" and not isinstance(values.dtype, np.dtype):
+        values = values.astype(values.dtype.numpy_dtype)
+    if values.dtype == object:
+        values = values.infer_objects()
+    if values.dtype.kind == "f" and column.hasnans:
+        whole = (values == np.trunc(values)) & (values.abs() < 2**53)
+        return values.astype(np.int64) if whole.all() else values
+    return values
 
 
 def take_rows(columns: Columns, rows: Any) -> dict[str, Any]:

@@ -1,0 +1,238 @@
+"""A regression as a design model: fitted to a pilot, or set from guessed coefficients."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..checks import Floats, as_number
+from ..devices import capacity, in_float64
+from ..errors import InputError, listing, warn
+from ..tables import Table
+from .design_model import BoundDesign, BuiltIn, example_draws
+from .formula import Coding, Source
+from .newton import DIVERGED, drifting, require_converged
+from .parameters import Layout
+from .pilot import Pilot, as_pilot, is_sample
+from .regression import (
+    PREDICTOR_MISSING,
+    SLIGHT_RIDGE,
+    Specification,
+    parse_regression,
+    specify,
+)
+from .regression_step import Regression, counts_needed
+from .variables import Variable, discrete_variable, pad_rows
+
+_fit = jax.jit(Regression.fit)
+
+
+def conditional(
+    formula: str,
+    pilot: Any = None,
+    family: str | None = None,
+    *,
+    sample: Any = None,
+    ridge: float | None = None,
+    coef: Any = None,
+    sd: float | None = None,
+    levels: Sequence[Any] | None = None,
+) -> "Conditional":
+    """A design model that draws one variable from its regression on others.
+
+    Args:
+        formula: `"x ~ z + w"`. The right side may use variables that earlier models in a list
+            draw. `log(x)` on the left makes x log-normal, and `C(x)` makes it a category.
+        pilot: A table in which x was measured. A `Sample` stands for its units in the cohort
+            given to `anticipate`, weighted by 1 / pi.
+        family: `"gaussian"`, `"binomial"`, `"categorical"` or `"poisson"`. By default it is
+            binomial for two levels, categorical for other text or categories, Poisson for other
+            whole numbers from 0 up, and otherwise Gaussian.
+        sample: With the cohort as `pilot`, the `Sample` of it that was measured.
+        ridge: The penalty on squared effects (of a category, or of two standard deviations). By
+            default there is none unless the pilot separates, and then it is 0.1, with a warning.
+        coef: In place of a pilot, guessed coefficients: a list, or a dict by name. For three or
+            more levels, a dict that gives these for each level after the first.
+        sd: With `coef`, the residual standard deviation of a Gaussian variable.
+        levels: With `coef`, the values of a category, the reference first. By default 0 and 1.
+    """
+    if (pilot is None) == (coef is None):
+        raise InputError("Give either a `pilot` to fit the model to, or guessed `coef`.")
+    unused = {"sd": sd, "levels": levels} if coef is None else {"sample": sample, "ridge": ridge}
+    for name, value in unused.items():
+        if value is not None:
+            raise InputError(f"`{name}` has no use with {'a pilot' if coef is None else '`coef`'}.")
+    if ridge is not None and as_number(ridge, "ridge") < 0:
+        raise InputError(f"`ridge` must be 0 or more, not {ridge}.")
+    parsed = parse_regression(formula, family)
+    if coef is not None:
+        return Conditional(formula, _Guess(_guessed(*parsed, sd, levels), coef, sd))
+    if is_sample(pilot) and sample is None:
+        return Conditional(formula, _Deferred(parsed, pilot, ridge))
+    return Conditional(formula, _fit_to(parsed, as_pilot(pilot, sample), ridge))
+
+
+@dataclass(frozen=True, eq=False)
+class _Settled:
+    specification: Specification
+    coding: Coding
+    coef: Floats
+    sd: float
+    origin: dict[str, Any]
+
+    def settle(self, source: Source) -> "_Settled":
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class _Deferred:
+    parsed: Any
+    sample: Any
+    ridge: float | None
+
+    def settle(self, source: Source) -> _Settled:
+        return _fit_to(self.parsed, as_pilot(source.table, self.sample), self.ridge)
+
+
+@dataclass(frozen=True, eq=False)
+class _Guess:
+    specification: Specification
+    coef: Any
+    sd: float | None
+
+    def settle(self, source: Source) -> _Settled:
+        coding = Coding(self.specification.terms, source)
+        later = (self.specification.variable.levels or ())[1:]
+        runs = [self.coef]
+        if len(later) > 1:
+            by_level = isinstance(self.coef, Mapping) and set(self.coef) == set(later)
+            runs = [self.coef[level] for level in later] if by_level else self.coef
+            if isinstance(runs, Mapping) or not np.iterable(runs) or len(runs) != len(later):
+                raise InputError(f"`coef` must give coefficients for each of {listing(later)}.")
+        layout = Layout(None, ((len(coding.names),),))
+        flat = np.concatenate([layout.flatten(run, coding.names, "coef") for run in runs])
+        return _Settled(self.specification, coding, flat, self.sd or 1.0, {"pilot": None})
+
+
+class Conditional(BuiltIn):
+    """The result of `conditional`."""
+
+    def __init__(self, formula: str, recipe: _Settled | _Deferred | _Guess) -> None:
+        self._formula, self._recipe = formula, recipe
+
+    def __repr__(self) -> str:
+        if isinstance(self._recipe, _Deferred):
+            return f"conditional({self._formula!r}, to be fitted to a sample of the cohort)"
+        origin = "guessed"
+        if isinstance(self._recipe, _Settled):
+            origin = f"fitted to {self._recipe.origin['pilot']:,} units"
+        return f"conditional({self._formula!r}, {self._recipe.specification.family}, {origin})"
+
+    def _fitted(self) -> _Settled:
+        if not isinstance(self._recipe, _Settled):
+            raise AttributeError("Only a model fitted to a table has estimates to show.")
+        return self._recipe
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients fitted to the pilot, by name."""
+        fitted = self._fitted()
+        return pd.Series(fitted.coef.copy(), fitted.specification.coefficient_names(fitted.coding))
+
+    @property
+    def sd(self) -> float | None:
+        """The residual standard deviation fitted to the pilot; `None` for a discrete variable."""
+        fitted = self._fitted()
+        return fitted.sd if fitted.specification.is_continuous else None
+
+    def bind(self, table: Table, earlier: BoundDesign) -> BoundDesign:
+        source = Source(table, None, earlier.variables, PREDICTOR_MISSING)
+        settled = self._recipe.settle(source)
+        specification, coding = settled.specification, settled.coding
+        step, columns = specification.step(coding, source)
+        step = replace(step, coef=settled.coef, sd=np.float64(settled.sd))
+        if step.family == "poisson" and not set(coding.reads) & set(earlier.variables):
+            eta = step.row.fixed(columns) @ step.coef + sum(o(columns) for o in step.row.offsets)
+            step = replace(step, n_counts=counts_needed(np.exp(min(eta.max(), 20.0))))
+        variable = specification.variable
+        if isinstance(self._recipe, _Guess):
+            drawn = example_draws((*earlier.steps, step), earlier.columns | columns, table.n_rows)
+            decode = variable.decode
+            variable = replace(variable, examples=lambda: decode(drawn(step.name)))
+        names = specification.coefficient_names(coding)
+        settings = {
+            "kind": "conditional",
+            "formula": self._formula,
+            "family": step.family,
+            "coef": dict(zip(names, settled.coef.tolist(), strict=True)),
+            **({"sd": float(settled.sd)} if specification.is_continuous else {}),
+            **settled.origin,
+        }
+        return BoundDesign((step,), columns, {step.name: variable}, (coding.reads,), (settings,))
+
+
+def _guessed(terms: Any, name: str, family: str | None, sd: Any, levels: Any) -> Specification:
+    if family is None and sd is None and levels is None:
+        raise InputError("With `coef`, give the `family`, or `sd` for a Gaussian variable.")
+    family = family or ("gaussian" if levels is None else "categorical")
+    continuous = family in ("gaussian", "lognormal")
+    if continuous != (sd is not None):
+        raise InputError(f"A {family} model {'needs' if continuous else 'has no'} `sd`.")
+    if continuous:
+        as_number(sd, "sd", positive=True)
+    if continuous or family == "poisson":
+        if levels is not None:
+            raise InputError(f"A {family} model has no `levels`.")
+        return Specification(terms, name, family, Variable(pd.Series, whole=not continuous))
+    if levels is None and family == "binomial":
+        levels = (0, 1)
+    listed = tuple(levels) if np.iterable(levels) and not isinstance(levels, str) else ()
+    if len(set(listed)) < max(len(listed), 2) or (family == "binomial" and len(listed) > 2):
+        wanted = "two" if family == "binomial" else "two or more"
+        raise InputError(f"`levels` must list {wanted} different values of {name!r}.")
+    return Specification(terms, name, family, discrete_variable(listed))
+
+
+@in_float64
+def _fit_to(parsed: Any, pilot: Pilot, ridge: float | None) -> _Settled:
+    table, rows, weights = pilot
+    specification = specify(*parsed, table, rows)
+    source = Source(table, rows, remedy="Fill it in, or leave that unit out of the pilot.")
+    coding = Coding(specification.terms, source)
+    step, columns = specification.step(coding, source)
+    names, size = specification.coefficient_names(coding), len(weights)
+    what = f"The model {specification.terms.text!r}"
+    if specification.is_continuous and size <= len(names):
+        raise InputError(f"{what} has {len(names)} coefficients, and needs more than {size} units.")
+    response = specification.variable.encode(table, step.name, rows)
+    padded = pad_rows({**columns, step.name: response}, capacity(size))
+    arguments = (step, padded, padded.pop(step.name), np.pad(weights, (0, capacity(size) - size)))
+    fitted, solution = jax.device_get(_fit(*arguments, np.float64(ridge or 0.0)))
+    if ridge is None and solution.status == DIVERGED:
+        ridge, separated = SLIGHT_RIDGE, drifting(solution, names)
+        fitted, solution = jax.device_get(_fit(*arguments, np.float64(ridge)))
+        warn(
+            f"{what} separates in the pilot: {separated} would be infinite. It was fitted with "
+            f"ridge={ridge}. Give `ridge` yourself to choose the penalty and end this warning."
+        )
+    require_converged(solution, names, what)
+    if parsed[2] is None and step.family == "poisson":
+        _doubt_poisson(fitted, columns, response, weights)
+    origin = {"pilot": size, "weighted": rows is not None, "ridge": float(ridge or 0.0)}
+    return _Settled(specification, coding, fitted.coef, float(fitted.sd), origin)
+
+
+def _doubt_poisson(step: Regression, columns: Any, counts: Floats, weights: Floats) -> None:
+    """Whole numbers are often scores or rounded measurements, whose spread is not Poisson's."""
+    offset = sum(node(columns) for node in step.row.offsets)
+    mean = np.exp(step.row.fixed(columns) @ step.coef + offset)
+    ratio = np.average((counts - mean) ** 2 / mean, weights=weights)
+    if abs(np.log(max(ratio, 1e-12))) > np.log(2) + 3 * np.sqrt(2 / len(counts)):
+        warn(
+            f"{step.name!r} holds whole numbers and was taken for a count, but its variance is "
+            f"{ratio:.2g} times a Poisson variable's. Give `family`: 'gaussian', 'categorical' "
+            "or, to keep this model, 'poisson'."
+        )

@@ -1,0 +1,219 @@
+"""One factor of a formula on the host: what it learns from data, and its columns for any rows."""
+
+import ast
+from collections.abc import Mapping
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from ..checks import Floats, Ints
+from ..errors import InputError, listing
+from .terms import FUNCTIONS, Expression
+from .variables import find_levels, is_categorical, levels_of
+
+Values = Mapping[str, Any]
+"""Complete columns of equal length, by the user's names."""
+
+_MOST_LEVELS = 2000
+_PLACEHOLDER = "_factor"
+_WITH_INTERCEPT = {True: f"1 + {_PLACEHOLDER}", False: f"0 + {_PLACEHOLDER}"}
+
+
+class Factor:
+    """An expression with the levels, knots, centres and scales that it took from `training`.
+
+    `reduced` is formulaic's word for the coding that leaves out what an intercept would span.
+    """
+
+    def __init__(self, expression: Expression, variables: dict[str, str], training: Values) -> None:
+        self.text, self.context = expression.text, expression.context
+        self.variables, self.training = variables, training
+        self.state: dict[str, Any] = {}
+        self._level_tables: dict[bool, tuple[Floats, list[str]]] = {}
+        self._keeps_integers = expression.function == "C"
+        self._categories = {
+            name: levels_of(values) for name, values in training.items() if is_categorical(values)
+        }
+        self.tree = _FreezeSummaries(self).visit(expression.copy_tree())
+        self._learned = self.run(self.tree, training)
+        self._metadata = getattr(self._learned, "__formulaic_metadata__", None)
+        self.levels = self._find_levels()
+        unknown = self._metadata is None or self._metadata.kind.value == "unknown"
+        self.spans_intercept = (
+            self.levels is not None if unknown else self._metadata.spans_intercept  # type: ignore
+        )
+
+    def run(self, tree: ast.expr, values: Values) -> Any:
+        """Evaluate the expression, or a part of it, with the state learned."""
+        known = {a: self._typed(n, values[n]) for a, n in self.variables.items() if n in values}
+        if isinstance(tree, ast.Name) and tree.id in known:
+            return known[tree.id]
+        scope = {**FUNCTIONS, **self.context, **known}
+        try:
+            with np.errstate(all="ignore"):  # what is not finite is reported by row
+                return stateful_eval(ast.unparse(tree), scope, None, self.state, None)
+        except Exception as error:
+            raise InputError(
+                f"`{self.text}` in the formula cannot be evaluated. {type(error).__name__}: {error}"
+            ) from error
+
+    def fingerprint(self) -> str:
+        """The code with all that it learned, in full precision."""
+        with np.printoptions(floatmode="unique", threshold=10**6):
+            return repr((ast.unparse(self.tree), self.state, self.levels))
+
+    def _typed(self, name: str, values: Any) -> Any:
+        if isinstance(values, pd.Series) and values.dtype.kind in "iu":
+            # Small integer types overflow, and no integer has a negative power.
+            keep = self._keeps_integers or name in self._categories
+            return values if keep else values.astype(np.float64)
+        return values
+
+    def _find_levels(self) -> tuple[Any, ...] | None:
+        values = getattr(self._learned, "__wrapped__", self._learned)
+        declared = self._metadata is not None and self._metadata.kind.value == "categorical"
+        if not (declared or is_categorical(values)):
+            return None
+        seen = levels_of(pd.Series(values))
+        if len(seen) > _MOST_LEVELS:
+            raise InputError(
+                f"`{self.text}` in the formula is a category with {len(seen):,} levels, such as "
+                f"{listing(seen, most=3)}. If it is meant to be a number, convert it to one."
+            )
+        if isinstance(self.tree, ast.Call) and self._keeps_integers:
+            for option in self.tree.keywords:
+                if option.arg == "levels":
+                    return tuple(self.run(option.value, self.training))
+        return seen
+
+    def level_table(self, reduced: bool) -> tuple[Floats, list[str]]:
+        """The coded row of each level, and the columns' names."""
+        if reduced not in self._level_tables:
+            levels = pd.Series(pd.Categorical(self.levels, categories=self.levels))
+            values = FactorValues(levels, metadata=self._metadata) if self._metadata else levels
+            self._level_tables[reduced] = self._encode(values, len(levels), reduced)
+        return self._level_tables[reduced]
+
+    def labels(self, reduced: bool) -> list[str]:
+        """The names of the coded columns."""
+        return (self.columns(reduced) if self.levels is None else self.level_table(reduced))[1]
+
+    def columns(
+        self,
+        reduced: bool,
+        values: Values | None = None,
+        rows: Ints | None = None,
+        *,
+        unknown_as_nan: bool = False,
+    ) -> tuple[Floats, list[str]]:
+        """The coded columns and their names for `values`, by default those of the training.
+
+        `rows` say where the values stand in the user's table, for messages.
+        """
+        result = self._learned if values is None else self.run(self.tree, values)
+        size = _length(self.training if values is None else values)
+        plain = getattr(result, "__wrapped__", result)
+        if not isinstance(plain, dict) and np.shape(plain)[:1] != (size,):
+            raise InputError(f"`{self.text}` in the formula must have one value for each row.")
+        if self.levels is None:
+            return self._numbers(result, size, reduced)
+        plain = pd.Series(plain)
+        codes = find_levels(self.levels, plain)
+        if (codes < 0).any() and not unknown_as_nan:
+            k = int(np.argmax(codes < 0))
+            raise InputError(
+                f"`{self.text}` is {listing([plain.iloc[k]])}"
+                + ("" if rows is None else f" in row {rows[k]}")
+                + f", which is not among the levels the formula was set up with "
+                f"({listing(self.levels)}). Merge it with another, or use a pilot that has it."
+            )
+        table, names = self.level_table(reduced)
+        return np.vstack([table, np.full(len(names), np.nan)])[codes], names
+
+    def _numbers(self, result: Any, size: int, reduced: bool) -> tuple[Floats, list[str]]:
+        plain = getattr(result, "__wrapped__", result)
+        if isinstance(plain, dict) or np.ndim(plain) > 1:
+            return self._encode(result, size, reduced)
+        if is_categorical(plain) or np.asarray(plain).dtype.kind not in "biuf":
+            raise InputError(
+                f"`{self.text}` in the formula must hold numbers, but has values such as "
+                f"{listing(np.asarray(plain)[:1])}. Convert it."
+            )
+        return np.asarray(plain, dtype=np.float64)[:, None], [self.text]
+
+    def _encode(self, values: Any, size: int, reduced: bool) -> tuple[Floats, list[str]]:
+        try:
+            matrix = formulaic.model_matrix(
+                _WITH_INTERCEPT[reduced],
+                pd.DataFrame(index=range(size)),
+                context={_PLACEHOLDER: values},
+                na_action="ignore",
+            )
+        except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
+            raise InputError(f"`{self.text}` in the formula cannot be coded: {error}") from error
+        names = [name.replace(_PLACEHOLDER, self.text, 1) for name in matrix.columns]
+        return matrix.to_numpy(dtype=np.float64)[:, int(reduced) :], names[int(reduced) :]
+
+    def require_row_wise(self) -> None:
+        """Refuse to carry to other units a factor that depends on its neighbours, like a rank."""
+        if isinstance(self.tree, ast.Name):
+            return
+        size = _length(self.training)
+        some = np.array([size - 1, size // 2, size // 3, size // 3])
+        alone = self.columns(False, take_values(self.training, some))[0]
+        among = self.columns(False)[0][some]
+        if not np.allclose(alone, among, rtol=1e-8, atol=0, equal_nan=True):
+            raise InputError(
+                f"`{self.text}` in the formula depends on other rows, so it cannot be carried over "
+                "to new units or values. Give its cut points or constants as numbers."
+            )
+
+
+class _FreezeSummaries(ast.NodeTransformer):
+    """Replace `z.mean()` and the like by their values, or new rows would be centred anew."""
+
+    def __init__(self, factor: Factor) -> None:
+        self.factor = factor
+
+    def visit_Lambda(self, node: ast.expr) -> ast.expr:
+        return node
+
+    visit_ListComp = visit_GeneratorExp = visit_DictComp = visit_Lambda  # type: ignore[assignment]
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        factor = self.factor
+        if ast.unparse(node.func) in FUNCTIONS or not mentioned(node, factor.variables):
+            return node
+        value = factor.run(node, factor.training)
+        if not isinstance(value, int | float | np.number | np.ndarray | pd.Series):
+            return node
+        summary = np.asarray(value)
+        per_row = summary.shape[:1] == (_length(factor.training),)
+        if per_row or summary.dtype.kind not in "iuf" or not np.isfinite(summary).all():
+            return node
+        return ast.parse(repr(summary.astype(np.float64).tolist()), mode="eval").body
+
+
+def mentioned(tree: ast.AST, variables: Mapping[str, str]) -> set[str]:
+    """The user's names of the variables in a part of an expression."""
+    names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    return {name for alias, name in variables.items() if alias in names}
+
+
+def take_values(values: Values, rows: Ints) -> dict[str, Any]:
+    """Some rows of each column, renumbered from 0."""
+    return {
+        name: column.iloc[rows].reset_index(drop=True)
+        if isinstance(column, pd.Series)
+        else column[rows]
+        for name, column in values.items()
+    }
+
+
+def _length(values: Values) -> int:
+    return len(next(iter(values.values())))

@@ -1,0 +1,313 @@
+"""The model matrix of a formula, also where it reads variables that are yet to be measured.
+
+formulaic fixes the structure, the names and each factor's state. Columns that read no supplied
+variable are computed once on the host; the others are JAX functions of the supplied values.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import formulaic
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ..checks import Floats, Ints
+from ..errors import InputError, listing
+from ..tables import Table
+from .factors import Factor, Values, take_values
+from .nodes import Given, Node
+from .terms import Expression, Terms, parse
+from .tracing import UNMEASURED, require_column
+from .translation import Translation
+from .variables import STATIC, Columns, Variable, find_levels, measured_values, pytree
+
+Block = tuple[float, tuple[tuple[str, bool], ...]]
+"""Columns that are a number times the products of some factors, each reduced or not."""
+
+
+@pytree
+class Row:
+    """One unit's row of the model matrix, and its offset."""
+
+    fixed: Node
+    fixed_positions: tuple[int, ...] = field(metadata=STATIC)
+    nodes: tuple[Node, ...]
+    varying: tuple[tuple[int, tuple[tuple[int, int], ...]], ...] = field(metadata=STATIC)
+    """For each other column: its position, and the (node, element) pairs whose product it is."""
+    offsets: tuple[Node, ...]
+
+    def _varying_values(self, unit: Columns) -> jax.Array:
+        values = [jnp.ravel(node(unit)) for node in self.nodes]
+        products = ([values[i][j] for i, j in parts] for _, parts in self.varying)
+        return jnp.stack([math.prod(rest, start=first) for first, *rest in products])
+
+    def __call__(self, unit: Columns) -> jax.Array:
+        if not self.varying:
+            return self.fixed(unit)
+        order = np.argsort([*self.fixed_positions, *(position for position, _ in self.varying)])
+        return jnp.concatenate([self.fixed(unit), self._varying_values(unit)])[order]
+
+    def offset(self, unit: Columns) -> Any:
+        """The sum of the formula's offsets."""
+        return sum(scalar(node, unit) for node in self.offsets)
+
+    def linear_predictor(self, theta: jax.Array, unit: Columns) -> jax.Array:
+        """The row times `theta`, plus the offset. What no draw changes is summed apart."""
+        theta = jnp.asarray(theta)
+        known = theta[np.array(self.fixed_positions, dtype=int)] if self.varying else theta
+        eta = self.fixed(unit) @ known
+        if self.offsets:
+            eta += self.offset(unit)
+        if self.varying:
+            eta += self._varying_values(unit) @ theta[np.array([at for at, _ in self.varying])]
+        return eta
+
+
+def scalar(node: Node, unit: Columns) -> jax.Array:
+    """The value of a node that has one column."""
+    return jnp.reshape(node(unit), ())
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Rows of a table, with the variables that will be supplied in place of its columns."""
+
+    table: Table
+    rows: Ints | None = None
+    supplied: Mapping[str, Variable] = field(default_factory=dict)
+    remedy: str = UNMEASURED
+
+    @functools.cached_property
+    def positions(self) -> Ints:
+        """Where the rows stand in the table."""
+        return np.arange(self.table.n_rows) if self.rows is None else self.rows
+
+    def learn(self, expression: Expression) -> "Learned":
+        """Set up a factor from every row that has its variables, or else from their examples.
+
+        The same table thus gives the same knots and levels in design, imputation and fitting.
+        """
+        table = self.table
+        variables = expression.variables({*table.names, *self.supplied})
+        if not variables:
+            raise InputError(f"`{expression.text}` in the formula reads no column.")
+        names = list(dict.fromkeys(variables.values()))
+        self.require(names)
+        gaps = {name: table.missing(name) for name in names if name in table}
+        measured = [name for name in gaps if not gaps[name].all()]
+        complete = np.flatnonzero(~np.any([gaps[name] for name in measured], axis=0))
+        if not measured or not complete.size:
+            measured = [name for name in names if name not in self.supplied]
+            complete = self.positions
+        everyone = self.rows is None and len(complete) == table.n_rows
+        values = {n: measured_values(table, n, None if everyone else complete) for n in measured}
+        values |= {name: self.supplied[name].examples() for name in names if name not in values}
+        for name in set(names) & set(self.supplied):
+            values[name] = _with_every_level(values[name], self.supplied[name])
+        longest = max(map(len, values.values()))
+        for name, column in values.items():
+            if len(column) < longest:
+                values |= take_values({name: column}, np.arange(longest) % len(column))
+        return Learned(Factor(expression, variables, values), self, complete)
+
+    def require(self, names: list[str]) -> None:
+        """Check that the table has these variables in every row, unless they are supplied."""
+        for name in names:
+            if name not in self.supplied:
+                require_column(self.table, name, self.supplied)
+                self.table.require_complete([name], self.rows, self.remedy)
+
+
+def _with_every_level(values: Any, variable: Variable) -> Any:
+    if variable.levels is None:
+        return values
+    seen = set(find_levels(variable.levels, values).tolist())
+    unseen = [level for j, level in enumerate(variable.levels) if j not in seen]
+    if not unseen:
+        return values
+    longer = pd.Series([*values, *unseen])
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        order = dict.fromkeys([*values.cat.categories, *variable.levels])
+        return longer.astype(pd.CategoricalDtype(list(order)))
+    return longer
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """A factor, with the source and the rows of it from which it was set up."""
+
+    factor: Factor
+    origin: Source
+    complete: Ints
+
+    @property
+    def reads(self) -> list[str]:
+        """The user's names of its variables."""
+        return list(dict.fromkeys(self.factor.variables.values()))
+
+    def varies(self, source: Source) -> bool:
+        """Whether it reads a supplied variable."""
+        return any(name in source.supplied for name in self.reads)
+
+    def _observed(self, source: Source) -> Values:
+        source.require(self.reads)
+        names = [name for name in self.reads if name not in source.supplied]
+        return {name: measured_values(source.table, name, source.rows) for name in names}
+
+    def columns(self, source: Source, reduced: bool) -> Floats:
+        """Its finite coded columns for the rows of `source`, in which it must not vary."""
+        if source is self.origin:
+            matrix = self.factor.columns(reduced, rows=self.complete)[0]
+            if source.rows is not None:
+                matrix = matrix[np.searchsorted(self.complete, source.rows)]
+        else:
+            self.factor.require_row_wise()
+            matrix = self.factor.columns(reduced, self._observed(source), source.positions)[0]
+        if not np.isfinite(matrix).all():
+            k, j = np.argwhere(~np.isfinite(matrix))[0]
+            raise InputError(
+                f"`{self.factor.text}` is {matrix[k, j]} in row {source.positions[k]} of "
+                f"`{source.table.role}`. Correct {listing(self.reads)} there, or the formula."
+            )
+        return matrix
+
+    def node(self, source: Source, reduced: bool, key: str) -> tuple[Node, dict[str, Floats]]:
+        """Its columns as a JAX function of a unit, and what the unit must hold for that."""
+        if self.varies(source):
+            translation = Translation(self.factor, source.supplied, self._observed(source), key)
+            return translation.node(reduced), translation.columns
+        matrix = self.columns(source, reduced)
+        return Given(f"({key})"), {f"({key})": matrix[:, 0] if matrix.shape[1] == 1 else matrix}
+
+    def numbers(self, what: str, *, two_levels: bool = False) -> Floats:
+        """The values it was set up with, which must be one column of numbers."""
+        levels = self.factor.levels
+        matrix = self.factor.columns(True)[0]
+        if matrix.shape[1] != 1 or (levels is not None and not two_levels):
+            found = f"the levels {listing(levels)}" if levels else f"{matrix.shape[1]} columns"
+            wanted = "be 0 or 1, or have two levels" if two_levels else "be one column of numbers"
+            raise InputError(f"{what} `{self.factor.text}` must {wanted}, but has {found}.")
+        return matrix[:, 0]
+
+
+class Coding:
+    """The right-hand side of a formula, set up from one source and applicable to any."""
+
+    def __init__(self, terms: Terms, source: Source, *, drop_intercept: bool = False) -> None:
+        self._factors = {text: source.learn(code) for text, code in terms.factors.items()}
+        self._offsets = [source.learn(code) for code in terms.offsets]
+        for offset in self._offsets:
+            offset.numbers("The offset")
+        spanning = tuple((text, f.factor.spans_intercept) for text, f in self._factors.items())
+        listed = ((1.0, ()), *(t for t in terms.terms if t[1])) if drop_intercept else terms.terms
+        self._blocks = _structure(listed, spanning)[int(drop_intercept) :]
+        used = {part for _, parts in self._blocks for part in parts}
+        self._labels = {part: self._factors[part[0]].factor.labels(part[1]) for part in used}
+        self.names = tuple(
+            ":".join(self._labels[part][j] for part, j in choice) or "Intercept"
+            for _, parts in self._blocks
+            for choice in self._choices(parts)
+        )
+        everything = [*self._factors.values(), *self._offsets]
+        self.reads = tuple(dict.fromkeys(name for part in everything for name in part.reads))
+        self.state = repr([part.factor.fingerprint() for part in everything])
+        for (text, _), labels in self._labels.items():
+            if not labels:
+                levels = self._factors[text].factor.levels or ()
+                raise InputError(
+                    f"`{text}` has only the level {listing(levels)}"
+                    f" in `{source.table.role}`, so its effect cannot be estimated. Remove it."
+                )
+        if not self.names:
+            raise InputError(f"The formula {terms.text!r} has no coefficient to estimate.")
+
+    def _choices(self, parts: tuple[tuple[str, bool], ...]) -> list[Any]:
+        """A column of each factor, in every way: as in formulaic, the first changes fastest."""
+        ranges = [[(part, j) for j in range(len(self._labels[part]))] for part in reversed(parts)]
+        return [choice[::-1] for choice in itertools.product(*ranges)]
+
+    def apply(self, source: Source, key: str) -> tuple[Row, dict[str, Floats]]:
+        """The row as a JAX function, and the columns that it reads, named after `key`."""
+        columns: dict[str, Floats] = {}
+        nodes: list[Node] = [Given(f"({key} partners)")]
+        node_of, known = {}, {}
+        for part in sorted(self._labels):
+            learned = self._factors[part[0]]
+            if learned.varies(source):
+                node, needed = learned.node(source, part[1], f"{key} factor {len(nodes)}")
+                node_of[part] = len(nodes)
+                nodes.append(node)
+                columns |= needed
+            else:
+                known[part] = learned.columns(source, part[1])
+        fixed, partners, varying = {}, [], []
+        choices = [(scale, c) for scale, parts in self._blocks for c in self._choices(parts)]
+        for position, (scale, choice) in enumerate(choices):
+            observed = [known[part][:, j] for part, j in choice if part in known]
+            drawn = [(node_of[part], j) for part, j in choice if part in node_of]
+            if not drawn:
+                fixed[position] = math.prod(observed, start=scale)
+                continue
+            if observed or scale != 1:
+                drawn.append((0, len(partners)))
+                partners.append(math.prod(observed, start=scale))
+            varying.append((position, tuple(drawn)))
+        columns[f"({key})"] = _side_by_side(list(fixed.values()), len(source.positions))
+        if varying:
+            columns[f"({key} partners)"] = _side_by_side(partners, len(source.positions))
+        offsets = []
+        for i, offset in enumerate(self._offsets):
+            node, needed = offset.node(source, True, f"{key} offset {i}")
+            offsets.append(node)
+            columns |= needed
+        row = Row(Given(f"({key})"), tuple(fixed), tuple(nodes), tuple(varying), tuple(offsets))
+        return row, columns
+
+
+def _side_by_side(columns: list[Any], size: int) -> Floats:
+    matrix = np.empty((len(columns), size))
+    for j, column in enumerate(columns):
+        matrix[j] = column
+    return np.ascontiguousarray(matrix.T)
+
+
+@functools.lru_cache(maxsize=256)
+def _structure(
+    terms: tuple[tuple[float, tuple[str, ...]], ...], spanning: tuple[tuple[str, bool], ...]
+) -> tuple[Block, ...]:
+    """Ask formulaic, on stand-ins for the factors, which codings keep the matrix of full rank."""
+    alias = {text: f"f{i}" for i, (text, _) in enumerate(spanning)}
+    texts = {short: text for text, short in alias.items()}
+    data = {alias[text]: ["a", "b"] if spans else [0.0, 1.0] for text, spans in spanning}
+    listed = [":".join(alias[text] for text in factors) or "1" for _, factors in terms]
+    formula = formulaic.Formula(listed, _ordering="none")
+    spec = formula.get_model_matrix(pd.DataFrame(data, index=range(2))).model_spec
+    return tuple(
+        (scale, tuple((texts[part.factor.expr], part.reduced) for part in scoped.factors))
+        for (scale, _), encoded in zip(terms, spec.structure, strict=True)
+        for scoped in encoded.scoped_terms
+    )
+
+
+def model_matrix(
+    formula: str, table: Table, rows: Ints | None = None
+) -> tuple[Floats, tuple[str, ...]]:
+    """The matrix of a right-hand side for `rows` of a table (or all), and its columns' names."""
+    terms = parse(formula, with_outcome=False)
+    if terms.offsets:
+        raise InputError(f"The formula {formula!r} cannot have an offset here.")
+    source = Source(table, rows, remedy="Fill it in, or leave it out of the formula.")
+    coding = Coding(terms, source)
+    return coding.apply(source, "matrix")[1]["(matrix)"], coding.names
+
+
+def formula_variables(formula: str, table: Table) -> tuple[str, ...]:
+    """The columns of `table` that a right-hand side reads."""
+    factors = parse(formula, with_outcome=False).factors.values()
+    return tuple(dict.fromkeys(n for code in factors for n in code.variables(table).values()))

@@ -1,0 +1,83 @@
+"""What `glm` and `cox` share."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..checks import Floats, as_floats
+from ..errors import InputError
+from .bound import BaseModel, BoundModel
+from .formula import Coding, Learned, Source
+from .likelihood import Likelihood
+from .parameters import Layout
+from .terms import Terms
+
+
+class FormulaModel(BaseModel):
+    """A model whose parameters are known only once its formula meets a table."""
+
+    def __init__(self, terms: Terms, theta: Any) -> None:
+        if theta is not None and not isinstance(theta, Mapping):
+            as_floats(theta, "theta")
+        self._terms, self._theta = terms, copy.deepcopy(theta)
+
+    @property
+    def formula(self) -> str:
+        """The formula that was given."""
+        return self._terms.text
+
+    @property
+    def theta(self) -> Any:
+        """The guess that was given, if any."""
+        return copy.deepcopy(self._theta)
+
+    def __repr__(self) -> str:
+        settings = self.describe()
+        kind, formula = settings.pop("kind"), settings.pop("formula")
+        options = "".join(f", {k}={v!r}" for k, v in settings.items() if v is not None)
+        return f"{kind}({formula!r}{options})"
+
+    def _bound(
+        self,
+        source: Source,
+        coding: Coding,
+        outcomes: list[Learned],
+        likelihood: Likelihood,
+        columns: dict[str, Floats],
+        theta: Any,
+        start: Floats,
+        dispersion: float | None = None,
+    ) -> BoundModel:
+        layout = Layout(None, ((len(coding.names),),))
+        theta = self._theta if theta is None else theta
+        guess = None if theta is None else layout.flatten(theta, coding.names)
+        outcome_names = tuple(dict.fromkeys(name for part in outcomes for name in part.reads))
+        return BoundModel(
+            names=coding.names,
+            unflatten=layout,
+            guess=guess,
+            start=start if guess is None else guess,
+            likelihood=likelihood,
+            columns=columns,
+            rows=source.positions,
+            reads=tuple(dict.fromkeys(outcome_names + coding.reads)),
+            outcomes=outcome_names,
+            dispersion=dispersion,
+            state=coding.state + repr([part.factor.fingerprint() for part in outcomes]),
+        )
+
+
+def require_allowed(
+    outcome: Learned, source: Source, allows: Callable[[Floats], Any], requirement: str
+) -> None:
+    """Name the first value of an outcome that the model does not allow."""
+    drawn = outcome.varies(source)
+    values = (outcome.factor.columns(True)[0] if drawn else outcome.columns(source, True))[:, 0]
+    if not (allowed := allows(values)).all():
+        k = int(np.argmin(allowed))
+        where = "among the values to be expected" if drawn else f"in row {source.positions[k]}"
+        raise InputError(
+            f"`{outcome.factor.text}` must {requirement}, but is {values[k]:g} {where}."
+        )

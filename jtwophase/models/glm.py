@@ -1,0 +1,138 @@
+"""Generalized linear models from formulas."""
+
+from collections.abc import Mapping
+from dataclasses import field, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..checks import Floats, Ints, as_choice, as_number
+from ..devices import in_float64
+from ..errors import InputError
+from ..tables import Table
+from .bound import BoundModel
+from .families import FAMILIES, LINKS
+from .formula import Coding, Row, Source, scalar
+from .formula_model import FormulaModel, require_allowed
+from .likelihood import Likelihood
+from .nodes import Node
+from .terms import parse
+from .variables import STATIC, Columns, Variable, pytree
+
+
+def glm(
+    formula: str,
+    family: str = "gaussian",
+    theta: Any = None,
+    *,
+    link: str | None = None,
+    dispersion: float | None = None,
+) -> "GeneralizedLinearModel":
+    """A generalized linear model, whose only parameters are its coefficients.
+
+    Args:
+        formula: `"y ~ x + z"`, with formulaic's syntax, names and coding. A term
+            `offset(log(years))` has its coefficient fixed at 1. A binomial outcome with two
+            levels models the probability of the second.
+        family: `"gaussian"`, `"binomial"`, `"poisson"` or `"gamma"`.
+        theta: The guess for design and the start for fitting: a list, or a dict by coefficient
+            name. Without one, `anticipate` estimates it from the cohort.
+        link: By default `"identity"` for Gaussian, `"logit"` for binomial and `"log"` for both
+            Poisson and gamma. Others are `"probit"`, `"cloglog"` and `"inverse"`.
+        dispersion: A guess at the residual variance (Gaussian) or the squared coefficient of
+            variation (gamma). It changes no fit, only how an observed outcome weights the draws
+            of a design model. Without one, `anticipate` estimates it.
+    """
+    return GeneralizedLinearModel(formula, family, theta, link, dispersion)
+
+
+@pytree
+class GlmLikelihood(Likelihood):
+    """The likelihood of a `glm`, at a given dispersion."""
+
+    row: Row
+    outcome: Node
+    dispersion: Any
+    family: str = field(metadata=STATIC)
+    link: str = field(metadata=STATIC)
+
+    @property
+    def has_dispersion(self) -> bool:
+        return FAMILIES[self.family].has_dispersion
+
+    def with_dispersion(self, dispersion: Any) -> "GlmLikelihood":
+        """The same likelihood at another dispersion, which may be traced."""
+        return replace(self, dispersion=dispersion)
+
+    def log_density(self, theta: jax.Array, unit: Columns) -> jax.Array:
+        y, eta = scalar(self.outcome, unit), self.row.linear_predictor(theta, unit)
+        return FAMILIES[self.family].log_density(y, eta, LINKS[self.link], self.dispersion)
+
+    def squared_residual(self, theta: jax.Array, unit: Columns) -> jax.Array:
+        """The squared Pearson residual, whose mean estimates the dispersion."""
+        mean = LINKS[self.link].mean(self.row.linear_predictor(theta, unit))
+        return (scalar(self.outcome, unit) - mean) ** 2 / FAMILIES[self.family].variance(mean)
+
+
+class GeneralizedLinearModel(FormulaModel):
+    """The result of `glm`."""
+
+    def __init__(self, formula: str, family: str, theta: Any, link: Any, dispersion: Any) -> None:
+        super().__init__(parse(formula, with_outcome=True), theta)
+        self._family = as_choice(family, "family", FAMILIES)
+        links = FAMILIES[family].links
+        self._link = links[0] if link is None else as_choice(link, "link", links)
+        if dispersion is not None:
+            if not FAMILIES[family].has_dispersion:
+                raise InputError(f"The {family} family has no `dispersion`. Leave it out.")
+            dispersion = as_number(dispersion, "dispersion", positive=True)
+        self._dispersion = dispersion
+
+    def describe(self) -> dict[str, Any]:
+        settings = {"family": self._family, "link": self._link, "dispersion": self._dispersion}
+        return {"kind": "glm", "formula": self.formula, **settings}
+
+    @in_float64
+    def bind(
+        self,
+        table: Table,
+        rows: Ints | None = None,
+        supplied: Mapping[str, Variable] | None = None,
+        theta: Any = None,
+    ) -> BoundModel:
+        source, family = Source(table, rows, supplied or {}), FAMILIES[self._family]
+        outcome = source.learn(self._terms.response)
+        y = outcome.numbers("The outcome", two_levels=self._family == "binomial")
+        requirement = f"{family.requirement} in a {self._family} model"
+        require_allowed(outcome, source, family.allows, requirement)
+        y = y[np.isfinite(y)] if outcome.varies(source) else outcome.columns(source, True)[:, 0]
+        coding = Coding(self._terms, source)
+        row, columns = coding.apply(source, "matrix")
+        node, needed = outcome.node(source, True, "outcome")
+        # A dispersion of the right size keeps the log-likelihood free of the outcome's units.
+        rough = (self._family == "gaussian" and y.var()) or 1.0
+        dispersion = np.float64(self._dispersion or rough)
+        likelihood = GlmLikelihood(row, node, dispersion, self._family, self._link)
+        start = null_start(row, columns, coding.names, y.mean(), self._link)
+        return self._bound(
+            source, coding, [outcome], likelihood, columns | needed, theta, start, self._dispersion
+        )
+
+
+def null_start(
+    row: Row, columns: Columns, names: tuple[str, ...], mean: float, link: str
+) -> Floats:
+    """Coefficients that give every unit about the same `mean`."""
+    start = np.zeros(len(names))
+    known = [node(columns) for node in row.offsets if getattr(node, "key", None) in columns]
+    with np.errstate(all="ignore"):
+        level = LINKS[link].start(np.float64(mean)) - sum(np.mean(offset) for offset in known)
+    if not np.isfinite(level):
+        return start
+    if "Intercept" in names:
+        start[names.index("Intercept")] = level
+    elif row.fixed_positions and link != "logit":
+        matrix = row.fixed(columns)
+        start[list(row.fixed_positions)] = np.linalg.lstsq(matrix, np.full(len(matrix), level))[0]
+    return start

@@ -1,0 +1,41 @@
+"""The rows and weights that a built-in design model is fitted to."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..checks import Floats, Ints
+from ..errors import InputError
+from ..tables import Table
+
+
+class Pilot(NamedTuple):
+    """The measured rows of a table (all, if `None`), each with its weight."""
+
+    table: Table
+    rows: Ints | None
+    weights: Floats
+
+
+def is_sample(value: Any) -> bool:
+    """Whether `value` is a `Sample`, whose module cannot be imported from here."""
+    return hasattr(value, "selected") and hasattr(value, "pi") and not hasattr(value, "columns")
+
+
+def as_pilot(data: Any, sample: Any) -> Pilot:
+    """A table of measured units, or a cohort with the sample of it that was measured."""
+    if sample is None:
+        table = Table(data, "pilot")
+        return Pilot(table, None, np.ones(table.n_rows))
+    if not is_sample(sample):
+        raise InputError(f"`sample` must be a jt.Sample, not {type(sample).__name__}.")
+    if is_sample(data):
+        raise InputError("With `sample`, `pilot` must be the cohort that it was drawn from.")
+    table = Table(data, "cohort")
+    if len(sample.selected) != table.n_rows:
+        raise InputError(
+            f"The sample was drawn from {len(sample.selected):,} units, but the table has "
+            f"{table.n_rows:,} rows. Give the whole cohort, in the order used for the draw."
+        )
+    rows = np.flatnonzero(sample.selected)
+    return Pilot(table, rows, 1 / sample.pi[rows])

@@ -1,0 +1,152 @@
+"""The regression of one unmeasured variable on others: for design models and for imputation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import Floats, Ints, as_choice, require_each
+from ..devices import in_float64
+from ..errors import InputError, listing
+from ..tables import Table
+from .formula import Coding, Source
+from .regression_step import Regression
+from .terms import Terms, parse
+from .variables import Variable, discrete_variable, is_categorical, levels_of, measured_values
+
+SLIGHT_RIDGE = 0.1
+"""Like a normal prior with standard deviation 3.2 on the effect of a category, or of two SDs."""
+
+KINDS = ("gaussian", "binomial", "categorical", "poisson")
+_SYNONYMS = {"binary": "binomial", "multinomial": "categorical", "count": "poisson"}
+_MOST_LEVELS = 50
+PREDICTOR_MISSING = (
+    "A predictor must be known for every unit: fill it in, or have an earlier model supply it."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """A regression before it has coefficients: what is drawn, and from which family."""
+
+    terms: Terms
+    name: str
+    family: str
+    variable: Variable
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether there is a residual standard deviation."""
+        return self.family in ("gaussian", "lognormal")
+
+    def coefficient_names(self, coding: Coding) -> tuple[str, ...]:
+        """The flat coefficients' names."""
+        if len(levels := self.variable.levels or ()) <= 2:
+            return coding.names
+        return tuple(f"{level}: {name}" for level in levels[1:] for name in coding.names)
+
+    def step(self, coding: Coding, source: Source) -> tuple[Regression, dict[str, Floats]]:
+        """The regression, with coefficients of zero, for the rows of `source`."""
+        if self.name in coding.reads:
+            raise InputError(f"{self.name!r} cannot be on both sides of {self.terms.text!r}.")
+        row, columns = coding.apply(source, f"model of {self.terms.text}")
+        intercept = coding.names.index("Intercept") if "Intercept" in coding.names else None
+        points = self.variable.points if self.variable.levels else None
+        coef = np.zeros(len(self.coefficient_names(coding)))
+        return Regression(
+            self.name, self.family, intercept, row, coef, np.float64(1), points
+        ), columns
+
+
+def parse_regression(formula: Any, family: Any) -> tuple[Terms, str, str | None]:
+    """The terms, the variable to be drawn, and the family if the arguments settle it."""
+    terms = parse(formula, with_outcome=True)
+    if family is not None:
+        family = as_choice(_SYNONYMS.get(str(family), family), "family", KINDS)
+    left = terms.response
+    if left.function in ("log", "np.log") and family in (None, "gaussian"):
+        left, family = left.argument(), "lognormal"
+    elif left.function == "C" and family in (None, "binomial", "categorical"):
+        left, family = left.argument(), family or "categorical"
+    if left.column is None:
+        raise InputError(
+            f"The left side of {formula!r} must be the variable to be measured: "
+            "`x`, `C(x)` for a category, or `log(x)` for a log-normal variable."
+        )
+    return terms, left.column, family
+
+
+def specify(
+    terms: Terms, name: str, family: str | None, table: Table, rows: Ints | None
+) -> Specification:
+    """Settle the family and the levels from the `rows` in which the variable was measured."""
+    table.require_complete(
+        [name], rows, "It must be known for every unit that the model is fitted to."
+    )
+    values = measured_values(table, name, rows)
+    if not isinstance(values, pd.Series):
+        raise InputError(f"{name!r} is a matrix. Use a column for each part of it.")
+    family = family or _family_of(values)
+    if family in ("binomial", "categorical"):
+        levels = levels_of(values)
+        if not 2 <= len(levels) <= (2 if family == "binomial" else _MOST_LEVELS):
+            wanted = "two levels" if family == "binomial" else f"2 to {_MOST_LEVELS} levels"
+            raise InputError(
+                f"A {family} model of {name!r} needs {wanted}, but `{table.role}` shows "
+                f"{listing(levels)}. Use another `family`, more units, or guessed coefficients."
+            )
+        return Specification(terms, name, family, discrete_variable(levels, values))
+    numbers = table.numeric(name)
+    allowed, requirement = np.isfinite(numbers), "be finite"
+    if family == "lognormal":
+        allowed, requirement = allowed & (numbers > 0), "be positive to have a logarithm"
+    if family == "poisson":
+        allowed &= (numbers >= 0) & (numbers == np.trunc(numbers))
+        requirement = "be a count in a poisson model"
+    if rows is not None:
+        allowed |= ~np.isin(np.arange(table.n_rows), rows)
+    require_each(allowed, numbers, name, requirement)
+    examples = pd.to_numeric(values.astype(object)) if is_categorical(values) else values
+    return Specification(terms, name, family, Variable(lambda: examples, whole=family == "poisson"))
+
+
+def _family_of(values: pd.Series) -> str:
+    if is_categorical(values):
+        return "categorical" if values.nunique() > 2 else "binomial"
+    numbers = values.to_numpy(dtype=np.float64)
+    if (numbers != np.trunc(numbers)).any():
+        return "gaussian"
+    if values.nunique() <= 2:
+        return "binomial"
+    return "poisson" if numbers.min() >= 0 else "gaussian"
+
+
+@dataclass(frozen=True, eq=False)
+class BoundRegression:
+    """A regression that is yet to be fitted, with its predictors for every row of a table."""
+
+    step: Regression
+    name: str
+    variable: Variable
+    columns: dict[str, Floats]
+    names: tuple[str, ...]
+    reads: tuple[str, ...]
+
+
+@in_float64
+def bind_regression(
+    formula: str,
+    table: Table,
+    measured_rows: Ints | None,
+    family: str | None = None,
+    supplied: Mapping[str, Variable] | None = None,
+) -> BoundRegression:
+    """Set up an imputation model. `supplied` are the variables that earlier ones impute."""
+    specification = specify(*parse_regression(formula, family), table, measured_rows)
+    source = Source(table, None, supplied or {}, PREDICTOR_MISSING)
+    coding = Coding(specification.terms, source)
+    step, columns = specification.step(coding, source)
+    names = specification.coefficient_names(coding)
+    return BoundRegression(step, step.name, specification.variable, columns, names, coding.reads)

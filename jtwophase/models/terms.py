@@ -1,0 +1,194 @@
+"""Parsing a formula into terms, and its factors into Python expressions."""
+
+import ast
+import builtins
+import copy
+import functools
+import inspect
+import keyword
+import re
+from collections.abc import Container, Mapping
+from dataclasses import dataclass
+from typing import Any, cast
+
+import formulaic
+import pandas as pd
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
+
+from ..errors import InputError
+
+_QUOTED = re.compile(r"""`([^`]+)`|\bQ\(\s*(?:'([^']+)'|"([^"]+)")\s*\)""")
+_LONGEST_CONSTANT = 50
+
+
+@stateful_transform
+def _extending_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    # Values that phase 2 has yet to measure will fall outside the range seen so far.
+    return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
+
+
+FUNCTIONS: dict[str, Any] = {**TRANSFORMS, "bs": _extending_spline}
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """A factor's code. `text` is as formulaic prints it; in `tree`, odd names have `aliases`."""
+
+    text: str
+    tree: ast.expr
+    aliases: dict[str, str]
+    context: dict[str, Any]
+    """The user's functions and constants that the code mentions."""
+
+    @classmethod
+    def of_column(cls, name: str) -> "Expression":
+        """A column as it stands."""
+        alias = name if name.isidentifier() and not keyword.iskeyword(name) else "_column"
+        return cls(name, ast.Name(alias, ast.Load()), {alias: name}, {})
+
+    @classmethod
+    def of_code(cls, text: str, scope: Mapping[str, Any]) -> "Expression":
+        """Python code, which may use the functions and constants in `scope`."""
+        aliases: dict[str, str] = {}
+
+        def alias(match: re.Match[str]) -> str:
+            aliases[name := f"_quoted{len(aliases)}"] = match[1] or match[2] or match[3]
+            return name
+
+        try:
+            tree = ast.parse(_QUOTED.sub(alias, text).strip(), mode="eval").body
+        except SyntaxError as error:
+            raise InputError(f"{text!r} is neither a column nor valid code: {error.msg}.") from None
+        mentioned = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        context = {name: scope[name] for name in mentioned & set(scope) - set(FUNCTIONS)}
+        return cls(text, tree, aliases, {k: v for k, v in context.items() if not _is_data(v)})
+
+    @property
+    def column(self) -> str | None:
+        """The column, if the code is nothing but its name."""
+        is_name = isinstance(self.tree, ast.Name)
+        return self.aliases.get(name := ast.unparse(self.tree), name) if is_name else None
+
+    @property
+    def function(self) -> str | None:
+        """The outermost function, if the code is a call."""
+        return ast.unparse(self.tree.func) if isinstance(self.tree, ast.Call) else None
+
+    def argument(self) -> "Expression":
+        """The only argument of that call."""
+        call = self.tree
+        if not isinstance(call, ast.Call) or len(call.args) != 1 or call.keywords:
+            raise InputError(f"`{self.text}` must have exactly one argument.")
+        inner = Expression(self.text, call.args[0], self.aliases, self.context)
+        return Expression(inner.column or self.text, inner.tree, self.aliases, self.context)
+
+    def variables(self, available: Container[str]) -> dict[str, str]:
+        """The variables by their names in `tree`, with those that nothing else accounts for.
+
+        formulaic's own list misses some, such as one inside `bs()`.
+        """
+        nodes = list(ast.walk(self.tree))
+        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        names = [node for node in nodes if isinstance(node, ast.Name) and id(node) not in called]
+        local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        local |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+        used = [node.id for node in names if node.id not in local]
+        known = {*self.context, *FUNCTIONS, *vars(builtins)}
+        found = [name for name in used if name in self.aliases or name in available]
+        found += [name for name in used if name not in known]
+        # In `log(x)` with no column x, a global `x` is a coincidence.
+        found = found or [name for name in used if name not in FUNCTIONS][:1]
+        return {name: self.aliases.get(name, name) for name in found}
+
+    def copy_tree(self) -> ast.expr:
+        """A tree that may be changed."""
+        return copy.deepcopy(self.tree)
+
+
+def _is_data(value: Any) -> bool:
+    """Per-unit values must come from the table, where their rows can be followed."""
+    return isinstance(value, pd.Series) or getattr(value, "shape", (0,))[:1] > (_LONGEST_CONSTANT,)
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A parsed formula. A term is a number, by which it is scaled, and its factors' texts."""
+
+    text: str
+    outcome: Expression | None
+    terms: tuple[tuple[float, tuple[str, ...]], ...]
+    factors: dict[str, Expression]
+    offsets: tuple[Expression, ...]
+
+    @property
+    def response(self) -> Expression:
+        """The outcome of a formula that was parsed with one."""
+        return cast(Expression, self.outcome)
+
+
+def callers_scope() -> Mapping[str, Any]:
+    """The names in sight where the user called the library."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] == __name__.split(".")[0]:
+        frame = frame.f_back
+    return {**frame.f_globals, **frame.f_locals} if frame else {}
+
+
+def parse(formula: Any, *, with_outcome: bool) -> Terms:
+    """Check and parse `outcome ~ terms`, or a right-hand side. Nothing is evaluated yet."""
+    example = '"y ~ x + z"' if with_outcome else '"x + z"'
+    if not isinstance(formula, str) or not formula.strip():
+        raise InputError(f"A formula must be text such as {example}, not {formula!r}.")
+    left, right = _sides(formula)
+    if (left is not None) != with_outcome:
+        wanted = "needs an outcome before `~`" if with_outcome else "must be a right-hand side"
+        raise InputError(f"The formula {formula!r} {wanted}, as in {example}.")
+    if left is not None and (len(left) != 1 or len(_named(left[0])) != 1):
+        raise InputError(f"The formula {formula!r} must have exactly one outcome before `~`.")
+    scope = callers_scope()
+
+    def expression(factor: Factor) -> Expression:
+        if factor.eval_method is Factor.EvalMethod.LOOKUP:
+            return Expression.of_column(factor.expr)
+        return Expression.of_code(factor.expr, scope)
+
+    terms, factors, offsets = [], {}, []
+    for term in right:
+        parts = {factor.expr: expression(factor) for factor in _named(term)}
+        if any(part.function == "offset" for part in parts.values()):
+            if len(term.factors) > 1:
+                raise InputError(f"An offset cannot be part of the interaction `{term}`.")
+            offsets += [part.argument() for part in parts.values()]
+            continue
+        scale = 1.0
+        for factor in term.factors:
+            scale *= 1.0 if factor.expr in parts else _number(factor.expr)
+        terms.append((scale, tuple(parts)))
+        factors |= parts
+    outcome = None if left is None else expression(_named(left[0])[0])
+    return Terms(formula, outcome, tuple(terms), factors, tuple(offsets))
+
+
+@functools.lru_cache(maxsize=256)
+def _sides(formula: str) -> tuple[Any, Any]:
+    try:
+        parsed: Any = formulaic.Formula(formula)
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"The formula {formula!r} cannot be read: {reason}") from None
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
+    if not all(isinstance(side, formulaic.SimpleFormula | None) for side in (left, right)):
+        raise InputError(f"The formula {formula!r} has several parts. Remove the `|`.")
+    return left, right
+
+
+def _named(term: Any) -> list[Factor]:
+    return [f for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL]
+
+
+def _number(literal: str) -> float:
+    try:
+        return float(literal)
+    except ValueError:
+        raise InputError(f"{literal} is no term. Put a column's name in backticks.") from None
