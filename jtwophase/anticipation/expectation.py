@@ -57,7 +57,9 @@ class Expectation:
         self.cohort_size = int(counts.sum())
         self.positions = counts[: jax.process_index()].sum() + model.rows
         self.free_dispersion = model.likelihood.has_dispersion and model.dispersion is None
-        self.start = np.append(model.start, [0.0] * self.free_dispersion)
+        extra = [np.log(model.likelihood.dispersion)] if self.free_dispersion else []  # type: ignore
+        # A formula's starting values depend on the rows, and all processes must start alike.
+        self.start = from_each_process(np.append(model.start, extra))[0]
         self.columns = dict(problem.columns)
         self.integrand = self._prepare()
         self._passes = 0

@@ -24,7 +24,6 @@ _NEGLIGIBLE_GAIN = 1e-6
 _SMALL_GAIN = 1e-2
 _LEAST_SHARE = 1e-4
 _FEW_UNITS = 20
-_WAY_OUT = "Give `theta`, from a pilot or from earlier studies."
 
 
 class _Step(NamedTuple):
@@ -45,6 +44,14 @@ class Estimator:
         self._names = [*model.names, "dispersion"]
         self._size = len(model.names)
         self._free = np.arange(0 if model.guess is None else self._size, len(expectation.start))
+        estimated, problem = model.guess is None, expectation.problem
+        # Beside given coefficients, a dispersion shapes the design only through conditioning.
+        self._marginal = problem.ignores_outcome if estimated else problem.conditioned
+        self._way_out = (
+            "Give `theta`, from a pilot or from earlier studies."
+            if estimated
+            else "Give jt.glm a `dispersion`."
+        )
         self._last: Floats | None = None
         self.doubts: list[str] = []
 
@@ -53,17 +60,14 @@ class Estimator:
         if not self._free.size:
             return self._expectation.start
         theta = self._rough(rule) if self._last is None else self._last
-        marginal = self._expectation.problem.ignores_outcome
-        self._last = self._climb(theta, rule, marginal, self._free)
+        self._last = self._climb(theta, rule, self._marginal, self._free)
         return self._last
 
     def _rough(self, rule: Rule) -> Floats:
         """A start from the expected log-likelihood, which has only one maximum."""
         theta, coefficients = self._expectation.start, self._free[self._free < self._size]
         theta = self._rescaled(theta, rule)
-        if coefficients.size and (
-            len(theta) > self._size or self._expectation.problem.ignores_outcome
-        ):
+        if coefficients.size and (len(theta) > self._size or self._marginal):
             theta = self._rescaled(self._climb(theta, rule, False, coefficients), rule)
         return theta
 
@@ -105,7 +109,7 @@ class Estimator:
         raise ConvergenceError(
             f"The cohort gives no finite estimate of {self._named(free, moving)}. The usual causes "
             "are separation, in which a covariate predicts the outcome perfectly, and a design "
-            f"model that says too little about an unmeasured variable. {_WAY_OUT}"
+            f"model that says too little about an unmeasured variable. {self._way_out}"
         )
 
     def _newton(self, here: Evaluation, marginal: bool, free: Ints) -> _Step:
@@ -148,12 +152,11 @@ class Estimator:
             return
         names = self._named(free, np.abs(step.directions[:, 0]) * step.scale)
         reason = "The design model needs a predictor that is not itself in the model."
-        way_out = _WAY_OUT if free[0] < self._size else "Give jt.glm a `dispersion`."
         if worth < 0.1:
-            raise InputError(f"Phase 1 alone cannot identify {names}. {reason} {way_out}")
+            raise InputError(f"Phase 1 alone cannot identify {names}. {reason} {self._way_out}")
         self.doubts = [
             f"Phase 1 says about as much on {names} as {worth:.2g} measured units would, so the "
-            f"estimate that the design rests on is rough. {way_out}"
+            f"estimate that the design rests on is rough. {self._way_out}"
         ]
 
     def _named(self, free: Ints, sizes: Floats) -> str:

@@ -137,7 +137,9 @@ class CoxExpectation(Expectation):
             # The first-order baseline counts the mean of each risk set twice in the curvature.
             twice = total(risk.score.T @ self.columns[HAZARD_SLOPE])
             information = found.information - (twice + twice.T) / 2
-            varies = np.abs(np.diag(information)) > 1e-11 * np.abs(np.diag(twice))
+            # Of a constant covariate, centring leaves rounding, which must not pass for information.
+            rounding = 1e-20 * self.cohort_size * self._profile.centre[:-1] ** 2
+            varies = ~(np.abs(np.diag(information)) <= rounding)
         objective = found.objective + total(self._jump[:, 0].sum())
         return Evaluation(theta, found.moments, objective, information * np.outer(varies, varies))
 

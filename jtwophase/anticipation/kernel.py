@@ -166,7 +166,9 @@ def _derivatives(
     function: Callable[[Array], tuple[Array, Array]], links: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Both results, and the first one's two derivatives in each unit's links, which lead."""
-    basis = jnp.broadcast_to(np.eye(len(links), dtype=links.dtype)[:, :, None], (len(links), *links.shape))
+    basis = jnp.broadcast_to(
+        np.eye(len(links), dtype=links.dtype)[:, :, None], (len(links), *links.shape)
+    )
 
     def slopes(at: Array) -> tuple[Array, tuple[Array, Array]]:
         value, along, outcome = jax.linearize(function, at, has_aux=True)

@@ -55,6 +55,11 @@ def pose(
             f"`condition_on_outcome=True` needs an outcome that is observed, but the design model "
             f"draws {listing(drawn_outcomes)}. Leave the argument out."
         )
+    if drawn_outcomes and not bound.likelihood.sums_over_units:
+        raise InputError(
+            f"A Cox model needs its times and events in the cohort, but the design model draws "
+            f"{listing(drawn_outcomes)}. For a parametric survival model, use jt.Model."
+        )
     doubts = []
     if conditioned and read_outcomes:
         doubts.append(

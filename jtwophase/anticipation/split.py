@@ -7,7 +7,6 @@ covariance. The links are found by following dependence through the traced funct
 """
 
 import functools
-import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -39,17 +38,20 @@ def split(
         return function(theta, {**unit, **drawn})
 
     written, shapes = jax.make_jaxpr(whole), (theta, unit, drawn)
-    traced = jax.make_jaxpr(functools.partial(_opened, written(*shapes), {}))(*jax.tree.leaves(shapes))
+    traced = jax.make_jaxpr(functools.partial(_opened, written(*shapes), {}))(
+        *jax.tree.leaves(shapes)
+    )
     jaxpr, first_drawn = traced.jaxpr, 1 + len(unit)
     by_theta = _reached(jaxpr, jaxpr.invars[:1])
     by_draws = _reached(jaxpr, jaxpr.invars[first_drawn:])
     before = by_theta - by_draws
+    before -= _offshoots(jaxpr, before)
     late_steps = [step for step in jaxpr.eqns if before.isdisjoint(step.outvars)]
     used = [var for step in late_steps for var in step.invars] + list(jaxpr.outvars)
     uses = Counter(_variables(used))
     sums = _summed_together([var for var in uses if var in before], late_steps, uses)
     avals: list[Any] = [group[0].aval for group in sums]
-    sizes = [math.prod(aval.shape) for aval in avals]
+    sizes = [aval.size for aval in avals]
     finish = _by_reverse_mode if "custom_vjp" in str(jaxpr) else lambda late: late
     if not 0 < sum(sizes) < theta.size or any(aval.dtype != theta.dtype for aval in avals):
         return Split(None, finish(whole), theta.size)
@@ -88,14 +90,19 @@ def _opened(traced: core.ClosedJaxpr, joined: dict[int, Any], *arguments: Array)
     for step in jaxpr.eqns:
         inputs = read(step.invars)
         vectors = all(getattr(atom.aval, "ndim", 0) == 1 for atom in step.invars)
-        inner = step.primitive is primitives.dot_general_p and step.params["dimension_numbers"][0][0]
+        inner = (
+            step.primitive is primitives.dot_general_p and step.params["dimension_numbers"][0][0]
+        )
         if step.primitive is primitives.jit_p:
             results = _opened(step.params["jaxpr"], joined, *inputs)
         elif inner and vectors and not joined.keys().isdisjoint(map(id, inputs)):
             vector, other = inputs if id(inputs[0]) in joined else inputs[::-1]
             pieces = joined[id(vector)][1:]
             ends = np.cumsum([piece.size for piece in pieces]).tolist()
-            terms = [(a.ravel() * other[end - a.size : end]).sum() for a, end in zip(pieces, ends, strict=True)]
+            terms = [
+                (a.ravel() * other[end - a.size : end]).sum()
+                for a, end in zip(pieces, ends, strict=True)
+            ]
             results = [sum(terms[1:], terms[0]).astype(step.outvars[0].aval.dtype)]
         else:
             results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
@@ -116,6 +123,29 @@ def _reached(jaxpr: core.Jaxpr, sources: Sequence[core.Var]) -> set[core.Var]:
         if not reached.isdisjoint(_variables(step.invars)):
             reached.update(step.outvars)
     return reached
+
+
+def _offshoots(jaxpr: core.Jaxpr, before: set[core.Var]) -> set[core.Var]:
+    """Values best computed late: several that follow from one number, such as σ and log σ."""
+    origin: dict[core.Var, core.Var] = {}
+    needed_late = set()
+    for step in jaxpr.eqns:
+        inputs = before.intersection(_variables(step.invars))
+        if before.isdisjoint(step.outvars):
+            needed_late |= inputs
+            continue
+        origins = [origin.get(var) for var in inputs]
+        for var in step.outvars:
+            if origins[0] is not None and len(set(origins)) == 1:
+                origin[var] = origins[0]
+            elif _size(var) == 1:
+                origin[var] = var
+    numbers = Counter(origin[var] for var in needed_late & origin.keys() for _ in range(_size(var)))
+    return {var for var, first in origin.items() if numbers[first] > 1 and var is not first}
+
+
+def _size(var: core.Var) -> int:
+    return getattr(var.aval, "size", 0)
 
 
 def _summed_together(

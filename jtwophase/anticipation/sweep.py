@@ -27,7 +27,7 @@ from .rules import Rule
 _TILE_NUMBERS = 2**16
 _ACCELERATOR_TILES = 256
 _CHUNK_NUMBERS = 2**19
-# A call that takes at most this many points ends soon enough for Ctrl-C to feel immediate.
+# A call with at most this many batches ends soon enough for Ctrl-C to feel immediate.
 _CALL_TILE_BATCHES = 2**9
 
 _at, _set = lax.dynamic_index_in_dim, lax.dynamic_update_index_in_dim
@@ -57,7 +57,7 @@ def make_plan(
     stored = links * (2 * links + theta.size) + sum(column[0].size for column in columns.values())
     working = batch_size(rule) * (links + 1) ** 2 + stored
     boost = 1 if mesh.devices.flat[0].platform == "cpu" else _ACCELERATOR_TILES
-    tile = max(_power_of_two(boost * _TILE_NUMBERS / working), 16)
+    tile = max(_power_of_two(boost * _TILE_NUMBERS / working), 64 if working < 2**14 else 8)
     tiles = _power_of_two(max(boost // 8, 1) * _CHUNK_NUMBERS / (tile * (stored + 8)))
     return Plan(mesh, tile, tiles, links, rank, single)
 
@@ -66,7 +66,6 @@ def _power_of_two(size: float) -> int:
     return 2 ** max(round(np.log2(size)), 0)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def chunk_sums(plan: Plan, shared: Any, n_tiles: Array, tiled: Any) -> Any:
     """The sums and Jacobians of the first `n_tiles` tiles, and each device's Hessian."""
     size, links = shared[2].size, plan.links
@@ -94,6 +93,20 @@ def chunk_sums(plan: Plan, shared: Any, n_tiles: Array, tiled: Any) -> Any:
         out_specs=(PartitionSpec(None, None, UNITS), spread, PartitionSpec(UNITS)),
         check_vma=False,
     )(shared, n_tiles, tiled)
+
+
+@functools.cache
+def _compiled() -> Callable[..., Any]:
+    """`chunk_sums` under `jit`, by XLA's older CPU emitters if it still has them.
+
+    They compile this kernel in about half the time, and it runs as fast.
+    """
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        options = {}
+    return jax.jit(chunk_sums, static_argnums=0, compiler_options=options)
 
 
 def sweep(
@@ -142,7 +155,7 @@ def _chunks(
         rows = slice(start, min(start + step, len(positions)))
         n_tiles = np.uint32(-(-(rows.stop - start) // width))
         tiled = tile_rows(plan, columns, positions, rows)
-        running.append((rows, chunk_sums(plan, shared, n_tiles, tiled)))
+        running.append((rows, _compiled()(plan, shared, n_tiles, tiled)))
         if len(running) > 1:
             yield running.popleft()
     yield from running
