@@ -25,6 +25,8 @@ class Hints:
     columns: tuple[str, ...] | None = None
     optional: tuple[str, ...] = ()
     """Columns to read besides `columns`, if the file has them."""
+    strict: tuple[str, ...] | None = None
+    """If given, any other column that cannot be typed is kept as text."""
     text: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()

@@ -111,7 +111,14 @@ def read_file(path: PathLike, hints: Hints) -> DataFile:
             elif name_key(name) in text:
                 values[name] = read_labels(grid, column, hints)
             else:
-                values[name] = read_values(grid, column, hints, name_key(name) in numeric)
+                try:
+                    values[name] = read_values(grid, column, hints, name_key(name) in numeric)
+                except InputError as error:
+                    if hints.strict is None or name in hints.strict:
+                        raise
+                    cause = str(error).removeprefix(f"{grid.file}, ").partition(", which")[0]
+                    grid.assumed.append(f"Column {name!r} is kept as text ({cause}).")
+                    values[name] = read_labels(grid, column, hints)
     headers = tuple(column.name for column in grid.columns)
     frame = pd.DataFrame(values, index=pd.RangeIndex(len(grid.rows)), copy=False)
     return DataFile(grid.file, frame, grid.rows, tuple(grid.assumed), headers)

@@ -1,0 +1,83 @@
+"""The `fit` and `export` commands."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jtwophase as jt
+
+from ..io.export import for_survey, r_lines
+from ..io.reader import DataFile
+from ..io.writing import atomic, csv_bytes
+from .inputs import naming_rows
+from .modelling import describe_model, design_models, model_of, needs_of
+from .settings import Settings
+from .study import Study, require_free
+
+_UNMEASURED = (
+    "Give the laboratory's files of every wave. If these units cannot be measured, "
+    "`nonresponse` reweights the others: name the terms that explain who was lost, or 1."
+)
+
+
+def fit_study(study: Study, given: Settings, labs: list[Path], variance: str, level: float) -> None:
+    """Show the estimates from everything that has been measured."""
+    output, sample, settings = study.inputs.output, study.sample, _analysis(study, given)
+    model_of(settings)  # A faulty model is reported before the files are read.
+    needs = needs_of(settings)
+    data = study.with_measurements(study.read_cohort(needs), labs, needs)
+    if settings.nonresponse is None:
+        study.require_measured(data, needs_of(replace(settings, impute=())).columns, _UNMEASURED)
+    result = _fit(study, settings, data, variance=variance)
+    measured, waves = int(np.count_nonzero(result.weights)), int(sample.wave.max())
+    output.say(describe_model(settings), model=settings.model)
+    output.say(
+        f"{measured:,} of {sample.pi.size:,} units measured, in {waves} wave{'s' * (waves > 1)}. "
+        f"Estimator {result.estimator}, {result.variance} variance, {100 * level:g}% intervals.",
+        units=sample.pi.size,
+        measured=measured,
+        waves=waves,
+        level=level,
+        **{name: getattr(result, name) for name in ("estimator", "variance", "covariance")},
+    )
+    output.table("parameters", result.summary(level))
+
+
+def export_study(
+    study: Study, given: Settings, labs: list[Path], out: Path | None, overwrite: bool
+) -> None:
+    """Write the file for R, and show the lines that read it."""
+    output, sample, settings = study.inputs.output, study.sample, _analysis(study, given)
+    out = out or study.path.with_name(f"{study.path.stem}-for-r.csv")
+    require_free(out, overwrite, [study.path, study.cohort_path, *labs])
+    needs = needs_of(settings)
+    needs = replace(needs, possible=needs.possible or ())
+    data = study.with_measurements(study.read_cohort(needs), labs, needs)
+    auxiliaries = None
+    if settings.estimator == "raking":
+        remedy = "Give the laboratory's files of every wave, or export with `estimator=ipw`."
+        study.require_measured(data, needs_of(replace(settings, impute=())).columns, remedy)
+        auxiliaries = _fit(study, settings, data)._auxiliaries
+    frame = for_survey(data.frame, sample, auxiliaries)
+    with atomic(out) as scratch:
+        scratch.write_bytes(csv_bytes(frame))
+    lines = r_lines(out, study.id, sample, 0 if auxiliaries is None else auxiliaries.shape[1])
+    output.say(f"Saved {out}. In R:\n", file=str(out), columns=list(frame))
+    output.say(lines, r=lines)
+
+
+def _analysis(study: Study, given: Settings) -> Settings:
+    """The given settings, and the record's where there are none."""
+    asked = "raking" if given.impute or given.auxiliary else None
+    estimator = given.estimator or asked or study.sample.estimator or "ipw"
+    imputes = estimator == "raking" and given.auxiliary is None
+    return replace(given.completed(study.stored, impute=imputes), estimator=estimator)
+
+
+def _fit(study: Study, settings: Settings, data: DataFile, **options: Any) -> Any:
+    options |= settings.chosen("estimator", "auxiliary", "nonresponse", "seed")
+    with naming_rows({"data": data, "cohort": data}, study.id):
+        impute = design_models(settings)
+        return jt.fit(model_of(settings), data.frame, study.sample, impute=impute, **options)

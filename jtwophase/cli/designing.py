@@ -1,0 +1,214 @@
+"""The `design` command: a first wave, a design from a pilot, or a later wave."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jtwophase as jt
+
+from ..checks import as_choice, as_count, as_groups
+from ..design.result import Design
+from ..errors import InputError
+from ..io.archive import Plan, write_record
+from ..io.reader import DataFile
+from ..io.record import new_record, require_replaceable
+from ..sampling.sample import Sample
+from .inputs import Inputs, naming_rows
+from .modelling import (
+    Needs,
+    design_models,
+    group_columns,
+    model_of,
+    needs_of,
+    optimize_options,
+    strata_of,
+)
+from .output import Output, figure
+from .running import Reading
+from .settings import GOAL, Settings
+from .study import Study, read_cohort, read_pilot, remember, require_columns
+from .user_code import is_code
+
+_NEED_A_MODEL = ("budget", "cost", "target_se", "lower", "upper", "solver", "tol")
+
+
+def design_study(
+    output: Output,
+    settings: Settings,
+    reading: Reading,
+    id: str | None,
+    overwrite: bool,
+    accept_changes: bool,
+    *,
+    cohort: Path,
+    pilot: Path | None,
+    labs: list[Path],
+    previous: Path | None,
+    out: Path | None,
+) -> None:
+    """Write a record with the next design, and show the design."""
+    if len(settings.chosen("n", "budget", "target_se")) != 1:
+        raise InputError("Give one of `n`, `budget` (with `cost`) and `target_se`.")
+    if previous is None and labs:
+        raise InputError("`lab` goes with `previous`, the record of the waves so far.")
+    if previous is not None and (pilot is not None or settings.allocation is not None):
+        raise InputError(
+            "A later wave learns from the earlier ones: drop --pilot and `allocation`."
+        )
+    out = out or previous or Path("study.jtp")
+    if not overwrite and (previous is None or out.resolve() != previous.resolve()):
+        require_replaceable(out)
+    if previous is None:
+        step = _start(Inputs(output, reading), settings, cohort, pilot, id or "id", out)
+    else:
+        study = Study.open(output, reading, previous, cohort, accept_changes)
+        if id is not None and id.casefold() != study.id.casefold():
+            raise InputError(f"The record's IDs are in column {study.id!r}. Leave out `id`.")
+        step = _continue(study, settings, labs, out)
+    if isinstance(step, Design):
+        _show_design(output, step)
+    else:
+        _show_plan(output, step)
+    output.say(f"Saved {out}. Next: jtwophase draw {out}", record=str(out))
+
+
+def anticipation_of(
+    inputs: Inputs, settings: Settings, cohort: DataFile, pilot: Path | None, id: str
+) -> Any:
+    """What measuring each unit is expected to give, under the models in `settings`."""
+    model, measured = model_of(settings), None
+    if pilot is not None:
+        measured = read_pilot(inputs, pilot, settings, cohort, id)
+    inputs.require_options_used()
+    with naming_rows({"pilot": measured or cohort}):
+        guesses = design_models(settings, measured and measured.frame)
+    with naming_rows({"cohort": cohort}, id):
+        options = settings.chosen("seed", "condition_on_outcome")
+        return jt.anticipate(model, cohort.frame, guesses, **options)
+
+
+def require_phase_one(cohort: DataFile, needs: Needs) -> None:
+    """Every column must be in the cohort, unless a design model supplies it."""
+    if needs.possible is None:
+        names = [name for name in needs.columns if name not in needs.imputed]
+        require_columns(cohort, names, "A variable that phase 2 will measure needs `impute`.")
+
+
+def _start(
+    inputs: Inputs, settings: Settings, path: Path, pilot: Path | None, id: str, out: Path
+) -> Design | Plan:
+    needs = needs_of(settings)
+    cohort = read_cohort(inputs, path, id, needs)
+    require_phase_one(cohort, needs)
+    require_columns(cohort, _design_columns(settings))
+    unfitted = not all(map(is_code, settings.impute))
+    step: Design | Plan
+    if pilot is None and (unfitted or settings.model is None):
+        inputs.require_options_used()
+        with naming_rows({"cohort": cohort}, id):
+            step = _first_wave(settings, cohort.frame)
+    else:
+        if settings.allocation is not None:
+            raise InputError("`allocation` is for a first wave with no pilot. Leave it out.")
+        anticipated = anticipation_of(inputs, settings, cohort, pilot, id)
+        with naming_rows({"cohort": cohort}, id):
+            step = jt.optimize(anticipated, **optimize_options(settings, cohort.frame))
+    record = new_record((step,), cohort.frame, id)
+    command = remember(out, settings, inputs, cohort=path, pilot=pilot)
+    write_record(replace(record, command=command), out)
+    return step
+
+
+def _continue(study: Study, settings: Settings, labs: list[Path], out: Path) -> Design:
+    sample, steps = study.sample, study.record.steps
+    settings = settings.completed(study.stored, GOAL)
+    needs = needs_of(settings)
+    cohort = study.read_cohort(needs)
+    require_columns(cohort, _design_columns(settings))
+    data = study.with_measurements(cohort, labs, needs)
+    study.require_measured(data, needs.columns, "Give every laboratory file so far with `lab`.")
+    with naming_rows({"cohort": data, "data": data}, study.id):
+        options = optimize_options(settings, data.frame)
+        options |= settings.chosen("seed", "condition_on_outcome")
+        design = jt.next_wave(
+            model_of(settings), data.frame, sample, design_models(settings), **options
+        )
+    # A design from which nothing was drawn gives way to the new one.
+    steps = steps if isinstance(steps[-1], Sample) else steps[:-1]
+    prints = study.record.prints | new_record((design,), cohort.frame, None).prints
+    prints.pop(study.id, None)
+    command = remember(out, settings, study.inputs, cohort=study.cohort_path)
+    write_record(replace(study.record, steps=(*steps, design), prints=prints, command=command), out)
+    return design
+
+
+def _design_columns(settings: Settings) -> list[str]:
+    """What strata, costs and bounds read, all of which must be known for everyone."""
+    per_unit = Settings(**settings.chosen("cost", "lower", "upper"))
+    return [*group_columns(settings), *needs_of(per_unit).columns]
+
+
+def _first_wave(settings: Settings, cohort: pd.DataFrame) -> Plan:
+    if unusable := list(settings.chosen(*_NEED_A_MODEL)):
+        raise InputError(f"`{unusable[0]}` needs `model` and --pilot. A first wave takes only `n`.")
+    if settings.model is not None:
+        model_of(settings)
+    as_choice(settings.estimator or "ipw", "estimator", ("ipw", "raking"))
+    as_choice((settings.criterion or "D").upper(), "criterion", ("A", "D", "E"))
+    allocation = as_choice(
+        settings.allocation or "balanced", "allocation", ("balanced", "proportional")
+    )
+    strata = strata_of(settings, cohort)
+    if strata is None:
+        return Plan(jt.inclusion_probabilities(np.ones(len(cohort)), as_count(settings.n, "n")))
+    _, codes = as_groups(strata, "strata")
+    sizes = np.bincount(codes)
+    spread = 1 / sizes if allocation == "balanced" else np.ones(sizes.size)
+    return Plan((jt.allocate(sizes, spread, settings.n) / sizes)[codes], strata)
+
+
+def _show_plan(output: Output, plan: Plan) -> None:
+    n, how = round(plan.pi.sum()), "at random" if plan.strata is None else "within strata"
+    output.say(
+        f"With no pilot, this is a first wave: {n:,} of {plan.pi.size:,} units, {how}.",
+        wave=1,
+        optimized=False,
+        units=plan.pi.size,
+        n=n,
+    )
+    if plan.strata is not None:
+        labels, codes = as_groups(plan.strata, "strata")
+        counts = {
+            "units": np.bincount(codes),
+            "n": np.rint(np.bincount(codes, plan.pi)).astype(int),
+        }
+        output.table("strata", pd.DataFrame(counts, pd.Index(labels, name="stratum")))
+
+
+def _show_design(output: Output, design: Design) -> None:
+    wave = 1 if design.previous is None else int(design.previous.wave.max()) + 1
+    proof = "no bound on its loss" if design.gap is None else f"within {design.gap:.1e} of the best"
+    output.say(
+        f"Wave {wave}: {figure(round(design.n, 1))} of {design.pi.size:,} units, "
+        f"{design.criterion}-optimal for {design.estimator} ({proof}).",
+        wave=wave,
+        optimized=True,
+        units=design.pi.size,
+        **{name: getattr(design, name) for name in _FACTS},
+    )
+    output.say(
+        f"Efficiency against equal probabilities: {design.efficiency:.2f}. They would need "
+        f"{design.equivalent_n:,.0f} units to be as precise."
+    )
+    output.table("parameters", design.summary())
+    if design.strata is not None:
+        output.table("strata", design.by_stratum())
+
+
+_FACTS = (
+    *("n", "cost", "criterion", "estimator", "value", "efficiency", "equivalent_n"),
+    *("gap", "converged", "solver"),
+)

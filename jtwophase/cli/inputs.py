@@ -1,0 +1,107 @@
+"""Reading a command's files with the options meant for each, and naming their rows."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..io.grid import Hints, name_key
+from ..io.reader import DataFile, no_column, read_file
+from .options import READING
+from .output import Output
+from .running import Reading
+
+_LISTS = ("missing", "text", "numeric")
+
+
+@dataclass
+class Inputs:
+    """The files of one command."""
+
+    output: Output
+    reading: Reading
+    remembered: dict[Path, Reading] = field(default_factory=dict)
+    """The options with which each file was read, by this command or an earlier one."""
+    _headers: set[str] = field(default_factory=set)
+
+    def read(self, path: Path, hints: Hints) -> DataFile:
+        """Read a file, and say what was assumed about it."""
+        options = {**self.remembered.get(path.resolve(), {})}
+        for name, words in self.reading.items():
+            if meant := [value for word in words if (value := _meant_for(word, path)) is not None]:
+                kept = options.get(name, []) if name in _LISTS else []
+                options[name] = list(dict.fromkeys([*kept, *meant]))
+        self.remembered[path.resolve()] = options
+        file = read_file(path, _with_options(hints, options))
+        for note in file.assumed:
+            self.output.assume(f"{file.name}: {note}")
+        self._headers.update(file.headers)
+        return file
+
+    def require_options_used(self) -> None:
+        """Refuse a column in --text or --numeric that none of the files has."""
+        for word in (*self.reading.get("text", ()), *self.reading.get("numeric", ())):
+            name = word.rpartition("=")[2]
+            if not {name_key(name), name_key(word)} & {*map(name_key, self._headers)}:
+                raise no_column("The input", name, self._headers)
+
+
+def as_reading(stored: Any) -> Reading:
+    """The reading options in a record, whatever has been done to it."""
+    options = stored if isinstance(stored, dict) else {}
+    lists = {name: words for name, words in options.items() if isinstance(words, list) and words}
+    return {name: [*map(str, words)] for name, words in lists.items() if name in READING}
+
+
+@contextmanager
+def naming_rows(files: Mapping[str, DataFile], id: str | None = None) -> Iterator[None]:
+    """Put the files' names and row numbers in place of the library's tables and positions.
+
+    `files` maps each table's role in the library's messages; the first is the default.
+    """
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        mentioned = re.search("|".join(f"`{role}`" for role in files), message)
+        file = files[mentioned[0].strip("`")] if mentioned else next(iter(files.values()))
+
+        def row(match: re.Match[str]) -> str:
+            position = int(match[2])
+            if position >= len(file.rows):
+                return match[0]
+            unit = f" (ID {file.frame[id].iloc[position]!r})" if id in file.frame else ""
+            return f"{match[1]} {file.rows[position]}{unit}"
+
+        message = re.sub(r"\b([Rr]ow) (\d+)\b", row, message)
+        for role, named in files.items():
+            message = message.replace(f"`{role}`", named.name)
+        raise InputError(message) from None
+
+
+def _meant_for(word: str, path: Path) -> str | None:
+    """The value of VALUE or of FILE=VALUE, unless it is meant for another file."""
+    file, equals, value = word.partition("=")
+    if equals and (
+        file == path.name or (os.path.isfile(file) and Path(file).resolve() == path.resolve())
+    ):
+        return value
+    return None if equals and re.search(r"\.[A-Za-z]\w*$", file) else word
+
+
+def _with_options(hints: Hints, options: Reading) -> Hints:
+    values: dict[str, Any] = {name: words[-1] for name, words in options.items()}
+    values |= {name: (*getattr(hints, name), *options.get(name, ())) for name in _LISTS}
+    if "header" in values:
+        if not values["header"].isdecimal():
+            raise InputError(f"`header` must be a row number, not {values['header']!r}.")
+        values["header"] = int(values["header"])
+    if "day_first" in values:
+        if values["day_first"] not in ("yes", "no"):
+            raise InputError(f"`day_first` must be yes or no, not {values['day_first']!r}.")
+        values["day_first"] = values["day_first"] == "yes"
+    return replace(hints, **values)

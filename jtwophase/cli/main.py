@@ -1,0 +1,286 @@
+"""The commands and their options. Each imports its work late, so that `--help` answers at once."""
+
+import io
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import options as o
+from .options import MODEL, SIZE, STRATA, option
+from .output import Output
+from .running import Reading, command, use_compile_cache
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def main() -> None:
+    """The `jtwophase` program."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    use_compile_cache()
+    app(prog_name="jtwophase")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from ..version import __version__
+
+        print(f"jtwophase {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _start(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Optimal two-phase sampling: design, draw, measure, fit. Try 'jtwophase example'."""
+
+
+@app.command()
+@command
+def design(
+    output: Output,
+    reading: Reading,
+    cohort: Annotated[Path, typer.Argument(help="A file with a row for every unit.")],
+    id: Annotated[str | None, typer.Option(help="The column of IDs; 'id' by default.")] = None,
+    out: Annotated[Path | None, typer.Option(help="The record; study.jtp by default.")] = None,
+    overwrite: o.Overwrite = False,
+    model: o.Model = None,
+    family: o.Family = None,
+    time: o.Time = None,
+    event: o.Event = None,
+    theta: o.Theta = None,
+    impute: o.Impute = None,
+    pilot: Annotated[Path | None, option(MODEL, "Data to fit the --impute formulas to.")] = None,
+    condition_on_outcome: Annotated[
+        bool | None,
+        option(MODEL, "Say that --impute ignores an observed outcome.", "--condition-on-outcome"),
+    ] = None,
+    seed: Annotated[int, option(MODEL, "For the expectations; 'draw' has its own.")] = 0,
+    n: Annotated[int | None, option(SIZE, "The number of new units.", "-n", "--n")] = None,
+    budget: Annotated[float | None, option(SIZE, "What the new units may cost.")] = None,
+    cost: Annotated[str | None, option(SIZE, "A unit's cost: a column or a number.")] = None,
+    target_se: Annotated[
+        o.Words, option(SIZE, "The cheapest design this precise. Repeatable.", metavar="NAME=SE")
+    ] = None,
+    of: Annotated[
+        o.Words, option(SIZE, "A parameter that matters. Repeatable.", metavar="NAME")
+    ] = None,
+    criterion: Annotated[str | None, option(SIZE, "A, D (the default) or E.")] = None,
+    estimator: Annotated[str | None, option(SIZE, "ipw (the default) or raking.")] = None,
+    lower: Annotated[
+        str | None, option(SIZE, "The least probability: a column or a number.")
+    ] = None,
+    upper: Annotated[str | None, option(SIZE, "The greatest probability, likewise.")] = None,
+    solver: Annotated[str | None, option(SIZE, "auto (the default), dual or auglag.")] = None,
+    tol: Annotated[float | None, option(SIZE, "The gap to the optimum that will do.")] = None,
+    strata: o.Strata = None,
+    cuts: o.Cuts = None,
+    quantiles: o.Quantiles = None,
+    allocation: Annotated[
+        str | None, option(STRATA, "With no pilot: balanced (the default) or proportional.")
+    ] = None,
+    previous: Annotated[Path | None, option("Later waves", "The record to add a wave to.")] = None,
+    lab: Annotated[
+        list[Path] | None,
+        option("Later waves", "A laboratory's file so far. Repeatable.", metavar="FILE"),
+    ] = None,
+    accept_changes: o.AcceptChanges = False,
+) -> None:
+    """Choose each unit's probability of being measured, and write the study record.
+
+    With no pilot this plans a first wave. Measure it, then design the next with --previous.
+    """
+    given = dict(locals())
+    from .designing import design_study
+    from .settings import Settings
+
+    files = {"cohort": cohort, "pilot": pilot, "labs": lab or [], "previous": previous, "out": out}
+    design_study(output, Settings.given(given), reading, id, overwrite, accept_changes, **files)
+
+
+@app.command()
+@command
+def draw(
+    output: Output,
+    record: o.RecordFile,
+    seed: Annotated[int | None, typer.Option(help="By default a random one, recorded.")] = None,
+    out: Annotated[Path | None, typer.Option(help="The list; RECORD-wave1.csv by default.")] = None,
+    method: Annotated[
+        str | None, typer.Option(help="conditional_poisson, poisson or stratified.")
+    ] = None,
+    overwrite: o.Overwrite = False,
+    redraw: Annotated[
+        bool, typer.Option("--redraw", help="Discard the wave last drawn, and draw it anew.")
+    ] = False,
+) -> None:
+    """Draw the sample, add it to the record, and write the list of IDs to measure."""
+    from .drawing import draw_sample
+
+    draw_sample(output, record, seed, out, method, overwrite, redraw)
+
+
+@app.command()
+@command
+def fit(
+    output: Output,
+    reading: Reading,
+    record: o.RecordFile,
+    labs: o.LabFiles = None,
+    cohort: o.CohortFile = None,
+    model: o.Model = None,
+    family: o.Family = None,
+    time: o.Time = None,
+    event: o.Event = None,
+    theta: o.Theta = None,
+    impute: o.Impute = None,
+    estimator: Annotated[
+        str | None, option("Analysis", "ipw, raking or poststratified; by default as designed.")
+    ] = None,
+    auxiliary: Annotated[
+        str | None, option("Analysis", "Terms to rake on, or the column to post-stratify by.")
+    ] = None,
+    nonresponse: Annotated[
+        str | None, option("Analysis", "Terms that explain which drawn units were measured, or 1.")
+    ] = None,
+    variance: Annotated[str, option("Analysis", "sandwich, jackknife or bootstrap.")] = "sandwich",
+    seed: Annotated[int, option("Analysis", "For the bootstrap and random imputations.")] = 0,
+    level: o.Level = 0.95,
+    accept_changes: o.AcceptChanges = False,
+) -> None:
+    """Join the laboratory's files by ID and estimate the model, by default the record's."""
+    given = dict(locals())
+    from .analysing import fit_study
+    from .settings import Settings
+    from .study import Study
+
+    study = Study.open(output, reading, record, cohort, accept_changes)
+    fit_study(study, Settings.given(given), labs or [], variance, level)
+
+
+@app.command()
+@command
+def export(
+    output: Output,
+    reading: Reading,
+    record: o.RecordFile,
+    labs: o.LabFiles = None,
+    out: Annotated[Path | None, typer.Option(help="RECORD-for-r.csv by default.")] = None,
+    overwrite: o.Overwrite = False,
+    cohort: o.CohortFile = None,
+    model: o.Model = None,
+    family: o.Family = None,
+    time: o.Time = None,
+    event: o.Event = None,
+    theta: o.Theta = None,
+    impute: o.Impute = None,
+    estimator: Annotated[
+        str | None, option(MODEL, "raking adds the auxiliary variables; by default as designed.")
+    ] = None,
+    accept_changes: o.AcceptChanges = False,
+) -> None:
+    """Write the cohort, the measurements and the sampling design as a CSV file for R's survey."""
+    given = dict(locals())
+    from .analysing import export_study
+    from .settings import Settings
+    from .study import Study
+
+    study = Study.open(output, reading, record, cohort, accept_changes)
+    export_study(study, Settings.given(given), labs or [], out, overwrite)
+
+
+@app.command()
+@command
+def compare(
+    output: Output,
+    reading: Reading,
+    records: Annotated[list[Path], typer.Argument(help="One study record, or several.")],
+    cohort: o.CohortFile = None,
+    model: o.Model = None,
+    time: o.Time = None,
+    event: o.Event = None,
+    impute: o.Impute = None,
+    pilot: Annotated[Path | None, option(MODEL, "The pilot, if it has moved.")] = None,
+    strata: o.Strata = None,
+    cuts: o.Cuts = None,
+    quantiles: o.Quantiles = None,
+    cases: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Add a case-control design.")
+    ] = None,
+    accept_changes: o.AcceptChanges = False,
+) -> None:
+    """Compare a design with standard ones of its size, or several records with each other."""
+    given = dict(locals())
+    from .comparing import compare_records, compare_with_standard
+    from .settings import Settings
+    from .study import Study
+
+    if len(records) > 1:
+        compare_records(output, records)
+    else:
+        study = Study.open(output, reading, records[0], cohort, accept_changes)
+        compare_with_standard(study, Settings.given(given), pilot)
+
+
+@app.command()
+@command
+def report(
+    output: Output,
+    reading: Reading,
+    record: o.RecordFile,
+    out: Annotated[Path | None, typer.Option(help="RECORD.html by default.")] = None,
+    title: Annotated[str | None, typer.Option(help="The heading of the page.")] = None,
+    overwrite: o.Overwrite = False,
+    cohort: o.CohortFile = None,
+    accept_changes: o.AcceptChanges = False,
+) -> None:
+    """Write the latest design as one self-contained HTML page, for a study protocol."""
+    from .comparing import write_page
+    from .study import Study
+
+    write_page(Study.open(output, reading, record, cohort, accept_changes), out, title, overwrite)
+
+
+@app.command()
+@command
+def predict(
+    output: Output,
+    reading: Reading,
+    clusters: Annotated[Path, typer.Argument(help="A file with a row for every cluster.")],
+    units: Annotated[Path, typer.Argument(help="A file with a row for every measured unit.")],
+    cluster: Annotated[str, option("Columns", "The cluster's label, in both files.")] = "cluster",
+    x: Annotated[str, option("Columns", "A measure of size, known for every cluster.")] = "x",
+    size: Annotated[str, option("Columns", "The true size of a sampled cluster.")] = "size",
+    y: Annotated[str, option("Columns", "A unit's value.")] = "y",
+    variance_power: Annotated[float, option(MODEL, "A size's variance grows as x to this.")] = 1.0,
+    rho: Annotated[float | None, option(MODEL, "Fix the correlation within clusters.")] = None,
+    k: Annotated[int, option(MODEL, "The predictive likelihood: 2, 4 or 5.", "-k", "--k")] = 4,
+    level: o.Level = 0.95,
+) -> None:
+    """Predict a population total from a two-stage sample with unknown cluster sizes."""
+    from .predicting import predict_from_files
+
+    names = {"cluster": cluster, "x": x, "size": size, "y": y}
+    predict_from_files(output, reading, clusters, units, names, variance_power, rho, k, level)
+
+
+@app.command()
+@command
+def example(
+    output: Output,
+    n: Annotated[int, typer.Option("-n", "--n", help="The number of children to measure.")] = 600,
+    seed: Annotated[int, typer.Option(help="For the draw.")] = 1,
+) -> None:
+    """Run a whole study on the Wilms tumour cohort, and set it beside the full-cohort fit."""
+    from .example import run_example
+
+    run_example(output, n, seed)

@@ -1,0 +1,69 @@
+"""The options that several commands share. Importing this loads nothing slow."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def option(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
+    """An option, shown in the help under `panel`."""
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel)
+
+
+Words = list[str] | None
+MODEL, SIZE, STRATA = "Model", "Size and goal", "Strata"
+_FILES = "Reading files (write FILE=VALUE to set one file's)"
+
+RecordFile = Annotated[Path, typer.Argument(metavar="RECORD", help="The study record.")]
+LabFiles = Annotated[
+    list[Path] | None,
+    typer.Argument(metavar="[LAB]...", help="The laboratory's files of all waves, in any order."),
+]
+CohortFile = Annotated[
+    Path | None, typer.Option(help="The cohort, if it is no longer where the record says.")
+]
+AcceptChanges = Annotated[
+    bool, typer.Option("--accept-changes", help="Go on although values in the cohort have changed.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output file.")]
+Level = Annotated[float, typer.Option(help="The confidence level.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
+
+Model = Annotated[
+    str | None, option(MODEL, "A formula such as 'y ~ x + age', or FILE.py:NAME.", metavar="MODEL")
+]
+Family = Annotated[str | None, option(MODEL, "gaussian (the default), binomial, poisson or gamma.")]
+Time = Annotated[str | None, option(MODEL, "The follow-up time of a Cox model.", metavar="COLUMN")]
+Event = Annotated[str | None, option(MODEL, "The event of a Cox model.", metavar="COLUMN")]
+Theta = Annotated[
+    str | None, option(MODEL, "A guess at the parameters: '0,1.5' or 'a=0,b=1.5'.", metavar="LIST")
+]
+Impute = Annotated[
+    Words,
+    option(
+        MODEL,
+        "How a phase-2 variable depends on the others: a formula, or FILE.py:NAME. Repeatable.",
+        metavar="MODEL",
+    ),
+]
+Strata = Annotated[
+    Words, option(STRATA, "A column whose values make strata. Repeatable.", metavar="COLUMN")
+]
+Cuts = Annotated[Words, option(STRATA, "Cut a column into strata.", metavar="COLUMN=1,5")]
+Quantiles = Annotated[Words, option(STRATA, "Cut a column into equal parts.", metavar="COLUMN=4")]
+
+READING = {
+    name: Annotated[Words, option(_FILES, text, metavar=metavar)]
+    for name, metavar, text in [
+        ("missing", "WORD", "One more spelling of a missing value, such as -99."),
+        ("text", "COLUMN", "Keep a column as text, which makes it categorical."),
+        ("numeric", "COLUMN", "Read numbers, despite leading zeros or value labels."),
+        ("sheet", "NAME", "The sheet of a workbook."),
+        ("header", "ROW", "The row of column names, counted from 1."),
+        ("separator", "MARK", "The character between fields, or 'tab'."),
+        ("decimal", "MARK", "'.' or ',', for numbers such as 1,250."),
+        ("encoding", "NAME", "The code page of a file that is not Unicode."),
+        ("day_first", "yes|no", "The order of dates such as 01/02/2024."),
+    ]
+}

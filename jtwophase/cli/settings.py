@@ -1,0 +1,110 @@
+"""The options that describe a study, and how a record remembers them."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, Self
+
+from ..errors import InputError
+from .formulas import is_plain
+from .user_code import is_code
+
+_MODEL = ("model", "family", "time", "event", "theta", "impute")
+GOAL = ("of", "criterion", "estimator", "condition_on_outcome")
+GROUPS = ("strata", "cuts", "quantiles")
+_LISTS = ("impute", "of", "target_se", *GROUPS)
+_NOT_TEXT = {"n": int, "seed": int, "budget": float, "tol": float, "condition_on_outcome": bool}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Options as they were typed; `None` or empty where they were not."""
+
+    model: str | None = None
+    family: str | None = None
+    time: str | None = None
+    event: str | None = None
+    theta: str | None = None
+    impute: tuple[str, ...] = ()
+    condition_on_outcome: bool | None = None
+    seed: int | None = None
+    n: int | None = None
+    budget: float | None = None
+    cost: str | None = None
+    target_se: tuple[str, ...] = ()
+    of: tuple[str, ...] = ()
+    criterion: str | None = None
+    estimator: str | None = None
+    lower: str | None = None
+    upper: str | None = None
+    solver: str | None = None
+    tol: float | None = None
+    strata: tuple[str, ...] = ()
+    cuts: tuple[str, ...] = ()
+    quantiles: tuple[str, ...] = ()
+    allocation: str | None = None
+    cases: str | None = None
+    auxiliary: str | None = None
+    nonresponse: str | None = None
+
+    @classmethod
+    def given(cls, options: Mapping[str, Any]) -> Self:
+        """The settings among a command's options, or among what a record remembers."""
+        known: dict[str, Any] = {}
+        for name in (item.name for item in fields(cls)):
+            if (value := options.get(name)) is None:
+                continue
+            if name in _LISTS and isinstance(value, list):
+                known[name] = tuple(map(str, value))
+            elif name not in _LISTS and isinstance(value, _NOT_TEXT.get(name, str)):
+                known[name] = value
+            else:
+                raise InputError(f"The record is damaged: its setting {name!r} is {value!r}.")
+        return cls(**known)
+
+    def chosen(self, *names: str) -> dict[str, Any]:
+        """Those of `names`, or of all settings, that have a value."""
+        values = asdict(self)
+        return {name: values[name] for name in names or values if values[name] not in (None, ())}
+
+    def completed(self, stored: Self, also: tuple[str, ...] = (), *, impute: bool = True) -> Self:
+        """These settings, with the model and `also` taken from a record where not given."""
+        names = {*_MODEL, *also} - set(self.chosen()) - (set() if impute else {"impute"})
+        if self.time or self.event:
+            names -= {"family"}
+        if self.model is not None and self.model != stored.model:
+            names -= {"theta", "family"} if is_code(self.model) else {"theta"}
+            if is_code(self.model) or "~" in self.model.lstrip(" ~"):
+                names -= {"time", "event"}
+        taken = {name: value for name, value in stored.chosen().items() if name in names}
+        for name in ("model", "time", "event", "impute"):
+            texts = taken.get(name, ())
+            for text in (texts,) if isinstance(texts, str) else texts:
+                _require_harmless(text, name)
+        return replace(self, **taken)
+
+
+def _require_harmless(text: str, name: str) -> None:
+    if is_code(text) or not is_plain(text, formula=name in ("model", "impute")):
+        raise InputError(
+            f"The record gives --{name} as {text[:200]!r}. That would run code, which is never "
+            f"taken from a record. If you trust it, pass --{name} yourself."
+        )
+
+
+def pairs(items: tuple[str, ...] | list[str], flag: str, example: str) -> dict[str, list[float]]:
+    """Options of the form NAME=1,2,3."""
+    found = {}
+    for item in items:
+        name, _, values = item.rpartition("=")
+        if not name.strip() or (parsed := numbers(values)) is None:
+            raise InputError(f"{flag} cannot be {item!r}. Write it like {example}.")
+        found[name.strip()] = parsed
+    return found
+
+
+def numbers(text: str) -> list[float] | None:
+    """A list such as `0,1.5`, or `None` if it is something else."""
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        return None

@@ -1,0 +1,226 @@
+"""A study record together with the files that it was made from."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..errors import InputError, listing
+from ..io.archive import Record, read_record
+from ..io.grid import Hints
+from ..io.joining import join, positions_in
+from ..io.reader import DataFile, no_column
+from ..io.record import match_units, require_unchanged
+from ..sampling.sample import Sample
+from ..tables import Table
+from .formulas import columns_of, outcome_of
+from .inputs import Inputs, as_reading
+from .modelling import Needs
+from .output import Output
+from .running import Reading
+from .settings import Settings
+from .user_code import is_code
+
+
+@dataclass
+class Study:
+    """An opened record. Tables come back in its row order, whatever order their files have."""
+
+    path: Path
+    record: Record
+    id: str
+    inputs: Inputs
+    cohort_path: Path
+    accept_changes: bool
+
+    @classmethod
+    def open(
+        cls, output: Output, reading: Reading, path: Path, cohort: Path | None, accept_changes: bool
+    ) -> Self:
+        """Open the record at `path`; `cohort` replaces the file that it names."""
+        record = read_record(path)
+        id, known = id_column(record, path), stored_path(record, path, "cohort")
+        if cohort is None and (known is None or not known.is_file()):
+            where = (
+                "does not name the cohort's file"
+                if known is None
+                else f"names {known}, which is gone"
+            )
+            raise InputError(f"{path} {where}. Pass the cohort with --cohort.")
+        stored = record.command.get("reading")
+        remembered = {
+            _beside(path, name).resolve(): as_reading(options)
+            for name, options in (stored.items() if isinstance(stored, dict) else ())
+        }
+        if cohort is not None and known is not None:
+            # These say what the values mean, so they hold for the cohort in any format.
+            earlier = remembered.get(known.resolve(), {})
+            meanings = {k: earlier[k] for k in ("missing", "text", "numeric") if k in earlier}
+            remembered.setdefault(cohort.resolve(), meanings)
+        inputs = Inputs(output, reading, remembered)
+        return cls(path, record, id, inputs, cohort or known or path, accept_changes)
+
+    @property
+    def stored(self) -> Settings:
+        """The settings of the latest design."""
+        return stored_settings(self.record)
+
+    @property
+    def sample(self) -> Sample:
+        """All that has been drawn."""
+        if self.record.sample is None:
+            raise InputError(f"Nothing has been drawn yet. Run: jtwophase draw {self.path}")
+        return self.record.sample
+
+    def read_cohort(self, needs: Needs) -> DataFile:
+        """The cohort, checked against the record."""
+        cohort = read_cohort(
+            self.inputs, self.cohort_path, self.id, needs, tuple(self.record.prints)
+        )
+        table = Table(cohort.frame)
+        order = match_units(self.record, table, cohort.name)
+        try:
+            require_unchanged(self.record, table, order, cohort.name, "pass --accept-changes")
+        except InputError as error:
+            if not self.accept_changes:
+                raise
+            self.inputs.output.warn(str(error).partition(" Use the original")[0])
+        frame = cohort.frame.iloc[order].reset_index(drop=True)
+        return replace(cohort, frame=frame, rows=cohort.rows[order])
+
+    def with_measurements(self, cohort: DataFile, paths: list[Path], needs: Needs) -> DataFile:
+        """The cohort with the laboratory's values joined in."""
+        labs = []
+        for path in paths:
+            spellings = (*needs.columns, *(needs.possible or ()))
+            if needs.possible is not None:
+                spellings += (*cohort.frame, *(name for lab in labs for name in lab.frame))
+            lab = self.inputs.read(path, _hints(self.id, needs, spellings))
+            if lab.frame.shape[1] == 1:
+                lacking = [name for name in needs.columns if name not in cohort.frame]
+                raise no_column(
+                    lab.name, [*lacking, *needs.imputed, *needs.columns, ""][0], lab.headers
+                )
+            labs.append(lab)
+        self.inputs.require_options_used()
+        joined = replace(cohort, frame=join(cohort, labs, self.id, self.sample.selected))
+        for name in needs.columns:
+            if name not in joined.frame and not labs:
+                raise InputError(
+                    f"{no_column(cohort.name, name, cohort.headers)} "
+                    "If the laboratory measures it, give its files too."
+                )
+            if name not in joined.frame:
+                headers = [header for file in (cohort, *labs) for header in file.headers]
+                raise no_column(f"{cohort.name}, with the laboratory's files,", name, headers)
+        return joined
+
+    def require_measured(self, data: DataFile, names: tuple[str, ...], remedy: str) -> None:
+        """Name the drawn units that lack a value."""
+        sample = self.sample
+        for name in names:
+            gaps = np.flatnonzero(sample.selected & data.frame[name].isna().to_numpy())
+            if gaps.size:
+                raise InputError(
+                    f"Column {name!r} has no value for {gaps.size:,} of the {sample.n:,} drawn "
+                    f"units (wave {listing(np.unique(sample.wave[gaps]))}; "
+                    f"ID {listing(data.frame[self.id].iloc[gaps], most=3)}). {remedy}"
+                )
+
+
+def stored_settings(record: Record) -> Settings:
+    """The options with which the command line made the latest design."""
+    settings = record.command.get("settings")
+    return Settings.given(settings if isinstance(settings, dict) else {})
+
+
+def require_free(out: Path, overwrite: bool, inputs: list[Path]) -> None:
+    """Refuse to write over an input, or unasked over anything."""
+    if any(out.resolve() == path.resolve() for path in inputs):
+        raise InputError(f"{out} is an input of this command. Choose another `out`.")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists. Choose another `out`, or pass `overwrite`.")
+
+
+def id_column(record: Record, path: Path) -> str:
+    """The name of the IDs, which the command line cannot do without."""
+    if record.id is None:
+        raise InputError(f"{path} holds no IDs. Save it with save(path, cohort=..., id=...).")
+    return record.id
+
+
+def read_cohort(
+    inputs: Inputs, path: Path, id: str, needs: Needs, also: tuple[str, ...] = ()
+) -> DataFile:
+    """Those of the needed columns that the cohort has."""
+    return inputs.read(path, _hints(id, needs, (*needs.columns, *also, *(needs.possible or ()))))
+
+
+def read_pilot(
+    inputs: Inputs, path: Path, settings: Settings, cohort: DataFile, id: str
+) -> DataFile:
+    """The pilot. If it lists units of the cohort by ID, it need not repeat their columns."""
+    formulas = [text for text in settings.impute if not is_code(text)]
+    if not formulas:
+        raise InputError("--pilot is for fitting the formulas of `impute`, and there are none.")
+    outcomes = tuple(name for text in formulas for name in outcome_of(text))
+    names = tuple(dict.fromkeys(name for text in formulas for name in columns_of(text)))
+    pilot = inputs.read(path, Hints(columns=outcomes, optional=names))
+    if lacking := [name for name in names if name not in pilot.frame]:
+        try:
+            pilot = inputs.read(path, Hints(id=id, columns=outcomes, optional=names))
+        except InputError as error:
+            raise (
+                no_column(pilot.name, lacking[0], pilot.headers)
+                if "no column" in str(error)
+                else error
+            ) from None
+        require_columns(cohort, lacking)
+        borrowed = cohort.frame[lacking].iloc[positions_in(cohort, pilot, id)]
+        inputs.output.assume(f"{pilot.name}: {listing(lacking)} taken from {cohort.name} by ID.")
+        pilot = replace(pilot, frame=pilot.frame.join(borrowed.reset_index(drop=True)))
+    return pilot
+
+
+def require_columns(file: DataFile, names: list[str], remedy: str = "") -> None:
+    """Name the first of `names` that `file` lacks."""
+    for name in names:
+        if name not in file.frame:
+            raise InputError(f"{no_column(file.name, name, file.headers)} {remedy}".strip())
+
+
+def stored_path(record: Record, path: Path, role: str) -> Path | None:
+    """Where the record at `path` says that a file is."""
+    name = record.command.get(role)
+    return _beside(path, name) if isinstance(name, str) else None
+
+
+def remember(
+    path: Path, settings: Settings, inputs: Inputs, **files: Path | None
+) -> dict[str, Any]:
+    """What a record at `path` keeps of a command. Paths are relative, so the folder may move."""
+
+    def relative(file: Path) -> str:
+        try:
+            return Path(os.path.relpath(file.resolve(), path.resolve().parent)).as_posix()
+        except ValueError:  # another drive
+            return str(file.resolve())
+
+    reading = {relative(file): options for file, options in inputs.remembered.items() if options}
+    named = {role: relative(file) for role, file in files.items() if file is not None}
+    return {**named, "settings": settings.chosen(), "reading": reading}
+
+
+def _beside(record: Path, name: str) -> Path:
+    path = record.resolve().parent / name.replace("\0", "")
+    near = Path(os.path.normpath(path))
+    return near.relative_to(Path.cwd()) if near.is_relative_to(Path.cwd()) else near
+
+
+def _hints(id: str, needs: Needs, spellings: tuple[str, ...]) -> Hints:
+    optional = tuple(name for name in dict.fromkeys(spellings) if name != id)
+    if needs.possible is None:
+        return Hints(id=id, columns=(), optional=optional)
+    return Hints(id=id, optional=optional, strict=(*needs.columns, *needs.possible))
