@@ -55,4 +55,7 @@ def prepare_cohort(
         theta = np.asarray(bound.fit().theta)
     else:
         theta = bound.unflatten.flatten(truth, bound.names, "truth")
+    if bound.guess is None:
+        # Only formula models lack a guess. They have one maximum, so the start just saves steps.
+        studies = {name: (s._replace(start=theta), d) for name, (s, d) in studies.items()}
     return Cohort(data, Table(data).n_rows, studies, bound.names, theta)

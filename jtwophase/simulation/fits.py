@@ -30,7 +30,9 @@ class Job(NamedTuple):
 @in_float64
 def fit_all(jobs: Sequence[Job], shared: bool) -> list[Outcome]:
     """The outcome of each job, as host arrays. `shared` says that they all have one study."""
-    rows = capacity(max((job.index.size for job in jobs), default=0))
+    # Thousands of fits repay a tighter padding than a single one does.
+    largest = max((job.index.size for job in jobs), default=0)
+    rows = max(capacity(1), capacity(8 * largest) // 8)
     alike = defaultdict(list)
     for position, job in enumerate(jobs):
         alike[None if shared else _signature(job.study)].append(position)

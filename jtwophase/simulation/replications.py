@@ -49,7 +49,7 @@ class Replications:
                 try:
                     with self._noting(f"design {name!r}"):
                         sample = _checked(strategy(cohort.data, int(draw_seeds[rep])), cohort)
-                    ready[rep] = cohort, *pad_sample(sample)
+                    ready[rep] = cohort, *pad_sample(sample, sample.n)
                 except (InputError, ConvergenceError) as error:
                     self.failures[d, :, rep] = f"no usable sample: {error}"
                     refusals += [error] * isinstance(error, InputError)
