@@ -13,7 +13,7 @@ from ..devices import capacity, in_float64
 from ..errors import InputError, listing, warn
 from ..tables import Table
 from .design_model import BoundDesign, BuiltIn, example_draws
-from .formula import Coding, Source
+from .formula import Coding
 from .newton import DIVERGED, drifting, require_converged
 from .parameters import Layout
 from .pilot import Pilot, as_pilot, is_sample
@@ -25,6 +25,7 @@ from .regression import (
     specify,
 )
 from .regression_step import Regression, counts_needed
+from .source import Source
 from .variables import Variable, discrete_variable, pad_rows
 
 _fit = jax.jit(Regression.fit)
@@ -155,8 +156,7 @@ class Conditional(BuiltIn):
         step, columns = specification.step(coding, source)
         step = replace(step, coef=settled.coef, sd=np.float64(settled.sd))
         if step.family == "poisson" and not set(coding.reads) & set(earlier.variables):
-            eta = step.row.fixed(columns) @ step.coef + sum(o(columns) for o in step.row.offsets)
-            step = replace(step, n_counts=counts_needed(np.exp(min(eta.max(), 20.0))))
+            step = replace(step, n_counts=counts_needed(_poisson_means(step, columns).max()))
         variable = specification.variable
         if isinstance(self._recipe, _Guess):
             drawn = example_draws((*earlier.steps, step), earlier.columns | columns, table.n_rows)
@@ -199,12 +199,13 @@ def _guessed(terms: Any, name: str, family: str | None, sd: Any, levels: Any) ->
 @in_float64
 def _fit_to(parsed: Any, pilot: Pilot, ridge: float | None) -> _Settled:
     table, rows, weights = pilot
-    specification = specify(*parsed, table, rows)
+    terms, name, family = parsed
+    specification = specify(terms, name, family, table, rows)
     source = Source(table, rows, remedy="Fill it in, or leave that unit out of the pilot.")
-    coding = Coding(specification.terms, source)
+    coding = Coding(terms, source)
     step, columns = specification.step(coding, source)
     names, size = specification.coefficient_names(coding), len(weights)
-    what = f"The model {specification.terms.text!r}"
+    what = f"The model {terms.text!r}"
     if specification.is_continuous and size <= len(names):
         raise InputError(f"{what} has {len(names)} coefficients, and needs more than {size} units.")
     response = specification.variable.encode(table, step.name, rows)
@@ -219,16 +220,21 @@ def _fit_to(parsed: Any, pilot: Pilot, ridge: float | None) -> _Settled:
             f"ridge={ridge}. Give `ridge` yourself to choose the penalty and end this warning."
         )
     require_converged(solution, names, what)
-    if parsed[2] is None and step.family == "poisson":
+    if family is None and step.family == "poisson":
         _doubt_poisson(fitted, columns, response, weights)
     origin = {"pilot": size, "weighted": rows is not None, "ridge": float(ridge or 0.0)}
     return _Settled(specification, coding, fitted.coef, float(fitted.sd), origin)
 
 
+def _poisson_means(step: Regression, columns: Any) -> Floats:
+    """On the host, for a regression whose predictors are all observed."""
+    offset = sum(node(columns) for node in step.row.offsets)
+    return np.exp(np.clip(step.row.fixed(columns) @ step.coef + offset, -300, 300))
+
+
 def _doubt_poisson(step: Regression, columns: Any, counts: Floats, weights: Floats) -> None:
     """Whole numbers are often scores or rounded measurements, whose spread is not Poisson's."""
-    offset = sum(node(columns) for node in step.row.offsets)
-    mean = np.exp(step.row.fixed(columns) @ step.coef + offset)
+    mean = _poisson_means(step, columns)
     ratio = np.average((counts - mean) ** 2 / mean, weights=weights)
     if abs(np.log(max(ratio, 1e-12))) > np.log(2) + 3 * np.sqrt(2 / len(counts)):
         warn(

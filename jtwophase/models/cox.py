@@ -12,11 +12,12 @@ from ..devices import in_float64
 from ..errors import InputError
 from ..tables import Table
 from .bound import BoundModel
-from .formula import Coding, Row, Source, scalar
+from .formula import Coding, Row, scalar
 from .formula_model import FormulaModel, require_allowed
 from .likelihood import Likelihood, without_unweighted
 from .newton import Objective
 from .nodes import Node
+from .source import Source
 from .terms import Expression, callers_scope, parse
 from .variables import Columns, Variable, pytree, take_rows
 

@@ -182,7 +182,7 @@ class _FreezeSummaries(ast.NodeTransformer):
     def visit_Lambda(self, node: ast.expr) -> ast.expr:
         return node
 
-    visit_ListComp = visit_GeneratorExp = visit_DictComp = visit_Lambda  # type: ignore[assignment]
+    visit_ListComp = visit_GeneratorExp = visit_DictComp = visit_Lambda
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)

@@ -9,9 +9,10 @@ import numpy as np
 from ..checks import Floats, as_floats
 from ..errors import InputError
 from .bound import BaseModel, BoundModel
-from .formula import Coding, Learned, Source
+from .formula import Coding
 from .likelihood import Likelihood
 from .parameters import Layout
+from .source import Learned, Source
 from .terms import Terms
 
 

@@ -13,10 +13,11 @@ from ..errors import InputError
 from ..tables import Table
 from .bound import BoundModel
 from .families import FAMILIES, LINKS
-from .formula import Coding, Row, Source, scalar
+from .formula import Coding, Row, scalar
 from .formula_model import FormulaModel, require_allowed
 from .likelihood import Likelihood
 from .nodes import Node
+from .source import Source
 from .terms import parse
 from .variables import STATIC, Columns, Variable, pytree
 

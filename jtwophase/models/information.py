@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..checks import Floats
 from ..errors import InputError, listing
@@ -66,5 +67,5 @@ def traced_inverse(information: jax.Array) -> jax.Array:
     return jnp.linalg.inv(information / outer) / outer
 
 
-def _named(names: Sequence[str], involved: np.ndarray) -> str:
-    return listing(names[j] for j in np.flatnonzero(involved))
+def _named(names: Sequence[str], involved: ArrayLike) -> str:
+    return listing(names[j] for j in np.flatnonzero(involved).tolist())

@@ -3,18 +3,19 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..checks import Ints
-from ..devices import in_float64
-from ..errors import InputError, listing
+from ..devices import capacity, in_float64
+from ..errors import InputError, listing, warn
 from ..tables import Table
 from .bound import BaseModel, BoundModel
 from .likelihood import UserLikelihood
 from .parameters import Layout
 from .tracing import trace
-from .variables import Variable
+from .variables import Variable, pad_rows
 
 
 class Model(BaseModel):
@@ -91,7 +92,7 @@ class Model(BaseModel):
                 f"The log-density must return a scalar for one unit, but returns {found}. "
                 "If the unit has several terms, return their sum."
             )
-        return BoundModel(
+        bound = BoundModel(
             names=self._names,
             unflatten=layout,
             guess=guess,
@@ -102,6 +103,40 @@ class Model(BaseModel):
             reads=function.reads,
             outcomes=None,
         )
+        indices = [name for name, kind in function.casts if kind is int]
+        if indices and set(indices) <= set(columns):
+            _doubt_indices(bound, indices, supplied or {})
+        return bound
+
+
+def _doubt_indices(bound: BoundModel, indices: list[str], supplied: Mapping[str, Variable]) -> None:
+    """JAX reads the last element for an index past the end, as when codes start from 1."""
+    size = capacity(len(bound.rows))
+    drawn = {name: np.ones(supplied[name].shape) for name in bound.reads if name in supplied}
+    with jax.ensure_compile_time_eval():
+        beyond = _out_of_bounds(bound.likelihood, bound.start, pad_rows(bound.columns, size), drawn)
+        if not isinstance(beyond, jax.core.Tracer) and np.any(beyond := np.asarray(beyond)):
+            k = int(np.argmax(beyond))
+            values = ", ".join(f"{name} = {bound.columns[name][k].astype(int)}" for name in indices)
+            warn(
+                f"The log-density uses an index past the end of an array in row {bound.rows[k]} "
+                f"({values}), and JAX takes the last element instead. "
+                "Indices count from 0: recode the column, or lengthen the array."
+            )
+
+
+@jax.jit
+def _out_of_bounds(likelihood: UserLikelihood, theta: Any, columns: Any, drawn: Any) -> Any:
+    from jax.experimental import checkify
+
+    def one(unit: Any) -> jax.Array:
+        checked = checkify.checkify(likelihood.log_density, checkify.index_checks)
+        flags = [
+            leaf for leaf in jax.tree.leaves(checked(theta, unit | drawn)[0]) if leaf.dtype == bool
+        ]
+        return jnp.any(jnp.array(flags, dtype=bool))
+
+    return jax.vmap(one)(columns)
 
 
 def _as_names(names: Any, size: int) -> tuple[str, ...]:

@@ -11,8 +11,9 @@ from ..checks import Floats, Ints, as_choice, require_each
 from ..devices import in_float64
 from ..errors import InputError, listing
 from ..tables import Table
-from .formula import Coding, Source
+from .formula import Coding
 from .regression_step import Regression
+from .source import Source
 from .terms import Terms, parse
 from .variables import Variable, discrete_variable, is_categorical, levels_of, measured_values
 

@@ -153,7 +153,8 @@ def parse(formula: Any, *, with_outcome: bool) -> Terms:
             return Expression.of_column(factor.expr)
         return Expression.of_code(factor.expr, scope)
 
-    terms, factors, offsets = [], {}, []
+    terms, offsets = [], []
+    factors: dict[str, Expression] = {}
     for term in right:
         parts = {factor.expr: expression(factor) for factor in _named(term)}
         if any(part.function == "offset" for part in parts.values()):

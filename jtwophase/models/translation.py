@@ -73,8 +73,9 @@ class Translation:
             node = self._translate(tree)
             drops_first = reduced and factor.spans_intercept
             return Apply(_without_first, (node,), {}) if drops_first else node
-        is_coded = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C"
-        inner = self._translate(tree.args[0] if is_coded else tree)  # type: ignore[attr-defined]
+        if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C":
+            tree = tree.args[0]
+        inner = self._translate(tree)
         return Lookup.of(inner, _floats(pd.Series(factor.levels)), factor.level_table(reduced)[0])
 
     def _lone_discrete(self, tree: ast.expr) -> str | None:
@@ -159,7 +160,8 @@ class Translation:
         return Piecewise.of(inner, basis, knots, degree)
 
     def _on_host(self, reduced: bool, width: int) -> Node:
-        arguments, labels = [], {}
+        arguments: list[Node] = []
+        labels = {}
         for name in dict.fromkeys(self.factor.variables.values()):
             if np.ndim(values := self.observed.get(name, self.factor.training[name])) > 1:
                 raise InputError(

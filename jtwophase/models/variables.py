@@ -1,7 +1,7 @@
 """Variables that a design model or an imputation supplies, and how they become numbers."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -19,7 +19,7 @@ STATIC = {"static": True}
 _Class = TypeVar("_Class", bound=type)
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
 def pytree(cls: _Class) -> _Class:
     """A frozen dataclass that can be an argument of `jit`, keyed by its `STATIC` fields."""
     return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))  # type: ignore

@@ -1,0 +1,141 @@
+"""Where a formula's factors get their values: a table, or variables yet to be supplied."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import Floats, Ints
+from ..errors import InputError, listing
+from ..tables import Table
+from .factors import Factor, Values, take_values
+from .nodes import Given, Node
+from .terms import Expression
+from .tracing import UNMEASURED, require_column
+from .translation import Translation
+from .variables import Variable, find_levels, measured_values
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Rows of a table, with the variables that will be supplied in place of its columns."""
+
+    table: Table
+    rows: Ints | None = None
+    supplied: Mapping[str, Variable] = field(default_factory=dict)
+    remedy: str = UNMEASURED
+
+    @functools.cached_property
+    def positions(self) -> Ints:
+        """Where the rows stand in the table."""
+        return np.arange(self.table.n_rows) if self.rows is None else self.rows
+
+    def learn(self, expression: Expression) -> "Learned":
+        """Set up a factor from every row that has its variables, or else from their examples.
+
+        The same table thus gives the same knots and levels in design, imputation and fitting.
+        """
+        table = self.table
+        variables = expression.variables({*table.names, *self.supplied})
+        if not variables:
+            raise InputError(f"`{expression.text}` in the formula reads no column.")
+        names = list(dict.fromkeys(variables.values()))
+        self.require(names)
+        gaps = {name: table.missing(name) for name in names if name in table}
+        measured = [name for name in gaps if not gaps[name].all()]
+        complete = np.flatnonzero(~np.any([gaps[name] for name in measured], axis=0))
+        if not measured or not complete.size:
+            measured = [name for name in names if name not in self.supplied]
+            complete = self.positions
+        everyone = self.rows is None and len(complete) == table.n_rows
+        values = {n: measured_values(table, n, None if everyone else complete) for n in measured}
+        values |= {name: self.supplied[name].examples() for name in names if name not in values}
+        for name in set(names) & set(self.supplied):
+            values[name] = _with_every_level(values[name], self.supplied[name])
+        longest = max(map(len, values.values()))
+        for name, column in values.items():
+            if len(column) < longest:
+                values |= take_values({name: column}, np.arange(longest) % len(column))
+        return Learned(Factor(expression, variables, values), self, complete)
+
+    def require(self, names: list[str]) -> None:
+        """Check that the table has these variables in every row, unless they are supplied."""
+        for name in names:
+            if name not in self.supplied:
+                require_column(self.table, name, self.supplied)
+                self.table.require_complete([name], self.rows, self.remedy)
+
+
+def _with_every_level(values: Any, variable: Variable) -> Any:
+    if variable.levels is None:
+        return values
+    seen = set(find_levels(variable.levels, values).tolist())
+    unseen = [level for j, level in enumerate(variable.levels) if j not in seen]
+    if not unseen:
+        return values
+    longer = pd.Series([*values, *unseen])
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        order = dict.fromkeys([*values.cat.categories, *variable.levels])
+        return longer.astype(pd.CategoricalDtype(list(order)))
+    return longer
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """A factor, with the source and the rows of it from which it was set up."""
+
+    factor: Factor
+    origin: Source
+    complete: Ints
+
+    @property
+    def reads(self) -> list[str]:
+        """The user's names of its variables."""
+        return list(dict.fromkeys(self.factor.variables.values()))
+
+    def varies(self, source: Source) -> bool:
+        """Whether it reads a supplied variable."""
+        return any(name in source.supplied for name in self.reads)
+
+    def _observed(self, source: Source) -> Values:
+        source.require(self.reads)
+        names = [name for name in self.reads if name not in source.supplied]
+        return {name: measured_values(source.table, name, source.rows) for name in names}
+
+    def columns(self, source: Source, reduced: bool) -> Floats:
+        """Its finite coded columns for the rows of `source`, in which it must not vary."""
+        if source is self.origin:
+            matrix = self.factor.columns(reduced, rows=self.complete)[0]
+            if source.rows is not None:
+                matrix = matrix[np.searchsorted(self.complete, source.rows)]
+        else:
+            self.factor.require_row_wise()
+            matrix = self.factor.columns(reduced, self._observed(source), source.positions)[0]
+        if not np.isfinite(matrix).all():
+            k, j = np.argwhere(~np.isfinite(matrix))[0]
+            raise InputError(
+                f"`{self.factor.text}` is {matrix[k, j]} in row {source.positions[k]} of "
+                f"`{source.table.role}`. Correct {listing(self.reads)} there, or the formula."
+            )
+        return matrix
+
+    def node(self, source: Source, reduced: bool, key: str) -> tuple[Node, dict[str, Floats]]:
+        """Its columns as a JAX function of a unit, and what the unit must hold for that."""
+        if self.varies(source):
+            translation = Translation(self.factor, source.supplied, self._observed(source), key)
+            return translation.node(reduced), translation.columns
+        matrix = self.columns(source, reduced)
+        return Given(f"({key})"), {f"({key})": matrix[:, 0] if matrix.shape[1] == 1 else matrix}
+
+    def numbers(self, what: str, *, two_levels: bool = False) -> Floats:
+        """The values it was set up with, which must be one column of numbers."""
+        levels = self.factor.levels
+        matrix = self.factor.columns(True)[0]
+        if matrix.shape[1] != 1 or (levels is not None and not two_levels):
+            found = f"the levels {listing(levels)}" if levels else f"{matrix.shape[1]} columns"
+            wanted = "be 0 or 1, or have two levels" if two_levels else "be one column of numbers"
+            raise InputError(f"{what} `{self.factor.text}` must {wanted}, but has {found}.")
+        return matrix[:, 0]

@@ -1,0 +1,63 @@
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.duration.hazard_regression import PHReg
+
+import jtwophase as jt
+from jtwophase.models.cox import CoxLikelihood
+from jtwophase.models.variables import take_rows
+from jtwophase.tables import Table
+
+REFERENCE = pd.read_csv(Path(__file__).with_name("cox_reference.csv"))
+MODEL = jt.cox("x + z", "time", "event")
+
+
+def test_weighted_ties_agree_with_r_in_any_order_and_with_padding():
+    bound = jt.cox("x + group + offset(shift)", "time", "status == 2").bind(Table(REFERENCE))
+    assert bound.names == ("x", "group[T.b]", "group[T.c]")
+    assert bound.outcomes == ("time", "status")
+    solution = bound.fit(REFERENCE.w.to_numpy())
+    np.testing.assert_allclose(solution.theta, REFERENCE.coef[:3], rtol=1e-8)
+    rows = np.concatenate([np.arange(20), np.random.default_rng(0).permutation(60)])
+    weights = REFERENCE.w.to_numpy()[rows] * (np.arange(80) >= 20)
+    columns = take_rows(bound.columns, rows)
+    columns["(matrix)"][:5] = np.nan
+    influence = jax.jit(CoxLikelihood.influence)(bound.likelihood, solution, columns, weights)
+    wanted = REFERENCE.filter(like="h.").to_numpy()[rows] * (weights > 0)[:, None]
+    np.testing.assert_allclose(influence, wanted, atol=1e-9)
+
+
+@pytest.mark.parametrize("times", ["time", "dose", "one"])
+def test_fits_agree_with_statsmodels_far_from_the_origin(times, data):
+    data = data.assign(one=1.0)
+    wanted = PHReg(data[times], data[["x", "z"]], data.event, ties="efron").fit()
+    solution = jt.cox("x + z", times, "event").bind(Table(data.assign(z=data.z + 1e6))).fit()
+    np.testing.assert_allclose(solution.theta, wanted.params, atol=1e-7)
+    np.testing.assert_allclose(np.linalg.inv(solution.information), wanted.cov_params(), rtol=1e-6)
+
+
+def test_a_group_without_events_and_a_constant_are_named(data):
+    with pytest.raises(jt.ConvergenceError, match="estimate of 'z':"):
+        MODEL.bind(Table(data.assign(z=data.flag * (1 - data.event)))).fit()
+    with pytest.raises(jt.InputError, match="identify 'z':"):
+        MODEL.bind(Table(data.assign(z=0.3))).fit()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("time ~ x", "time", "event"), "right-hand side"),
+        (("x", "time", "stage"), r"1 for an event.*row \d"),
+        (("x", "time", "stage > 9"), "no event"),
+        (("x", "tim", "event"), "Did you mean 'time'"),
+        (("x", "site", "event"), "one column of numbers"),
+        (("x", [1.0], "event"), "name of a column"),
+        (("x + strata(site)", "time", "event"), "strata"),
+    ],
+)
+def test_bad_input(arguments, message, data):
+    with pytest.raises(jt.InputError, match=message):
+        jt.cox(*arguments).bind(Table(data))

@@ -1,0 +1,95 @@
+import jax
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from formulaic import model_matrix
+from scipy import stats
+
+import jtwophase as jt
+from jtwophase.models.bound import _fit
+from jtwophase.models.design_model import bind_design
+from jtwophase.tables import Table
+
+links = sm.families.links
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
+@pytest.mark.parametrize(
+    ("outcome", "family", "link", "peer"),
+    [
+        ("level", "gaussian", None, sm.families.Gaussian()),
+        ("y", "binomial", None, sm.families.Binomial()),
+        ("y", "binomial", "probit", sm.families.Binomial(links.Probit())),
+        ("y", "binomial", "cloglog", sm.families.Binomial(links.CLogLog())),
+        ("visits", "poisson", None, sm.families.Poisson()),
+        ("cost", "gamma", None, sm.families.Gamma(links.Log())),
+        ("cost", "gamma", "inverse", sm.families.Gamma()),
+    ],
+)
+def test_weighted_fits_with_offsets_agree_with_statsmodels(outcome, family, link, peer, data):
+    model = jt.glm(f"{outcome} ~ x + site + offset(log(dose) / 9)", family, link=link)
+    bound = model.bind(Table(data))
+    matrix = model_matrix("x + site", data)
+    wanted = sm.GLM(data[outcome], matrix, peer, np.log(data.dose) / 9, var_weights=data.w)
+    assert list(bound.names) == list(matrix.columns)
+    assert bound.outcomes == (outcome,)
+    assert bound.guess is None
+    fitted = bound.fit(data.w.to_numpy()).theta
+    np.testing.assert_allclose(fitted, wanted.fit(tol=1e-13).params, atol=1e-7)
+
+
+def test_a_text_outcome_models_its_second_level(data):
+    text = jt.glm("kind ~ x", "binomial").bind(Table(data)).fit()
+    coded = jt.glm("I(kind == 'good') ~ x", "binomial").bind(Table(data)).fit()
+    np.testing.assert_array_equal(text.theta, coded.theta)
+
+
+def test_an_outcome_that_phase_two_measures(data):
+    table = Table(data.drop(columns="dose"))
+    design = bind_design(jt.conditional("log(dose) ~ z", data), table)
+    bound = jt.glm("log(dose) ~ z", dispersion=4.0).bind(table, supplied=design.variables)
+    unit = {name: column[0] for name, column in bound.columns.items()} | {"dose": 3.0}
+    value = jax.jit(bound.likelihood.log_density)(np.array([1.0, 2.0]), unit)
+    assert value == pytest.approx(stats.norm.logpdf(np.log(3), 1 + 2 * data.z[0], 2))
+
+
+def test_the_gamma_density_is_normalized_in_its_dispersion(data):
+    bound = jt.glm("cost ~ 1", "gamma").bind(Table(data))
+    likelihood, theta = bound.likelihood.with_dispersion(0.25), np.array([np.log(2)])
+    unit = {name: column[0] for name, column in bound.columns.items()}
+    wanted = stats.gamma.logpdf(data.cost[0], 4, scale=0.5)
+    assert jax.jit(likelihood.log_density)(theta, unit) == pytest.approx(wanted)
+    assert likelihood.squared_residual(theta, unit) == pytest.approx((data.cost[0] / 2 - 1) ** 2)
+
+
+def test_the_same_formula_on_other_data_compiles_nothing(data):
+    jt.glm("kind ~ x", "binomial").bind(Table(data)).fit()
+    compiled = _fit._cache_size()
+    jt.glm("kind ~ x", "binomial", [0.1, 0.2]).bind(Table(data[50:])).fit()
+    assert _fit._cache_size() == compiled
+
+
+def test_theta_by_name(data):
+    model = jt.glm("y ~ x", "binomial", {"x": 2.0, "Intercept": 1.0})
+    assert model.bind(Table(data)).guess.tolist() == [1, 2]
+    assert model.bind(Table(data), theta=[3, 4]).guess.tolist() == [3, 4]
+    for theta, message in [([1], "2 parameters: 'Intercept', 'x'"), ({"x": 1}, "'Intercept'")]:
+        with pytest.raises(jt.InputError, match=message):
+            model.bind(Table(data), theta=theta)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"formula": "stage ~ x", "family": "binomial"}, r"between 0 and 1.*in row \d"),
+        ({"formula": "site ~ x", "family": "binomial"}, "two levels"),
+        ({"formula": "x ~ z", "family": "poisson"}, "0 or more"),
+        ({"formula": "visits ~ z", "family": "gamma"}, "positive"),
+        ({"formula": "y ~ z", "family": "binomal"}, "Did you mean 'binomial'"),
+        ({"formula": "y ~ z", "link": "logit"}, "`link` cannot"),
+        ({"formula": "y ~ z", "family": "poisson", "dispersion": 2}, "no `dispersion`"),
+    ],
+)
+def test_bad_input(arguments, message, data):
+    with pytest.raises(jt.InputError, match=message):
+        jt.glm(**arguments).bind(Table(data))
