@@ -105,7 +105,7 @@ def _require_agreement(problem: Problem, draws: int | None, single: bool) -> Non
     require_same(
         {
             "the model's parameters": model.names,
-            "what the model's formula learnt from the rows": getattr(model, "state", ""),
+            "what the model's formula learnt from the rows": model.state,
             "`theta`": repr(model.guess if model.guess is None else model.guess.tolist()),
             "the design model": (design.settings, design.steps),
             "`draws`, `seed`, `condition_on_outcome` or `precision`": (

@@ -137,7 +137,7 @@ class CoxExpectation(Expectation):
             # The first-order baseline counts the mean of each risk set twice in the curvature.
             twice = total(risk.score.T @ self.columns[HAZARD_SLOPE])
             information = found.information - (twice + twice.T) / 2
-            # Of a constant covariate, centring leaves rounding, which must not pass for information.
+            # Centring leaves rounding of a constant covariate, which is no information.
             rounding = 1e-20 * self.cohort_size * self._profile.centre[:-1] ** 2
             varies = ~(np.abs(np.diag(information)) <= rounding)
         objective = found.objective + total(self._jump[:, 0].sum())
@@ -156,7 +156,7 @@ class CoxExpectation(Expectation):
         self._centred = True
 
     def _settle(self, theta: Floats, rule: Rule, conditioned: bool) -> Moments:
-        """Alternate between risks and baseline (EM), since conditioning makes each need the other."""
+        """Alternate between risks and baseline (EM): under conditioning each needs the other."""
         groups, n_groups, *events = self._timeline
         tolerance = 1e-5 if self.plan.single else 1e-7
         for _ in range(_MOST_ROUNDS):

@@ -1,13 +1,15 @@
 """A model and a design model joined to a cohort, and what follows for the outcome."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
+import pandas as pd
 
 from ..checks import Floats, as_seed
 from ..errors import InputError, listing
-from ..models.bound import BoundModel, as_model
+from ..models.bound import BaseModel, BoundModel, as_model
 from ..models.design_model import BoundDesign, bind_design
 from ..tables import Table
 from .rules import Rule, choose_rule
@@ -38,7 +40,10 @@ def pose(
         )
     model, seed, table = as_model(model), as_seed(seed), Table(cohort)
     design = bind_design(design_model, table)
-    bound = model.bind(table, None, design.variables, theta)
+    try:
+        bound = model.bind(table, None, design.variables, theta)
+    except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError):
+        bound = _bind_unseen(model, table, design, theta)
     columns = design.columns | bound.columns
     read = {name for names in design.reads for name in names}
     outcomes = bound.outcomes or ()
@@ -74,3 +79,27 @@ def pose(
     rule = choose_rule(design.steps, columns, seed)
     ignores |= conditioned
     return Problem(bound, design, columns, rule, conditioned, ignores, tuple(doubts))
+
+
+def _bind_unseen(model: BaseModel, table: Table, design: BoundDesign, theta: Any) -> BoundModel:
+    """Bind a formula when the design model is being traced, and so has no values to show it.
+
+    Made-up values serve as well, provided that the formula learns nothing from them.
+    """
+
+    def bind(values: Floats) -> BoundModel:
+        made_up = {
+            name: replace(variable, examples=pd.Series(values).copy)
+            for name, variable in design.variables.items()
+            if variable.levels is None
+        }
+        return model.bind(table, None, design.variables | made_up, theta)
+
+    first, second = bind(np.linspace(0.1, 0.9, 50)), bind(np.linspace(0.2, 0.6, 40))
+    if (first.names, first.state) != (second.names, second.state):
+        raise InputError(
+            f"The formula takes levels, knots or a scale from {listing(design.variables)}, which "
+            "a design model cannot show while it is traced. Put typical values in the cohort, "
+            "in a column of that name; they serve for nothing else."
+        )
+    return first

@@ -50,8 +50,8 @@ def require_same(values: Mapping[str, Any]) -> None:
         if differs.any():
             raise InputError(
                 f"Processes 0 and {np.argmax(differs)} differ in {subject}. Every process must "
-                "pass the same arguments but for its rows. A formula learns from the rows it "
-                "sees: give it levels, knots and bounds outright, and centre or scale beforehand."
+                "pass the same arguments but for its rows. If a formula is the cause, give it "
+                "levels, knots and bounds outright, and centre or scale beforehand."
             )
 
 

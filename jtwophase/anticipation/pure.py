@@ -60,9 +60,10 @@ def influence(
         IPW needs; the plain mean of h is not.
     """
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(theta))
-    problem = pose(
-        model, cohort, design_model, None if traced else theta, seed, condition_on_outcome
-    )
+    # Binding computes with the cohort's values, which the caller's `jit` must not trace.
+    with jax.core.eval_context():
+        guess = None if traced else theta
+        problem = pose(model, cohort, design_model, guess, seed, condition_on_outcome)
     bound, columns = problem.model, problem.columns
     flat = _flattened(theta, bound) if traced else bound.guess
     if flat is None:
@@ -136,7 +137,7 @@ def _influence(
 def _profiled(
     likelihood: Any, theta: Array, columns: Columns, times: Any, expected: Any, rounds: int
 ) -> tuple[Integrand, Columns, Array, Any]:
-    """The traceable twin of `CoxExpectation`: the integrand, its columns, and what it leaves out."""
+    """`CoxExpectation` in traceable form: the integrand, its columns, and what it leaves out."""
     groups, event_times, tied_before = times
     empty = jax.tree.map(jnp.asarray, empty_baseline(len(groups), theta.size))
     profile = Profile(likelihood, jnp.asarray(PREDICTOR), theta, jnp.zeros(theta.size + 1))

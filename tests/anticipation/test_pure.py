@@ -52,3 +52,17 @@ def test_what_it_cannot_estimate_is_asked_for():
         jt.influence(jt.glm("y ~ x", theta=[0, 1]), DATA, noisy, condition_on_outcome=True)
     with pytest.raises(jt.InputError, match="one value for each"):
         jax.jit(lambda theta: jt.influence(MODEL, DATA, theta=theta))(np.zeros(3))
+
+
+def test_a_formula_works_while_the_design_model_is_traced():
+    def size(formula, design_model):
+        model = jt.glm(formula, family="binomial")
+        return jt.influence(model, DATA.drop(columns="x"), design_model, theta=THETA, draws=2)
+
+    def scaled(sd):
+        return lambda key, unit: {"x": 0.8 * unit["z"] + sd * jax.random.normal(key)}
+
+    found = jax.jit(lambda sd: size("y ~ x + a + b", scaled(sd)))(0.6)
+    assert_close(found, jax.jit(lambda: size("y ~ x + a + b", noisy))(), 1e-5)
+    with pytest.raises(jt.InputError, match="typical values"):
+        jax.jit(lambda sd: size("y ~ center(x) + a + b", scaled(sd)))(0.6)
