@@ -8,7 +8,7 @@ import numpy as np
 
 import jtwophase as jt
 
-from ..io.export import for_survey, r_lines
+from ..io.export import for_survey, r_lines, well_posed
 from ..io.reader import DataFile
 from ..io.writing import atomic, csv_bytes
 from .inputs import naming_rows
@@ -59,7 +59,7 @@ def export_study(
     if settings.estimator == "raking":
         remedy = "Give the laboratory's files of every wave, or export with `estimator=ipw`."
         study.require_measured(data, needs_of(replace(settings, impute=())).columns, remedy)
-        auxiliaries = _fit(study, settings, data)._auxiliaries
+        auxiliaries = well_posed(_fit(study, settings, data)._auxiliaries, sample)
     frame = for_survey(data.frame, sample, auxiliaries)
     with atomic(out) as scratch:
         scratch.write_bytes(csv_bytes(frame))

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from ..checks import Floats
 from ..errors import InputError, listing
+from .categories import merge_spellings
 from .dates import read_dates
 from .grid import Column, Grid, Hints
 from .layout import as_mask, blank_where
@@ -141,15 +142,7 @@ def _read_text(grid: Grid, column: Column, hints: Hints, numeric: bool) -> pd.Se
     if (values := read_numbers(grid, bare, hints.decimal, numeric)) is not None:
         return _narrowed(_without_codes(values, hints))
     del grid.assumed[said:]
-    labels = read_labels(grid, column, hints)
-    spellings: dict[str, str] = {}
-    for label in labels[:100_000].dropna().unique()[:1000]:
-        if (other := spellings.setdefault(label.casefold(), label)) != label:
-            grid.assumed.append(
-                f"In column {column.name!r}, {other!r} is not the same as {label!r}."
-            )
-            break
-    return labels
+    return merge_spellings(grid, column, read_labels(grid, column, hints))
 
 
 def _code_example(cells: pa.Array) -> str | None:

@@ -19,10 +19,22 @@ def for_survey(data: pd.DataFrame, sample: Sample, auxiliaries: Floats | None) -
         labels, codes = as_groups(sample.strata, "strata")
         columns |= {"stratum": codes + 1, "label": labels[codes]}
     if auxiliaries is not None:
-        # R's convergence test is in absolute terms, so it needs variables of a common size.
-        spread = np.where(auxiliaries.std(axis=0) > 0, auxiliaries.std(axis=0), 1)
-        columns |= {f"aux{j}": values for j, values in enumerate((auxiliaries / spread).T, 1)}
+        columns |= {f"aux{j}": values for j, values in enumerate(auxiliaries.T, 1)}
     return data.assign(**{_PREFIX + name: values for name, values in columns.items()})
+
+
+def well_posed(auxiliaries: Floats, sample: Sample) -> Floats:
+    """Auxiliaries that give the same weights, but of unit size and without the redundant ones."""
+    from scipy.linalg import qr
+
+    drawn = auxiliaries[sample.selected]
+    spread = drawn.std(axis=0)
+    varying = np.flatnonzero(spread > 1e-12 * np.abs(drawn).max(axis=0))
+    standard = (drawn - drawn.mean(axis=0))[:, varying] / spread[varying]
+    triangle, order = qr(standard, mode="r", pivoting=True)
+    rank = int(np.sum(np.abs(np.diag(triangle)) > 1e-6 * np.sqrt(len(drawn))))
+    kept = np.sort(varying[order[:rank]])
+    return auxiliaries[:, kept] / spread[kept]
 
 
 def r_lines(file: Path, id: str, sample: Sample, n_auxiliaries: int) -> str:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..checks import Bools, Ints
 from ..errors import InputError, listing, warn
+from .categories import case_may_matter, spelling_key
 from .ids import near_miss
 from .reader import DataFile
 
@@ -43,6 +44,7 @@ def join(cohort: DataFile, labs: Sequence[DataFile], id: str, drawn: Bools) -> p
         for name in values:
             column = values[name].iloc[rows].set_axis(positions[rows]).dropna()
             if name in sources and len(column):
+                column = _respelt(column, frame[name])
                 _require_agreement(frame, column, lab, id, sources[name])
                 frame[name] = _filled(frame[name], column)
             elif name not in sources:
@@ -50,6 +52,17 @@ def join(cohort: DataFile, labs: Sequence[DataFile], id: str, drawn: Bools) -> p
             if len(column):
                 sources.setdefault(name, []).append(lab.name)
     return frame
+
+
+def _respelt(new: pd.Series, known: pd.Series) -> pd.Series:
+    """A later file's categories as the earlier ones spell them."""
+    if new.dtype.kind != "O" or known.dtype.kind != "O":
+        return new
+    labels = set(known.dropna().unique())
+    usual = {spelling_key(label): label for label in labels if isinstance(label, str)}
+    keys = {label: spelling_key(str(label)) for label in new.unique() if label not in labels}
+    same = {label: usual[k] for label, k in keys.items() if k in usual and not case_may_matter(k)}
+    return new.astype(object).replace(same) if same else new
 
 
 def _filled(known: pd.Series, new: pd.Series) -> pd.Series:

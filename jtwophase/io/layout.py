@@ -174,9 +174,9 @@ def _other_rows(columns: list[Column], used: Bools) -> list[tuple[int, str]]:
 
 
 def _is_units(row: list[str], below: list[str]) -> bool:
-    """Only names of units, each above a number: `m` or `-` could be values otherwise."""
+    """Only names of units, one of them above a number: `m` could be a value otherwise."""
     pairs = [(cell, value) for cell, value in zip(row, below, strict=True) if cell]
-    over_number = any(NUMBER_LIKE.fullmatch(value) and cell != "-" for cell, value in pairs)
+    over_number = any(NUMBER_LIKE.fullmatch(value) for _, value in pairs)
     return all(_UNIT.fullmatch(cell) for cell, _ in pairs) and (over_number or not row[0])
 
 

@@ -259,6 +259,8 @@ SMALL = [
     ("surgery,x\nPartial,1\nTotal,2\nTotal,3\n", {"surgery": ["Partial", "Total", "Total"], "x": [1, 2, 3]}),
     ('x,note\n1,"two\nlines"\n2,5" tall\n', {"x": [1, 2], "note": ["two\nlines", '5" tall']}),
     ("stage,age\n1a,0-4\n2b,5-9\n", {"stage": ["1a", "2b"], "age": ["0-4", "5-9"]}),
+    ("x,y\n-,-\n1,2\n", {"x": [1], "y": [2]}),
+    ("x\nmale\nMALE\nmale\nｍａｌｅ\nmale.\nfemale\n", {"x": ["male"] * 5 + ["female"]}),
     ("x,p\n1,5%\n2,12.5 %\n", {"x": [1, 2], "p": [5, 12.5]}),
 ]  # fmt: skip
 
@@ -278,6 +280,7 @@ AMBIGUOUS = [
     ("Title\n\nid,x\n1,2\n\n2,4S\n3,3\n", "row 6: column 'x' holds '4S'.*`text`", {"text": "x"}, ["2", "4S", "3"]),
     ("id,x\n1,2\n2,lost\n3,-99\n", "row 3.*'lost'.*`missing`", {"missing": ["Lost", -99]}, [2]),
     ("unit,value\nid,x\n1,2\n2,3\n", "row 2.*`header`", {"header": 2}, [2, 3]),
+    ("id,x\n1,AA\n2,Aa\n3,AA\n", "row 3.*'Aa'.*'AA'.*`text`", {"text": "x"}, ["AA", "Aa", "AA"]),
     ("id,x,x2\n1,2,3\n2,3,<0.1\n", "'x2' holds '<0.1'", {"columns": ["x"]}, [2, 3]),
 ]  # fmt: skip
 
