@@ -84,13 +84,15 @@ def auxiliary_variables(auxiliary: Any, units: Units, table: Table | None) -> Va
             f"`auxiliary` must have a row for each of the cohort's {size:,} units, "
             f"but has {len(matrix):,}."
         )
-    if not np.isfinite(matrix).all():
-        row, column = np.argwhere(~np.isfinite(matrix))[0]
+    with np.errstate(invalid="ignore"):
+        means = np.einsum("ij->j", matrix) / size
+    if not np.isfinite(means).all():
+        row, column = np.argwhere(~(np.abs(matrix) < np.finfo(float).max / size))[0]
         raise InputError(
             f"Column {names[column]} of `auxiliary` is {matrix[row, column]} in row {row}. "
             + _KNOWN_FOR_ALL
         )
-    return Variables(matrix[units.index], np.ones(size) @ matrix / size, names, empty, (), matrix)
+    return Variables(matrix[units.index], means, names, empty, (), matrix)
 
 
 def _numbers(auxiliary: Any) -> tuple[Floats, list[str]]:

@@ -16,12 +16,12 @@ from ..models.bound import BoundModel, as_model
 from ..models.likelihood import Likelihood
 from ..models.variables import Columns, pad_rows, take_rows
 from ..sampling.sample import Sample
-from ..tables import Table
 from . import adjustments
 from .analysis import as_options
 from .core import Problem, estimate
 from .imputation import Imputation, imputed_margins
 from .imputation_models import bind_imputation
+from .measurements import Measurements
 from .units import as_sample, drawn_of, units_of
 from .variance import Drawn
 from .weighting import Margins, joined
@@ -76,7 +76,7 @@ def study_of(
     """Check the arguments of `fit` against a complete cohort. Also returns the distance."""
     given = {"auxiliary": auxiliary, "impute": impute, "imputations": imputations}
     options = as_options(estimator, given, calibration, bounds)
-    table = Table(data, "population")
+    table = Measurements(data, "population")
     bound, everyone = as_model(model).bind(table), units_of(as_sample(None, table.n_rows))
     variables = adjustments.auxiliaries(auxiliary, estimator, everyone, table)
     imputation = None

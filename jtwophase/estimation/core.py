@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +9,7 @@ from ..models.likelihood import Likelihood
 from ..models.newton import Solution
 from ..models.variables import Columns
 from . import variance
+from .compiled import compiled
 from .variance import Drawn, Response, Weights
 from .weighting import Margins
 
@@ -46,7 +46,7 @@ def estimate(problem: Problem, distance: str = "raking") -> Estimate:
     return Estimate(solution, weights, *variance.phase_variances(influence, problem.drawn, weights))
 
 
-@jax.jit
+@compiled()
 def _solve(
     likelihood: Likelihood, start: Array, columns: Columns, weights: Array
 ) -> tuple[Solution, Array]:

@@ -10,11 +10,11 @@ from ..devices import in_float64
 from ..models.bound import BaseModel, as_model
 from ..progress import progress
 from ..sampling.sample import Sample
-from ..tables import Table
 from .adjustments import Variables
 from .analysis import Analysis, as_options
 from .imputation import Imputation, imputed_margins
 from .imputation_models import bind_imputation, remedies
+from .measurements import Measurements
 from .result import Fit
 from .units import bind_measured
 
@@ -67,12 +67,13 @@ def fit(
     """
     given = {"auxiliary": auxiliary, "impute": impute, "imputations": imputations}
     options = as_options(estimator, given, calibration, bounds, variance, replicates, seed)
+    table = Measurements(data)
     with progress("Fitting"):
-        bound, units = bind_measured(as_model(model).bind, data, sample, nonresponse is not None)
-        analysis = Analysis(bound, units, Table(data, "data"), options, nonresponse)
+        bound, units = bind_measured(as_model(model).bind, table, sample, nonresponse is not None)
+        analysis = Analysis(bound, units, table, options, nonresponse)
         auxiliaries = analysis.auxiliaries(auxiliary)
         if impute is not None:
-            imputation = bind_imputation(model, bound, data, impute, imputations)
+            imputation = bind_imputation(model, bound, table, impute, imputations)
             auxiliaries = _with_imputed(auxiliaries, analysis, imputation)
         return analysis.result(auxiliaries)
 

@@ -16,6 +16,7 @@ from jax import Array
 from ..models.likelihood import Likelihood
 from ..models.newton import CONVERGED
 from ..models.variables import STATIC, Columns, pytree, take_rows
+from .compiled import compiled
 from .core import Estimate
 from .weighting import Margins
 
@@ -56,7 +57,7 @@ class Imputed(NamedTuple):
     """The auxiliary variables of the padded cohort."""
 
 
-@jax.jit
+@compiled()
 def imputed_margins(imputation: Imputation, index: Array, plain: Estimate, key: Any) -> Imputed:
     """Build the auxiliaries from the sample at rows `index` and its uncalibrated estimate."""
     steps, ridged = _fitted_steps(imputation, index, plain.weights.final)

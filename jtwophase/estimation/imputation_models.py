@@ -14,7 +14,7 @@ from ..models.likelihood import UserLikelihood
 from ..models.variables import Variable, pad_rows
 from ..tables import Table
 from .imputation import Imputation, Imputed
-from .units import Measurements
+from .measurements import Measurements
 
 _RANDOM_IMPUTATIONS = 20
 _NOT_IMPUTED = (
@@ -38,21 +38,22 @@ class _Formula(BuiltIn):
 
 
 def bind_imputation(
-    model: BaseModel, measured: BoundModel, data: Any, impute: Any, imputations: Any
+    model: BaseModel, measured: BoundModel, data: Measurements, impute: Any, imputations: Any
 ) -> Imputation:
     """Join `impute` and `model` to the cohort. `measured` is the model on the measured rows."""
-    table = Measurements(data, _NOT_IMPUTED)
+    table = data.offering(_NOT_IMPUTED)
     design = bind_design(_links(impute, measured.rows), table)
     if not set(design.variables) & set(measured.reads):
         raise InputError(
             f"`impute` predicts {listing(design.variables)}, but the model reads only "
             f"{listing(measured.reads)}. Put the phase-2 variable on the left of the formula."
         )
+    _require_order(design)
     cohort = model.bind(table, supplied=design.variables)
     targets = tuple(settings.get("refit") for settings in design.settings)
     refitted = [(t, *reads) for t, reads in zip(targets, design.reads, strict=True) if t]
     observed = {
-        name: _observed(variable, table, name, measured.rows)
+        name: _observed(variable, data, name, measured.rows)
         for name, variable in design.variables.items()
         if any(name in names for names in refitted)
     }
@@ -107,9 +108,19 @@ def _links(impute: Any, rows: Ints) -> list[Any]:
     return [_Formula(link, rows) if isinstance(link, str) else link for link in links]
 
 
+def _require_order(design: BoundDesign) -> None:
+    """In a complete cohort, reading a variable before it is imputed would go unnoticed."""
+    targets = [settings.get("refit") for settings in design.settings]
+    for position, reads in enumerate(design.reads):
+        if early := [name for name in reads if name in targets[position + 1 :]]:
+            raise InputError(
+                f"`impute` uses {listing(early)} before imputing it. Change the order."
+            )
+
+
 def _observed(variable: Variable, table: Table, name: str, rows: Ints) -> Floats:
     """The measured values as numbers. Whatever the other rows hold is never looked at."""
-    Table(table, "data").require_complete([name], rows, "The imputation model is fitted to it.")
+    table.require_complete([name], rows, "The imputation model is fitted to it.")
     values = variable.encode(table, name, rows)
     everyone = np.full((table.n_rows, *values.shape[1:]), np.nan)
     everyone[rows] = values

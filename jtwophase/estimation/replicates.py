@@ -6,7 +6,6 @@ weights whose scaled squares add up to that form for a total.
 """
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +18,7 @@ from ..errors import ConvergenceError
 from ..models.newton import CONVERGED
 from ..progress import progress
 from . import variance
+from .compiled import compiled
 from .core import Estimate, Problem
 from .result import Replicates
 
@@ -141,7 +141,7 @@ def _sources(problem: Problem, estimate: Estimate) -> list[Source]:
     ]
 
 
-@jax.jit
+@compiled()
 def _coefficients(drawn: variance.Drawn, weights: variance.Weights) -> tuple[Any, ...]:
     return (
         variance.cohort_coefficients(weights),
@@ -150,7 +150,7 @@ def _coefficients(drawn: variance.Drawn, weights: variance.Weights) -> tuple[Any
     )
 
 
-@partial(jax.jit, static_argnames="distance")
+@compiled("distance")
 def _refit(
     problem: Problem, distance: str, steps: Array, changes: Array
 ) -> tuple[Array, Array, Array]:

@@ -21,6 +21,7 @@ from ..models.variables import STATIC, Columns, pytree
 from ..sampling.sample import Sample
 from ..tables import Table
 from .analysis import Analysis, as_options
+from .measurements import Measurements
 from .result import Fit
 from .units import bind_measured
 
@@ -67,9 +68,9 @@ def _estimate(
     if not np.iterable(names) or not len(names) or not all(isinstance(n, str) for n in names):
         raise InputError("`columns` must be the name of a column of `data`, or a list of names.")
     checked = as_options(estimator, {"auxiliary": auxiliary}, **options)
-    bind = partial(_bind, tuple(names), averaged)
-    bound, units = bind_measured(bind, data, sample, nonresponse is not None)
-    analysis = Analysis(bound, units, Table(data, "data"), checked, nonresponse)
+    bind, table = partial(_bind, tuple(names), averaged), Measurements(data)
+    bound, units = bind_measured(bind, table, sample, nonresponse is not None)
+    analysis = Analysis(bound, units, table, checked, nonresponse)
     return analysis.result(analysis.auxiliaries(auxiliary), superpopulation=averaged)
 
 

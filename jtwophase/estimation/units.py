@@ -1,6 +1,6 @@
 """The drawn units of a sample: checked, padded, and sorted into measured and not."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -12,6 +12,7 @@ from ..errors import InputError, listing
 from ..models.variables import Columns, take_rows
 from ..sampling.sample import Sample
 from ..tables import Table
+from .measurements import Measurements
 from .variance import Drawn
 
 _Bound = TypeVar("_Bound")
@@ -48,8 +49,8 @@ class Units:
 
     def spread(self, weights: Any) -> Floats:
         """Padded weights as one for each unit of the cohort."""
-        everyone = np.zeros(self.sample.selected.size)
-        everyone[self.sample.selected] = weights[: self.sample.n]
+        everyone, n = np.zeros(self.sample.selected.size), self.sample.n
+        everyone[self.index[:n]] = weights[:n]
         return everyone
 
 
@@ -84,10 +85,10 @@ def units_of(sample: Sample, missing: Bools | None = None, rows: int | None = No
 
 
 def bind_measured(
-    bind: Callable[[Table, Ints], _Bound], data: Any, sample: Any, nonresponse: bool
+    bind: Callable[[Table, Ints], _Bound], table: Measurements, sample: Any, nonresponse: bool
 ) -> tuple[_Bound, Units]:
     """Call `bind` on the drawn rows or, with `nonresponse`, on those that have all it reads."""
-    table = Measurements(data, _NO_SAMPLE if sample is None else _NOT_MEASURED)
+    table = table.offering(_NO_SAMPLE if sample is None else _NOT_MEASURED)
     sample = as_sample(sample, table.n_rows)
     while True:
         # What a model reads shows only as it is bound, one incomplete column at a time.
@@ -97,20 +98,6 @@ def bind_measured(
         except InputError:
             if not nonresponse or np.count_nonzero(table.gaps) == known:
                 raise
-
-
-class Measurements(Table):
-    """The cohort, noting in `gaps` the rows that lack a value which was asked for."""
-
-    def __init__(self, data: Any, remedy: str) -> None:
-        super().__init__(data, "data")
-        self.gaps, self._remedy = np.zeros(self.n_rows, dtype=bool), remedy
-
-    def require_complete(self, names: Iterable[str], rows: Ints | None, remedy: str) -> None:
-        for name in names:
-            asked = slice(None) if rows is None else rows
-            self.gaps[asked] |= self.missing(name)[asked]
-            super().require_complete([name], rows, self._remedy)
 
 
 def drawn_of(units: Units) -> Drawn:
@@ -123,7 +110,8 @@ def drawn_of(units: Units) -> Drawn:
         taken = np.bincount(codes[index], minlength=labels.size)
         if sample.method == "stratified":
             _require_two_per_stratum(labels, taken, np.bincount(codes))
-        if np.allclose(taken, np.bincount(codes, sample.pi), rtol=0, atol=1e-3):
+            groups = codes[index]
+        elif np.allclose(taken, np.bincount(codes, sample.pi), rtol=0, atol=1e-3):
             groups = np.unique(codes[index], return_inverse=True)[1]
     return Drawn(units.design_weights, units.pad(groups, -1))
 

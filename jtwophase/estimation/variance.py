@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .compiled import compiled
 from .weighting import Calibrated, Margins, calibrated, explained
 
 
@@ -56,7 +57,7 @@ def respond(design: Array, response: Response | None, start: Array | None = None
     return Weights(adjusted.weights, adjusted.weights, adjusted, None)
 
 
-@jax.jit
+@compiled()
 def _reweighted(design: Array, response: Response, start: Array) -> Calibrated:
     size = design.sum()
     margins = Margins(response.predictors, design @ response.predictors / size, size)
@@ -99,7 +100,7 @@ def cohort_coefficients(weights: Weights) -> Array:
     return _over(1.0, weights.responding)
 
 
-@jax.jit
+@compiled()
 def phase_variances(influence: Array, drawn: Drawn, weights: Weights) -> tuple[Array, Array]:
     """The variance from drawing the cohort, and that from drawing and measuring the sample."""
     phase1 = _sum_of_squares(weights.final[:, None] * influence, cohort_coefficients(weights))

@@ -1,12 +1,13 @@
 """Calibration of weights as pure JAX functions: arrays in, arrays and a verdict out."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from .compiled import compiled
 
 _TOLERANCE = 1e-11
 """For Newton's method: the error of a calibrated mean, in standard deviations."""
@@ -73,7 +74,7 @@ def joined(first: Margins, second: Margins | None) -> Margins:
     return Margins(jnp.hstack([first.values, second.values]), means, first.size)
 
 
-@partial(jax.jit, static_argnames="distance")
+@compiled("distance")
 def calibrated(weights: Array, margins: Margins, distance: str, bounds: Array) -> Calibrated:
     """The weights nearest to `weights` that reproduce `margins`. A zero weight stays zero."""
     used = weights > 0
