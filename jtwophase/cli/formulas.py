@@ -7,12 +7,19 @@ evaluated only if its syntax tree holds nothing but columns, arithmetic and the 
 import ast
 import re
 
+from formulaic.errors import FormulaicError
+from formulaic.parser.algos import tokenize
+from formulaic.parser.algos.sanitize_tokens import sanitize_tokens
+from formulaic.parser.types import Token
+from formulaic.utils.code import sanitize_variable_names
+
 from ..errors import InputError
 from ..models.terms import Expression, parse
 
 _MATHEMATICS = "log log1p log2 log10 exp expm1 sqrt square abs sin cos tanh minimum maximum"
 _FUNCTIONS = {
     *("I", "C", "bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize", "abs"),
+    *("Q", "offset"),
     *("log", "log2", "log10", "exp", "exp2", "Treatment", "Sum", "Helmert", "Diff", "Poly"),
     *(f"np.{name}" for name in [*_MATHEMATICS.split(), "clip", "where", "floor", "ceil", "sign"]),
     *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")),
@@ -24,7 +31,7 @@ _LONGEST = 20_000
 
 
 def columns_of(formula: str) -> list[str]:
-    """The columns that `formula` reads, in order. Nothing is evaluated."""
+    """The columns that `formula` reads, in order. Parsing may run its code."""
     return list(dict.fromkeys(name for code in _expressions(formula) for name in _reads(code)))
 
 
@@ -45,10 +52,21 @@ def is_plain(text: str, *, formula: bool = True) -> bool:
     if len(text) > _LONGEST or explosive or re.search(r"[\\\n\r]|__", text):
         return False
     try:
-        expressions = _expressions(text) if formula else [_column_or_code(text)]
-        return all(_is_plain(code.tree) for code in expressions)
-    except (InputError, RecursionError):
+        if not formula:
+            return _is_plain(_column_or_code(text).tree)
+        # Parsing evaluates parts of the outcome, so the tokens must pass before it begins.
+        return all(map(_is_plain, _token_trees(text))) and all(
+            _is_plain(code.tree) for code in _expressions(text)
+        )
+    except (InputError, FormulaicError, SyntaxError, IndexError, RecursionError):
         return False
+
+
+def _token_trees(formula: str) -> list[ast.expr]:
+    """The pieces of Python in a formula, as formulaic's parser sees them."""
+    tokens = sanitize_tokens(tokenize(formula))
+    code = [token.token for token in tokens if token.kind is Token.Kind.PYTHON]
+    return [ast.parse(sanitize_variable_names(text, {}, {}), mode="eval").body for text in code]
 
 
 def _expressions(formula: str) -> list[Expression]:

@@ -49,6 +49,7 @@ def r_lines(file: Path, id: str, sample: Sample, n_auxiliaries: int) -> str:
         '              encoding = "UTF-8", check.names = FALSE, colClasses = "character")',
         f"others <- names(d) != {json.dumps(id, ensure_ascii=False)}",
         "d[others] <- type.convert(d[others], as.is = TRUE)",
+        """d[!others] <- sub("^'('*[-=+@])", "\\\\1", d[, !others])""",
         f"design <- twophase(id = list(~1, ~1), {phase2},",
         f"                   subset = ~I({_PREFIX}selected == 1), data = d)",
     ]
