@@ -1,6 +1,5 @@
 """What every model of interest offers: `bind`, which joins it to a table."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +14,7 @@ from ..tables import Table
 from .likelihood import Likelihood
 from .newton import NOT_FINITE, Solution, require_converged
 from .parameters import Layout
-from .variables import Columns, Variable, pad_rows
+from .variables import Columns, Supplied, pad_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,11 +106,12 @@ def _each_row(likelihood: Likelihood, theta: jax.Array, columns: Columns, rows: 
 class BaseModel:
     """A model of interest: `Model`, or the result of `glm` or `cox`."""
 
+    @in_float64
     def bind(
         self,
         table: Table,
         rows: Ints | None = None,
-        supplied: Mapping[str, Variable] | None = None,
+        supplied: Supplied | None = None,
         theta: Any = None,
     ) -> BoundModel:
         """Join the model to `rows` of a table (all, if `None`). Not part of the public interface.
@@ -119,6 +119,9 @@ class BaseModel:
         `supplied` variables are left for the caller to add to each unit, even if the table has
         them. `theta` overrides the model's guess.
         """
+        return self._bind(table, rows, supplied or {}, theta)
+
+    def _bind(self, table: Table, rows: Ints | None, supplied: Supplied, theta: Any) -> BoundModel:
         raise NotImplementedError
 
     def describe(self) -> dict[str, Any]:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..checks import Ints
-from ..devices import in_float64
 from ..errors import InputError
 from ..tables import Table
 from .bound import BoundModel
@@ -19,7 +18,7 @@ from .newton import Objective
 from .nodes import Node
 from .source import Source
 from .terms import Expression, callers_scope, parse
-from .variables import Columns, Variable, pytree, take_rows
+from .variables import Columns, Supplied, pytree, take_rows
 
 
 def cox(formula: str, time: str, event: str, theta: Any = None) -> "CoxModel":
@@ -129,15 +128,8 @@ class CoxModel(FormulaModel):
     def describe(self) -> dict[str, Any]:
         return {"kind": "cox", "formula": self.formula, "time": self._time, "event": self._event}
 
-    @in_float64
-    def bind(
-        self,
-        table: Table,
-        rows: Ints | None = None,
-        supplied: Mapping[str, Variable] | None = None,
-        theta: Any = None,
-    ) -> BoundModel:
-        source = Source(table, rows, supplied or {})
+    def _bind(self, table: Table, rows: Ints | None, supplied: Supplied, theta: Any) -> BoundModel:
+        source = Source(table, rows, supplied)
         time, event = (
             source.learn(Expression.of_column(text) if text in table else self._code[text])
             for text in (self._time, self._event)

@@ -1,6 +1,5 @@
 """Generalized linear models from formulas."""
 
-from collections.abc import Mapping
 from dataclasses import field, replace
 from typing import Any
 
@@ -8,7 +7,6 @@ import jax
 import numpy as np
 
 from ..checks import Floats, Ints, as_choice, as_number
-from ..devices import in_float64
 from ..errors import InputError
 from ..tables import Table
 from .bound import BoundModel
@@ -19,7 +17,7 @@ from .likelihood import Likelihood
 from .nodes import Node
 from .source import Source
 from .terms import parse
-from .variables import STATIC, Columns, Variable, pytree
+from .variables import STATIC, Columns, Supplied, pytree
 
 
 def glm(
@@ -94,15 +92,8 @@ class GeneralizedLinearModel(FormulaModel):
         settings = {"family": self._family, "link": self._link, "dispersion": self._dispersion}
         return {"kind": "glm", "formula": self.formula, **settings}
 
-    @in_float64
-    def bind(
-        self,
-        table: Table,
-        rows: Ints | None = None,
-        supplied: Mapping[str, Variable] | None = None,
-        theta: Any = None,
-    ) -> BoundModel:
-        source, family = Source(table, rows, supplied or {}), FAMILIES[self._family]
+    def _bind(self, table: Table, rows: Ints | None, supplied: Supplied, theta: Any) -> BoundModel:
+        source, family = Source(table, rows, supplied), FAMILIES[self._family]
         outcome = source.learn(self._terms.response)
         y = outcome.numbers("The outcome", two_levels=self._family == "binomial")
         requirement = f"{family.requirement} in a {self._family} model"

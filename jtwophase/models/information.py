@@ -44,7 +44,7 @@ def unidentified(names: Sequence[str], loadings: Floats) -> InputError:
     """The error for parameters that load on a direction in which the likelihood is flat."""
     involved = loadings > 1e-4 * loadings.max()
     reason = (
-        "the likelihood does not depend on it. Remove it, or use data in which it matters"
+        "the likelihood has no curvature in it. Remove it, or use data in which it matters"
         if involved.sum() == 1
         else "the likelihood is flat along them, as with collinear columns or a category "
         "without units. Remove the redundant ones"

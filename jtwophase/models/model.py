@@ -1,6 +1,6 @@
 """A model given by its log-density."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..checks import Ints
-from ..devices import capacity, in_float64
+from ..devices import capacity
 from ..errors import InputError, listing, warn
 from ..tables import Table
 from .bound import BaseModel, BoundModel
 from .likelihood import UserLikelihood
 from .parameters import Layout
 from .tracing import trace
-from .variables import Variable, pad_rows
+from .variables import Supplied, pad_rows
 
 
 class Model(BaseModel):
@@ -68,14 +68,7 @@ class Model(BaseModel):
         name = getattr(self._log_density, "__name__", type(self._log_density).__name__)
         return {"kind": "Model", "log_density": name}
 
-    @in_float64
-    def bind(
-        self,
-        table: Table,
-        rows: Ints | None = None,
-        supplied: Mapping[str, Variable] | None = None,
-        theta: Any = None,
-    ) -> BoundModel:
+    def _bind(self, table: Table, rows: Ints | None, supplied: Supplied, theta: Any) -> BoundModel:
         layout = self._layout
         guess = self._flat if theta is None else layout.flatten(theta, self._names)
         function, columns, result = trace(
@@ -83,7 +76,7 @@ class Model(BaseModel):
             lambda: layout(jnp.zeros(guess.size)),
             table,
             rows,
-            supplied or {},
+            supplied,
             "The log-density",
         )
         if getattr(result, "shape", None) != ():
@@ -105,11 +98,11 @@ class Model(BaseModel):
         )
         indices = [name for name, kind in function.casts if kind is int]
         if indices and set(indices) <= set(columns):
-            _doubt_indices(bound, indices, supplied or {})
+            _doubt_indices(bound, indices, supplied)
         return bound
 
 
-def _doubt_indices(bound: BoundModel, indices: list[str], supplied: Mapping[str, Variable]) -> None:
+def _doubt_indices(bound: BoundModel, indices: list[str], supplied: Supplied) -> None:
     """JAX reads the last element for an index past the end, as when codes start from 1."""
     size = capacity(len(bound.rows))
     drawn = {name: np.ones(supplied[name].shape) for name in bound.reads if name in supplied}

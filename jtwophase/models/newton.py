@@ -20,6 +20,7 @@ CONVERGED, DIVERGED, UNIDENTIFIED, NOT_FINITE, NOT_A_MAXIMUM, STALLED, _RUNNING 
 _SMALL_GAIN = 1e-9
 _SETTLED_CURVATURE = 1e-5
 _COLLAPSES = 3
+_HOPELESS_LENGTH = 0.02
 
 Objective = Callable[[jax.Array], jax.Array]
 
@@ -51,6 +52,7 @@ class _State(NamedTuple):
     point: _Point
     first_value: jax.Array
     length: jax.Array
+    retreating: jax.Array
     evaluations: jax.Array
     status: jax.Array
 
@@ -74,19 +76,24 @@ def maximize(objective: Objective, start: jax.Array, max_evaluations: int = 200)
     nowhere = _Point(
         start, zero - jnp.inf, jnp.outer(zeros, zeros), zeros, zero, zero, count, zeros
     )
-    point, _, _, evaluations, status = jax.lax.while_loop(
+    point, *_, evaluations, status = jax.lax.while_loop(
         lambda state: state.status == _RUNNING,
         lambda state: _advance(objective, state, max_evaluations),
-        _State(nowhere, zero, zero + 1, count, jnp.int32(_RUNNING)),
+        _State(nowhere, zero, zero + 1, jnp.bool_(False), count, jnp.int32(_RUNNING)),
     )
     drift = point.step * point.scale
     return Solution(point.theta, point.value, point.information, status, evaluations, drift)
 
 
 def _advance(objective: Objective, state: _State, max_evaluations: int) -> _State:
-    """Try one step. A rejected one is shortened in the next round."""
+    """Try one step. A rejected one is shortened in the next round.
+
+    Where probabilities have rounded to 0 or 1 the curvature says nothing, so a step that stays
+    too long gives way to a retreat toward zero, for as long as that raises the objective.
+    """
     old, first = state.point, state.evaluations == 0
-    theta = old.theta + state.length * old.step
+    stepping = ~first & ~state.retreating
+    theta = jnp.where(state.retreating, old.theta / 4, old.theta + state.length * old.step)
     value, gradient, information = derivatives(objective, theta)
     finite = jnp.isfinite(value + gradient.sum() + information.sum())
     scale, values, vectors = scaled_spectrum(jnp.where(finite, information, 0.0))
@@ -97,14 +104,16 @@ def _advance(objective: Objective, state: _State, max_evaluations: int) -> _Stat
 
     first_value = jnp.where(first, value, state.first_value)
     size = jnp.maximum(jnp.abs(value), jnp.minimum(jnp.abs(first_value), 1.0))
-    negligible = ~first & (old.gain <= _SMALL_GAIN * size)
+    negligible = stepping & (old.gain <= _SMALL_GAIN * size)
     required = jnp.where(negligible, -_SMALL_GAIN * size, 1e-4 * state.length * old.gain)
-    exact_fit = ~first & (old.gain <= _SMALL_GAIN**2 * (value - first_value))
+    required = jnp.where(state.retreating, 0.01 * size, required)
+    exact_fit = stepping & (old.gain <= _SMALL_GAIN**2 * (value - first_value))
     bend = old.step @ (information - old.information) @ old.step
-    settled = (jnp.abs(bend) <= _SETTLED_CURVATURE * old.gain) & (state.length == 1)
+    least = values[0] / largest
+    rounding = 0.1 * SINGULAR / jnp.maximum(jnp.abs(least), SINGULAR)
+    settled = (jnp.abs(bend) <= (_SETTLED_CURVATURE + rounding) * old.gain) & (state.length == 1)
     accepted = finite & ((value >= old.value + required) | (exact_fit & settled))
     collapses = jnp.where(negligible & (bend < -0.5 * old.gain), old.collapses + 1, 0)
-    least = values[0] / largest
     seen = jnp.maximum(scale, old.scale)
     new = _Point(theta, value, information, step, gradient @ step, least, collapses, seen)
 
@@ -121,8 +130,10 @@ def _advance(objective: Objective, state: _State, max_evaluations: int) -> _Stat
     ):
         status = jnp.where(holds, outcome, status)
     point = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
-    length = jnp.where(accepted, 1.0, state.length * jnp.where(finite, 0.3, 0.1))
-    return _State(point, first_value, length, state.evaluations + 1, status)
+    length = jnp.where(accepted, 1.0, state.length * jnp.where(finite, 0.3, 0.1) ** stepping)
+    hopeless = (length < _HOPELESS_LENGTH) & (state.length >= _HOPELESS_LENGTH)
+    retreating = hopeless | (state.retreating & accepted)
+    return _State(point, first_value, length, retreating, state.evaluations + 1, status)
 
 
 def drifting(solution: Solution, names: Sequence[str]) -> str:
@@ -158,5 +169,6 @@ def require_converged(solution: Solution, names: Sequence[str], what: str = "The
     raise ConvergenceError(
         f"{what} did not converge in {int(solution.evaluations)} steps: "
         f"{drifting(solution, names)} had not settled. Start from a better `theta`, and check "
-        "that the log-density is smooth and has a maximum inside the range of its parameters."
+        "that no covariate predicts the outcome perfectly. A hand-written log-density must be "
+        "smooth, have the right sign, and have a maximum inside the range of its parameters."
     )

@@ -23,7 +23,7 @@ class Layout:
     def of(cls, theta: Any) -> "Layout":
         """The layout of an array, or of a dict in the order written."""
         if not isinstance(theta, Mapping):
-            return cls(None, (as_floats(theta, "theta").shape or (1,),))
+            return cls(None, (as_floats(theta, "theta").shape,))
         shapes = tuple(as_floats(part, f"theta[{key!r}]").shape for key, part in theta.items())
         return cls(tuple(theta), shapes)
 

@@ -75,6 +75,9 @@ class Variable:
         return pd.Series(levels).iloc[codes[codes >= 0]].reset_index(drop=True)
 
 
+Supplied = Mapping[str, Variable]
+
+
 def discrete_variable(levels: tuple[Any, ...], seen: pd.Series | None = None) -> Variable:
     """A variable with these levels, whose first is the reference if they are text."""
     variable = Variable(lambda: examples, levels)

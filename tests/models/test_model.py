@@ -25,6 +25,7 @@ def test_a_dict_keeps_the_order_written():
     assert model.names == ["z", "a[0,0]", "a[0,1]", "m[0]"]
     assert model.theta["a"].tolist() == [[2, 3]]
     assert "logistic" in repr(model)
+    assert jt.Model(logistic, 0.5).theta.shape == ()
 
 
 def test_an_index_with_gaps_outside_the_sample_fits_as_statsmodels_does(data):

@@ -14,12 +14,12 @@ NAMES = ["one", "x", "rare"]
 
 
 @jax.jit
-def logistic(matrix, y, weights):
+def logistic(matrix, y, weights, start=(0.0, 0.0, 0.0)):
     def objective(theta):
         eta = matrix @ theta
         return weights @ (y * eta - jnp.logaddexp(0.0, eta))
 
-    return maximize(objective, jnp.zeros(3))
+    return maximize(objective, jnp.array(start))
 
 
 def problem(seed, size=200):
@@ -60,6 +60,23 @@ def test_separation_names_the_coefficient(scale):
         require_converged(logistic(matrix, y, weights), NAMES)
     with pytest.raises(jt.ConvergenceError, match="estimate of 'x'"):
         require_converged(logistic(matrix, (matrix[:, 1] > 0) * 1.0, weights), NAMES)
+
+
+@pytest.mark.parametrize("start", [(800, 0, 0), (0, 1e8, 0), (-30, 50, 9)])
+def test_a_start_at_which_probabilities_round_off_is_left_quickly(start):
+    solution = logistic(*problem(0), np.array(start, dtype=float))
+    assert solution.status == CONVERGED
+    assert solution.evaluations < 40
+    np.testing.assert_allclose(solution.theta, logistic(*problem(0)).theta, rtol=1e-8)
+
+
+def test_a_year_and_its_square_converge_despite_rounding():
+    matrix, y, weights = problem(0)
+    matrix[:, 1] = 1990 + np.arange(200) % 20
+    matrix[:, 2] = matrix[:, 1] ** 2
+    solution = logistic(matrix, y, weights)
+    assert solution.status == CONVERGED
+    assert solution.evaluations < 10
 
 
 def test_unidentified_parameters_are_named():
