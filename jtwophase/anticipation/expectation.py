@@ -73,9 +73,11 @@ class Expectation:
 
     def _require_memory(self) -> None:
         units, size = len(self.positions), len(self.start)
-        # The moments are held twice while the result is made, the second time with padding.
+        factors, packed = (self.plan.rank + 1) * size, size * (size + 3) // 2
+        # The result is a padded copy of the factors or, where that is smaller, of their packing.
+        numbers = factors + (1.25 * factors if factors <= packed else 2.25 * packed) + 6
         require_memory(
-            8.0 * units * (2.3 * (self.plan.rank + 1) * size + 6),
+            8.0 * units * numbers,
             f"Anticipating {size} parameters for {units:,} units",
             "Use fewer parameters, or fewer terms in unmeasured variables, or a random part of "
             "the cohort, or spread the rows over several machines.",

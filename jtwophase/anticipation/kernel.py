@@ -77,6 +77,7 @@ def tile_sums(
     columns: Columns,
     positions: Array,
     counted: Array,
+    *,
     single: bool,
 ) -> tuple[Array, Array | None, Array]:
     """The stacked sums of some units. With `single`, the work for each point is in float32.

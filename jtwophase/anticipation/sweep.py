@@ -4,7 +4,6 @@ Every chunk has the same shape, so that one compiled program serves any N and an
 draws. No device waits for another process: only the final sums cross, from the host.
 """
 
-import functools
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ..checks import Floats, Ints
 from ..devices import UNITS, unit_mesh
+from ..estimation.compiled import compiled
 from ..models.variables import Columns
 from .kernel import Integrand, Sums, batch_size, split_for, tile_sums
 from .moments import Moments, moments_from
@@ -66,6 +66,7 @@ def _power_of_two(size: float) -> int:
     return 2 ** max(round(np.log2(size)), 0)
 
 
+@compiled("plan")
 def chunk_sums(plan: Plan, shared: Any, n_tiles: Array, tiled: Any) -> Any:
     """The sums and Jacobians of the first `n_tiles` tiles, and each device's Hessian."""
     size, links = shared[2].size, plan.links
@@ -73,7 +74,7 @@ def chunk_sums(plan: Plan, shared: Any, n_tiles: Array, tiled: Any) -> Any:
     def on_device(shared: Any, n_tiles: Array, tiled: Any) -> Any:
         def add_tile(index: Array, done: Any) -> Any:
             tile = jax.tree.map(lambda column: _at(column, index, keepdims=False), tiled)
-            sums, jacobian, hessian = tile_sums(*shared, *tile, plan.single)
+            sums, jacobian, hessian = tile_sums(*shared, *tile, single=plan.single)
             return (
                 _set(done[0], sums, index, 1),
                 None if jacobian is None else _set(done[1], jacobian, index, 0),
@@ -93,20 +94,6 @@ def chunk_sums(plan: Plan, shared: Any, n_tiles: Array, tiled: Any) -> Any:
         out_specs=(PartitionSpec(None, None, UNITS), spread, PartitionSpec(UNITS)),
         check_vma=False,
     )(shared, n_tiles, tiled)
-
-
-@functools.cache
-def _compiled() -> Callable[..., Any]:
-    """`chunk_sums` under `jit`, by XLA's older CPU emitters if it still has them.
-
-    They compile this kernel in about half the time, and it runs as fast.
-    """
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        options = {}
-    return jax.jit(chunk_sums, static_argnums=0, compiler_options=options)
 
 
 def sweep(
@@ -155,7 +142,7 @@ def _chunks(
         rows = slice(start, min(start + step, len(positions)))
         n_tiles = np.uint32(-(-(rows.stop - start) // width))
         tiled = tile_rows(plan, columns, positions, rows)
-        running.append((rows, _compiled()(plan, shared, n_tiles, tiled)))
+        running.append((rows, chunk_sums(plan, shared, n_tiles, tiled)))
         if len(running) > 1:
             yield running.popleft()
     yield from running
