@@ -87,8 +87,8 @@ def _best_response(problem: Problem, root: Array) -> Point:
     covariance = problem.covariance(pi)
     focused = problem.focus(covariance)
     bound, gradient = jax.value_and_grad(lambda r: jnp.log(inner(density(r), focused)).mean())(root)
-    gap = objective(problem, covariance) - bound + unfinished
-    found = Candidate(pi, covariance, gap, price, jnp.zeros_like(covariance))
+    gap = objective(problem, pi, covariance) - bound + unfinished
+    found = Candidate(pi, covariance, gap, price, density(root), jnp.zeros_like(covariance))
     return Point(root, -bound, -gradient, found)
 
 
@@ -119,8 +119,8 @@ def _balance_scenarios(problem: Problem, traces: Array, fixed: Array) -> tuple[A
 
 def _cheapest_response(problem: Problem, root: Array, last_price: Array) -> Point:
     """The cheapest design whose weighted mean of variance over target is just under 1."""
-    shares = root**2 / jnp.sum(root**2)
-    weights = problem.unfocus(jax.vmap(jnp.diag)(shares))
+    shares = jax.vmap(jnp.diag)(root**2 / jnp.sum(root**2))
+    weights = problem.unfocus(shares)
     traces = jnp.maximum(problem.traces(weights), 0)
     allowed = 1 - inner(weights, problem.offset).sum()
     # Aiming just under the targets lets the iterates meet them all, for a quarter of `tol`.
@@ -140,5 +140,5 @@ def _cheapest_response(problem: Problem, root: Array, last_price: Array) -> Poin
         root
     )
     gap = jnp.where(ratios.max() <= 1, -multiplier * excess, jnp.inf)
-    found = Candidate(pi, covariance, gap, 1 / multiplier, jnp.zeros_like(covariance))
+    found = Candidate(pi, covariance, gap, 1 / multiplier, shares, jnp.zeros_like(covariance))
     return Point(root, -jnp.log(spent) - multiplier * excess, -multiplier * gradient, found)

@@ -6,8 +6,10 @@ from jax import Array
 from .problem import Problem
 
 
-def objective(problem: Problem, covariance: Array) -> Array:
+def objective(problem: Problem, pi: Array, covariance: Array) -> Array:
     """The mean over scenarios of the log criterion."""
+    if problem.criterion == "cost":
+        return jnp.log(problem.spending(pi))
     focused = problem.focus(covariance)
     if problem.custom is not None:
         return jnp.mean(jnp.stack([problem.custom(each) for each in focused]))
@@ -16,6 +18,13 @@ def objective(problem: Problem, covariance: Array) -> Array:
     if problem.criterion == "D":
         return 2 * jnp.mean(jnp.log(diagonal(jnp.linalg.cholesky(focused))))
     return jnp.mean(jnp.log(largest_eigenvalue(focused)))
+
+
+def minorant(problem: Problem, pi: Array, covariance: Array, density: Array) -> Array:
+    """A smooth function that is nowhere above the objective: for E, tr(Z V) ≤ λ_max(V)."""
+    if problem.criterion == "E":
+        return jnp.mean(jnp.log(inner(density, problem.focus(covariance))))
+    return objective(problem, pi, covariance)
 
 
 def diagonal(matrices: Array) -> Array:

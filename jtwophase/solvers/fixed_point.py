@@ -46,4 +46,4 @@ def step(problem: Problem, state: State) -> State:
 
 
 def _traces(problem: Problem, covariance: Array) -> Array:
-    return problem.traces(jax.grad(objective, argnums=1)(problem, covariance))
+    return problem.traces(jax.grad(objective, argnums=2)(problem, problem.upper, covariance))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .certificate import possible_gain, price_correction
-from .criteria import diagonal, inner, largest_eigenvalue, objective
+from .criteria import diagonal, inner, largest_eigenvalue, minorant, objective
 from .problem import Candidate, Problem
 from .spectral import power, project
 
@@ -107,7 +107,7 @@ def differentiate(
         vector = weight * (shifted - aim)
         miss = (vector - multipliers.vector) / weight
         if penalty.spectrum is None:
-            value, matrix, matrix_miss = _objective(problem, pi, covariance), multipliers.matrix, 0
+            value, matrix, matrix_miss = objective(problem, pi, covariance), multipliers.matrix, 0
         else:
             stiffness = _MATRIX_STIFFNESS * penalty.stiffness
             value, matrix, matrix_miss = jax.vmap(_smoothed_eigenvalue, in_axes=(0, 0, 0, None))(
@@ -128,7 +128,7 @@ def differentiate(
 def certify(problem: Problem, pi: Array, multipliers: Multipliers, penalty: Penalty) -> Candidate:
     """Bound the loss of `pi` by that of the Lagrangian, which no feasible design is below."""
     covariance = problem.covariance(pi)
-    own = jax.grad(_minorant, argnums=(1, 2))(problem, pi, covariance, multipliers)
+    own = jax.grad(minorant, argnums=(1, 2))(problem, pi, covariance, multipliers.matrix)
     constraints = jax.grad(
         lambda *at: jnp.vdot(multipliers.vector, rows(problem, *at)[0]), argnums=(0, 1)
     )(pi, covariance)
@@ -139,7 +139,7 @@ def certify(problem: Problem, pi: Array, multipliers: Multipliers, penalty: Pena
         price, shadow_price = price + correction * problem.cost, shadow_price + correction
     gap = _slack(problem, pi, covariance, multipliers, penalty)
     gap += possible_gain(problem, pi, traces, price)
-    return Candidate(pi, covariance, gap, shadow_price, constraints[1])
+    return Candidate(pi, covariance, gap, shadow_price, multipliers.matrix, constraints[1])
 
 
 def _row_reach(problem: Problem, pi: Array, covariance: Array, reach: Array) -> Array:
@@ -182,19 +182,6 @@ def _smoothed_eigenvalue(
     return jnp.log(inner(best, scaled) - moved / (2 * stiffness)), best, moved / stiffness**2
 
 
-def _objective(problem: Problem, pi: Array, covariance: Array) -> Array:
-    if problem.criterion == "cost":
-        return jnp.log(problem.spending(pi))
-    return objective(problem, covariance)
-
-
-def _minorant(problem: Problem, pi: Array, covariance: Array, multipliers: Multipliers) -> Array:
-    """A smooth function that is nowhere above the objective."""
-    if problem.criterion == "E":
-        return jnp.mean(jnp.log(inner(multipliers.matrix, problem.focus(covariance))))
-    return _objective(problem, pi, covariance)
-
-
 def _slack(
     problem: Problem, pi: Array, covariance: Array, multipliers: Multipliers, penalty: Penalty
 ) -> Array:
@@ -206,6 +193,8 @@ def _slack(
     values, floor, ceiling = (each[others] for each in rows(problem, pi, covariance))
     vector = multipliers.vector[others]
     limit = jnp.where(vector > 0, ceiling, jnp.where(vector < 0, floor, values))
-    slack = _objective(problem, pi, covariance) - _minorant(problem, pi, covariance, multipliers)
+    slack = objective(problem, pi, covariance) - minorant(
+        problem, pi, covariance, multipliers.matrix
+    )
     held = jnp.maximum(floor - values, values - ceiling) <= FEASIBLE * penalty.reach[others]
     return jnp.where(held.all(), slack + jnp.vdot(vector, limit - values), jnp.inf)

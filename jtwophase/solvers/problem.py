@@ -78,6 +78,8 @@ class Candidate(NamedTuple):
     """At least 1 − best value / value. Infinite if the design breaks a constraint."""
     shadow_price: Array
     """The fall in the log criterion that one more unit of budget would buy."""
+    density: Array
+    """For E: the Z ⪰ 0 of trace 1, for each scenario, whose tr(Z L V Lᵀ) gave the bound."""
     constraint_sensitivity: Array
     """The constraints' share of the Lagrangian's derivative in V; the proof needs it ⪰ 0."""
 
@@ -85,8 +87,8 @@ class Candidate(NamedTuple):
 def no_candidate(problem: Problem) -> Candidate:
     """A placeholder that any feasible design beats."""
     zero = jnp.zeros((), problem.cost.dtype)
-    pi = jnp.zeros_like(problem.cost) + problem.upper
-    return Candidate(pi, problem.offset, zero + jnp.inf, zero, jnp.zeros_like(problem.offset))
+    pi, blank = jnp.zeros_like(problem.cost) + problem.upper, jnp.zeros_like(problem.offset)
+    return Candidate(pi, blank, zero + jnp.inf, zero, problem.focus(blank), blank)
 
 
 def better(incumbent: Candidate, challenger: Candidate) -> Candidate:

@@ -60,7 +60,7 @@ def solve(problem: Problem, guess: Array, solver: str, scale: Floats | None = No
             state = run(problem, _start(method, problem, guess))
         else:
             rough = _in_float32(problem, scale)
-            state = run(problem, _doubt(method, problem, run(rough, _start(method, rough, guess))))
+            state = run(problem, _doubt(problem, run(rough, _start(method, rough, guess))))
     return Solution(state.best, np.array(history))
 
 
@@ -100,8 +100,8 @@ def _in_float32(problem: Problem, scale: Floats) -> Problem:
     return dataclasses.replace(problem, contributions=contributions, tol=tol)
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
-def _doubt(method: ModuleType, problem: Problem, state: Any) -> Any:
+@jax.jit
+def _doubt(problem: Problem, state: Any) -> Any:
     """Keep the position that float32 reached, and discard all that it claims to have proven."""
     state = state._replace(
         best=no_candidate(problem),
@@ -109,4 +109,8 @@ def _doubt(method: ModuleType, problem: Problem, state: Any) -> Any:
         passes=jnp.minimum(state.passes, MOST_PASSES // 2),
         idle=jnp.zeros_like(state.idle),
     )
+    if hasattr(state, "point"):
+        point = state.point
+        unevaluated = point._replace(value=point.value + jnp.inf, gradient=0 * point.gradient)
+        return state._replace(point=unevaluated)
     return state

@@ -1,0 +1,155 @@
+"""The arguments of `optimize` that say what may be spent and on whom, checked."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..checks import Floats, as_number, as_probabilities, as_vector, require_each
+from ..devices import from_each_process
+from ..errors import InputError
+from ..sampling.sample import Sample
+from .constraints import Constraint
+from .goal import Goal
+from .reference import fraction_that_reaches
+
+DEFAULT_LOWER = 0.01
+"""As a share of the equal-probability design's probability."""
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Standard errors to reach. The rows are scaled so that each target is a variance of 1."""
+
+    combinations: Floats
+    labels: list[str]
+    se: Floats
+
+    def ratios(self, covariance: Floats) -> Floats:
+        """Each variance over its target, in the worst scenario."""
+        rows = self.combinations
+        return np.einsum("sqi,sij,sqj->sq", rows, covariance, rows).max(axis=0)
+
+    def require_reachable(self, best: Floats, everyone: bool) -> None:
+        ratios = self.ratios(best)
+        worst = int(np.argmax(ratios))
+        if ratios[worst] > 1 + 1e-12:
+            limit = "measuring everyone" if everyone else "measuring all that `upper` allows"
+            raise InputError(
+                f"`target_se` asks for {self.se[worst]:.6g} for {self.labels[worst]!r}, but even "
+                f"{limit} gives {self.se[worst] * np.sqrt(ratios[worst]):.6g}."
+            )
+
+
+@dataclass(frozen=True)
+class Request:
+    """A goal with its budget or targets. Scalars are held as broadcast views, at no cost."""
+
+    goal: Goal
+    cost: Floats
+    priced: bool
+    """Whether `cost` was given. If not, the budget is a number of units."""
+    budget: float | None
+    """What the new units may cost."""
+    targets: Targets | None
+    lower: Floats | None
+    upper: Floats
+    previous: Sample | None
+    constraints: list[Constraint]
+    convex: bool
+    solver: str
+    tol: float
+    precision: str
+
+    @cached_property
+    def waiting_cost(self) -> float:
+        """The cost of all units not yet drawn."""
+        return total(self.cost if self.previous is None else self.cost[~self.previous.selected])
+
+    @cached_property
+    def equal_fraction(self) -> float:
+        """The one probability for all waiting units that spends the budget or meets the targets."""
+        if self.budget is not None:
+            return min(self.budget / self.waiting_cost, 1.0)
+        ratios = self.targets.ratios  # type: ignore[union-attr]
+        return fraction_that_reaches(lambda v: ratios(v).max() - 1, self.goal, self.previous, 0.1)
+
+    def require_affordable(self, least: float, most: float, remedy: str = "") -> float:
+        """The budget, once it is known to lie between what the bounds cost."""
+        budget = float(self.budget or 0)
+        asked = f"`{'budget' if self.priced else 'n'}` is {budget:,.10g}"
+        verb = "cost" if self.priced else "sum to"
+        if budget < least * (1 - 1e-12):
+            raise InputError(
+                f"{asked}, but the lower bounds {verb} {least:,.10g}. "
+                f"Raise it, or reduce `lower`{remedy}."
+            )
+        if budget > most * (1 + 1e-12) and not self.priced:
+            raise InputError(
+                f"{asked}, but the upper bounds sum to {most:,.10g}. Reduce it, or raise `upper`."
+            )
+        return min(max(budget, least), most)
+
+
+def total(values: Floats) -> float:
+    """The sum over the units of all processes."""
+    is_scalar = values.size and values.strides == (0,)
+    return float(from_each_process(values[0] * values.size if is_scalar else values.sum()).sum())
+
+
+def as_spending(
+    goal: Goal, previous: Sample | None, n: Any, cost: Any, budget: Any, target_se: Any
+) -> tuple[Floats, float | None, Targets | None]:
+    """The cost of each unit, and either the budget or the targets."""
+    if sum(given is not None for given in (n, budget, target_se)) != 1:
+        raise InputError("Give exactly one of `n`, `budget` (with `cost`) and `target_se`.")
+    if budget is not None and cost is None:
+        raise InputError("`budget` needs `cost`, the cost of measuring each unit.")
+    if n is not None and cost is not None:
+        raise InputError(
+            "`cost` has no effect with `n`. Give `budget` or `target_se` in its place."
+        )
+    costs = as_vector(1 if cost is None else cost, "cost", goal.local_units)
+    if cost is not None:
+        require_each(costs >= 0, costs, "cost", "be zero or more")
+    waiting = goal.units - (0 if previous is None else previous.n)
+    if not waiting:
+        raise InputError("`previous` holds every unit, so there is no one left to sample.")
+    if cost is not None and not total(costs if previous is None else costs[~previous.selected]):
+        raise InputError("`cost` is 0 for every unit that is left, so all can be measured.")
+    if target_se is not None:
+        rows, labels, se = goal.targets(target_se)
+        return costs, None, Targets(rows / se[:, None], labels, se)
+    if budget is not None:
+        return costs, as_number(budget, "budget", positive=True), None
+    if not 0 < as_number(n, "n") <= waiting:
+        raise InputError(
+            f"`n` is {n:,}, but must be positive and at most the {waiting:,} units "
+            "that are there to be sampled."
+        )
+    return costs, float(n), None
+
+
+def as_bounds(goal: Goal, lower: Any, upper: Any) -> tuple[Floats | None, Floats]:
+    upper = as_probabilities(1 if upper is None else upper, "upper", goal.local_units)
+    require_each(upper > 0, upper, "upper", "be positive, or the estimate is biased")
+    if lower is not None:
+        lower = as_probabilities(lower, "lower", goal.local_units)
+        require_each(lower <= upper, lower, "lower", "not exceed `upper`")
+    return lower, upper
+
+
+def as_previous(goal: Goal, previous: Any) -> Sample | None:
+    if previous is None:
+        return None
+    if not isinstance(previous, Sample):
+        raise InputError(
+            f"`previous` must be the Sample of the earlier waves, not {type(previous).__name__}."
+        )
+    if previous.selected.size != goal.local_units:
+        raise InputError(
+            f"`previous` covers {previous.selected.size:,} units, "
+            f"but the anticipation covers {goal.local_units:,}."
+        )
+    return previous

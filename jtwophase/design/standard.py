@@ -1,0 +1,139 @@
+"""The usual designs, to compare with."""
+
+from typing import Any
+
+import numpy as np
+
+from ..checks import Floats, Ints, as_choice, as_count, as_probabilities, as_vector, require_each
+from ..devices import in_float64
+from ..errors import InputError, listing
+from ..sampling.allocation import allocate
+from ..sampling.whole_numbers import best_totals
+from .assembly import assemble
+from .goal import Goal
+from .request import as_spending, total
+from .result import Design
+from .strata import Strata
+
+# What each kind needs, and what it may also take.
+_KINDS = {
+    "simple": ({"n"}, set()),
+    "bernoulli": ({"n"}, set()),
+    "proportional": ({"n", "strata"}, set()),
+    "balanced": ({"n", "strata"}, set()),
+    "case_control": ({"cases"}, {"n", "strata"}),
+    "given": ({"pi"}, {"strata"}),
+}
+
+
+@in_float64
+def standard_design(
+    anticipated: Any,
+    kind: str,
+    n: float | None = None,
+    *,
+    strata: Any = None,
+    cases: Any = None,
+    pi: Any = None,
+    criterion: Any = "D",
+    of: Any = None,
+    estimator: str = "ipw",
+) -> Design:
+    """A design chosen by a rule, with its anticipated variance.
+
+    Args:
+        anticipated: As in `optimize`, like `criterion`, `of` and `estimator`.
+        kind: "simple": a simple random sample of `n`. "bernoulli": each unit independently, with
+            probability n/N. "proportional" and "balanced": `n` over `strata`, by size or equally.
+            "case_control": all `cases`, and as many controls from each of the `strata` as it has
+            cases; with `n`, the controls are scaled to fit, and so are the cases if they would
+            take more than half. "given": your own `pi`, sampled within `strata` if given.
+        n: The number of units.
+        strata: A label per unit.
+        cases: True or 1 for each case.
+        pi: A probability per unit.
+    """
+    goal = Goal(anticipated, criterion, of, estimator)
+    goal.require_informative()
+    _require_arguments(kind, n=n, strata=strata, cases=cases, pi=pi)
+    if n is not None:
+        as_spending(goal, None, n, None, None, None)
+    settings: dict[str, Any] = {"kind": kind}
+    details: dict[str, Any] = {}
+    if kind in ("simple", "bernoulli"):
+        fraction = (as_count(n, "n") if kind == "simple" else float(n or 0)) / goal.units
+        pi, covariance = np.full(goal.local_units, fraction), goal.equal_covariance(fraction)
+        if kind == "simple":
+            covariance = Strata.of(goal, np.zeros(goal.units)).covariance(n)
+        else:
+            settings["method"] = "poisson"
+    elif kind == "given" and strata is None:
+        pi = np.array(as_probabilities(pi, "pi", goal.local_units))
+        covariance = goal.covariance(pi)
+    else:
+        groups, totals = _stratified(goal, kind, n, strata, cases, pi)
+        pi, covariance = (totals / groups.sizes)[groups.codes], groups.covariance(totals)
+        details = {"strata": groups.labels[groups.codes], "allocation": totals}
+    return assemble(
+        goal,
+        pi,
+        covariance,
+        round(total(pi), 9),
+        goal.units,
+        gap=None,
+        converged=True,
+        solver="none",
+        history=np.empty((0, 2)),
+        settings=settings,
+        **details,
+    )
+
+
+def _require_arguments(kind: str, **arguments: Any) -> None:
+    needed, optional = _KINDS[as_choice(kind, "kind", _KINDS)]
+    given = {name for name, value in arguments.items() if value is not None}
+    if absent := sorted(needed - given):
+        raise InputError(f"A {kind!r} design needs {listing(absent)}.")
+    if unused := sorted(given - needed - optional):
+        raise InputError(f"A {kind!r} design has no use for {listing(unused)}.")
+
+
+def _stratified(
+    goal: Goal, kind: str, n: Any, strata: Any, cases: Any, pi: Any
+) -> tuple[Strata, Ints]:
+    groups = Strata.of(goal, np.zeros(goal.units, int) if strata is None else strata)
+    if kind == "case_control":
+        return _case_control(groups, cases, n, stratified=strata is not None)
+    if kind == "given":
+        return groups, _given_totals(groups, as_probabilities(pi, "pi", goal.units))
+    return groups, allocate(groups.sizes, 1 if kind == "proportional" else 1 / groups.sizes, n)
+
+
+def _given_totals(groups: Strata, pi: Floats) -> Ints:
+    totals = np.rint(np.bincount(groups.codes, pi)).astype(np.int64)
+    uniform = np.isclose(pi, (totals / groups.sizes)[groups.codes], rtol=1e-9, atol=0) & (pi > 0)
+    require_each(uniform, pi, "pi", "be the same whole, positive share of all a stratum's units")
+    return totals
+
+
+def _case_control(groups: Strata, cases: Any, n: Any, stratified: bool) -> tuple[Strata, Ints]:
+    cases = as_vector(cases, "cases", len(groups.codes))
+    require_each((cases == 0) | (cases == 1), cases, "cases", "be true or false")
+    if not 0 < cases.sum() < len(cases):
+        raise InputError("`cases` must mark some units as cases, and leave some as controls.")
+    names = [
+        f"{role}, {label}" if stratified else role
+        for label in groups.labels
+        for role in ("control", "case")
+    ]
+    cells = Strata.of(groups.goal, np.array(names)[2 * groups.codes + cases.astype(int)])
+    is_case = cells.extreme(np.maximum, cases) == 1
+    matched = cells.extreme(np.maximum, np.bincount(groups.codes, cases)[groups.codes])
+    fewest = np.minimum(cells.sizes, 2)
+    if n is None:
+        return cells, np.clip(matched.astype(np.int64), fewest, cells.sizes)
+    if as_count(n, "n") >= 2 * cases.sum():
+        fewest = np.where(is_case, cells.sizes, fewest)
+    if n < fewest.sum():
+        raise InputError(f"`n` is {n:,}, but these strata need at least {fewest.sum():,} units.")
+    return cells, best_totals(np.maximum(matched, 0.1) ** 2, fewest, cells.sizes, n)[0]

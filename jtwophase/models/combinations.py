@@ -1,0 +1,69 @@
+"""What `of` means: parameters by name, linear combinations, or a function of `theta`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..checks import Floats, as_floats
+from ..devices import in_float64
+from ..errors import InputError
+from .parameters import positions
+
+
+class Linearized(NamedTuple):
+    """Quantities of interest, to first order in the parameters."""
+
+    values: Floats
+    jacobian: Floats
+    labels: tuple[str, ...]
+
+
+def linearize(
+    of: Any, names: Sequence[str], theta: Floats, unflatten: Callable[[Any], Any] | None
+) -> Linearized:
+    """The value of `of` at the flat `theta`, its Jacobian there, and a name for each row."""
+    labels: tuple[str, ...] = ()
+    of = [of] if isinstance(of, str) else of
+    if callable(of):
+        values, jacobian, labels = _differentiated(of, unflatten, theta)
+    else:
+        if isinstance(of, Sequence | np.ndarray) and any(isinstance(name, str) for name in of):
+            chosen = list(dict.fromkeys(j for name in of for j in positions(names, str(name))))
+            labels, of = tuple(names[j] for j in chosen), np.eye(theta.size)[chosen]
+        jacobian = np.atleast_2d(as_floats(of, "of"))
+        if jacobian.shape[1:] != theta.shape or not jacobian.size:
+            raise InputError(
+                f"`of` must have a column for each of the {theta.size} parameters, "
+                f"but has shape {jacobian.shape}."
+            )
+        with np.errstate(invalid="ignore"):
+            values = jacobian @ theta
+    if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
+        raise InputError("`of` or its derivative is not finite at these parameters.")
+    return Linearized(values, jacobian, labels or tuple(f"of[{i}]" for i in range(values.size)))
+
+
+@in_float64
+def _differentiated(
+    function: Callable[[Any], Any], unflatten: Callable[[Any], Any] | None, theta: Floats
+) -> Linearized:
+    labels: list[str] = []
+
+    def flat(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        result = function(theta if unflatten is None else unflatten(theta))
+        if isinstance(result, dict):
+            labels[:], result = map(str, result), list(result.values())
+        values = jnp.asarray(result, dtype=float).ravel()
+        return values, values
+
+    try:
+        jacobian, values = jax.jit(jax.jacfwd(flat, has_aux=True))(theta)
+    except (TypeError, KeyError, IndexError) as error:
+        raise InputError(
+            "`of` must be a function of `theta`, in the model's shape, written with jax.numpy. "
+            f"It raised {type(error).__name__}: {str(error).splitlines()[0]}"
+        ) from error
+    return Linearized(np.array(values), np.array(jacobian), tuple(labels))
