@@ -40,9 +40,7 @@ def _as_strategy(design: Any, argument: str) -> Strategy:
             f"`{argument}` is a later wave, so every replication shares its earlier waves, whose "
             "error will show as bias. To redraw them too, give a function of (cohort, seed)."
         )
-    sampler = prepare_wave(
-        design.pi, strata=design.strata, previous=design.previous, estimator=design.estimator
-    )
+    sampler = design._sampler()
     return lambda cohort, seed: sampler(seed)
 
 
