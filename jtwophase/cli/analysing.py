@@ -8,6 +8,7 @@ import numpy as np
 
 import jtwophase as jt
 
+from ..errors import InputError
 from ..io.export import for_survey, r_lines, well_posed
 from ..io.reader import DataFile
 from ..io.writing import atomic, csv_bytes
@@ -16,11 +17,6 @@ from .modelling import describe_model, design_models, model_of, needs_of
 from .settings import Settings
 from .study import Study, require_free
 
-_UNMEASURED = (
-    "Give the laboratory's files of every wave. If these units cannot be measured, "
-    "`nonresponse` reweights the others: name the terms that explain who was lost, or 1."
-)
-
 
 def fit_study(study: Study, given: Settings, labs: list[Path], variance: str, level: float) -> None:
     """Show the estimates from everything that has been measured."""
@@ -28,8 +24,7 @@ def fit_study(study: Study, given: Settings, labs: list[Path], variance: str, le
     model_of(settings)  # A faulty model is reported before the files are read.
     needs = needs_of(settings)
     data = study.with_measurements(study.read_cohort(needs), labs, needs)
-    if settings.nonresponse is None:
-        study.require_measured(data, needs_of(replace(settings, impute=())).columns, _UNMEASURED)
+    study.require_measured(data, settings, "Give the laboratory's files of every wave.")
     result = _fit(study, settings, data, variance=variance)
     measured, waves = int(np.count_nonzero(result.weights)), int(sample.wave.max())
     output.say(describe_model(settings), model=settings.model)
@@ -49,16 +44,27 @@ def export_study(
     study: Study, given: Settings, labs: list[Path], out: Path | None, overwrite: bool
 ) -> None:
     """Write the file for R, and show the lines that read it."""
-    output, sample, settings = study.inputs.output, study.sample, _analysis(study, given)
+    output, sample = study.inputs.output, study.sample
+    try:
+        settings = _analysis(study, given)
+    except InputError:
+        # The model only helps to spell the columns, unless there are auxiliaries to compute.
+        if (given.estimator or sample.estimator) == "raking" or given.impute:
+            raise
+        settings = given
     out = out or study.path.with_name(f"{study.path.stem}-for-r.csv")
     require_free(out, overwrite, [study.path, study.cohort_path, *labs])
     needs = needs_of(settings)
     needs = replace(needs, possible=needs.possible or ())
     data = study.with_measurements(study.read_cohort(needs), labs, needs)
     auxiliaries = None
+    if gaps := study.unmeasured(data, settings):
+        if settings.estimator == "raking":
+            raise InputError(
+                f"{gaps} Give the files of every wave, or export with `estimator=ipw`."
+            )
+        output.warn(f"{gaps} R will leave them out, with no reweighting.")
     if settings.estimator == "raking":
-        remedy = "Give the laboratory's files of every wave, or export with `estimator=ipw`."
-        study.require_measured(data, needs_of(replace(settings, impute=())).columns, remedy)
         auxiliaries = well_posed(_fit(study, settings, data)._auxiliaries, sample)
     frame = for_survey(data.frame, sample, auxiliaries)
     with atomic(out) as scratch:

@@ -13,6 +13,7 @@ from .designing import anticipation_of, require_phase_one
 from .inputs import naming_rows
 from .modelling import Needs, goal_of, group_columns, needs_of, strata_of
 from .output import Output
+from .running import Reading
 from .settings import GOAL, GROUPS, Settings
 from .study import Study, require_free, stored_path
 
@@ -65,13 +66,25 @@ def compare_with_standard(study: Study, given: Settings, pilot: Path | None) -> 
     study.inputs.output.say(_NOTE)
 
 
-def write_page(study: Study, out: Path | None, title: str | None, overwrite: bool) -> None:
-    """Write the report, with the probabilities plotted against the cohort's columns."""
-    design, out = _design_in(study.record, study.path), out or study.path.with_suffix(".html")
-    require_free(out, overwrite, [study.path])
-    cohort = study.read_cohort(Needs()).frame.drop(columns=study.id).dropna(axis="columns")
-    design.report(out, cohort=cohort if len(cohort.columns) else None, title=title)
-    study.inputs.output.say(f"Saved {out}.", file=str(out))
+def write_page(
+    output: Output,
+    reading: Reading,
+    path: Path,
+    cohort: Path | None,
+    accept_changes: bool,
+    out: Path | None,
+    title: str | None,
+    overwrite: bool,
+) -> None:
+    """Write the report, with the probabilities plotted against the cohort's columns if known."""
+    record, out, table = read_record(path), out or path.with_suffix(".html"), None
+    design = _design_in(record, path)
+    require_free(out, overwrite, [path])
+    if cohort or stored_path(record, path, "cohort"):
+        study = Study.open(output, reading, path, cohort, accept_changes)
+        table = study.read_cohort(Needs()).frame.drop(columns=study.id).dropna(axis="columns")
+    design.report(out, cohort=None if table is None or table.empty else table, title=title)
+    output.say(f"Saved {out}.", file=str(out))
 
 
 def _design_in(record: Record, path: Path) -> Design:

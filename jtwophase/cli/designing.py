@@ -12,7 +12,7 @@ import jtwophase as jt
 from ..checks import as_choice, as_count, as_groups
 from ..design.result import Design
 from ..errors import InputError
-from ..io.archive import Plan, write_record
+from ..io.archive import Plan, Record, write_record
 from ..io.reader import DataFile
 from ..io.record import new_record, require_replaceable
 from ..sampling.sample import Sample
@@ -33,6 +33,10 @@ from .study import Study, read_cohort, read_pilot, remember, require_columns
 from .user_code import is_code
 
 _NEED_A_MODEL = ("budget", "cost", "target_se", "lower", "upper", "solver", "tol")
+_FACTS = (
+    *("n", "cost", "criterion", "estimator", "value", "efficiency", "equivalent_n"),
+    *("gap", "converged", "solver"),
+)
 
 
 def design_study(
@@ -52,25 +56,31 @@ def design_study(
     """Write a record with the next design, and show the design."""
     if len(settings.chosen("n", "budget", "target_se")) != 1:
         raise InputError("Give one of `n`, `budget` (with `cost`) and `target_se`.")
-    if previous is None and labs:
-        raise InputError("`lab` goes with `previous`, the record of the waves so far.")
+    if previous is None and (labs or settings.nonresponse):
+        name = "lab" if labs else "nonresponse"
+        raise InputError(f"`{name}` goes with `previous`, the record of the waves so far.")
     if previous is not None and (pilot is not None or settings.allocation is not None):
         raise InputError(
             "A later wave learns from the earlier ones: drop --pilot and `allocation`."
         )
     out = out or previous or Path("study.jtp")
-    if not overwrite and (previous is None or out.resolve() != previous.resolve()):
+    guarded = not overwrite and (previous is None or out.resolve() != previous.resolve())
+    if guarded:
         require_replaceable(out)
     if previous is None:
-        step = _start(Inputs(output, reading), settings, cohort, pilot, id or "id", out)
+        record = _start(Inputs(output, reading), settings, cohort, pilot, id or "id", out)
     else:
         study = Study.open(output, reading, previous, cohort, accept_changes)
         if id is not None and id.casefold() != study.id.casefold():
             raise InputError(f"The record's IDs are in column {study.id!r}. Leave out `id`.")
-        step = _continue(study, settings, labs, out)
+        record = _continue(study, settings, labs, out)
+    if guarded:
+        require_replaceable(out)  # Someone may have drawn from it in the meantime.
+    write_record(record, out)
+    step = record.steps[-1]
     if isinstance(step, Design):
         _show_design(output, step)
-    else:
+    elif isinstance(step, Plan):
         _show_plan(output, step)
     output.say(f"Saved {out}. Next: jtwophase draw {out}", record=str(out))
 
@@ -99,7 +109,7 @@ def require_phase_one(cohort: DataFile, needs: Needs) -> None:
 
 def _start(
     inputs: Inputs, settings: Settings, path: Path, pilot: Path | None, id: str, out: Path
-) -> Design | Plan:
+) -> Record:
     needs = needs_of(settings)
     cohort = read_cohort(inputs, path, id, needs)
     require_phase_one(cohort, needs)
@@ -118,21 +128,20 @@ def _start(
             step = jt.optimize(anticipated, **optimize_options(settings, cohort.frame))
     record = new_record((step,), cohort.frame, id)
     command = remember(out, settings, inputs, cohort=path, pilot=pilot)
-    write_record(replace(record, command=command), out)
-    return step
+    return replace(record, command=command)
 
 
-def _continue(study: Study, settings: Settings, labs: list[Path], out: Path) -> Design:
+def _continue(study: Study, settings: Settings, labs: list[Path], out: Path) -> Record:
     sample, steps = study.sample, study.record.steps
     settings = settings.completed(study.stored, GOAL)
     needs = needs_of(settings)
     cohort = study.read_cohort(needs)
     require_columns(cohort, _design_columns(settings))
     data = study.with_measurements(cohort, labs, needs)
-    study.require_measured(data, needs.columns, "Give every laboratory file so far with `lab`.")
+    study.require_measured(data, settings, "Give every laboratory file so far with `lab`.")
     with naming_rows({"cohort": data, "data": data}, study.id):
         options = optimize_options(settings, data.frame)
-        options |= settings.chosen("seed", "condition_on_outcome")
+        options |= settings.chosen("seed", "condition_on_outcome", "nonresponse")
         design = jt.next_wave(
             model_of(settings), data.frame, sample, design_models(settings), **options
         )
@@ -141,8 +150,7 @@ def _continue(study: Study, settings: Settings, labs: list[Path], out: Path) -> 
     prints = study.record.prints | new_record((design,), cohort.frame, None).prints
     prints.pop(study.id, None)
     command = remember(out, settings, study.inputs, cohort=study.cohort_path)
-    write_record(replace(study.record, steps=(*steps, design), prints=prints, command=command), out)
-    return design
+    return replace(study.record, steps=(*steps, design), prints=prints, command=command)
 
 
 def _design_columns(settings: Settings) -> list[str]:
@@ -182,7 +190,7 @@ def _show_plan(output: Output, plan: Plan) -> None:
     if plan.strata is not None:
         labels, codes = as_groups(plan.strata, "strata")
         counts = {
-            "units": np.bincount(codes),
+            "size": np.bincount(codes),
             "n": np.rint(np.bincount(codes, plan.pi)).astype(int),
         }
         output.table("strata", pd.DataFrame(counts, pd.Index(labels, name="stratum")))
@@ -206,9 +214,3 @@ def _show_design(output: Output, design: Design) -> None:
     output.table("parameters", design.summary())
     if design.strata is not None:
         output.table("strata", design.by_stratum())
-
-
-_FACTS = (
-    *("n", "cost", "criterion", "estimator", "value", "efficiency", "equivalent_n"),
-    *("gap", "converged", "solver"),
-)

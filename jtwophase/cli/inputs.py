@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..io.grid import Hints, name_key
 from ..io.reader import DataFile, no_column, read_file
 from .options import READING
@@ -71,13 +71,13 @@ def naming_rows(files: Mapping[str, DataFile], id: str | None = None) -> Iterato
         file = files[mentioned[0].strip("`")] if mentioned else next(iter(files.values()))
 
         def row(match: re.Match[str]) -> str:
-            position = int(match[2])
-            if position >= len(file.rows):
+            positions = [int(number) for number in match[2].split(", ")]
+            if max(positions) >= len(file.rows):
                 return match[0]
-            unit = f" (ID {file.frame[id].iloc[position]!r})" if id in file.frame else ""
-            return f"{match[1]} {file.rows[position]}{unit}"
+            unit = f" (ID {listing(file.frame[id].iloc[positions])})" if id in file.frame else ""
+            return f"{match[1]} {listing(file.rows[positions])}{unit}"
 
-        message = re.sub(r"\b([Rr]ow) (\d+)\b", row, message)
+        message = re.sub(r"\b([Rr]ows?) ((?<=s )\d+(?:, \d+)*|\d+)\b", row, message)
         for role, named in files.items():
             message = message.replace(f"`{role}`", named.name)
         raise InputError(message) from None

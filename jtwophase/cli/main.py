@@ -10,7 +10,7 @@ import typer
 from . import options as o
 from .options import MODEL, SIZE, STRATA, option
 from .output import Output
-from .running import Reading, command, use_compile_cache
+from .running import Given, Reading, command, use_compile_cache
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -48,18 +48,13 @@ def _start(
 @app.command()
 @command
 def design(
+    *,
     output: Output,
-    reading: Reading,
+    models: Given,
     cohort: Annotated[Path, typer.Argument(help="A file with a row for every unit.")],
     id: Annotated[str | None, typer.Option(help="The column of IDs; 'id' by default.")] = None,
     out: Annotated[Path | None, typer.Option(help="The record; study.jtp by default.")] = None,
     overwrite: o.Overwrite = False,
-    model: o.Model = None,
-    family: o.Family = None,
-    time: o.Time = None,
-    event: o.Event = None,
-    theta: o.Theta = None,
-    impute: o.Impute = None,
     pilot: Annotated[Path | None, option(MODEL, "Data to fit the --impute formulas to.")] = None,
     condition_on_outcome: Annotated[
         bool | None,
@@ -83,9 +78,7 @@ def design(
     upper: Annotated[str | None, option(SIZE, "The greatest probability, likewise.")] = None,
     solver: Annotated[str | None, option(SIZE, "auto (the default), dual or auglag.")] = None,
     tol: Annotated[float | None, option(SIZE, "The gap to the optimum that will do.")] = None,
-    strata: o.Strata = None,
-    cuts: o.Cuts = None,
-    quantiles: o.Quantiles = None,
+    groups: Given,
     allocation: Annotated[
         str | None, option(STRATA, "With no pilot: balanced (the default) or proportional.")
     ] = None,
@@ -94,13 +87,15 @@ def design(
         list[Path] | None,
         option("Later waves", "A laboratory's file so far. Repeatable.", metavar="FILE"),
     ] = None,
+    nonresponse: o.Nonresponse = None,
     accept_changes: o.AcceptChanges = False,
+    reading: Reading,
 ) -> None:
     """Choose each unit's probability of being measured, and write the study record.
 
     With no pilot this plans a first wave. Measure it, then design the next with --previous.
     """
-    given = dict(locals())
+    given = locals() | models | groups
     from .designing import design_study
     from .settings import Settings
 
@@ -132,33 +127,27 @@ def draw(
 @app.command()
 @command
 def fit(
+    *,
     output: Output,
-    reading: Reading,
+    models: Given,
     record: o.RecordFile,
     labs: o.LabFiles = None,
     cohort: o.CohortFile = None,
-    model: o.Model = None,
-    family: o.Family = None,
-    time: o.Time = None,
-    event: o.Event = None,
-    theta: o.Theta = None,
-    impute: o.Impute = None,
     estimator: Annotated[
         str | None, option("Analysis", "ipw, raking or poststratified; by default as designed.")
     ] = None,
     auxiliary: Annotated[
         str | None, option("Analysis", "Terms to rake on, or the column to post-stratify by.")
     ] = None,
-    nonresponse: Annotated[
-        str | None, option("Analysis", "Terms that explain which drawn units were measured, or 1.")
-    ] = None,
+    nonresponse: o.Nonresponse = None,
     variance: Annotated[str, option("Analysis", "sandwich, jackknife or bootstrap.")] = "sandwich",
     seed: Annotated[int, option("Analysis", "For the bootstrap and random imputations.")] = 0,
     level: o.Level = 0.95,
     accept_changes: o.AcceptChanges = False,
+    reading: Reading,
 ) -> None:
     """Join the laboratory's files by ID and estimate the model, by default the record's."""
-    given = dict(locals())
+    given = locals() | models
     from .analysing import fit_study
     from .settings import Settings
     from .study import Study
@@ -170,26 +159,22 @@ def fit(
 @app.command()
 @command
 def export(
+    *,
     output: Output,
-    reading: Reading,
+    models: Given,
     record: o.RecordFile,
     labs: o.LabFiles = None,
     out: Annotated[Path | None, typer.Option(help="RECORD-for-r.csv by default.")] = None,
     overwrite: o.Overwrite = False,
     cohort: o.CohortFile = None,
-    model: o.Model = None,
-    family: o.Family = None,
-    time: o.Time = None,
-    event: o.Event = None,
-    theta: o.Theta = None,
-    impute: o.Impute = None,
     estimator: Annotated[
         str | None, option(MODEL, "raking adds the auxiliary variables; by default as designed.")
     ] = None,
     accept_changes: o.AcceptChanges = False,
+    reading: Reading,
 ) -> None:
     """Write the cohort, the measurements and the sampling design as a CSV file for R's survey."""
-    given = dict(locals())
+    given = locals() | models
     from .analysing import export_study
     from .settings import Settings
     from .study import Study
@@ -201,25 +186,21 @@ def export(
 @app.command()
 @command
 def compare(
+    *,
     output: Output,
-    reading: Reading,
+    models: Given,
+    groups: Given,
     records: Annotated[list[Path], typer.Argument(help="One study record, or several.")],
     cohort: o.CohortFile = None,
-    model: o.Model = None,
-    time: o.Time = None,
-    event: o.Event = None,
-    impute: o.Impute = None,
     pilot: Annotated[Path | None, option(MODEL, "The pilot, if it has moved.")] = None,
-    strata: o.Strata = None,
-    cuts: o.Cuts = None,
-    quantiles: o.Quantiles = None,
     cases: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Add a case-control design.")
     ] = None,
     accept_changes: o.AcceptChanges = False,
+    reading: Reading,
 ) -> None:
     """Compare a design with standard ones of its size, or several records with each other."""
-    given = dict(locals())
+    given = locals() | models | groups
     from .comparing import compare_records, compare_with_standard
     from .settings import Settings
     from .study import Study
@@ -234,27 +215,27 @@ def compare(
 @app.command()
 @command
 def report(
+    *,
     output: Output,
-    reading: Reading,
     record: o.RecordFile,
     out: Annotated[Path | None, typer.Option(help="RECORD.html by default.")] = None,
     title: Annotated[str | None, typer.Option(help="The heading of the page.")] = None,
     overwrite: o.Overwrite = False,
     cohort: o.CohortFile = None,
     accept_changes: o.AcceptChanges = False,
+    reading: Reading,
 ) -> None:
     """Write the latest design as one self-contained HTML page, for a study protocol."""
     from .comparing import write_page
-    from .study import Study
 
-    write_page(Study.open(output, reading, record, cohort, accept_changes), out, title, overwrite)
+    write_page(output, reading, record, cohort, accept_changes, out, title, overwrite)
 
 
 @app.command()
 @command
 def predict(
+    *,
     output: Output,
-    reading: Reading,
     clusters: Annotated[Path, typer.Argument(help="A file with a row for every cluster.")],
     units: Annotated[Path, typer.Argument(help="A file with a row for every measured unit.")],
     cluster: Annotated[str, option("Columns", "The cluster's label, in both files.")] = "cluster",
@@ -265,6 +246,7 @@ def predict(
     rho: Annotated[float | None, option(MODEL, "Fix the correlation within clusters.")] = None,
     k: Annotated[int, option(MODEL, "The predictive likelihood: 2, 4 or 5.", "-k", "--k")] = 4,
     level: o.Level = 0.95,
+    reading: Reading,
 ) -> None:
     """Predict a population total from a two-stage sample with unknown cluster sizes."""
     from .predicting import predict_from_files

@@ -30,29 +30,32 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output
 Level = Annotated[float, typer.Option(help="The confidence level.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 
-Model = Annotated[
-    str | None, option(MODEL, "A formula such as 'y ~ x + age', or FILE.py:NAME.", metavar="MODEL")
+Nonresponse = Annotated[
+    str | None,
+    option(MODEL, "What explains which drawn units were measured, or 1.", metavar="TERMS"),
 ]
-Family = Annotated[str | None, option(MODEL, "gaussian (the default), binomial, poisson or gamma.")]
-Time = Annotated[str | None, option(MODEL, "The follow-up time of a Cox model.", metavar="COLUMN")]
-Event = Annotated[str | None, option(MODEL, "The event of a Cox model.", metavar="COLUMN")]
-Theta = Annotated[
-    str | None, option(MODEL, "A guess at the parameters: '0,1.5' or 'a=0,b=1.5'.", metavar="LIST")
-]
-Impute = Annotated[
-    Words,
-    option(
-        MODEL,
-        "How a phase-2 variable depends on the others: a formula, or FILE.py:NAME. Repeatable.",
-        metavar="MODEL",
-    ),
-]
-Strata = Annotated[
-    Words, option(STRATA, "A column whose values make strata. Repeatable.", metavar="COLUMN")
-]
-Cuts = Annotated[Words, option(STRATA, "Cut a column into strata.", metavar="COLUMN=1,5")]
-Quantiles = Annotated[Words, option(STRATA, "Cut a column into equal parts.", metavar="COLUMN=4")]
 
+MODELS: dict[str, Any] = {
+    name: Annotated[str | None, option(MODEL, text, metavar=metavar)]
+    for name, metavar, text in [
+        ("model", "MODEL", "A formula such as 'y ~ x + age', or FILE.py:NAME."),
+        ("family", "NAME", "gaussian (the default), binomial, poisson or gamma."),
+        ("time", "COLUMN", "The follow-up time of a Cox model."),
+        ("event", "COLUMN", "The event of a Cox model."),
+        ("theta", "LIST", "A guess at the parameters: '0,1.5' or 'a=0,b=1.5'."),
+    ]
+}
+MODELS["impute"] = Annotated[
+    Words, option(MODEL, "How a phase-2 variable depends on others. Repeatable.", metavar="MODEL")
+]
+GROUPS = {
+    name: Annotated[Words, option(STRATA, text, metavar=metavar)]
+    for name, metavar, text in [
+        ("strata", "COLUMN", "A column whose values make strata. Repeatable."),
+        ("cuts", "COLUMN=1,5", "Cut a column into strata."),
+        ("quantiles", "COLUMN=4", "Cut a column into equal parts."),
+    ]
+}
 READING = {
     name: Annotated[Words, option(_FILES, text, metavar=metavar)]
     for name, metavar, text in [

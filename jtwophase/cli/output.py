@@ -56,8 +56,10 @@ class Output:
     def finish(self) -> None:
         """Print all that was added."""
         if self.as_json:
+            from ..io.writing import json_ready
+
             facts = {**self._facts, "assumed": self.assumed, "warnings": self.warnings}
-            print(json.dumps(_plain(facts), indent=2))
+            print(json.dumps(json_ready(facts, lambda _: None), indent=2))
             return
         # A table wider than the terminal is left to scroll: cutting figures short would mislead.
         console = Console(width=10_000, highlight=False)
@@ -83,15 +85,3 @@ def figure(value: Any) -> str:
 def _printable(text: str) -> str:
     """Text from a file must not steer the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: ascii(match[0])[1:-1], text)
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return value if isinstance(value, str | int | float | None) else str(value)

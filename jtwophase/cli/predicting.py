@@ -26,7 +26,7 @@ def predict_from_files(
     """Show the predicted total, its interval, and where its variance comes from."""
     inputs, label = Inputs(output, reading), names["cluster"]
     sizes, values = (names["x"], names["size"]), (names["y"],)
-    frame = inputs.read(clusters, Hints(id=label, columns=sizes, numeric=sizes))
+    frame = inputs.read(clusters, Hints(columns=(label, *sizes), text=(label,), numeric=sizes))
     sample = inputs.read(units, Hints(columns=(label, *values), text=(label,), numeric=values))
     inputs.require_options_used()
     with naming_rows({"clusters": frame, "sample": sample}):

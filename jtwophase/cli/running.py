@@ -7,58 +7,69 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import typer
 
 from ..errors import ConvergenceError, DesignWarning, InputError
-from .options import READING, Json
+from .options import GROUPS, MODELS, READING, Json
 from .output import Output, remark
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
+Given = dict[str, Any]
+"""The options of a group that were given, by name."""
 Reading = dict[str, list[str]]
-"""The values given for each option in `READING`."""
+_GROUPS = {"models": MODELS, "groups": GROUPS, "reading": READING}
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Make a command of a function whose parameters `output` and `reading` stand for options."""
-    own = dict(inspect.signature(function).parameters)
-    del own["output"]
-    shared: dict[str, tuple[Any, Any]] = {"json": (Json, False)}
-    if reads := own.pop("reading", None) is not None:
-        shared |= {name: (annotation, None) for name, annotation in READING.items()}
+    """Make a command of a function, some of whose parameters stand for shared options.
+
+    `output` stands for --json, and each name in `_GROUPS` for the options of that group.
+    """
+    own = inspect.signature(function).parameters
+    options = [item for parameter in own.values() for item in _options_for(parameter)]
 
     @functools.wraps(function)
     def run(**given: Any) -> None:
         output = Output(given.pop("json"))
-        if reads:
-            given["reading"] = {name: words for name in READING if (words := given.pop(name))}
-
-        def worded(message: object) -> str:
-            return _with_flags(str(message), {*own, *shared})
-
-        # A user's model may print, and standard output is for the result alone.
-        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
-            warnings.simplefilter("always", DesignWarning)
-            warnings.showwarning = lambda message, *_, **__: output.warn(worded(message))
-            try:
-                function(output=output, **given)
-            except (InputError, ConvergenceError) as error:
-                remark(f"Error: {worded(error)}")
-                raise typer.Exit(
-                    BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED
-                ) from None
+        for group in own.keys() & _GROUPS.keys():
+            given[group] = {name: value for name in _GROUPS[group] if (value := given.pop(name))}
+        with _reported(output, {option.name for option in options}):
+            function(output=output, **given)
         output.finish()
 
-    added = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
-        for name, (kind, default) in shared.items()
-    ]
-    run.__signature__ = inspect.Signature([*own.values(), *added])  # type: ignore[attr-defined]
-    run.__annotations__ = {item.name: item.annotation for item in [*own.values(), *added]}
+    run.__signature__ = inspect.Signature(options)  # type: ignore[attr-defined]
+    run.__annotations__ = {option.name: option.annotation for option in options}
     return run
+
+
+def _options_for(parameter: inspect.Parameter) -> list[inspect.Parameter]:
+    plain = parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+    if parameter.name == "output":
+        return [plain.replace(name="json", annotation=Json, default=False)]
+    group = _GROUPS.get(parameter.name, {}).items()
+    return [plain.replace(name=name, annotation=kind, default=None) for name, kind in group] or [
+        plain
+    ]
+
+
+@contextlib.contextmanager
+def _reported(output: Output, options: set[str]) -> Iterator[None]:
+    """Turn warnings and errors into messages that speak of the command's `options`."""
+    # A user's model may print, and standard output is for the result alone.
+    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+        warnings.simplefilter("always", DesignWarning)
+        warnings.showwarning = lambda doubt, *_, **__: output.warn(_with_flags(str(doubt), options))
+        try:
+            yield
+        except (InputError, ConvergenceError) as error:
+            remark(f"Error: {_with_flags(str(error), options)}")
+            raise typer.Exit(
+                BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED
+            ) from None
 
 
 def _with_flags(message: str, options: set[str]) -> str:

@@ -17,7 +17,7 @@ from ..sampling.sample import Sample
 from ..tables import Table
 from .formulas import columns_of, outcome_of
 from .inputs import Inputs, as_reading
-from .modelling import Needs
+from .modelling import Needs, needs_of
 from .output import Output
 from .running import Reading
 from .settings import Settings
@@ -117,17 +117,26 @@ class Study:
                 raise no_column(f"{cohort.name}, with the laboratory's files,", name, headers)
         return joined
 
-    def require_measured(self, data: DataFile, names: tuple[str, ...], remedy: str) -> None:
-        """Name the drawn units that lack a value."""
+    def unmeasured(self, data: DataFile, settings: Settings) -> str | None:
+        """A sentence on the drawn units that lack a variable of the model, if there are any."""
         sample = self.sample
-        for name in names:
+        for name in needs_of(Settings(**settings.chosen("model", "time", "event"))).columns:
             gaps = np.flatnonzero(sample.selected & data.frame[name].isna().to_numpy())
             if gaps.size:
-                raise InputError(
+                return (
                     f"Column {name!r} has no value for {gaps.size:,} of the {sample.n:,} drawn "
                     f"units (wave {listing(np.unique(sample.wave[gaps]))}; "
-                    f"ID {listing(data.frame[self.id].iloc[gaps], most=3)}). {remedy}"
+                    f"ID {listing(data.frame[self.id].iloc[gaps], most=3)})."
                 )
+        return None
+
+    def require_measured(self, data: DataFile, settings: Settings, remedy: str) -> None:
+        """Refuse drawn units that lack a value, unless the others are to be reweighted."""
+        if settings.nonresponse is None and (gaps := self.unmeasured(data, settings)):
+            raise InputError(
+                f"{gaps} {remedy} If these units cannot be measured, `nonresponse` reweights the "
+                "others: give it the terms that explain who was lost, or 1."
+            )
 
 
 def stored_settings(record: Record) -> Settings:

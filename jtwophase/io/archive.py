@@ -6,9 +6,10 @@ Every release must read what any earlier one wrote. Add keys freely; for any oth
 
 import json
 import math
+import os
 import zipfile
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ from ..version import __version__
 from .fingerprint import ColumnPrint
 from .grid import MOST_BYTES
 from .reader import reading
-from .writing import atomic
+from .writing import atomic, json_ready
 
 FORMAT = "jtwophase study record"
 FORMAT_VERSION = 1
@@ -59,6 +60,8 @@ class Record:
     prints: dict[str, ColumnPrint] = field(default_factory=dict)
     command: dict[str, Any] = field(default_factory=dict)
     """The options that the command line remembers. They are as untrusted as the file."""
+    read_from: tuple[Path, int, int] | None = None
+    """The file, with its inode and time of change when it was read."""
 
     @property
     def n_units(self) -> int:
@@ -77,12 +80,17 @@ class Record:
 
 
 def write_record(record: Record, path: Path) -> None:
-    """Replace `path` by `record` in one step."""
-    with (
-        atomic(path) as scratch,
-        zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
-        _Writer(archive).record(record)
+    """Replace `path` by `record` in one step, unless that would undo another writer's work."""
+    with atomic(path) as scratch:
+        with zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            _Writer(archive).record(record)
+        source = record.read_from
+        if source and source[0] == path.resolve() and source != _stamp(path, path.stat()):
+            raise InputError(f"{path} was changed while this command ran. Run it again.")
+
+
+def _stamp(path: Path, status: os.stat_result) -> tuple[Path, int, int]:
+    return path.resolve(), status.st_ino, status.st_mtime_ns
 
 
 def read_record(path: Path) -> Record:
@@ -94,7 +102,8 @@ def read_record(path: Path) -> Record:
             with zipfile.ZipFile(stream) as archive:
                 header = _header(archive)
                 if header is not None and header["format_version"] <= FORMAT_VERSION:
-                    return _Reader(archive, header["units"]).record(header)
+                    record = _Reader(archive, header["units"]).record(header)
+                    return replace(record, read_from=_stamp(path, os.fstat(stream.fileno())))
         except (*_DAMAGE, *_WRONG_CONTENTS, OSError) as error:
             cause = f"{error} is lacking" if type(error) is KeyError else str(error).rstrip(".")
             raise InputError(f"{path} is damaged ({cause}). Restore it from a copy.") from None
@@ -116,19 +125,6 @@ def _header(archive: zipfile.ZipFile) -> dict[str, Any] | None:
         raise ValueError("record.json is too large")
     header = json.loads(archive.read("record.json"))
     return header if header["format"] == FORMAT else None
-
-
-def json_ready(value: Any) -> Any:
-    """Plain JSON values, with "inf", "-inf" and "nan" for the numbers that JSON lacks."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): json_ready(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [json_ready(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return str(value)
-    return value if isinstance(value, str | int | float | None) else str(value)
 
 
 @dataclass
@@ -265,7 +261,7 @@ class _Reader:
         fields: dict[str, Any] = {name: float(entry[name]) for name in _DESIGN_NUMBERS}
         fields |= {name: str(entry[name]) for name in _DESIGN_WORDS}
         fields |= {name: self.array(entry[name], (len(names),) * 2) for name in _DESIGN_MATRICES}
-        return Design(
+        design = Design(
             pi=pi,
             names=names,
             gap=None if entry["gap"] is None else float(entry["gap"]),
@@ -278,3 +274,5 @@ class _Reader:
             warnings=tuple(map(str, entry["warnings"])),
             **fields,
         )
+        design.summary()  # It reads `settings`, whose faults should show now.
+        return design

@@ -1,13 +1,16 @@
-"""Writing files whole or not at all, and CSV that is safe to open in a spreadsheet."""
+"""Writing files whole or not at all, strict JSON, and CSV that is safe in a spreadsheet."""
 
 import csv
+import math
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import InputError
@@ -32,6 +35,19 @@ def atomic(path: Path) -> Iterator[Path]:
     finally:
         if scratch.exists():
             scratch.unlink()
+
+
+def json_ready(value: Any, non_finite: Callable[[float], Any] = str) -> Any:
+    """Plain JSON values. `non_finite` stands in for the numbers that JSON lacks."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): json_ready(item, non_finite) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_ready(item, non_finite) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return non_finite(value)
+    return value if isinstance(value, str | int | float | None) else str(value)
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:
