@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from ..errors import InputError
-from ..models.tracing import _constants as constants_digest
-from ..models.tracing import _explain
+from ..models.tracing import constants_digest, explain
 
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy"),
@@ -63,7 +62,7 @@ def call(function: Callable[..., Any], role: str, signature: str, *arguments: An
             raise TypeError("It returns nothing: is a `return` missing?")
         result = jnp.asarray(result)
     except Exception as error:
-        raise InputError(f"{role} {_explain(error)} It is called with {signature}.") from error
+        raise InputError(f"{role} {explain(error)} It is called with {signature}.") from error
     if not jnp.issubdtype(result.dtype, jnp.floating):
         raise InputError(
             f"{role} returns {result.dtype} values, which have no derivative. "

@@ -6,7 +6,7 @@ variable are computed once on the host; the others are JAX functions of the supp
 
 import functools
 import itertools
-import math
+import operator
 from dataclasses import field
 from typing import Any
 
@@ -23,6 +23,9 @@ from .nodes import Given, Node
 from .source import Source
 from .terms import Terms, parse
 from .variables import STATIC, Columns, pytree
+
+_CACHED_ROWS = 4096
+"""Strided writes are fast while the rows written to stay in the processor's cache."""
 
 Block = tuple[float, tuple[tuple[str, bool], ...]]
 """Columns that are a number times the products of some factors, each reduced or not."""
@@ -42,7 +45,7 @@ class Row:
     def _varying_values(self, unit: Columns) -> jax.Array:
         values = [jnp.ravel(node(unit)) for node in self.nodes]
         products = ([values[i][j] for i, j in parts] for _, parts in self.varying)
-        return jnp.stack([math.prod(rest, start=first) for first, *rest in products])
+        return jnp.stack([functools.reduce(operator.mul, parts) for parts in products])
 
     def __call__(self, unit: Columns) -> jax.Array:
         if not self.varying:
@@ -125,14 +128,15 @@ class Coding:
         partners: list[Any] = []
         choices = [(scale, c) for scale, parts in self._blocks for c in self._choices(parts)]
         for position, (scale, choice) in enumerate(choices):
-            observed = [known[part][:, j] for part, j in choice if part in known]
+            observed: list[Any] = [known[part][:, j] for part, j in choice if part in known]
             drawn = [(node_of[part], j) for part, j in choice if part in node_of]
+            observed += [scale] if scale != 1 or not choice else []
             if not drawn:
-                fixed[position] = math.prod(observed, start=scale)
+                fixed[position] = functools.reduce(operator.mul, observed)
                 continue
-            if observed or scale != 1:
+            if observed:
                 drawn.append((0, len(partners)))
-                partners.append(math.prod(observed, start=scale))
+                partners.append(functools.reduce(operator.mul, observed))
             varying.append((position, tuple(drawn)))
         columns[f"({key})"] = _side_by_side(list(fixed.values()), len(source.positions))
         if varying:
@@ -147,10 +151,13 @@ class Coding:
 
 
 def _side_by_side(columns: list[Any], size: int) -> Floats:
-    matrix = np.empty((len(columns), size))
-    for j, column in enumerate(columns):
-        matrix[j] = column
-    return np.ascontiguousarray(matrix.T)
+    matrix = np.empty((size, len(columns)))
+    columns = [np.broadcast_to(column, size) for column in columns]
+    for start in range(0, size, _CACHED_ROWS):
+        block = slice(start, start + _CACHED_ROWS)
+        for j, column in enumerate(columns):
+            matrix[block, j] = column[block]
+    return matrix
 
 
 @functools.lru_cache(maxsize=256)

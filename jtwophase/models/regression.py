@@ -107,7 +107,7 @@ def specify(
         allowed &= (numbers >= 0) & (numbers == np.trunc(numbers))
         requirement = "be a count in a poisson model"
     if rows is not None:
-        allowed |= ~np.isin(np.arange(table.n_rows), rows)
+        allowed |= np.bincount(rows, minlength=table.n_rows) == 0
     require_each(allowed, numbers, name, requirement)
     examples = pd.to_numeric(values.astype(object)) if is_categorical(values) else values
     return Specification(terms, name, family, Variable(lambda: examples, whole=family == "poisson"))

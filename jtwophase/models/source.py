@@ -49,8 +49,8 @@ class Source:
         complete = np.flatnonzero(~np.any([gaps[name] for name in measured], axis=0))
         if not measured or not complete.size:
             measured = [name for name in names if name not in self.supplied]
-            complete = self.positions
-        everyone = self.rows is None and len(complete) == table.n_rows
+            complete = np.flatnonzero(np.bincount(self.positions))
+        everyone = len(complete) == table.n_rows
         values = {n: measured_values(table, n, None if everyone else complete) for n in measured}
         values |= {name: self.supplied[name].examples() for name in names if name not in values}
         for name in set(names) & set(self.supplied):

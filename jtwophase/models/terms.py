@@ -136,7 +136,7 @@ def callers_scope() -> Mapping[str, Any]:
 
 
 def parse(formula: Any, *, with_outcome: bool) -> Terms:
-    """Check and parse `outcome ~ terms`, or a right-hand side. Nothing is evaluated yet."""
+    """Check and parse `outcome ~ terms`, or a right-hand side. formulaic may run code in it."""
     example = '"y ~ x + z"' if with_outcome else '"x + z"'
     if not isinstance(formula, str) or not formula.strip():
         raise InputError(f"A formula must be text such as {example}, not {formula!r}.")

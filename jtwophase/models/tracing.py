@@ -4,9 +4,11 @@ Log-densities and design-model functions both have the form `function(first, uni
 """
 
 import hashlib
+import os
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,6 +21,7 @@ from ..errors import InputError, suggestion
 from ..tables import Table
 from .variables import Columns, Variable
 
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 _LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 UNMEASURED = (
     "Fill it in. If phase 2 is to measure it, give a design model that supplies it (to design), "
@@ -142,25 +145,28 @@ def trace(
 
     casts, result = _least_casts(attempt, unit)
     if isinstance(result, Exception):
-        raise InputError(f"{role} {_explain(result)}") from result
+        raise InputError(
+            f"{role} {explain(result)} It is called with two arguments, of which the second is "
+            "a dict of one unit's values."
+        ) from result
     program, shapes = result
     identity = (getattr(function, "__code__", type(function)), str(jax.tree.structure(shapes)))
-    fingerprint = (*identity, tuple(unit.asked), str(program), tuple(_constants(program)))
+    fingerprint = (*identity, tuple(unit.asked), str(program), tuple(constants_digest(program)))
     ready = UnitFunction(function, fingerprint, tuple(unit.reads), tuple(casts.items()))
     return ready, unit.columns, shapes
 
 
-def _constants(part: Any) -> Iterator[Any]:
+def constants_digest(part: Any) -> Iterator[Any]:
     """A digest of each array that a traced program holds, since its text leaves them out."""
     if isinstance(part, ClosedJaxpr):
-        yield from _constants([*part.consts, part.jaxpr])
+        yield from constants_digest([*part.consts, part.jaxpr])
     elif isinstance(part, Jaxpr):
         for equation in part.eqns:
             literals = [var.val for var in equation.invars if isinstance(var, Literal)]
-            yield from _constants([*literals, *equation.params.values()])
+            yield from constants_digest([*literals, *equation.params.values()])
     elif isinstance(part, list | tuple):
         for item in part:
-            yield from _constants(item)
+            yield from constants_digest(item)
     elif isinstance(part, jax.core.Tracer):  # closed over under the caller's `jit` or `grad`
         yield object()
     elif hasattr(part, "shape") and hasattr(part, "dtype") and not callable(part):
@@ -197,9 +203,12 @@ def _checked(result: Any) -> Any:
     return result
 
 
-def _explain(error: Exception) -> str:
+def explain(error: Exception) -> str:
+    """Why a user's function failed under tracing, as a sentence that lacks its subject."""
     frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if f.filename != __file__ and "-packages" not in f.filename]
+    own = [
+        f for f in frames if not f.filename.startswith(_PACKAGE) and "-packages" not in f.filename
+    ]
     place = f" at line {own[-1].lineno}" if own else ""
     place += f" (`{own[-1].line}`)" if own and own[-1].line else ""
     if isinstance(error, jax.errors.TracerBoolConversionError):
@@ -212,14 +221,10 @@ def _explain(error: Exception) -> str:
             f"uses a value as a Python index or count{place}, which JAX cannot follow. "
             "Index a JAX array instead: jnp.asarray(values)[index]."
         )
-    if isinstance(
-        error, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError
-    ):
+    if isinstance(error, _LEAVES_JAX):
         return (
             f"hands a value to NumPy, SciPy, `math`, `float` or `int`{place}, which JAX cannot "
             "follow. Use jax.numpy and jax.scipy instead: jnp.exp for np.exp or math.exp."
         )
-    return (
-        f"fails{place} with {type(error).__name__}: {str(error).partition(chr(10))[0]} "
-        "(It is called with two arguments, of which the second is a dict of one unit's values.)"
-    )
+    reason = str(error).partition("\n")[0].rstrip(".")
+    return f"fails{place} with {type(error).__name__}: {reason}."

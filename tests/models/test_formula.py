@@ -124,6 +124,12 @@ def test_gaps_outside_the_sample_change_no_name_and_no_knot_of_phase_one(data):
     np.testing.assert_array_equal(part.columns["(matrix)"], whole.columns["(matrix)"][rows])
 
 
+def test_a_long_table_is_filled_to_its_last_row():
+    x = np.arange(10_001.0)
+    matrix, _ = model_matrix("x + I(x + 1):x", Table({"x": x}))
+    np.testing.assert_array_equal(matrix, np.column_stack([x**0, x, x * (x + 1)]))
+
+
 def test_matrix_columns_and_ordered_categories(data):
     grade = pd.Categorical(data.grade, ["unused", "lo", "mid", "hi"])
     matrix, names = model_matrix(
