@@ -1,6 +1,7 @@
 """How much a design loses to the error of the draws, and how many draws are enough."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +11,9 @@ from .moments import Moments
 from .processes import total
 from .rules import Rule
 
-FIRST_DRAWS = 32
+FIRST_DRAWS, FIRST_NODES = 64, 32
 MOST_DRAWS = 1024
-"""The default starts with the first number of draws, and doubles it up to the second."""
+"""The default doubles the first number up to this. experiments/draws.py measures the loss."""
 
 _WARNING_LOSS = 0.01
 _ENOUGH_FOR_DRAWS = 2.5e-3
@@ -21,6 +22,7 @@ _ENOUGH_FOR_NODES = 1e-5
 _FEW_EFFECTIVE = 5
 _TOLERATED_SHARE = 0.05
 _PROBED_UNITS = 2048
+_JUDGING_FACTOR = 16
 # The design whose loss is estimated samples this share, with the default lower bound.
 _SAMPLED_SHARE = 0.1
 _LOWER_SHARE = 0.01
@@ -55,34 +57,59 @@ class Accuracy(NamedTuple):
         return [f"With only {count}, {loss}. {remedy}."] if self.loss > _WARNING_LOSS else []
 
 
-def assess(expectation: Expectation, theta: Floats, rule: Rule, inverse: Floats) -> Accuracy:
-    """Compare the two halves of a rule on some of the units. `inverse` maps score to influence."""
-    if rule.exact:
-        return Accuracy(rule, 0.0, 0.0)
-    conditioned, rows = expectation.problem.conditioned, _probed_rows(expectation)
-    pair = [expectation.of_rows(theta, half, conditioned, rows) for half in rule.pair()]
-    units = total(len(rows))
-    starved = 0.0
+class Probe(NamedTuple):
+    """Some of this process's rows, and the share of the cohort for which each stands."""
+
+    rows: Ints
+    weights: Floats
+
+    def mean(self, values: Floats) -> Floats:
+        """The estimated mean over the cohort of both halves' values, given as (2, rows, p)."""
+        return total((self.weights @ values).mean(axis=0))
+
+
+def choose_probe(expectation: Expectation, effective: Floats) -> Probe:
+    """A systematic sample that favours units with few effective draws, which cause most loss."""
+    size, risk = expectation.cohort_size, effective**-2.0
+    share = (
+        (1 / size + risk / total(risk.sum())) / 2 if size > _PROBED_UNITS else np.ones_like(risk)
+    )
+    chance = np.minimum(_PROBED_UNITS * share, 1)
+    # Multiples of the golden ratio are spread evenly and follow no period of the data.
+    rows = np.flatnonzero(expectation.positions * ((np.sqrt(5) - 1) / 2) % 1 < chance)
+    return Probe(rows, 1 / chance[rows] / total((1 / chance[rows]).sum()))
+
+
+def assess(
+    expectation: Expectation, probe: Probe, theta: Floats, rule: Rule, inverse: Floats
+) -> Accuracy:
+    """Compare the two halves of a rule on a probe. `inverse` maps score to influence."""
+    conditioned = expectation.problem.conditioned
+
+    def compared(rules: Sequence[Rule], rows: Ints) -> tuple[Floats, Floats, list[Moments]]:
+        """Under each rule, the mean and the variance of the influence on each parameter."""
+        found = [expectation.of_rows(theta, one, conditioned, rows) for one in rules]
+        with np.errstate(invalid="ignore", over="ignore"):
+            means = np.stack([one.score @ inverse for one in found])
+            variances = np.stack([((one.factor @ inverse) ** 2).sum(axis=1) for one in found])
+        # Draws under all of which the outcome is impossible say nothing of the unit.
+        return np.nan_to_num(means, posinf=0, neginf=0), np.nan_to_num(variances, posinf=0), found
+
+    means, variances, halves = compared(rule.pair(), probe.rows)
+    # Judged by the other, each half shows the excess of both: four times that of the whole.
+    blame = np.full((2, len(probe.rows), 1), 1 / 4)
+    starved = np.zeros(len(probe.rows), bool)
     if conditioned and rule.random:
-        starved = total((_effective(*pair) < _FEW_EFFECTIVE).sum()) / units
-    with np.errstate(invalid="ignore", over="ignore"):
-        known = np.stack([(half.score @ inverse) ** 2 for half in pair])
-        unknown = np.stack([((half.factor @ inverse) ** 2).sum(axis=1) for half in pair])
-    # A half in which the outcome is impossible says that nothing is known of the unit.
-    known, unknown = (np.nan_to_num(part, posinf=0.0) for part in (known, unknown))
-    recovered = total(known.sum(axis=(0, 1))) / (2 * units)
-    loss = max(_loss(known + unknown, 0.0, units), _loss(unknown, recovered, units))
-    return Accuracy(rule, loss, float(starved))
-
-
-def _probed_rows(expectation: Expectation) -> Ints:
-    """This process's part of a set of units that is spread evenly and follows no period."""
-    size, own = expectation.cohort_size, expectation.positions
-    if size <= _PROBED_UNITS:
-        return np.arange(len(own))
-    spread = np.arange(_PROBED_UNITS) * (np.sqrt(5) - 1) / 2 % 1
-    rows = np.unique((spread * size).astype(np.int64)) - own[0]
-    return rows[(rows >= 0) & (rows < len(own))]
+        # Halves that each rest on a draw or two miss the same variance, so many more must judge.
+        starved = _effective(*halves) < _FEW_EFFECTIVE
+        rules = (rule, rule.with_draws(_JUDGING_FACTOR * rule.draws))
+        means[:, starved], variances[:, starved], _ = compared(rules, probe.rows[starved])
+        blame[0, starved], blame[1, starved] = 2, 0
+    # Where even those see no variance, a mean that moves reveals it.
+    least = (means[0] - means[1]) ** 2 / 2
+    ipw = _loss(probe, means**2 + variances, least, blame, 0.0)
+    raking = _loss(probe, variances, least, blame, probe.mean(means**2))
+    return Accuracy(rule, max(ipw, raking), float(total(probe.weights @ starved)))
 
 
 def _effective(first: Moments, second: Moments) -> Floats:
@@ -92,17 +119,17 @@ def _effective(first: Moments, second: Moments) -> Floats:
         return np.nan_to_num(1 / (share**2 / first.effective + (1 - share) ** 2 / second.effective))
 
 
-def _loss(variances: Floats, recovered: Floats | float, units: int) -> float:
+def _loss(probe: Probe, variances: Floats, least: Floats, blame: Floats, recovered: Any) -> float:
     """The largest share of efficiency lost by the design that is best for one parameter.
 
     That design follows the root of each unit's variance, of which `variances` holds two estimates,
-    as (2, units, p). Judging each one's design by the other's variances shows the excess of both,
-    which is four times the excess from all draws together. `recovered` is the variance for each
-    unit that no design changes.
+    as (2, rows, p). Each one's design is judged by the other, taken to be `least` or more, and
+    `blame` weights the two verdicts. `recovered` is the variance that no design changes.
     """
     roots = np.sqrt(variances)
-    typical = total(roots.sum(axis=(0, 1))) / (2 * units)
-    a, b = np.maximum(roots, np.maximum(_LOWER_SHARE * typical, 1e-100))
-    excess = typical * total(((a - b) ** 2 * (1 / a + 1 / b)).sum(axis=0)) / (8 * units)
+    typical = probe.mean(roots)
+    sizes = np.maximum(roots, np.maximum(_LOWER_SHARE * typical, 1e-100))
+    judges = np.maximum(sizes[::-1], np.sqrt(least))
+    excess = typical * probe.mean(blame * (sizes - judges) ** 2 / sizes)
     whole = typical**2 + excess + _SAMPLED_SHARE * recovered
     return float((excess / np.where(whole > 0, whole, 1)).max())

@@ -11,7 +11,7 @@ from ..errors import warn
 from ..models.bound import BaseModel
 from ..models.information import invert_information
 from ..progress import progress
-from .accuracy import FIRST_DRAWS, MOST_DRAWS, Accuracy, assess
+from .accuracy import FIRST_DRAWS, FIRST_NODES, MOST_DRAWS, Accuracy, assess, choose_probe
 from .expectation import Evaluation, Expectation
 from .guess import Estimator
 from .hazard import CoxExpectation
@@ -44,9 +44,9 @@ def anticipate(
             supplies takes the place of any column of the same name.
         theta: Overrides the model's guess. A formula model with neither has it estimated from
             the cohort, with the unmeasured variables integrated out.
-        draws: Random draws or quadrature nodes for each unit. By default 32, doubled up to 1,024
-            until the Monte Carlo error is negligible. Discrete built-in design models are
-            enumerated, and need none.
+        draws: Random draws or quadrature nodes for each unit. By default 64 draws or 32 nodes,
+            doubled up to 1,024 until the Monte Carlo error is negligible. Discrete built-in
+            design models are enumerated, and need none.
         seed: Fixes the random draws.
         condition_on_outcome: Weight each draw by the model's density, as is right when the outcome
             is observed and the design model ignores it. `None` means `True` where the formulas
@@ -123,7 +123,8 @@ def _refine(
     Also returns the matrix that maps scores to influence functions.
     """
     problem = expectation.problem
-    size, count = len(problem.model.names), draws or FIRST_DRAWS
+    size = len(problem.model.names)
+    count = draws or (FIRST_DRAWS if problem.rule.random else FIRST_NODES)
     while True:
         rule = problem.rule.with_draws(count)
         theta = estimator.estimate(rule)
@@ -131,10 +132,13 @@ def _refine(
         expectation.require_finite(theta, rule, found.moments)
         inverse = np.zeros((len(theta), size))
         inverse[:size] = invert_information(found.information[:size, :size], problem.model.names)
-        trial = accuracy = assess(expectation, theta, rule, inverse)
+        if rule.exact:
+            return found, inverse, Accuracy(rule, 0.0, 0.0)
+        probe = choose_probe(expectation, found.moments.effective)
+        trial = accuracy = assess(expectation, probe, theta, rule, inverse)
         while draws is None and not trial.enough and count < MOST_DRAWS:
             count *= 2
-            trial = assess(expectation, theta, problem.rule.with_draws(count), inverse)
+            trial = assess(expectation, probe, theta, problem.rule.with_draws(count), inverse)
         if trial is accuracy:
             return found, inverse, accuracy
         del found

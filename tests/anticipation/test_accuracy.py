@@ -64,3 +64,14 @@ def test_a_sharp_outcome_warns_of_few_effective_draws():
     model, data = jt.Model(sharp, [0.0]), DATA.rename(columns={"x": "seen"})[:200]
     with pytest.warns(jt.DesignWarning, match="effective number of draws"):
         jt.anticipate(model, data, noisy, draws=64, condition_on_outcome=True)
+
+
+def test_an_outlying_outcome_is_not_overlooked():
+    data = cohort(6000)
+    data["y"] = data.x + 0.3 * data.a
+    data.loc[[1234, 4321], "y"] = 0.8 * data.z + 3.0  # where few draws of x can explain it
+    model = jt.glm("y ~ x", theta=[0.0, 1.0], dispersion=0.09)
+    exact = jt.anticipate(model, data, NORMAL)
+    with warnings.catch_warnings(action="ignore", category=jt.DesignWarning):
+        rough = jt.anticipate(model, data, noisy, draws=256, condition_on_outcome=True)
+    assert 1 / 3 < rough.monte_carlo_error / true_loss(rough, exact) < 3
