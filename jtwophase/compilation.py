@@ -1,0 +1,42 @@
+"""`jax.jit` with the compiler options that halve the wait for a first result."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+class Compiled:
+    """A function that is jitted on first use. Inside another `jit`, options are left to that."""
+
+    def __init__(self, function: Callable[..., Any], **settings: Any) -> None:
+        functools.update_wrapper(self, function)
+        self._jit = functools.partial(jax.jit, function, **settings)
+        self.nested = self._jit()
+        """The function without options, as other transformations and `jax.export` need it."""
+
+    @functools.cached_property
+    def outermost(self) -> Any:
+        return self._jit(compiler_options=options())
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        leaves = jax.tree.leaves((arguments, named))
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        return (self.nested if traced else self.outermost)(*arguments, **named)
+
+
+def compiled(*static: str, donate: tuple[str, ...] = ()) -> Callable[[Any], Compiled]:
+    """A decorator like `jit`, given the names of the static and the donated arguments."""
+    return functools.partial(Compiled, static_argnames=static, donate_argnames=donate)
+
+
+@functools.cache
+def options() -> dict[str, Any]:
+    """XLA's older CPU emitters, while it has them: their code runs as fast."""
+    chosen = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: (), compiler_options=chosen).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return chosen
