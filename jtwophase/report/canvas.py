@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
-from ..checks import Floats
+from ..checks import Floats, Ints
 from ..errors import InputError
 from ..models.parameters import positions
 
@@ -27,6 +27,7 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 SIZE = (7.0, 4.4)
 MOST_ROWS = 30
 _CELLS = (240, 160)
+_LINE = 85  # characters of a legend that fit across a figure
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -56,6 +57,7 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str = "") -> None:
 def legend(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
     """A key below the axes, where it hides no data."""
     handles, names = zip(*entries, strict=True)
+    widths = [len(name) + 8 for name in names]
     below_title = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)
     box = ax.legend(
         handles,
@@ -63,7 +65,7 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=below_title,
-        ncols=min(len(names), max(72 // (max(map(len, names)) + 4), 1)),
+        ncols=len(names) if sum(widths) <= _LINE else max(_LINE // max(widths), 1),
         frameon=False,
         fontsize="small",
     )
@@ -106,28 +108,33 @@ def log_scale(axis: Axis, values: Floats) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def cloud(ax: Axes, x: Floats, y: Floats, colour: str) -> bool:
-    """Scatter any number of points, once the scales are set. Say whether they crowd the axes.
+def cloud(ax: Axes, *layers: tuple[Floats, Floats, str]) -> bool:
+    """Scatter layers of (x, y, colour), once the scales are set. Say whether they crowd the axes.
 
     Points that would overlap are drawn once, darker, so that every outlier still shows.
     """
+    merged = [_merge_overlaps(ax, x, y) for x, y, _ in layers]
+    dots = sum(shown.size for shown, _ in merged)
+    crowded = dots > 1500
+    area, faintest = np.interp(dots, [500, 10_000], [16, 4]), 0.35 if crowded else 0.55
+    for (x, y, colour), (shown, counts) in zip(layers, merged, strict=True):
+        colours = np.tile(to_rgba_array(colour), (shown.size, 1))
+        colours[:, 3] = np.interp(np.log(counts), [0, np.log(max(counts.max(), 20))], [faintest, 1])
+        ax.scatter(x[shown], y[shown], s=area, c=colours, linewidths=0, rasterized=crowded)
+    return crowded
+
+
+def _merge_overlaps(ax: Axes, x: Floats, y: Floats) -> tuple[Ints, Ints]:
+    """One point from each occupied cell of a fine grid, and how many it stands for."""
     cell = np.zeros(x.size, dtype=np.int64)
-    for values, scale, cells in zip(
-        (x, y), (ax.get_xscale(), ax.get_yscale()), _CELLS, strict=True
-    ):
-        position = np.log(values) if scale == "log" else values
+    for values, axis, cells in zip((x, y), (ax.xaxis, ax.yaxis), _CELLS, strict=True):
+        position = np.log(values) if axis.get_scale() == "log" else values
         position = (position - position.min()) / (np.ptp(position) or 1.0)
         cell = cell * cells + np.rint(position * (cells - 1)).astype(np.int64)
     counts = np.bincount(cell)
     member = np.zeros_like(counts)
     member[cell] = np.arange(x.size)
-    shown, counts = member[counts > 0], counts[counts > 0]
-    crowded = shown.size > 1500
-    faintest = 0.25 if crowded else 0.55
-    alpha = faintest + (1 - faintest) * np.log(counts) / math.log(max(counts.max(), 20))
-    colours = to_rgba_array(np.tile(to_rgba_array(colour), (shown.size, 1)), alpha.clip(max=1))
-    ax.scatter(x[shown], y[shown], s=4 if crowded else 16, c=colours, lw=0, rasterized=crowded)
-    return crowded
+    return member[counts > 0], counts[counts > 0]
 
 
 def parameters(of: Any, names: Sequence[str], most: int = len(COLOURS)) -> list[str]:

@@ -1,5 +1,6 @@
 """A cohort's columns as the plots see them: positions along an axis, or levels."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,26 +80,41 @@ def as_column(given: Any, argument: str, cohort: Any, size: int) -> Column:
 
 
 def most_telling(cohort: Table, pi: Floats, count: int) -> list[str]:
-    """The columns that, each alone, explain most of the variation in the probabilities."""
-    rng = np.random.default_rng(0)
-    rows = rng.choice(pi.size, min(pi.size, _ROWS_TO_JUDGE_BY), replace=False)
-    shares = {}
+    """The columns that best explain the probabilities.
+
+    Each is judged on what the earlier ones leave, so that their proxies are passed over.
+    """
+    rows = np.random.default_rng(0).choice(pi.size, min(pi.size, _ROWS_TO_JUDGE_BY), replace=False)
+    candidates = dict(_binned_columns(cohort, rows))
+    unexplained, chosen = pi[rows], list[str]()
+    worth_showing = 0.02 * unexplained.var() + 1e-12 * unexplained.mean() ** 2
+    while candidates and len(chosen) < count:
+        left = {name: _residuals(unexplained, codes) for name, codes in candidates.items()}
+        best = min(left, key=lambda name: left[name][1])
+        if unexplained.var() - left[best][1] <= worth_showing:
+            break
+        unexplained = left[best][0]
+        chosen.append(best)
+        del candidates[best]
+    return chosen
+
+
+def _binned_columns(cohort: Table, rows: Ints) -> Iterator[tuple[str, Ints]]:
+    """Each column's levels or deciles in these rows, if it has few enough to plot."""
     for name in cohort.names:
         try:
-            values = as_column(name, "columns", cohort, pi.size).values.iloc[rows]
-            shares[name] = _explained(Column(name, values), pi[rows])
+            values = as_column(name, "columns", cohort, cohort.n_rows).values.iloc[rows]
+            if Column(name, values).is_continuous():
+                values = np.ceil(10 * values.rank(pct=True))
+            distinct, codes = Column(name, values).levels()
         except (InputError, TypeError):  # a column that nobody asked for may hold anything
             continue
-    telling = [name for name, share in shares.items() if share > 0.02]
-    return sorted(telling, key=lambda name: -shares[name])[:count]
+        if len(distinct) <= min(MOST_ROWS, rows.size // 2):
+            yield name, codes
 
 
-def _explained(column: Column, pi: Floats) -> float:
-    """Adjusted R² of the probabilities on the column's levels or deciles."""
-    if column.is_continuous():
-        column = column._replace(values=np.ceil(10 * column.values.rank(pct=True)))
-    distinct, codes = column.levels()
-    if len(distinct) > min(MOST_ROWS, pi.size // 2) or np.ptp(pi) == 0:
-        return 0.0
-    residuals = pi - (np.bincount(codes, pi) / np.bincount(codes))[codes]
-    return 1 - residuals @ residuals / (pi.size - len(distinct)) / pi.var(ddof=1)
+def _residuals(values: Floats, codes: Ints) -> tuple[Floats, float]:
+    """What the levels' means leave unexplained, and its variance."""
+    sizes = np.bincount(codes)
+    residuals = values - (np.bincount(codes, values) / sizes)[codes]
+    return residuals, float(residuals @ residuals) / (values.size - sizes.size)

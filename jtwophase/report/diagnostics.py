@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..checks import Floats, as_groups
+from ..checks import Floats
 from ..design.result import Design
 from ..errors import InputError
 from . import canvas
@@ -19,16 +19,9 @@ _ROUNDING = 1e-16
 
 def stratum_counts(design: Design) -> pd.DataFrame:
     """Each stratum's size, and its units from earlier waves and from this one."""
-    if design.strata is None or design.allocation is None:
-        raise InputError(
-            "This design has no strata. Give `strata` to jt.optimize, "
-            "or plot the probabilities with `against`."
-        )
-    labels, codes = as_groups(design.strata, "strata")
-    taken = codes[:0] if design.previous is None else codes[design.previous.selected]
-    earlier = np.bincount(taken, minlength=labels.size)
-    counts = {"size": np.bincount(codes), "earlier": earlier, "new": design.allocation}
-    return pd.DataFrame(counts, index=pd.Index(labels, tupleize_cols=False))
+    strata = design.by_stratum()
+    earlier = (strata["pi"] * strata["size"]).round().astype(int) - strata["n"]
+    return pd.DataFrame({"size": strata["size"], "earlier": earlier, "new": strata["n"]})
 
 
 def allocation(ax: Axes, design: Design) -> None:
@@ -46,7 +39,7 @@ def _stratum_dots(ax: Axes, counts: pd.DataFrame) -> None:
         canvas.log_scale(ax.yaxis, fraction)
     else:
         ax.set_ylim(0, 1.05 * fraction.max())
-    canvas.cloud(ax, size, fraction, canvas.BLUE)
+    canvas.cloud(ax, (size, fraction, canvas.BLUE))
     line = ax.axhline(np.average(fraction, weights=size), **canvas.REFERENCE)
     canvas.legend(ax, [(canvas.swatch(canvas.BLUE), "A stratum"), (line, "Proportional")])
     title = f"Allocation to {len(counts):,} strata"
@@ -83,7 +76,7 @@ def weights(ax: Axes, fit: Any) -> None:
     if both.max() > 30 * both.min() > 0:
         canvas.log_scale(ax.xaxis, both)
         canvas.log_scale(ax.yaxis, both)
-    canvas.cloud(ax, before, after, canvas.BLUE)
+    canvas.cloud(ax, (before, after, canvas.BLUE))
     ends = [max(both.min(), 0), both.max()]
     (line,) = ax.plot(ends, ends, **canvas.REFERENCE)
     low, high = (canvas.number(extreme(after / before)) for extreme in (np.min, np.max))
@@ -110,8 +103,10 @@ def gap(ax: Axes, design: Design) -> None:
     if tolerance := design.settings.get("tol"):
         key.append((ax.axhline(tolerance, **canvas.REFERENCE), "Tolerance"))
     ax.set_yscale("log")
+    ax.set_ylim(min(gaps.min(), tolerance or 1) / 5, max(2 * gaps.max(), 1))
     ax.set_xlim(0, 1.05 * passes.max() + 0.5)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     canvas.legend(ax, key)
     title = f"Progress of the solver ({canvas.label(design.solver)})"
-    canvas.finish(ax, title, "Passes over the cohort", "Gap to the optimum, at most")
+    meaning = "Gap (proves no bound here)" if design.gap is None else "Gap to the optimum, at most"
+    canvas.finish(ax, title, "Passes over the cohort", meaning)

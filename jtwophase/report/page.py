@@ -11,7 +11,6 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jinja2
-import numpy as np
 import pandas as pd
 from matplotlib import style
 from matplotlib.axes import Axes
@@ -72,8 +71,9 @@ def write_report(
         gain=wording.gain(design),
         doubts=wording.doubts(design),
         facts=wording.facts(design),
-        assumptions=wording.outline(design.settings),
-        parameters=_parameter_table(design),
+        assumptions=wording.assumptions(design),
+        parameters=design.summary(),
+        quantile=NormalDist().inv_cdf(0.975),
         aims=precision.aims(design),
         strata=None if design.allocation is None else diagnostics.stratum_counts(design),
         most_rows=_MOST_TABLE_ROWS,
@@ -105,14 +105,6 @@ def _columns(design: Design, cohort: Any, columns: str | Sequence[str] | None) -
     if cohort is None:
         return []
     return most_telling(as_cohort(cohort, design.pi.size), design.pi, _AUTOMATIC_COLUMNS)
-
-
-def _parameter_table(design: Design) -> pd.DataFrame:
-    covariances = (design.covariance, design.equal_covariance, design.phase1)
-    se, equal, everyone = np.sqrt([np.diag(covariance) for covariance in covariances])
-    ratio = np.divide(equal, se, out=np.ones_like(se), where=se > 0) ** 2
-    columns = {"se": se, "margin": NormalDist().inv_cdf(0.975) * se, "equal": equal}
-    return pd.DataFrame({**columns, "everyone": everyone, "efficiency": ratio}, list(design.names))
 
 
 def _design_pictures(design: Design, cohort: Any, columns: list[str]) -> Iterator[_Picture]:
@@ -150,7 +142,7 @@ def _precision_pictures(design: Design, curve: pd.DataFrame | None) -> Iterator[
 
 
 def _solver_pictures(design: Design) -> Iterator[_Picture]:
-    if len(diagnostics.recorded_gaps(design)) > 1:
+    if design.gap is not None and len(diagnostics.recorded_gaps(design)) > 1:
         yield _picture(
             lambda ax: diagnostics.gap(ax, design),
             "The gap is a proven bound on the fraction by which the criterion could still fall.",

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..checks import as_choice
+from ..design.comparison import compare
 from ..design.result import Design
 from ..errors import InputError
 from ..estimation.result import Fit
@@ -46,9 +47,8 @@ def plot(
         level: The confidence level of an ellipse, 0.95 by default.
     """
     if isinstance(thing, Mapping):
-        from ..design.comparison import compare
-
-        thing = compare(thing)
+        designs, thing = list(thing.values()), compare(thing)
+        of = precision.common_ground(designs) if of is None else of
     kinds = _kinds(thing)
     kind = as_choice(next(iter(kinds)) if kind is None else kind, "kind", kinds)
     given = {"against": against, "by": by, "cohort": cohort, "of": of, "level": level}

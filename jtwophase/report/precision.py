@@ -43,11 +43,10 @@ def fit_ellipse(ax: Axes, fit: Any, *, of: Any = None, level: float = 0.95) -> N
 
 
 def aims(design: Design) -> list[str]:
-    """The parameters that the design was asked, by name, to make precise."""
-    try:
-        return canvas.parameters(design.settings.get("of"), design.names, len(design.names))
-    except InputError:  # all parameters, a matrix or a function
-        return []
+    """The parameters or functions of them that the design was asked to make precise."""
+    settings = design.settings
+    asked = settings.get("of") or settings.get("combinations") or settings.get("target_se") or []
+    return list(asked)
 
 
 def _pair(of: Any, names: Sequence[str], preferred: list[str]) -> list[int]:
@@ -55,7 +54,7 @@ def _pair(of: Any, names: Sequence[str], preferred: list[str]) -> list[int]:
         raise InputError("An ellipse needs two parameters, but there is only one.")
     if of is None:
         slopes_first = sorted(names, key=lambda name: name.casefold() == "intercept")
-        of = list(dict.fromkeys([*preferred, *slopes_first]))[:2]
+        of = [name for name in dict.fromkeys([*preferred, *slopes_first]) if name in names][:2]
     pair = [names.index(name) for name in canvas.parameters(of, names, most=len(names))]
     if len(pair) != 2:
         raise InputError(f"For an ellipse, `of` must name two different parameters, not {of!r}.")
@@ -125,7 +124,7 @@ def comparison(ax: Axes, frame: pd.DataFrame, *, of: Any = None) -> None:
     if len(names) > 1:
         for row, (se, colour) in enumerate(zip(errors, canvas.COLOURS, strict=False)):
             y = np.arange(shown.size) + 0.5 * ((row + 0.5) / len(names) - 0.5)
-            ax.plot(se / (se.min() or 1.0), y, "o", color=colour)
+            ax.plot(se / (np.nanmin(se) or 1.0), y, "o", color=colour)
         colours = zip(canvas.COLOURS, names, strict=False)
         canvas.legend(ax, [(canvas.swatch(colour), canvas.label(n)) for colour, n in colours])
         measure = "Standard error, relative to the smallest"
@@ -146,6 +145,14 @@ def comparison(ax: Axes, frame: pd.DataFrame, *, of: Any = None) -> None:
     canvas.name_rows(ax, labels)
     cut = f": the {shown.size} most efficient of {len(frame):,}" * (shown.size < len(frame))
     canvas.finish(ax, f"Designs compared{cut}", measure)
+
+
+def common_ground(designs: Sequence[Design]) -> list[str] | None:
+    """Parameters by which to compare designs whose efficiencies measure different things."""
+    if len({(design.criterion, design.estimator, *aims(design)) for design in designs}) == 1:
+        return None
+    wanted = [name for design in designs for name in aims(design)] or designs[0].names
+    return list(dict.fromkeys(wanted))[: len(canvas.COLOURS)]
 
 
 def _parameter_names(frame: pd.DataFrame) -> list[str]:

@@ -77,12 +77,13 @@ def _along(ax: Axes, pi: Floats, groups: Groups, column: Column) -> Key:
     if column.values.dtype.kind != "M" and canvas.is_skewed(x[known]):
         canvas.log_scale(ax.xaxis, x[known])
     # The largest group goes underneath, where it cannot hide the others.
-    layers = zip((members & known for _, members in groups), canvas.COLOURS, strict=False)
+    shown = zip((members & known for _, members in groups), canvas.COLOURS, strict=False)
+    layers = [(x[members], pi[members], colour) for members, colour in shown if members.any()]
     key: Key = []
-    for members, colour in sorted(layers, key=lambda layer: -layer[0].sum()):
-        if members.any() and canvas.cloud(ax, x[members], pi[members], colour):
-            _running_median(ax, x[members], pi[members], colour)
-            key = [(Line2D([], [], color=canvas.GREY, linewidth=2), "Median")]
+    if canvas.cloud(ax, *sorted(layers, key=lambda layer: -layer[0].size)):
+        key = [(Line2D([], [], color=canvas.GREY, linewidth=2), "Median")]
+        for layer in layers:
+            _running_median(ax, *layer)
     absent = "" if known.all() else f" (not shown: {np.sum(~known):,} with no finite value)"
     canvas.finish(ax, f"Probability against {column.name}", column.name + absent, _PROBABILITY)
     return key
@@ -90,7 +91,7 @@ def _along(ax: Axes, pi: Floats, groups: Groups, column: Column) -> Key:
 
 def _running_median(ax: Axes, x: Floats, y: Floats, colour: str) -> None:
     """The trend, which a crowd of points hides."""
-    slices = np.array_split(np.argsort(x), 25)
+    slices = np.array_split(np.argsort(x), min(x.size // 40 + 1, 25))
     medians = np.array([(np.median(x[rows]), np.median(y[rows])) for rows in slices])
     outline = withStroke(linewidth=4.5, foreground="white")
     ax.plot(*medians.T, color=colour, linewidth=2, path_effects=[outline])

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..design.result import Design
 from .canvas import number
+from .precision import aims
 
 _CRITERIA = {
     "A": "A: the mean variance",
@@ -24,16 +25,20 @@ _SETTINGS = {
     "precision": "Floating-point precision",
     "seed": "Seed of the draws",
     "of": "To be precise",
+    "combinations": "To be precise (weights on the parameters)",
+    "cost": "Cost per unit",
+    "coef": "Coefficients",
+    "pilot": "Pilot units",
     "n": "Units asked for",
     "tol": "Solver tolerance",
-    "lower": "Lower bound",
-    "upper": "Upper bound",
+    "lower": "Least probability allowed",
+    "upper": "Greatest probability allowed",
     "target_se": "Target standard errors",
     "draws": "Draws or grid points per unit",
     "condition_on_outcome": "Conditioned on the outcome",
-    "monte_carlo_error": "Monte Carlo error",
     "design_model": "Model for the unmeasured variables",
 }
+_COMPUTATION = ("draws", "seed", "precision", "tol")
 _MOST_ITEMS = 200
 
 
@@ -48,7 +53,7 @@ def _units(value: float) -> str:
 
 def has_costs(design: Design) -> bool:
     """Whether units cost anything but 1 each."""
-    return not math.isclose(design.cost, design.n, rel_tol=1e-6)
+    return "cost" in design.settings
 
 
 def gain(design: Design) -> str:
@@ -56,7 +61,8 @@ def gain(design: Design) -> str:
     needed, saved = design.equivalent_n, round(design.equivalent_n, 0) - round(design.n)
     if not math.isfinite(needed):
         return "No simple random sample is as precise."
-    start = f"A simple random sample would need {count(needed)} units to be as precise"
+    further = "" if design.previous is None else " further"
+    start = f"A simple random sample would need {count(needed)}{further} units to be as precise"
     if has_costs(design):
         return (
             f"{start}. At the same cost, its variance would be {number(design.efficiency)} times "
@@ -97,14 +103,26 @@ def facts(design: Design) -> Iterator[tuple[str, str]]:
     yield "Inclusion probabilities", spread + ", over all waves" * (design.previous is not None)
     yield "Certain to be included", _units(int(np.sum(pi >= 1)))
     yield "Planned analysis", _ESTIMATORS.get(design.estimator, design.estimator)
-    yield "Criterion", _CRITERIA.get(design.criterion, f"The function {design.criterion}")
-    yield "Value of the criterion", number(design.value)
+    yield "Criterion", _criterion(design)
+    if "target_se" not in design.settings:
+        yield "Value of the criterion", number(design.value)
     yield "Optimality", _certificate(design)
 
 
+def _criterion(design: Design) -> str:
+    if "target_se" in design.settings:
+        return "The least cost that reaches the target standard errors"
+    if design.criterion not in _CRITERIA:
+        return f"The function {design.criterion}"
+    first, *others = aims(design) or design.names
+    return _CRITERIA[design.criterion] if others else f"The variance of {first}"
+
+
 def _certificate(design: Design) -> str:
+    if design.solver == "none":
+        return "A standard design, not optimized"
     if design.gap is None:
-        return f"Not proven (method: {design.solver})"
+        return f"Not proven (solver: {design.solver})"
     percent = math.ceil(max(design.gap, 1e-6) * 1e6 - 1e-9) / 1e4  # a bound is rounded upward
     return (
         f"Proven: no design within the same limits lowers the criterion by more than {percent:g}% "
@@ -118,7 +136,21 @@ def doubts(design: Design) -> list[str]:
     return list(design.warnings) or [unfinished] * (not design.converged)
 
 
-def outline(value: Any) -> str | list[tuple[str, Any]]:
+def assumptions(design: Design) -> list[tuple[str, Any]]:
+    """The settings as sections of (heading, rows). Formulas in them are shown, never parsed."""
+    settings = {k: v for k, v in design.settings.items() if k != "equal_probability"}
+    scenarios = settings.pop("scenarios", [])
+    sections = [(f"Scenario {place}", each) for place, each in enumerate(scenarios, 1)]
+    sections.append(("All scenarios" if scenarios else "", settings))
+    return [(heading, _outline(_computation_last(rows))) for heading, rows in sections if rows]
+
+
+def _computation_last(settings: dict[str, Any]) -> dict[str, Any]:
+    technical = {key: settings[key] for key in _COMPUTATION if key in settings}
+    return {k: v for k, v in settings.items() if k not in technical} | {"computation": technical}
+
+
+def _outline(value: Any) -> str | list[tuple[str, Any]]:
     """JSON values as text, or as rows of a heading and an outline. Unset entries are left out."""
     if isinstance(value, Mapping):
         return [_entry(key, item) for key, item in value.items() if _is_set(item)]
@@ -126,7 +158,7 @@ def outline(value: Any) -> str | list[tuple[str, Any]]:
         if isinstance(value, bool):
             return "yes" if value else "no"
         return f"{value:.6g}" if isinstance(value, float) else str(value)
-    parts = [outline(item) for item in value[:_MOST_ITEMS]]
+    parts = [_outline(item) for item in value[:_MOST_ITEMS]]
     if len(value) > _MOST_ITEMS:
         parts.append(f"and {len(value) - _MOST_ITEMS:,} more")
     if len(parts) == 1:
@@ -142,8 +174,10 @@ def _is_set(value: Any) -> bool:
 
 def _entry(key: str, value: Any) -> tuple[str, Any]:
     # Below these keys the keys are the user's own names, which stay as they were written.
-    if key in ("theta", "target_se", "coef", "levels") and isinstance(value, Mapping):
-        shown: Any = [(name, outline(item)) for name, item in value.items()]
+    if key in ("theta", "target_se", "combinations", "coef", "levels") and isinstance(
+        value, Mapping
+    ):
+        shown: Any = [(name, _outline(item)) for name, item in value.items()]
     else:
-        shown = outline(value)
+        shown = _outline(value)
     return _SETTINGS.get(key, key[:1].upper() + key[1:].replace("_", " ")), shown

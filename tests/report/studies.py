@@ -44,7 +44,7 @@ def design(data, **changes):
         "settings": {
             "model": {"formula": "relapse ~ histology + age", "family": "binomial"},
             "theta": {"Intercept": -2.0, "histology": 1.5, "age": 0.125},
-            "of": "histology",
+            "of": ["histology"],
             "budget": None,
             "tol": 1e-6,
         },

@@ -39,7 +39,7 @@ class Page(HTMLParser):
 
 
 def test_a_report_holds_the_whole_story_and_needs_nothing_else(tmp_path):
-    cohort = COHORT.assign(notes=[{"any": "thing"}] * 600, empty=np.nan)
+    cohort = COHORT.assign(notes=[{"any": "thing"}] * 600, empty=np.nan, proxy=COHORT["relapse"])
     page = Page(write_report(DESIGN, tmp_path / "a.html", cohort=cohort, curve=studies.curve()))
     for expected in (
         "need 180 units to be as precise, so this design saves 80 (44%)",
@@ -72,6 +72,7 @@ def test_users_text_stays_text_everywhere(tmp_path):
         settings={odd: {odd: [odd, {odd: odd}]}},
         strata=np.resize([odd, "z\x01"], 600),
         allocation=np.array([40, 60]),
+        pi=np.resize([40 / 300, 60 / 300], 600),
         history=np.empty((0, 2)),
     )
     cohort = {odd: COHORT["age"]}
@@ -84,7 +85,7 @@ def test_users_text_stays_text_everywhere(tmp_path):
 
 def test_a_report_is_the_same_under_any_style_and_leaves_none_behind(tmp_path):
     one = dict.fromkeys(("covariance", "phase1", "equal_covariance"), studies.SHAPE[:1, :1])
-    bare = {"settings": {}, "gap": None, "converged": False, "history": np.empty((0, 2))}
+    bare = {"settings": {}, "gap": None, "converged": False}
     design = studies.design(COHORT, names=("mean",), **one, **bare)
     plain = write_report(design, tmp_path / "a.html")
     with matplotlib.rc_context({"text.color": "white"}):
@@ -92,6 +93,16 @@ def test_a_report_is_the_same_under_any_style_and_leaves_none_behind(tmp_path):
         assert matplotlib.rcParams["text.color"] == "white"
     assert matplotlib.rcParams["svg.fonttype"] == "path" and not pyplot.get_fignums()
     assert "Not proven" in Page(plain).text
+    assert list(Page(plain).pictures) == ["Inclusion probabilities"]
+
+
+def test_each_scenario_has_its_own_section_and_internal_settings_are_hidden():
+    settings = {"scenarios": [{"seed": 1}, {"theta": {"a_b": 2}}], "equal_probability": 0.1, "n": 5}
+    assert wording.assumptions(studies.design(COHORT, settings=settings)) == [
+        ("Scenario 1", [("Computation", [("Seed of the draws", "1")])]),
+        ("Scenario 2", [("Parameter values", [("a_b", "2")])]),
+        ("All scenarios", [("Units asked for", "5")]),
+    ]
 
 
 def test_a_long_table_says_that_it_is_cut(tmp_path):
@@ -105,7 +116,10 @@ def test_a_long_table_says_that_it_is_cut(tmp_path):
         ({"equivalent_n": 70.0}, "30 fewer than this design"),
         ({"equivalent_n": 100.2}, "the same as this design"),
         ({"equivalent_n": np.inf}, "No simple random sample"),
-        ({"cost": 5000.0}, "At the same cost, its variance would be 2.25 times"),
+        (
+            {"cost": 5000.0, "settings": {"cost": 50.0}},
+            "At the same cost, its variance would be 2.25 times",
+        ),
     ],
 )
 def test_no_saving_is_claimed_where_there_is_none(changes, expected):
