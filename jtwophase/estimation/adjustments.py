@@ -1,6 +1,6 @@
 """What the weights are adjusted for: auxiliary variables, groups, and predictors of response."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -69,13 +69,16 @@ def auxiliaries(auxiliary: Any, estimator: str, units: Units, table: Table) -> V
 
 
 def auxiliary_variables(auxiliary: Any, units: Units, table: Table | None) -> Variables:
-    """Auxiliary variables from an array, a table of numbers, or a formula for `table`."""
+    """Auxiliary variables from an array, a table of numbers, or names or a formula for `table`."""
     size = units.sample.selected.size
+    if table and isinstance(auxiliary, list | tuple) and 0 < len(auxiliary) < size:
+        named = all(isinstance(name, str) for name in auxiliary)
+        auxiliary = " + ".join(f"`{name}`" for name in auxiliary) if named else auxiliary
     if isinstance(auxiliary, str):
         if table is None:
             raise InputError("A formula as `auxiliary` needs `data`, the cohort.")
         matrix, names, empty = _formula_variables(auxiliary, table, units, None, _KNOWN_FOR_ALL)
-    elif np.ndim(auxiliary) == 1 and infer_dtype(np.asarray(auxiliary)) == "string":
+    elif _is_column(auxiliary) and holds_categories(auxiliary):
         return group_variables(auxiliary, "auxiliary", units)
     else:
         (matrix, names), empty = _numbers(auxiliary), lambda: None
@@ -95,6 +98,18 @@ def auxiliary_variables(auxiliary: Any, units: Units, table: Table | None) -> Va
     return Variables(matrix[units.index], means, names, empty, (), matrix)
 
 
+def _is_column(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return not any(isinstance(value, Sized) and not isinstance(value, str) for value in values)
+    return np.ndim(values) == 1
+
+
+def holds_categories(values: Any) -> bool:
+    """Whether a column is text or declared categorical."""
+    declared = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
+    return declared or infer_dtype(np.asarray(values)) == "string"
+
+
 def _numbers(auxiliary: Any) -> tuple[Floats, list[str]]:
     if isinstance(auxiliary, dict) or hasattr(auxiliary, "columns"):
         table = Table(auxiliary, "auxiliary")
@@ -110,16 +125,19 @@ def _numbers(auxiliary: Any) -> tuple[Floats, list[str]]:
 
 def group_variables(labels: Any, name: str, units: Units, among: Ints | None = None) -> Variables:
     """An indicator per group. Each group that occurs `among` these rows needs a measured unit."""
-    distinct, codes = as_groups(labels, name, units.sample.selected.size)
+    size = units.sample.selected.size
+    if among is not None and _is_column(labels) and len(labels) == size:
+        # Labels are needed for these rows only, so the others borrow one.
+        rows = np.full(size, among[0])
+        rows[among] = among
+        labels = np.asarray(labels, dtype=object)[rows]
+    distinct, codes = as_groups(labels, name, size)
     sizes = np.bincount(codes if among is None else codes[among], minlength=distinct.size)
     measured = np.bincount(codes[units.index[units.measured]], minlength=distinct.size)
     if (empty := (sizes > 0) & (measured == 0)).any():
-        where = (
-            "in the cohort and none measured in" if among is None else "drawn but none measured in"
-        )
         raise InputError(
-            f"Group {listing(distinct[empty])} of `{name}` has {sizes[empty].sum():,} units "
-            f"{where} the sample. Merge it with a similar group."
+            f"Group {listing(distinct[empty])} of `{name}` has {sizes[empty].sum():,} units, but "
+            "none of them was sampled and measured. Merge it with a similar group."
         )
     work = f"Adjusting for {distinct.size:,} groups"
     require_memory(48.0 * units.index.size * distinct.size, work, "Use fewer groups.")
@@ -159,6 +177,17 @@ def response_for(variables: Variables | None, units: Units) -> Response | None:
     return None if variables is None else Response(units.measured, variables.values)
 
 
+def doubts_about_margins(result: Calibrated) -> list[str]:
+    """A warning if so many margins are fitted that residuals understate the variance."""
+    margins, units = np.count_nonzero(result.basis.any(axis=0)), np.count_nonzero(result.measured)
+    if margins <= max(4, units / 5):
+        return []
+    return [
+        f"The weights of {units:,} units are calibrated to {margins:,} totals, so the standard "
+        'errors are too small. Use fewer auxiliary variables, or `variance="jackknife"`.'
+    ]
+
+
 def doubts_about_weights(weights: Any) -> list[str]:
     """A warning if linear calibration has made weights negative."""
     if not (negative := np.count_nonzero(weights < 0)):
@@ -184,7 +213,7 @@ def require_met(
     seen = variables.values[np.asarray(result.measured)]
     unseen = (np.ptp(seen, axis=0) == 0) & ~np.isclose(seen[0], variables.means, 1e-9, 0)
     if unseen.any():
-        j = np.argmax(unseen)
+        j = int(np.argmax(unseen))
         raise InputError(
             f"Column {variables.names[j]} of `{name}` is {seen[0, j]:g} for every measured unit "
             "but not for all others, as when a group has no unit in the sample. Merge that group "
@@ -206,7 +235,8 @@ def _formula_variables(
     formula: str, table: Table, units: Units, rows: Ints | None, remedy: str
 ) -> tuple[Floats, list[str], Callable[[], str | None]]:
     """The model matrix for `rows` (all, if `None`), its names, and the search for empty groups."""
-    from ..models.formula import Coding, Source
+    from ..models.formula import Coding
+    from ..models.source import Source
     from ..models.terms import parse
 
     terms, source = parse(formula, with_outcome=False), Source(table, rows, remedy=remedy)

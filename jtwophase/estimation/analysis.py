@@ -85,10 +85,10 @@ class Analysis:
         self.predictors = adjustments.response_variables(nonresponse, units, table)
         self.problem = Problem(
             bound.likelihood,
-            bound.start,  # type: ignore[arg-type]
+            bound.start,
             units.place(bound.columns),
             drawn,
-            options.bounds,  # type: ignore[arg-type]
+            options.bounds,
             response=adjustments.response_for(self.predictors, units),
         )
 
@@ -121,6 +121,11 @@ class Analysis:
         """Estimate. Without `superpopulation` the cohort is the target, and has no variance."""
         problem, found = self.solve(auxiliaries)
         self.note(*self._doubts(auxiliaries, found))
+        if superpopulation and self.bound.rows.size <= len(self.bound.names):
+            self.note(
+                f"{self.bound.rows.size} measured units leave nothing over for the variance of "
+                f"{len(self.bound.names)} estimates, so the standard errors mean nothing."
+            )
         options, units = self.options, self.units
         everyone = auxiliaries.everyone if auxiliaries else None
         fit = Fit(
@@ -159,4 +164,6 @@ class Analysis:
             )
         for variables in filter(None, (self.predictors, auxiliaries)):
             doubts.extend(variables.doubts)
+        if found.weights.calibration and found.phase2.any() and self.options.variance == "sandwich":
+            doubts.extend(adjustments.doubts_about_margins(found.weights.calibration))
         return doubts + adjustments.doubts_about_weights(found.weights.final)

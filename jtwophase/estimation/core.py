@@ -1,15 +1,15 @@
 """One weighted analysis as a pure JAX function: reweight, calibrate, fit, and find the variance."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..compilation import compiled
 from ..models.likelihood import Likelihood
 from ..models.newton import Solution
 from ..models.variables import Columns
 from . import variance
-from .compiled import compiled
 from .variance import Drawn, Response, Weights
 from .weighting import Margins
 
@@ -18,10 +18,10 @@ class Problem(NamedTuple):
     """All that an estimate depends on. Arrays have a row for each padded row of the sample."""
 
     likelihood: Likelihood
-    start: Array
+    start: Any
     columns: Columns
     drawn: Drawn
-    bounds: Array
+    bounds: Any
     margins: Margins | None = None
     response: Response | None = None
 

@@ -45,7 +45,8 @@ def fit(
         estimator: "ipw" weights by 1/π. "poststratified" and "raking" first calibrate those
             weights to the cohort.
         auxiliary: For "poststratified", a group label per unit or the name of their column.
-            For "raking", an (N, q) array, a table of numbers or the right-hand side of a formula.
+            For "raking", an (N, q) array, a table of numbers, a list of column names or the
+            right-hand side of a formula.
         impute: For "raking", how to predict each phase-2 variable: a formula, which is fitted
             to the sample with weights, a design model, or a list of these. The model is fitted
             to the imputed cohort, and its influence functions join the auxiliary variables. A

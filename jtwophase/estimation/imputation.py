@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..compilation import compiled
 from ..models.likelihood import Likelihood
 from ..models.newton import CONVERGED
 from ..models.variables import STATIC, Columns, pytree, take_rows
-from .compiled import compiled
 from .core import Estimate
 from .weighting import Margins
 
@@ -90,11 +90,14 @@ def _fitted_steps(imputation: Imputation, index: Array, weights: Array) -> tuple
     sample = take_rows({**imputation.columns, **imputation.observed}, index)
 
     def fitted(step: Any, target: str | None) -> tuple[Any, Any]:
+        if target is None:
+            return step, False
+
         def attempt(again: Array) -> tuple[Any, Array]:
             result, solution = step.fit(sample, sample[target], weights, again * SLIGHT_RIDGE)
             return result, solution.status == CONVERGED
 
-        return (step, False) if target is None else _with_remedy(attempt, step)
+        return _with_remedy(attempt, step)
 
     steps, ridged = zip(*map(fitted, imputation.steps, imputation.targets), strict=True)
     return list(steps), jnp.array(ridged)

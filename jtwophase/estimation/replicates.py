@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 
 from ..checks import Floats, Ints
+from ..compilation import compiled
 from ..devices import require_memory
 from ..errors import ConvergenceError
 from ..models.newton import CONVERGED
 from ..progress import progress
 from . import variance
-from .compiled import compiled
 from .core import Estimate, Problem
 from .result import Replicates
 

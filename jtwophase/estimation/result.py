@@ -8,14 +8,12 @@ from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, Ints, as_floats, as_number, as_vector
-from ..devices import in_float64
+from ..checks import Floats, Ints, as_number, as_vector
 from ..errors import InputError, listing
-from ..models.parameters import positions
+from ..models.combinations import linearize
 
 
 def _freeze(result: object) -> None:
@@ -120,7 +118,7 @@ class Fit:
                 a JAX function of `theta` that returns a scalar, a vector or a dict of scalars.
             names: What to call the results.
         """
-        values, jacobian, labels = self._linearized(of)
+        values, jacobian, labels = linearize(of, self.names, self.coef, self._unflatten)
         if names is not None:
             labels = (names,) if isinstance(names, str) else tuple(names)
         if len(labels) != values.size:
@@ -167,50 +165,6 @@ class Fit:
         rest = f" and {len(shown) - 3} more" if len(shown) > 3 else ""
         size = f"{np.count_nonzero(self.weights):,} of {self.weights.size:,} units"
         return f"Fit({self.estimator}, {size}: {', '.join(shown[:3])}{rest})"
-
-    def _linearized(self, of: Any) -> tuple[Floats, Floats, tuple[str, ...]]:
-        """The value of `of`, its Jacobian in `coef`, and its names."""
-        labels: tuple[str, ...] = ()
-        of = [of] if isinstance(of, str) else of
-        if callable(of):
-            values, jacobian, labels = _differentiated(of, self._unflatten, self.coef)
-        else:
-            if np.size(of) and all(isinstance(name, str) for name in np.ravel(of)):
-                chosen = [j for name in of for j in positions(self.names, str(name))]
-                labels, of = tuple(self.names[j] for j in chosen), np.eye(self.coef.size)[chosen]
-            jacobian = np.atleast_2d(as_floats(of, "of"))
-            if jacobian.shape[1:] != self.coef.shape or not jacobian.size:
-                raise InputError(
-                    f"`of` must have a column for each of the {self.coef.size} parameters, "
-                    f"but has shape {jacobian.shape}."
-                )
-            values = jacobian @ self.coef
-        if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
-            raise InputError("`of` or its derivative is not finite at the estimate.")
-        return values, jacobian, labels or tuple(f"of[{i}]" for i in range(values.size))
-
-
-@in_float64
-def _differentiated(
-    function: Callable[[Any], Any], unflatten: Callable[[Any], Any] | None, coef: Floats
-) -> tuple[Floats, Floats, tuple[str, ...]]:
-    labels: list[str] = []
-
-    def flat(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
-        result = function(theta if unflatten is None else unflatten(theta))
-        if isinstance(result, dict):
-            labels[:], result = map(str, result), list(result.values())
-        values = jax.numpy.asarray(result, dtype=float).ravel()
-        return values, values
-
-    try:
-        jacobian, values = jax.jit(jax.jacfwd(flat, has_aux=True))(coef)
-    except (TypeError, KeyError, IndexError) as error:
-        raise InputError(
-            "`of` must be a function of `theta`, in the model's shape, written with jax.numpy. "
-            f"It raised {type(error).__name__}: {str(error).splitlines()[0]}"
-        ) from error
-    return np.array(values), np.array(jacobian), tuple(labels)
 
 
 def _root(covariance: Floats) -> Floats:

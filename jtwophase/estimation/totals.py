@@ -20,6 +20,7 @@ from ..models.parameters import Layout
 from ..models.variables import STATIC, Columns, pytree
 from ..sampling.sample import Sample
 from ..tables import Table
+from .adjustments import holds_categories
 from .analysis import Analysis, as_options
 from .measurements import Measurements
 from .result import Fit
@@ -64,8 +65,8 @@ def _estimate(
 ) -> Fit:
     if stray := set(options) - {"calibration", "bounds", "variance", "replicates", "seed"}:
         raise InputError(f"Totals and means take no argument `{min(stray)}`.")
-    names = [columns] if isinstance(columns, str) else columns
-    if not np.iterable(names) or not len(names) or not all(isinstance(n, str) for n in names):
+    names = list(columns) if np.iterable(columns) and not isinstance(columns, str) else [columns]
+    if not names or not all(isinstance(n, str) for n in names):
         raise InputError("`columns` must be the name of a column of `data`, or a list of names.")
     checked = as_options(estimator, {"auxiliary": auxiliary}, **options)
     bind, table = partial(_bind, tuple(names), averaged), Measurements(data)
@@ -109,9 +110,7 @@ def _bind(reads: tuple[str, ...], averaged: bool, table: Table, rows: Ints) -> B
 def _coded(table: Table, name: str, rows: Ints) -> dict[str, Floats]:
     """The column's values by the name of their estimate: an indicator per level of a category."""
     column = table.column(name)
-    if isinstance(column, pd.Series) and (
-        column.dtype == "category" or pd.api.types.infer_dtype(column) == "string"
-    ):
+    if isinstance(column, pd.Series) and holds_categories(column):
         levels, codes = as_groups(column.iloc[rows], name)
         return {f"{name}[{level}]": 1.0 * (codes == j) for j, level in enumerate(levels)}
     values = table.numeric(name)[rows]

@@ -16,6 +16,7 @@ from .measurements import Measurements
 from .variance import Drawn
 
 _Bound = TypeVar("_Bound")
+_LEAST_PI = 1e-100
 _NO_SAMPLE = "If only some units were measured, give their `sample`."
 _NOT_MEASURED = (
     "If that unit was drawn but could not be measured, reweight the others with `nonresponse=`: "
@@ -133,12 +134,12 @@ def _require_two_per_stratum(labels: Any, taken: Ints, sizes: Ints) -> None:
 def doubts_about(sample: Sample) -> list[str]:
     """A warning if the sample, with its probabilities, does not seem to stand for the cohort."""
     size, pi = sample.pi.size, sample.pi[sample.pi > 0]
-    weights = 1 / sample.pi[sample.selected]
+    weights = 1 / np.maximum(sample.pi[sample.selected], _LEAST_PI)
     # Either estimate of the variance can be far too small where a few probabilities are tiny.
-    variance = max(np.sum(1 / np.maximum(pi, 1e-100) - 1), np.sum(weights * (weights - 1)))
+    variance = max(np.sum(1 / np.maximum(pi, _LEAST_PI) - 1), np.sum(weights * (weights - 1)))
     if abs(weights.sum() - size) > max(0.1 * size, 5 * np.sqrt(variance)):
         return [
-            f"The weights 1/pi sum to {weights.sum():,.0f}, but the cohort has {size:,} units. "
+            f"The weights 1/pi sum to {weights.sum():,.7g}, but the cohort has {size:,} units. "
             "These are probably not this sample's probabilities, or the rows are in another order."
         ]
     # Zero for all who were not drawn only means that their probabilities were not kept.

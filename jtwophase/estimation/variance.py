@@ -3,30 +3,30 @@
 Pure JAX functions of padded arrays.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .compiled import compiled
+from ..compilation import compiled
 from .weighting import Calibrated, Margins, calibrated, explained
 
 
 class Drawn(NamedTuple):
     """The drawn units, padded to a fixed number of rows."""
 
-    weights: Array
+    weights: Any
     """1/π, and 0 in padding."""
-    groups: Array
+    groups: Any
     """From 0 to rows − 1, shared by units whose number was fixed; −1 if drawn independently."""
 
 
 class Response(NamedTuple):
     """Which drawn units were measured, and what explains that."""
 
-    measured: Array
-    predictors: Array
+    measured: Any
+    predictors: Any
 
 
 class Weights(NamedTuple):

@@ -1,13 +1,13 @@
 """Calibration of weights as pure JAX functions: arrays in, arrays and a verdict out."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .compiled import compiled
+from ..compilation import compiled
 
 _TOLERANCE = 1e-11
 """For Newton's method: the error of a calibrated mean, in standard deviations."""
@@ -21,11 +21,11 @@ _SHORTEST_STEP = 1e-8
 class Margins(NamedTuple):
     """What weights must reproduce. The constant is implied."""
 
-    values: Array
+    values: Any
     """(rows, q): the auxiliary variables of the drawn units."""
-    means: Array
+    means: Any
     """(q,): their means in the cohort."""
-    size: Array
+    size: Any
     """The number of units in the cohort."""
 
 

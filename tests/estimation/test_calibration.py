@@ -46,6 +46,8 @@ def test_every_form_of_auxiliary(full, sample, margins):
     expected = jt.calibrate(sample, margins)
     for auxiliary in (pd.DataFrame(margins), {"m": margins}, margins.tolist(), MARGINS):
         assert_allclose(jt.calibrate(sample, auxiliary, data=full), expected)
+    named = jt.calibrate(sample, ["z", "case"], data=full)
+    assert_allclose(named, jt.calibrate(sample, margins[:, :2]))
     assert_allclose(jt.calibrate(sample, full.group), jt.calibrate(sample, "group", data=full))
 
 
@@ -109,6 +111,12 @@ def test_a_group_of_one_measured_unit_warns(cohort, sample):
         jt.fit(LOGISTIC, cohort, sample, estimator="poststratified", auxiliary=labels)
 
 
+def test_too_many_margins_for_the_sandwich_warn():
+    sample, labels = jt.Sample(np.arange(20) % 2, pi=0.5), np.arange(20) // 4
+    with pytest.warns(jt.DesignWarning, match="10 units are calibrated to 5 totals"):
+        jt.total("y", {"y": np.arange(20.0)}, sample, estimator="poststratified", auxiliary=labels)
+
+
 def test_a_missing_auxiliary_value_is_located(cohort, sample, margins):
     margins[17, 2] = cohort.loc[17, "z"] = np.nan
     with pytest.raises(jt.InputError, match=r"Column 2 .* row 17"):
@@ -141,6 +149,7 @@ def test_a_calibrated_total_has_no_variance_left(cohort, sample):
         ({"method": "linear", "bounds": (0.5, 2)}, "takes no `bounds`"),
         ({"bounds": (1.1, 2)}, "lower < 1 < upper"),
         ({"auxiliary": np.ones(7)}, "1,200 units, but has 7"),
+        ({"auxiliary": [[1, 2], [3]]}, "real numbers only"),
         ({"auxiliary": "z"}, "needs `data`"),
         ({"sample": np.ones(1200, dtype=bool)}, "must be a Sample"),
     ],

@@ -36,7 +36,8 @@ def test_within_strata_respondents_are_a_smaller_stratified_sample(lost, sample)
 def test_a_gap_in_any_variable_counts(lost, sample):
     row = np.flatnonzero(lost.x.notna())[3]
     lost.loc[row, "group"] = None
-    weights = jt.fit(LOGISTIC, lost, sample, nonresponse=sample.strata).weights
+    labels = lost.stratum.where(sample.selected)
+    weights = jt.fit(LOGISTIC, lost, sample, nonresponse=labels).weights
     assert np.array_equal(weights > 0, lost.x.notna() & lost.group.notna())
 
 

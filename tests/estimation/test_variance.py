@@ -109,6 +109,11 @@ def test_strata_with_too_few_units_are_named(full):
     assert jt.total("level", full, jt.Sample(selected, strata=strata)).se[0] > 0
 
 
+def test_no_more_units_than_parameters_warns(full):
+    with pytest.warns(jt.DesignWarning, match="standard errors mean nothing"):
+        jt.mean("level", full, jt.Sample(np.arange(1200) == 0, pi=1 / 1200))
+
+
 def test_probabilities_that_do_not_fit_the_sample_warn(full):
     with pytest.warns(jt.DesignWarning, match="probably not this sample's"):
         fit = jt.fit(LOGISTIC, full, jt.Sample(full.poisson, full.pi / 3))
