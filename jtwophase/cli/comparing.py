@@ -1,8 +1,12 @@
 """The `compare` and `report` commands."""
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jtwophase as jt
 
@@ -42,28 +46,38 @@ def compare_with_standard(study: Study, given: Settings, pilot: Path | None) -> 
     require_phase_one(cohort, needs)
     pilot = pilot or stored_path(study.record, study.path, "pilot")
     anticipated = anticipation_of(study.inputs, settings, cohort, pilot, study.id)
+    output, goal = study.inputs.output, goal_of(settings)
     with naming_rows({"cohort": cohort}, study.id):
-        strata, goal = strata_of(settings, cohort.frame), goal_of(settings)
-        n = round(design.n)
-        designs = {
-            "this design": design,
-            "simple": jt.standard_design(anticipated, "simple", n, **goal),
-        }
-        for kind in ("proportional", "balanced") if strata is not None else ():
-            designs[kind] = jt.standard_design(anticipated, kind, n, strata=strata, **goal)
-        if settings.cases is not None:
-            cases = cohort.frame[settings.cases]
-            designs["case-control"] = jt.standard_design(
-                anticipated, "case_control", n, cases=cases, strata=strata, **goal
-            )
-        check = jt.standard_design(anticipated, "given", pi=design.pi, strata=design.strata, **goal)
-    if not np.allclose(check.se, design.se, rtol=1e-3):
-        study.inputs.output.warn(
-            "The models or the pilot differ from those of the design, which is judged anew here."
+        anew = jt.standard_design(anticipated, "given", pi=design.pi, strata=design.strata, **goal)
+        others = _standard_designs(anticipated, round(design.n), settings, cohort.frame)
+    if anew.names != design.names or not np.allclose(anew.se, design.se, rtol=1e-3):
+        output.warn("The models or the pilot differ from the design's, which is judged anew here.")
+        design = anew
+    output.table("designs", jt.compare({"this design": design, **others}))
+    output.say(_NOTE)
+    best = min(others, key=lambda name: others[name].value)
+    if design.strata is None and others[best].value < design.value:
+        output.say(
+            f"The {best} design does better, since a fixed number from each stratum removes the "
+            "variance between strata. To gain that too, design with --strata or --estimator raking."
         )
-        designs["this design"] = check
-    study.inputs.output.table("designs", jt.compare(designs))
-    study.inputs.output.say(_NOTE)
+
+
+def _standard_designs(
+    anticipated: Any, n: int, settings: Settings, cohort: pd.DataFrame
+) -> dict[str, Design]:
+    standard = partial(jt.standard_design, anticipated, n=n, **goal_of(settings))
+    designs, strata = {"simple": standard("simple")}, strata_of(settings, cohort)
+    if strata is not None:
+        designs |= {kind: standard(kind, strata=strata) for kind in ("proportional", "balanced")}
+    if settings.cases is not None:
+        # Controls are matched within strata, so the outcome cannot be one of their columns.
+        others = tuple(name for name in settings.strata if name != settings.cases)
+        strata = strata_of(replace(settings, strata=others), cohort)
+        designs["case-control"] = standard(
+            "case_control", cases=cohort[settings.cases], strata=strata
+        )
+    return designs
 
 
 def write_page(

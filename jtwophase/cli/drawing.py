@@ -29,14 +29,15 @@ def draw_sample(
     """Draw the wave that the record plans. If it is drawn already, only write its list again."""
     record = read_record(path)
     id, last = id_column(record, path), record.steps[-1]
+    updated = None
     if isinstance(last, Sample) and not redraw:
         _require_same_draw(last, path, seed, method)
-        sample, updated = last, None
+        sample = last
     else:
-        updated = _with_draw(
-            record, path, secrets.randbelow(10**9) if seed is None else seed, method
-        )
-        sample = updated.sample or last
+        chosen = secrets.randbelow(10**9) if seed is None else seed
+        steps = record.steps[:-1] if isinstance(last, Sample) else record.steps
+        sample = _draw(replace(record, steps=steps), path, chosen, method)
+        updated = replace(record, steps=(*steps, sample))
     wave = int(sample.wave.max())
     if not sample.n or (updated and wave < len(sample.seeds)):
         raise InputError("This draw selected nobody. Use the default `method`, of fixed size.")
@@ -74,14 +75,10 @@ def _require_same_draw(sample: Sample, path: Path, seed: int | None, method: str
         )
 
 
-def _with_draw(record: Record, path: Path, seed: int, method: str | None) -> Record:
-    steps = record.steps[:-1] if isinstance(record.steps[-1], Sample) else record.steps
-    if not steps or isinstance(steps[-1], Sample):
+def _draw(record: Record, path: Path, seed: int, method: str | None) -> Sample:
+    if not record.steps or isinstance(step := record.steps[-1], Sample):
         raise InputError(f"{path} holds a sample but not its design, so it cannot be drawn anew.")
-    step = steps[-1]
     if isinstance(step, Design):
-        sample = step.draw(seed, method)
-    else:
-        estimator = stored_settings(record).estimator
-        sample = draw_wave(step.pi, seed, method, strata=step.strata, estimator=estimator)
-    return replace(record, steps=(*steps, sample))
+        return step.draw(seed, method)
+    estimator = stored_settings(record).estimator
+    return draw_wave(step.pi, seed, method, strata=step.strata, estimator=estimator)

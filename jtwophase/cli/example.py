@@ -9,6 +9,8 @@ from ..errors import InputError
 from .output import Output
 
 MODEL = "relapse ~ histology + late_stage + age"
+_IMPUTATION = "histology ~ local + relapse + late_stage + age"
+_REPEATS = 20
 # Round guesses at the chance of unfavourable central histology, given the local reading.
 _IF_FAVOURABLE, _IF_UNFAVOURABLE = 0.05, 0.75
 
@@ -21,28 +23,26 @@ def run_example(output: Output, n: int, seed: int) -> None:
     low, high = (np.log(p / (1 - p)) for p in (_IF_FAVOURABLE, _IF_UNFAVOURABLE))
     guess = jt.conditional("histology ~ local", family="binomial", coef=[low, high - low])
     design = jt.optimize(jt.anticipate(model, cohort, guess), n, of="histology", estimator="raking")
-    sample = design.draw(seed)
 
-    def fit(drawn: jt.Sample, **options: str) -> jt.Fit:
-        revealed = cohort.assign(histology=complete["histology"].where(drawn.selected))
-        return jt.fit(model, revealed, drawn, **options)  # type: ignore[arg-type]
+    def reveal_and_fit(sample: jt.Sample) -> jt.Fit:
+        revealed = cohort.assign(histology=complete["histology"].where(sample.selected))
+        return jt.fit(model, revealed, sample, estimator="raking", impute=_IMPUTATION)
 
-    raking = {"estimator": "raking", "impute": "histology ~ local + relapse + late_stage + age"}
-    simple = jt.draw(np.full(len(cohort), n / len(cohort)), seed)
-    fits = {"optimal": fit(sample, **raking), "simple": fit(simple, **raking)}
-    fits["full"] = jt.fit(model, complete)
+    # One sample's standard error is itself uncertain, so the gain is taken over several.
+    seeds, equal = range(seed, seed + _REPEATS), np.full(len(cohort), n / len(cohort))
+    optimal = [reveal_and_fit(design.draw(each)) for each in seeds]
+    simple = [reveal_and_fit(jt.draw(equal, each)) for each in seeds]
+    fits = {"sample": optimal[0], "cohort": jt.fit(model, complete)}
     columns = {
-        f"{name} {part}": getattr(found, part)
-        for name, found in fits.items()
-        for part in ("coef", "se")
+        f"{name}_{part}": getattr(fits[name], part) for name in fits for part in ("coef", "se")
     }
     output.say(
         f"National Wilms Tumor Study (survival::nwtco): {len(cohort):,} children.\n"
         f"Model: {MODEL} (logistic).\n"
         f"Central histology is hidden, and revealed for {n:,} children. The design sees the other\n"
         f"columns and a guess: histology is unfavourable for {_IF_UNFAVOURABLE:.0%} of those whose "
-        f"local hospital\nsaid so, and for {_IF_FAVOURABLE:.0%} of the others. Both samples are "
-        "analysed by raking.",
+        f"local hospital\nsaid so, and for {_IF_FAVOURABLE:.0%} of the others. The analysis is "
+        "by raking.",
         units=len(cohort),
         n=n,
         seed=seed,
@@ -50,13 +50,14 @@ def run_example(output: Output, n: int, seed: int) -> None:
     )
     output.table("parameters", pd.DataFrame(columns, pd.Index(design.names, name="parameter")))
     position = design.names.index("histology")
-    seen = (fits["simple"].se[position] / fits["optimal"].se[position]) ** 2
+    own, other = (np.mean([fit.se[position] ** 2 for fit in each]) for each in (optimal, simple))
     output.say(
-        f"Gain for histology over a simple random sample, as a ratio of variances: "
-        f"{design.efficiency:.2f} anticipated,\n{seen:.2f} in these two samples. A simple random "
-        f"sample is expected to need {design.equivalent_n:,.0f} children to be as precise.",
+        f"Gain for histology over a simple random sample with the same analysis, as a ratio of\n"
+        f"variances: {design.efficiency:.2f} anticipated, and {other / own:.2f} estimated over "
+        f"{_REPEATS} draws of each. A simple random\nsample is expected to need "
+        f"{design.equivalent_n:,.0f} children to be as precise as these {n:,}.",
         efficiency=design.efficiency,
-        observed_efficiency=seen,
+        observed_efficiency=other / own,
         equivalent_n=design.equivalent_n,
     )
 

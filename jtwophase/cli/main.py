@@ -99,7 +99,13 @@ def design(
     from .designing import design_study
     from .settings import Settings
 
-    files = {"cohort": cohort, "pilot": pilot, "labs": lab or [], "previous": previous, "out": out}
+    files: Given = {
+        "cohort": cohort,
+        "pilot": pilot,
+        "labs": lab or [],
+        "previous": previous,
+        "out": out,
+    }
     design_study(output, Settings.given(given), reading, id, overwrite, accept_changes, **files)
 
 

@@ -57,7 +57,9 @@ class Study:
         if cohort is not None and known is not None:
             # These say what the values mean, so they hold for the cohort in any format.
             earlier = remembered.get(known.resolve(), {})
-            meanings = {k: earlier[k] for k in ("missing", "text", "numeric") if k in earlier}
+            meanings: Reading = {
+                k: earlier[k] for k in ("missing", "text", "numeric") if k in earlier
+            }
             remembered.setdefault(cohort.resolve(), meanings)
         inputs = Inputs(output, reading, remembered)
         return cls(path, record, id, inputs, cohort or known or path, accept_changes)
@@ -92,7 +94,7 @@ class Study:
 
     def with_measurements(self, cohort: DataFile, paths: list[Path], needs: Needs) -> DataFile:
         """The cohort with the laboratory's values joined in."""
-        labs = []
+        labs: list[DataFile] = []
         for path in paths:
             spellings = (*needs.columns, *(needs.possible or ()))
             if needs.possible is not None:

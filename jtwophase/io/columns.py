@@ -80,7 +80,7 @@ def _whole_ids(grid: Grid, column: Column) -> pa.Array:
         return pc.utf8_slice_codeunits(ids, 0, -2)
     exponents = as_mask(pc.match_substring_regex(ids, r"^\d([.,]\d+)?[eE]\+\d+$"))
     written_out = []
-    for position in np.flatnonzero(exponents):
+    for position in np.flatnonzero(exponents).tolist():
         text = ids[position].as_py()
         value = float(text.replace(",", "."))
         if "E" in text or value >= 1e15 or value % 1:

@@ -125,7 +125,8 @@ def _starts_with_numbers(cells: pa.Array) -> bool:
 
 def _undress(cells: pa.Array) -> tuple[pa.Array, set[str]]:
     """Bring other digits, spaces and minus signs to ASCII, and take off currency and % signs."""
-    coded, signs, bare = cells.dictionary_encode(), set(), []
+    coded, bare = cells.dictionary_encode(), []
+    signs: set[str] = set()
     for text in coded.dictionary.to_pylist():
         if not text.isascii() and not re.search("[²³¹⁰-⁹]", text):
             text = unicodedata.normalize("NFKC", text).translate(str.maketrans("−–’", "--'"))

@@ -144,7 +144,7 @@ def _reordered(step: Any, units: Ints) -> Any:
     """The same design or sample, with the record's unit `units[k]` in row k."""
     strata = None if step.strata is None else step.strata[units]
     if isinstance(step, Sample):
-        per_unit = {"selected": step.selected[units], "wave": step.wave[units]}
+        per_unit: dict[str, Any] = {"selected": step.selected[units], "wave": step.wave[units]}
         return replace(step, pi=step.pi[units], strata=strata, **per_unit)
     previous = None if step.previous is None else _reordered(step.previous, units)
     return replace(step, pi=step.pi[units], strata=strata, previous=previous)
