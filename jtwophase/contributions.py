@@ -95,8 +95,11 @@ class Contributions:
     def _traces(self, part: Array, matrix: Array, scale: Array | None) -> Array:
         if scale is None and self._is_thin(part):
             return _thin_traces(part[:, 0], matrix)
+        size: Array | float = 1.0
         if scale is not None:
-            matrix = (matrix * jnp.outer(scale, scale)).astype(jnp.float32)
+            matrix = matrix * jnp.outer(scale, scale)
+            size = jnp.abs(matrix).max() + 1e-300
+            matrix = (matrix / size).astype(jnp.float32)
 
         def of_chunk(chunk: Array) -> Array:
             chunk = _rescaled(chunk, scale)
@@ -105,8 +108,8 @@ class Contributions:
             return (jnp.matmul(chunk, matrix, precision="highest") * chunk).sum(axis=(1, 2))
 
         if self.mesh is None:
-            return of_chunk(part)
-        return lax.map(of_chunk, _chunks(part)[0]).reshape(-1).astype(part.dtype)
+            return size * of_chunk(part)
+        return size * lax.map(of_chunk, _chunks(part)[0]).reshape(-1).astype(part.dtype)
 
     def _is_thin(self, part: Array) -> bool:
         on_cpu = self.mesh is not None and self.mesh.devices.flat[0].platform == "cpu"
@@ -140,6 +143,13 @@ def host_sum(part: Floats, weights: Floats | None = None) -> Floats:
             weighted = chunk * weights[start : start + rows, None, None]
         total += weighted.reshape(-1, size).T @ chunk.reshape(-1, size)
     return (total + total.T) / 2
+
+
+def host_traces(part: Floats, matrix: Floats) -> Floats:
+    """tr(matrix A_k) for one part, in NumPy."""
+    if part.ndim == 2:
+        return part @ pack(2 * matrix - np.diag(np.diag(matrix)))
+    return np.einsum("kri,kri->k", part @ matrix, part)
 
 
 def _add(terms: list[Array]) -> Array:

@@ -1,9 +1,13 @@
 import os
 from pathlib import Path
 
+import jax
 import pandas as pd
 import pytest
 from hypothesis import settings
+
+# Compiling is nearly all of the time here. Tests that start a process run the optimized code.
+jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..checks import Floats, Ints, as_floats
+from ..compilation import compiled
 from ..errors import InputError
 from ..solvers.problem import Constraints
 from .traced import Traced, call, trace
@@ -111,7 +112,7 @@ def unmet(broken: list[str], where: str = "") -> InputError:
     )
 
 
-@jax.jit
+@compiled()
 def _evaluate(function: Traced, variables: Any, covariances: Any) -> jax.Array:
     return function(variables, covariances)
 

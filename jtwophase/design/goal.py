@@ -11,6 +11,7 @@ import numpy as np
 
 from ..anticipation.result import ESTIMATORS, Anticipation
 from ..checks import Floats, as_choice, as_number
+from ..compilation import compiled
 from ..errors import InputError, listing
 from ..models.combinations import linearize
 from ..models.information import SINGULAR
@@ -79,6 +80,24 @@ class Goal:
     def value(self, covariance: Floats) -> float:
         mean = self.log_values(covariance).mean()
         return math.exp(mean) if self._log_unit is None else mean * self._log_unit
+
+    def gradient_roots(self, covariance: Floats) -> list[Floats]:
+        """For each scenario, R such that R Rᵀ is about the log criterion's gradient in V.
+
+        For E, which has none at its optimum, that of a high power mean stands in.
+        """
+        roots = []
+        for rows, focused in zip(self.combinations, self.focus(covariance), strict=True):
+            if self.kind == "D":
+                root = np.linalg.inv(np.linalg.cholesky(focused)).T
+            else:
+                slope = np.linalg.matrix_power(focused / focused.max(), 4 * (self.kind == "E"))
+                if self.function is not None:
+                    slope = np.asarray(_value_and_slope(self._traced, focused)[1])
+                values, vectors = np.linalg.eigh(slope + slope.T)
+                root = vectors * np.sqrt(np.maximum(values, 0))
+            roots.append(rows.T @ root / np.sqrt(np.vdot(root, focused @ root)))
+        return roots
 
     def log_criterion(self) -> Traced | None:
         """The user's criterion as the solver wants it."""
@@ -199,7 +218,7 @@ def is_semidefinite(slope: Floats, covariance: Floats) -> bool:
     return bool(values[0] >= -1e-10 * abs(values[-1]))
 
 
-@jax.jit
+@compiled()
 def _value_and_slope(criterion: Traced, covariance: Any) -> tuple[Any, Any]:
     return jax.value_and_grad(criterion)(covariance)
 

@@ -145,12 +145,12 @@ def _doubts(request: Request, outcome: Outcome, gap: float, spent: float) -> lis
             f"The {request.solver} solver stopped after {outcome.history[-1, 0]:.0f} passes with a "
             f"gap of {gap:.2g}, above `tol` = {request.tol:g}. The design is feasible."
         )
-    if request.priced and request.budget and (outcome.pi >= request.upper).all():
-        if spent < request.budget * (1 - 1e-9):
-            doubts.append(
-                f"`budget` is {request.budget:,.10g}, but measuring every unit that `upper` allows "
-                f"costs only {spent:,.10g}."
-            )
+    spare = request.priced and spent < (request.budget or 0) * (1 - 1e-9)
+    if spare and (outcome.pi >= request.upper).all():
+        doubts.append(
+            f"`budget` is {request.budget:,.10g}, but measuring every unit that `upper` allows "
+            f"costs only {spent:,.10g}."
+        )
     return doubts
 
 

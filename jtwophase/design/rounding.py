@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..checks import Floats, Ints
+from ..compilation import compiled
 from ..progress import progress
 from ..sampling.whole_numbers import best_totals, spendable
 from ..solvers.criteria import minorant, objective
@@ -122,7 +123,7 @@ def _tangents(
     return float(value), criterion, constraints
 
 
-@jax.jit
+@compiled()
 def _linearize(problem: Problem, pi: Any, density: Any, given: Any) -> tuple[Any, ...]:
     covariance = problem.covariance(pi)
     leading = jnp.linalg.eigh(problem.focus(covariance))[1][..., -1:]
@@ -155,4 +156,4 @@ def _broken(posed: Posed, totals: Ints, counts: Counts, constraints: Tangent) ->
     return broken
 
 
-_covariance = jax.jit(Problem.covariance)
+_covariance = compiled()(Problem.covariance)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import Floats, Ints, as_groups
-from ..contributions import Contributions, host_sum, pack, unpack
+from ..contributions import Contributions, host_sum, host_traces, pack, unpack
 from ..devices import capacity, padded_copy, require_memory
 from ..errors import InputError, listing
 from ..sampling.draw import require_poolable
@@ -126,8 +126,7 @@ def _counts(request: Request, strata: Strata) -> tuple[Counts, Ints]:
 def _neyman(request: Request, strata: Strata, counts: Counts) -> tuple[Ints, float, bool, Floats]:
     """A sum of variances is a sum over strata, whose exact optimum needs no relaxation."""
     combinations = request.goal.combinations[0]
-    matrix = combinations.T @ combinations / len(combinations)
-    traces = strata.contributions[0] @ pack(2 * matrix - np.diag(np.diag(matrix)))
+    traces = host_traces(strata.contributions[0], combinations.T @ combinations / len(combinations))
     _require_variation(traces)
     totals, gain = counts.best_for(traces)
     gap = gain / request.goal.value(strata.covariance(totals))

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..checks import Floats
+from ..compilation import compiled
 from ..contributions import Contributions
 from ..devices import local_rows, padded_copy, require_memory, spread_rows, unit_mesh
 from ..errors import InputError
@@ -24,7 +25,7 @@ _LEAST_LOWER = 1e-12
 """What `lower=0` means, as a share of the equal probability. It costs that share of the budget."""
 _SCALARS_FROM = 2**17
 """From this many rows, uniform bounds stay scalars: quicker, but compiled apart from arrays."""
-_VECTORS = {"dual": 16, "auglag": 50}
+_VECTORS = {"dual": 16, "auglag": 64}
 _MOST_SOLVES = 20
 
 
@@ -61,7 +62,7 @@ def _require_room(request: Request, parts: list[list[Floats]], mesh: Mesh) -> No
         needed += sum(part.nbytes for each in parts for part in each)
     ways_out = "Use `strata`, or spread the rows over several devices or machines."
     if request.solver == "auglag":
-        ways_out += " The dual solver needs a third as much."
+        ways_out += " The dual solver needs a quarter as much."
     require_memory(needed, f"Optimizing over {request.goal.local_units:,} units", ways_out)
 
 
@@ -157,7 +158,7 @@ def _solve_wave(
     return solution
 
 
-@jax.jit
+@compiled()
 def _settle(
     problem: Problem, best: Candidate, entry_cost: Any, wanted: Any
 ) -> tuple[Candidate, Any]:

@@ -6,15 +6,20 @@ from typing import Any
 import numpy as np
 
 from ..anticipation.anticipate import anticipate
+from ..checks import Floats, Ints
+from ..devices import in_float64
 from ..errors import ConvergenceError, InputError, warn
-from ..estimation.fit import fit
-from ..models.bound import BaseModel
-from ..models.conditional import conditional
+from ..estimation.measurements import Measurements
+from ..estimation.units import bind_measured
+from ..models.bound import BaseModel, BoundModel, as_model
+from ..models.conditional import Conditional, conditional
+from ..models.regression import SLIGHT_RIDGE
 from ..sampling.sample import Sample
 from .optimize import optimize
 from .result import Design
 
 
+@in_float64
 def next_wave(
     model: BaseModel,
     cohort: Any,
@@ -24,7 +29,6 @@ def next_wave(
     n: int | None = None,
     theta: Any = None,
     ridge: float | None = None,
-    nonresponse: Any = None,
     draws: int | None = None,
     seed: int = 0,
     condition_on_outcome: bool | None = None,
@@ -44,9 +48,8 @@ def next_wave(
             `anticipate` accepts is used as it stands.
         n: The number of new units. `budget` or `target_se` may take its place.
         theta: Overrides the estimate, which is the weighted fit to the sample.
-        ridge: As in `conditional`. By default a formula that separates gets a slight penalty,
-            with a warning.
-        nonresponse: As in `fit`, if some drawn units could not be measured.
+        ridge: As in `conditional`. By default a formula that separates, or has a category that the
+            sample missed, gets a slight penalty, with a warning.
         draws: As in `anticipate`, like `seed` and `condition_on_outcome`.
         **options: Arguments of `optimize`, such as `of`, `strata` and `estimator`. The last
             defaults to the analysis that `sample` was designed for.
@@ -60,19 +63,22 @@ def next_wave(
         )
     if "previous" in options:
         raise InputError("`sample` holds the earlier waves. Leave out `previous`.")
-    measured, doubts = sample, []
-    if theta is None or nonresponse is not None:
-        estimate, measured, doubts = _learn(model, cohort, sample, nonresponse)
-        theta = estimate if theta is None else theta
-    parts = design_model if isinstance(design_model, list | tuple) else [design_model]
-    fitted = [
-        conditional(part, cohort, sample=measured, ridge=ridge) if isinstance(part, str) else part
-        for part in parts
-    ]
+    parts = list(design_model) if isinstance(design_model, list | tuple) else [design_model]
+    doubts: list[str] = []
+    if theta is None or any(isinstance(part, str) for part in parts):
+        bound, _ = bind_measured(as_model(model).bind, Measurements(cohort, "cohort"), sample, True)
+        pilot = _measured(sample, bound.rows, doubts)
+        theta = _estimate(bound, sample, doubts) if theta is None else theta
+        parts = [
+            _regression(part, cohort, pilot, ridge, doubts) if isinstance(part, str) else part
+            for part in parts
+        ]
+    for doubt in doubts:
+        warn(doubt)
     anticipated = anticipate(
         model,
         cohort,
-        fitted,
+        parts,
         theta=theta,
         draws=draws,
         seed=seed,
@@ -83,20 +89,49 @@ def next_wave(
     return replace(design, warnings=(*doubts, *design.warnings))
 
 
-def _learn(
-    model: BaseModel, cohort: Any, sample: Sample, nonresponse: Any
-) -> tuple[Any, Sample, list[str]]:
-    """The estimate of `theta` if there is one, the units that were measured, and any doubt."""
-    # No variance is needed yet, so a stratum with fewer than two units is no obstacle.
-    weighted = Sample(sample.selected, sample.pi)
-    try:
-        found = fit(model, cohort, weighted, nonresponse=nonresponse)
-    except ConvergenceError as error:
-        doubt = (
-            "The waves so far give no estimate of `theta`, so the design rests on the model's "
-            f"guess or, if it has none, on an estimate from phase 1. {error}"
+def _measured(sample: Sample, rows: Ints, doubts: list[str]) -> Sample:
+    """The sample's `rows`, which have every variable of the model."""
+    measured = np.zeros_like(sample.selected)
+    measured[rows] = True
+    lacking = np.flatnonzero(sample.selected & ~measured)
+    if (waves := np.setdiff1d(sample.wave[lacking], sample.wave[rows])).size:
+        raise InputError(
+            f"No unit of wave {waves[0]} has all the model's variables in `cohort`. "
+            "Fill in that wave's measurements first."
         )
-        warn(doubt)
-        return None, sample, [doubt]
-    measured = found.weights > 0
-    return found.coef, Sample(measured, measured / np.maximum(found.weights, 1)), []
+    if lacking.size:
+        doubts.append(
+            f"{lacking.size:,} of the {sample.n:,} units drawn lack a variable of the model, the "
+            f"first in row {lacking[0]}. The design learns from the others, and does not draw "
+            "these again. Give `nonresponse=` to the final fit."
+        )
+    return Sample(measured, sample.pi)
+
+
+def _estimate(bound: BoundModel, sample: Sample, doubts: list[str]) -> Floats | None:
+    try:
+        return np.asarray(bound.fit(1 / sample.pi[bound.rows]).theta)
+    except (ConvergenceError, InputError) as error:
+        doubts.append(
+            "The waves so far give no estimate of `theta`, so the design rests on the model's "
+            f"guess or, if it has none, on an estimate from phase 1. In the sample: {error}"
+        )
+        return None
+
+
+def _regression(
+    formula: str, cohort: Any, pilot: Sample, ridge: float | None, doubts: list[str]
+) -> Conditional:
+    try:
+        return conditional(formula, cohort, sample=pilot, ridge=ridge)
+    except InputError as error:
+        if ridge is not None:
+            raise
+        reason = error
+    # A penalty settles an effect of which the sample says nothing. Any other fault comes again.
+    fitted = conditional(formula, cohort, sample=pilot, ridge=SLIGHT_RIDGE)
+    doubts.append(
+        f"The model {formula!r} was fitted with ridge={SLIGHT_RIDGE}. Give `ridge` yourself to "
+        f"choose the penalty and end this warning. In the sample: {reason}"
+    )
+    return fitted

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..checks import Floats, Ints
+from ..compilation import compiled
 from ..devices import capacity, in_float64
 from ..errors import InputError
 from ..tables import Table
@@ -88,12 +89,12 @@ class BoundModel:
         return solution
 
 
-@jax.jit
+@compiled()
 def _fit(likelihood: Likelihood, start: jax.Array, columns: Columns, weights: Any) -> Solution:
     return likelihood.fit(start, columns, weights)
 
 
-@jax.jit
+@compiled()
 def _each_row(likelihood: Likelihood, theta: jax.Array, columns: Columns, rows: Any) -> Any:
     def one(unit: Columns) -> tuple[jax.Array, jax.Array]:
         both = jax.value_and_grad(lambda at: likelihood.log_density(at, unit))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks import Floats, as_number
+from ..compilation import compiled
 from ..devices import capacity, in_float64
 from ..errors import InputError, listing, warn
 from ..tables import Table
@@ -28,7 +29,7 @@ from .regression_step import Regression, counts_needed
 from .source import Source
 from .variables import Variable, discrete_variable, pad_rows
 
-_fit = jax.jit(Regression.fit)
+_fit = compiled()(Regression.fit)
 
 
 def conditional(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks import Floats
+from ..compilation import compiled
 from ..devices import in_float64
 from ..errors import InputError
 from ..tables import Table
@@ -130,7 +131,7 @@ def draw_in_turn(steps: Sequence[Step], key: jax.Array, unit: Columns) -> dict[s
     return drawn
 
 
-@jax.jit
+@compiled()
 def _draw_examples(steps: Sequence[Step], columns: Columns) -> dict[str, jax.Array]:
     keys = jax.random.split(jax.random.key(0), _EXAMPLES)
     return jax.vmap(functools.partial(draw_in_turn, steps))(keys, columns)

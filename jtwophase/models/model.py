@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..checks import Ints
+from ..compilation import compiled
 from ..devices import capacity
 from ..errors import InputError, listing, warn
 from ..tables import Table
@@ -118,7 +119,7 @@ def _doubt_indices(bound: BoundModel, indices: list[str], supplied: Supplied) ->
             )
 
 
-@jax.jit
+@compiled()
 def _out_of_bounds(likelihood: UserLikelihood, theta: Any, columns: Any, drawn: Any) -> Any:
     from jax.experimental import checkify
 

@@ -18,7 +18,7 @@ from .criteria import diagonal, inner, objective
 from .linesearch import Point, forget, line_search
 from .problem import Candidate, Problem, better, no_candidate
 from .spectral import power
-from .waterfill import fill, ideal_size, water_level
+from .waterfill import fill, fill_to_variance, ideal_size
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _PATIENCE = 100
@@ -121,21 +121,15 @@ def _cheapest_response(problem: Problem, root: Array, last_price: Array) -> Poin
     """The cheapest design whose weighted mean of variance over target is just under 1."""
     shares = jax.vmap(jnp.diag)(root**2 / jnp.sum(root**2))
     weights = problem.unfocus(shares)
-    traces = jnp.maximum(problem.traces(weights), 0)
+    traces = problem.traces(weights)
     allowed = 1 - inner(weights, problem.offset).sum()
     # Aiming just under the targets lets the iterates meet them all, for a quarter of `tol`.
     margin = jnp.minimum(problem.tol, 1e-6) / 4 * jnp.clip(last_price, 1e-4, 1)
-    size = ideal_size(traces, problem.cost)
-    # In 1/π this too is water-filling, with variance in the place of cost.
-    guess = allowed / jnp.sum(traces / size)
-    inverse = water_level(
-        1 / size, traces, 1 / problem.upper, 1 / problem.lower, allowed - margin, guess
-    )
-    pi = jnp.clip(size / inverse, problem.lower, problem.upper)
+    pi, level = fill_to_variance(problem, traces, allowed - margin)
     covariance = problem.covariance(pi)
     ratios = diagonal(problem.focus(covariance))
     spent = problem.spending(pi)
-    multiplier = inverse**-2 / spent
+    multiplier = level**2 / spent
     excess, gradient = jax.value_and_grad(lambda r: jnp.sum(r**2 * ratios) / jnp.sum(r**2) - 1)(
         root
     )

@@ -19,12 +19,27 @@ from .criteria import inner
 from .lagrangian import Multipliers, Penalty, certify, differentiate, make_penalty, rows
 from .linesearch import Point, forget, line_search
 from .problem import Candidate, Problem, better, no_candidate
-from .waterfill import fill, ideal_size, restore_budget
+from .waterfill import fill, fill_to_variance, ideal_size, restore_budget, snap_to_bounds
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=4)
 _LONGEST_STEP = 3.0
-_PASSES_A_ROUND = 12
 _PATIENCE = 15
+
+
+class _Effort(NamedTuple):
+    """How well each round is minimized."""
+
+    memory: int
+    passes: int
+    accuracy: float
+    """The distance from the minimum at which to stop, as a share of the residual."""
+    damping: float
+    """The least curvature, as a share of the budget's."""
+
+
+_BRISK = _Effort(memory=4, passes=12, accuracy=0.7, damping=0)
+# A constraint that forces sampling where it is of little use cancels those units' price, and
+# leaves the problem nearly linear in them.
+_THOROUGH = _Effort(memory=12, passes=40, accuracy=0.1, damping=0.1)
 
 
 class State(NamedTuple):
@@ -41,6 +56,8 @@ class State(NamedTuple):
     stiffness: Array
     """The penalty, in units of the curvature."""
     residual: Array
+    """The least so far."""
+    margin: Array
 
 
 class _Descent(NamedTuple):
@@ -52,22 +69,23 @@ class _Descent(NamedTuple):
 
 
 def start(problem: Problem, guess: Array) -> State:
-    """Begin at the A-optimal design, with its multiplier."""
+    """Begin at the A-optimal design, with its multipliers."""
     scenarios, size, _ = problem.combinations.shape
     even = jnp.broadcast_to(jnp.eye(size) / size, (scenarios, size, size))
-    weights = problem.unfocus(even / (scenarios * inner(even, problem.focus(guess))[:, None, None]))
-    traces = problem.traces(weights)
-    pi, _ = fill(problem, ideal_size(traces, problem.cost))
-    covariance = problem.covariance(pi)
-    free = (pi > problem.lower) & (pi < problem.upper)
-    elasticity = jnp.sum(jnp.where(free, traces / pi, 0)) / inner(weights, covariance).sum()
-    elasticity = jnp.maximum(elasticity, 1e-6)
-    vector = jnp.zeros_like(rows(problem, pi, covariance)[0])
+    weights = problem.unfocus(even) / scenarios
+    vector = jnp.zeros_like(rows(problem, jnp.ones_like(problem.cost), guess)[0])
     if problem.criterion == "cost":
-        price = 1 / problem.budget
-        vector = vector.at[: scenarios * size].set(1 / (elasticity * scenarios * size))
+        allowed = 1 - inner(weights, problem.offset).sum()
+        pi, level = fill_to_variance(problem, problem.traces(weights), allowed)
+        covariance, price = problem.covariance(pi), 1 / problem.spending(pi)
+        multiplier = jnp.minimum(level**2 * price, 1e6) / (scenarios * size)
+        vector = vector.at[: scenarios * size].set(multiplier)
     else:
-        price = elasticity / jnp.maximum(problem.spending(pi * free), 1e-3 * problem.budget)
+        weights /= scenarios * inner(weights, guess)[:, None, None]
+        pi, level = fill(problem, ideal_size(problem.traces(weights), problem.cost))
+        covariance = problem.covariance(pi)
+        price = level**-2 / inner(weights, covariance).sum()
+        price = jnp.clip(price, 1e-9 / problem.budget, 1e3 / problem.budget)
         vector = vector.at[0].set(price)
     zero, nothing = jnp.zeros((), int), no_candidate(problem)
     return State(
@@ -81,29 +99,35 @@ def start(problem: Problem, guess: Array) -> State:
         multipliers=Multipliers(vector, even),
         stiffness=jnp.full_like(price, 3),
         residual=nothing.gap,
+        margin=jnp.minimum(problem.tol, 1e-6) / 8,
     )
 
 
 def step(problem: Problem, state: State) -> State:
     """One round."""
+    effort = _BRISK if problem.constraints is None and problem.criterion != "cost" else _THOROUGH
     movable = (state.curvature > 0) & (problem.lower < problem.upper) & (problem.cost > 0)
     reach = jnp.where(movable, state.pi * lax.rsqrt(state.curvature), 0)
     penalty = make_penalty(
-        problem, state.latest, reach, state.multipliers, state.stiffness, state.idle
+        problem, state.latest, reach, state.multipliers, state.stiffness, state.margin
     )
-    descent = _minimize(problem, state, reach, penalty)
+    descent = _minimize(problem, state, reach, penalty, effort)
     pi, slopes = descent.point.details
-    multipliers = slopes.multipliers
+    pi, multipliers = snap_to_bounds(problem, pi), slopes.multipliers
     if problem.criterion == "cost":
-        latest = certify(problem, jnp.clip(pi, problem.lower, problem.upper), multipliers, penalty)
+        latest = certify(problem, pi, multipliers, penalty)
     else:
         latest = certify(problem, restore_budget(problem, pi), multipliers, penalty)
         if problem.constraints is None:
             pi, multipliers = latest.pi, multipliers._replace(vector=latest.shadow_price[None])
-    nearer = jnp.isinf(state.best.gap) & (slopes.residual < 0.9 * state.residual)
+    price = 1 / problem.spending(pi) if problem.criterion == "cost" else multipliers.vector[0]
+    damping = effort.damping * jnp.abs(price) * problem.cost
+    nearer = slopes.residual < 0.9 * state.residual
     idle = jnp.where(nearer | (latest.gap < 0.9 * state.best.gap), 0, state.idle + 1)
     # A stiffer penalty speeds the multipliers, but only helps if L-BFGS keeps up with it.
-    stiffen = (descent.trials < _PASSES_A_ROUND) & (slopes.residual > 0.2 * state.residual)
+    stiffen = (descent.trials < effort.passes) & (slopes.residual > 0.2 * state.residual)
+    # Failing at the last hair's breadth suggests limits with no room between them.
+    cramped = jnp.isinf(latest.gap) & (slopes.residual < 2 * state.margin)
     return State(
         best=better(state.best, latest),
         passes=state.passes + descent.trials + 1 + (problem.criterion == "E"),
@@ -111,15 +135,19 @@ def step(problem: Problem, state: State) -> State:
         idle=idle,
         latest=latest,
         pi=pi,
-        curvature=jnp.abs(slopes.traces) / pi + jnp.abs(slopes.price) * pi,
+        curvature=jnp.abs(slopes.traces) / pi + (jnp.abs(slopes.price) + damping) * pi,
         multipliers=multipliers,
         stiffness=state.stiffness * jnp.where(stiffen, 4, 1),
-        residual=slopes.residual,
+        residual=jnp.minimum(slopes.residual, state.residual),
+        margin=state.margin * jnp.where(cramped, 0.1, 1),
     )
 
 
-def _minimize(problem: Problem, state: State, reach: Array, penalty: Penalty) -> _Descent:
+def _minimize(
+    problem: Problem, state: State, reach: Array, penalty: Penalty, effort: _Effort
+) -> _Descent:
     """Projected L-BFGS on the augmented Lagrangian, as far as this round's multipliers merit."""
+    lbfgs = optax.scale_by_lbfgs(memory_size=effort.memory)
     origin_u = _inverse_softplus(state.pi)
     scale = reach / -jnp.expm1(-state.pi)
     inverse = jnp.where(scale > 0, 1 / scale, 0)
@@ -140,7 +168,7 @@ def _minimize(problem: Problem, state: State, reach: Array, penalty: Penalty) ->
     def descend(descent: _Descent) -> _Descent:
         origin = descent.point
         pull = projected_gradient(origin)
-        direction, memory = _LBFGS.update(pull, descent.memory, origin.position)
+        direction, memory = lbfgs.update(pull, descent.memory, origin.position)
         # A unit that the gradient takes to a bound goes straight there.
         direction = jnp.where(pull == origin.gradient, direction, pull)
         lost = ~(jnp.vdot(direction, origin.gradient) > 0)
@@ -157,9 +185,9 @@ def _minimize(problem: Problem, state: State, reach: Array, penalty: Penalty) ->
         distance = jnp.linalg.norm(projected_gradient(point))
         trials, failures = descent.trials + trials, descent.failures + ~succeeded
         finished = (
-            (distance <= 0.7 * slopes.residual)
+            ((distance <= effort.accuracy * slopes.residual) & (trials > 2))
             | (slopes.slack + 2 * distance**2 <= problem.tol / 2)
-            | (trials >= _PASSES_A_ROUND)
+            | (trials >= effort.passes)
             | (failures > 1)
         )
         return _Descent(point, forget(memory, lost | ~succeeded), trials, failures, finished)
@@ -167,7 +195,7 @@ def _minimize(problem: Problem, state: State, reach: Array, penalty: Penalty) ->
     v, zero = jnp.zeros_like(state.pi), jnp.zeros((), int)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, v))
     unevaluated = blank._replace(value=blank.value + jnp.inf)
-    start = _Descent(unevaluated, _LBFGS.init(v), zero, zero, jnp.array(False))
+    start = _Descent(unevaluated, lbfgs.init(v), zero, zero, jnp.array(False))
     return lax.while_loop(lambda descent: ~descent.finished, descend, start)
 
 

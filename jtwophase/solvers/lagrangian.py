@@ -77,7 +77,7 @@ def make_penalty(
     reach: Array,
     multipliers: Multipliers,
     stiffness: Array,
-    idle: Array,
+    margin: Array,
 ) -> Penalty:
     """Scale the constraints, given `reach`: how far a step of length 1 moves each π_k."""
     pi, covariance = at.pi, at.covariance
@@ -86,8 +86,7 @@ def make_penalty(
     row_reach = _row_reach(problem, pi, covariance, reach)
     row_reach = jnp.where(row_reach > 0, row_reach, jnp.where(values == 0, 1, jnp.abs(values)))
     pressure = jnp.maximum(1, jnp.sum(jnp.abs(multipliers.vector) * row_reach))
-    # Rounds that gain nothing suggest limits with no room between them.
-    margin = jnp.minimum(problem.tol, 1e-6) / 8 / pressure * 0.2**idle * row_reach
+    margin = margin / pressure * row_reach
     spectrum = None
     if problem.criterion == "E":
         spectrum = _spectrum(problem, covariance, reach / pi**2, multipliers.matrix)

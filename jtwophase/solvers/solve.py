@@ -1,7 +1,6 @@
 """The loop that drives any solver, on the device, in stretches that leave room for Ctrl-C."""
 
 import dataclasses
-import functools
 import importlib
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..checks import Floats
+from ..compilation import compiled
 from ..progress import progress
 from .problem import Candidate, Problem, no_candidate
 
@@ -68,12 +68,12 @@ def unfinished(problem: Problem, state: Any) -> Array:
     return ~(state.best.gap <= problem.tol) & ~state.stalled & (state.passes < MOST_PASSES)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled("method")
 def _start(method: ModuleType, problem: Problem, guess: Array) -> Any:
     return method.start(problem, guess)
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
+@compiled("method", donate=("state",))
 def _advance(method: ModuleType, problem: Problem, state: Any, passes: int) -> tuple[Any, ...]:
     """Take steps until about `passes` more are done, and log the gap after each."""
     limit = state.passes + passes
@@ -100,7 +100,7 @@ def _in_float32(problem: Problem, scale: Floats) -> Problem:
     return dataclasses.replace(problem, contributions=contributions, tol=tol)
 
 
-@jax.jit
+@compiled()
 def _doubt(problem: Problem, state: Any) -> Any:
     """Keep the position that float32 reached, and discard all that it claims to have proven."""
     state = state._replace(

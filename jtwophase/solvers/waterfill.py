@@ -68,8 +68,24 @@ def fill(problem: Problem, size: Array, guess: Array | None = None) -> tuple[Arr
     return jnp.clip(level * size, problem.lower, problem.upper), level
 
 
+def fill_to_variance(problem: Problem, traces: Array, allowed: Array) -> tuple[Array, Array]:
+    """The cheapest design with Σ traces_k / π_k = allowed, and its κ.
+
+    In 1/π this too is water-filling, with variance in the place of cost.
+    """
+    size, traces = ideal_size(traces, problem.cost), jnp.maximum(traces, 0)
+    guess = allowed / jnp.sum(traces / size)
+    inverse = water_level(1 / size, traces, 1 / problem.upper, 1 / problem.lower, allowed, guess)
+    return jnp.clip(size / inverse, problem.lower, problem.upper), 1 / inverse
+
+
+def snap_to_bounds(problem: Problem, pi: Array) -> Array:
+    """Put exactly on its bound any unit that is past it, or short of it by rounding alone."""
+    pi = jnp.where(pi <= problem.lower * (1 + 1e-12), problem.lower, pi)
+    return jnp.where(pi >= problem.upper * (1 - 1e-12), problem.upper, pi)
+
+
 def restore_budget(problem: Problem, pi: Array) -> Array:
     """Scale `pi` to spend the budget, moving units at a bound only if the rest cannot do it."""
-    at_upper, at_lower = pi >= problem.upper * (1 - 1e-12), pi <= problem.lower * (1 + 1e-12)
-    size = pi * jnp.where(at_upper, 1e3, jnp.where(at_lower, 1e-3, 1))
+    size = pi * jnp.where(pi == problem.upper, 1e3, jnp.where(pi == problem.lower, 1e-3, 1))
     return fill(problem, size, jnp.ones_like(problem.budget))[0]

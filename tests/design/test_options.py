@@ -60,7 +60,7 @@ def cheapest(targets, extra=lambda pi: []):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("slack", [[1.6, 1.6, 1.6], [1.01, 1.02, 3], [30, 20, 25]])
+@pytest.mark.parametrize("slack", [[1.6, 1.6, 1.6], [1.01, 1.02, 3], [6, 4, 5]])
 def test_targets(slack, solver):
     se = np.sqrt((H**2).sum(axis=0)) * slack
     targets = dict(zip("abc", se, strict=True))

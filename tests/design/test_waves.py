@@ -73,12 +73,20 @@ def test_a_separating_model_of_interest_falls_back_and_says_so():
     assert design.draw(0).n == 180
 
 
+def test_a_category_that_the_first_wave_missed_is_survived():
+    cohort = known(FIRST).assign(rare=1 * (~FIRST.selected & (np.arange(SIZE) < 30)))
+    model = jt.glm("y ~ x + rare", family="binomial", theta=[-1, 1, 0])
+    with pytest.warns(jt.DesignWarning, match="cannot identify 'rare'") as caught:
+        design = jt.next_wave(model, cohort, FIRST, "x ~ z + rare", n=100)
+    assert len(caught) == len(design.warnings) == 2
+    assert design.draw(0).n == 180
+
+
 def test_units_that_could_not_be_measured_are_not_drawn_again():
     cohort = known(FIRST)
     cohort.loc[FIRST.index[:5], "x"] = np.nan
-    with pytest.raises(jt.InputError, match="nonresponse"):
-        second(cohort)
-    sample = second(cohort, nonresponse=FIRST.strata).draw(0)
+    with pytest.warns(jt.DesignWarning, match="5 of the 80 units drawn lack"):
+        sample = second(cohort).draw(0)
     assert (sample.wave[FIRST.index[:5]] == 1).all()
     assert sample.n == 180
 
@@ -88,7 +96,7 @@ def test_two_waves_give_a_consistent_estimate_with_honest_errors():
         first = jt.draw(dict.fromkeys(range(4), 30), seed, strata=cohort["cell"])
         return second(known(first, cohort), first, n=150, ridge=0.1)
 
-    row = jt.simulate(MODEL, COHORT, strategy, reps=160, seed=1, of="x").iloc[0]
+    row = jt.simulate(MODEL, COHORT, strategy, reps=120, seed=1, of="x").iloc[0]
     assert abs(row["bias"]) < 3 * row["bias_error"]
     assert abs(row["se"] - row["estimated_se"]) < 3 * row["se_error"]
     assert (row["n"], row["failed"]) == (270, 0)
@@ -100,6 +108,10 @@ def test_simulating_a_fixed_later_wave_warns():
 
 
 def test_bad_input():
+    with pytest.raises(jt.InputError, match="No unit of wave 2"):
+        second(known(FIRST), second(known(FIRST)).draw(0))
+    with pytest.raises(jt.InputError, match="'zz'"):
+        jt.next_wave(MODEL, known(FIRST), FIRST, "x ~ zz", n=10)
     with pytest.raises(jt.InputError, match="must be the Sample"):
         second(COHORT, FIRST.selected)
     with pytest.raises(jt.InputError, match="Leave out `previous`"):

@@ -11,15 +11,6 @@ def float64():
         yield
 
 
-@pytest.fixture(autouse=True)
-def quick_compilation():
-    """Compiling is nearly all of the time here, and the arrays are tiny."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 @pytest.fixture
 def data():
     rng = np.random.default_rng(7)

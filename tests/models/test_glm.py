@@ -64,9 +64,9 @@ def test_the_gamma_density_is_normalized_in_its_dispersion(data):
 
 def test_the_same_formula_on_other_data_compiles_nothing(data):
     jt.glm("kind ~ x", "binomial").bind(Table(data)).fit()
-    compiled = _fit._cache_size()
+    compiled = _fit.outermost._cache_size()
     jt.glm("kind ~ x", "binomial", [0.1, 0.2]).bind(Table(data[50:])).fit()
-    assert _fit._cache_size() == compiled
+    assert _fit.outermost._cache_size() == compiled
 
 
 def test_theta_by_name(data):

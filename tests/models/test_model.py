@@ -65,9 +65,9 @@ def test_replications_are_vmapped_and_unweighted_rows_may_hold_nan(data):
 
 def test_another_theta_or_size_compiles_nothing(data):
     MODEL.bind(Table(data)).fit()
-    compiled = _fit._cache_size()
+    compiled = _fit.outermost._cache_size()
     jt.Model(logistic, {"slope": 1.0, "by_stage": np.ones(4)}).bind(Table(data[:300])).fit()
-    assert _fit._cache_size() == compiled
+    assert _fit.outermost._cache_size() == compiled
 
 
 def test_a_function_is_known_by_what_it_computes(data):
