@@ -113,7 +113,7 @@ def coverage(analyses: Iterable[str], draws: Iterable[str], reps: int) -> pd.Dat
                 warned[name, draw] += bool(fit.warnings)
                 fits[name, draw].append((fit.coef, fit.se))
     frames = {
-        key: _summary(found, TRUTH[ANALYSES[key[0]][0]]).assign(
+        key: summarize(found, TRUTH[ANALYSES[key[0]][0]]).assign(
             failed=failed[key], warned=warned[key]
         )
         for key, found in fits.items()
@@ -121,7 +121,8 @@ def coverage(analyses: Iterable[str], draws: Iterable[str], reps: int) -> pd.Dat
     return pd.concat(frames, names=["analysis", "draw", "parameter"])
 
 
-def _summary(fits: list, truth: Iterable[float]) -> pd.DataFrame:
+def summarize(fits: list, truth: Iterable[float]) -> pd.DataFrame:
+    """A row per parameter, from pairs of estimates and standard errors."""
     coef, se = np.array(fits).transpose(1, 0, 2)
     return pd.DataFrame(
         {
@@ -144,22 +145,35 @@ def student_design_model(key: jax.Array, unit: dict) -> dict:
     return {"x": 0.8 * unit["z"] + 0.6 * jax.random.normal(key)}
 
 
+STUDENT = jt.Model(student_log_density, {"intercept": 1.0, "slope": 1.0, "log_scale": 0.0})
+
+
+def make_student_cohort(random: np.random.Generator) -> dict[str, np.ndarray]:
+    """A cohort that follows `STUDENT` and `student_design_model`."""
+    z, noise = random.standard_normal((2, SIZE))
+    x = 0.8 * z + 0.6 * noise
+    return {"z": z, "x": x, "y": 1 + x + random.standard_t(4, SIZE)}
+
+
+def student_design(cohort: dict) -> jt.Design:
+    """The D-optimal design for 500 units, from what phase 1 shows."""
+    known = {"z": cohort["z"], "y": cohort["y"]}
+    anticipated = jt.anticipate(STUDENT, known, student_design_model, condition_on_outcome=True)
+    return jt.optimize(anticipated, n=500)
+
+
 def student(reps: int) -> pd.DataFrame:
     """Design anew for each cohort, and compare anticipated standard errors with observed ones."""
-    theta = {"intercept": 1.0, "slope": 1.0, "log_scale": 0.0}
-    model, fits, anticipated_se = jt.Model(student_log_density, theta), [], []
+    fits, anticipated_se = [], []
     for rep in range(reps):
-        random = np.random.default_rng([2, rep])
-        z, noise = random.standard_normal((2, SIZE))
-        x = 0.8 * z + 0.6 * noise
-        cohort = {"z": z, "y": 1 + x + random.standard_t(4, SIZE)}
-        anticipated = jt.anticipate(model, cohort, student_design_model, condition_on_outcome=True)
-        design = jt.optimize(anticipated, n=500)
+        cohort = make_student_cohort(np.random.default_rng([2, rep]))
+        design = student_design(cohort)
         sample = design.draw(seed=rep)
-        fit = jt.fit(model, cohort | {"x": np.where(sample.selected, x, np.nan)}, sample)
+        measured = cohort | {"x": np.where(sample.selected, cohort["x"], np.nan)}
+        fit = jt.fit(STUDENT, measured, sample)
         fits.append((fit.coef, fit.se))
         anticipated_se.append(design.se)
-    table = _summary(fits, list(theta.values())).set_axis(list(theta))
+    table = summarize(fits, list(STUDENT.theta.values())).set_axis(STUDENT.names)
     return table.assign(**{"anticipated se": np.mean(anticipated_se, axis=0)})
 
 
