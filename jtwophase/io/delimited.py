@@ -7,6 +7,7 @@ import re
 from collections import Counter
 
 import numpy as np
+import psutil
 import pyarrow as pa
 import pyarrow.csv
 
@@ -18,11 +19,13 @@ from .layout import NUMBER_LIKE, TOP_ROWS, find_header, make_grid, tidy_text
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _TOP_BYTES = 2**21
 _END_BYTES = 2**13
+_BYTES_PER_BYTE = 8
 Records = list[tuple[str, ...]]
 
 
 def read_delimited(data: bytes, file: str, hints: Hints) -> Grid:
     """The cells of a text file."""
+    _require_room(len(data), file)
     assumed: list[str] = []
     data = as_utf8(data, file, hints.encoding, assumed)
     if re.match(rb'\s*(<[!?a-zA-Z][^,;\t\n]*>|\{\s*"|\[\s*[{\[]|%PDF)', data):
@@ -44,6 +47,15 @@ def read_delimited(data: bytes, file: str, hints: Hints) -> Grid:
     names, cells = _split(body, names, separator, file, header + 2, assumed)
     columns = [Column(name, tidy_text(column)) for name, column in zip(names, cells, strict=True)]
     return make_grid(file, columns, header, assumed, separator)
+
+
+def _require_room(size: int, file: str) -> None:
+    needed, free = _BYTES_PER_BYTE * size, psutil.virtual_memory().available
+    if needed > free:
+        raise InputError(
+            f"Reading {file} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB "
+            "is free. Save it as a Parquet file, of which only the needed columns are loaded."
+        )
 
 
 def _top_records(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:

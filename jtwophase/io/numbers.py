@@ -36,33 +36,21 @@ def _as_floats(cells: pa.Array) -> Floats:
 
 
 def read_numbers(grid: Grid, column: Column, decimal: str | None, required: bool) -> Floats | None:
-    """A text column as numbers, or `None` if most of it is words and numbers are not `required`."""
+    """A text column as numbers, or `None` if it is one of words and numbers are not `required`."""
     cells = column.cells
     plain = _plain_numbers(cells)
     if plain is not None and not _may_be_grouped(grid, column, plain, decimal):
         return plain
-    if not required and not _starts_with_numbers(cells):
+    if not required and not _has_many_digits(cells):
         return None
     stored = np.zeros(len(cells), bool) if column.stored_numbers is None else column.stored_numbers
     stored = stored & as_mask(cells.is_valid())
-    typed = blank_where(stored, cells)
-    present = as_mask(typed.is_valid())
-    fits = {mark: _fits(typed, mark) for mark in _GROUPING}
-    if (present & ~fits["."] & ~fits[","]).any():
-        typed, signs = _undress(typed)
-        fits = {mark: _fits(typed, mark) for mark in _GROUPING}
-        if len(signs) > 1 or (signs == {"%"} and (stored.any() or not _all_percent(cells))):
-            typed = blank_where(stored, cells)
-            fits = {mark: _fits(typed, mark) for mark in _GROUPING}
-        elif signs:
-            grid.assumed.append(f"Column {column.name!r} is read without its {signs.pop()} signs.")
+    typed, fits = _bare_numbers(grid, column, stored)
     mark = max(fits, key=lambda mark: fits[mark].sum())
-    if (stray := present & ~fits[mark]).any():
-        with_unit = as_mask(pc.match_substring_regex(typed, _WITH_UNIT))
-        numbers = fits["."] | fits[","] | stored | (with_unit & (with_unit.sum() > 1))
-        if not required and 2 * numbers.sum() < present.sum() + stored.sum():
-            return None
-        raise stray_error(grid, column, stray)
+    if (stray := as_mask(typed.is_valid()) & ~fits[mark]).any():
+        if required or _is_meant_as_numbers(cells, fits["."] | fits[","] | stored):
+            raise stray_error(grid, column, stray)
+        return None
     if (fits["."] == fits[","]).all():
         mark = _settle_mark(grid, column, typed, decimal)
     values = _as_floats(_with_point(typed, mark))
@@ -73,6 +61,29 @@ def read_numbers(grid: Grid, column: Column, decimal: str | None, required: bool
     if mark == "," and note not in grid.assumed:
         grid.assumed.append(note)
     return values
+
+
+def _bare_numbers(grid: Grid, column: Column, stored: Bools) -> tuple[pa.Array, dict[str, Bools]]:
+    """The cells that were typed as text, without signs, and which of them fit each decimal mark."""
+    typed = blank_where(stored, column.cells)
+    fits = {mark: _fits(typed, mark) for mark in _GROUPING}
+    if (fits["."] | fits[","] | ~as_mask(typed.is_valid())).all():
+        return typed, fits
+    bare, signs = _undress(typed)
+    if len(signs) > 1 or (signs == {"%"} and not _all_percent(column.cells)):
+        return typed, fits
+    if signs:
+        grid.assumed.append(f"Column {column.name!r} is read without its {signs.pop()} signs.")
+    return bare, {mark: _fits(bare, mark) for mark in _GROUPING}
+
+
+def _is_meant_as_numbers(cells: pa.Array, numbers: Bools) -> bool:
+    """Whether most cells are numbers, or most distinct values, as when many say "not done"."""
+    with_unit = as_mask(pc.match_substring_regex(cells, _WITH_UNIT))
+    numbers = numbers | (with_unit & (with_unit.sum() > 1))
+    distinct, in_all = (pc.count_distinct(some).as_py() for some in (cells.filter(numbers), cells))
+    most_cells = 2 * numbers.sum() >= len(cells) - cells.null_count
+    return bool(most_cells or (distinct >= 5 and 2 * distinct > in_all))
 
 
 def stray_error(grid: Grid, column: Column, stray: Bools) -> InputError:
@@ -115,12 +126,12 @@ def _may_be_grouped(grid: Grid, column: Column, values: Floats, decimal: str | N
     return len(marked) > 0 and bool(_fits(marked[:100], ",").all() and _fits(marked, ",").all())
 
 
-def _starts_with_numbers(cells: pa.Array) -> bool:
-    """A quick look at evenly spaced cells, which spares columns of words the full check."""
+def _has_many_digits(cells: pa.Array) -> bool:
+    """A quick look, which spares columns of words the full check."""
     present = cells.drop_null()
-    some = present.take(np.arange(0, len(present), max(1, len(present) // 500)))
-    digits = as_mask(pc.match_substring_regex(some, r"^[^\pL]*\p{Nd}"))
-    return bool(digits.mean() > 0.3)
+    some = present.take(np.arange(0, len(present), max(1, len(present) // 5000)))
+    digits = (pc.match_substring_regex(part, r"^[^\pL]*\p{Nd}") for part in (some, pc.unique(some)))
+    return any(as_mask(found).mean() > 0.3 for found in digits)
 
 
 def _undress(cells: pa.Array) -> tuple[pa.Array, set[str]]:

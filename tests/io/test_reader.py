@@ -6,6 +6,7 @@ import io
 import subprocess
 import sys
 import unicodedata
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -242,6 +243,12 @@ def test_limits(tmp_path, read):
         read("x," * 50_001)
 
 
+def test_a_file_too_large_for_the_free_memory(read, monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=100))
+    with pytest.raises(jt.InputError, match="GB of memory"):
+        read(CLEAN)
+
+
 SMALL = [
     ('"","x"\n"a",1\n"b",2\n', {"column_1": ["a", "b"], "x": [1, 2]}),
     ('"x" "s"\n"1" 0.5 "a \\"b\\""\n"2" 2 "c"\n', {"column_1": [1, 2], "x": [0.5, 2], "s": ['a "b"', "c"]}),
@@ -281,6 +288,7 @@ AMBIGUOUS = [
     ("id,x\n1,2\n2,lost\n3,-99\n", "row 3.*'lost'.*`missing`", {"missing": ["Lost", -99]}, [2]),
     ("unit,value\nid,x\n1,2\n2,3\n", "row 2.*`header`", {"header": 2}, [2, 3]),
     ("id,x\n1,AA\n2,Aa\n3,AA\n", "row 3.*'Aa'.*'AA'.*`text`", {"text": "x"}, ["AA", "Aa", "AA"]),
+    ("x\n" + "not done\n" * 50 + "1\n2\n3\n4\n5\n", "row 2.*'not done'", {"missing": "not done"}, [1, 2, 3, 4, 5]),
     ("id,x,x2\n1,2,3\n2,3,<0.1\n", "'x2' holds '<0.1'", {"columns": ["x"]}, [2, 3]),
 ]  # fmt: skip
 
