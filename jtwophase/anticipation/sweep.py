@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from ..checks import Floats, Ints
+from ..compilation import compiled
 from ..devices import UNITS, unit_mesh
-from ..estimation.compiled import compiled
 from ..models.variables import Columns
 from .kernel import Integrand, Sums, batch_size, split_for, tile_sums
 from .moments import Moments, moments_from
