@@ -30,7 +30,7 @@ def best_totals(
         cost[active],
         totals[active],
         np.asarray(upper, dtype=np.int64)[active],
-        spendable(budget) - cost[~active] @ totals[~active],
+        spendable(budget) - float(cost[~active] @ totals[~active]),
     )
     base, price = problem.by_priority()
     if price == 0 or np.ptp(problem.cost) == 0:

@@ -88,7 +88,7 @@ def _solve(rare: Floats, counts: Floats, likely: Bools, surplus: int) -> Floats:
     asked = np.log(rare / (1 - rare))
     variances = rare * (1 - rare)
     # The Jacobian's eigenvalues are near 1, but reach 2 as the size's variance vanishes.
-    damping = 1 / (1 + 0.25 / max(counts @ variances, 0.5))
+    damping = 1 / (1 + 0.25 / max(float(counts @ variances), 0.5))
     shift, last_error = np.zeros(rare.size), np.inf
     for _ in range(_MOST_STEPS):
         working = 1 / (1 + np.exp(-np.maximum(asked + sign * shift, -700)))
@@ -109,7 +109,7 @@ def _solve(rare: Floats, counts: Floats, likely: Bools, surplus: int) -> Floats:
 def _conditioning_shift(rare: Floats, counts: Floats, sign: Floats, surplus: int) -> Floats:
     """What fixing the size adds to the log odds of each point's rare fate."""
     variances = rare * (1 - rare)
-    angles = _angles(counts @ variances)
+    angles = _angles(float(counts @ variances))
     turn = np.exp(1j * np.outer(sign, angles))
     factors = 1 + rare[:, None] * (turn - 1)
     log_modulus = np.log1p(np.outer(-4 * variances, np.sin(angles / 2) ** 2)) / 2

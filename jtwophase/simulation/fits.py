@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..checks import Ints
+from ..compilation import compiled
 from ..devices import capacity, in_float64
 from ..estimation.batch import Outcome, Study, fit_sample
 from ..estimation.variance import Drawn
@@ -22,7 +22,7 @@ class Job(NamedTuple):
 
     study: Study
     distance: str
-    index: Ints
+    units: Ints
     drawn: Drawn
     seed: int
 
@@ -31,12 +31,12 @@ class Job(NamedTuple):
 def fit_all(jobs: Sequence[Job], shared: bool) -> list[Outcome]:
     """The outcome of each job, as host arrays. `shared` says that they all have one study."""
     # Thousands of fits repay a tighter padding than a single one does.
-    largest = max((job.index.size for job in jobs), default=0)
+    largest = max((job.units.size for job in jobs), default=0)
     rows = max(capacity(1), capacity(8 * largest) // 8)
     alike = defaultdict(list)
     for position, job in enumerate(jobs):
         alike[None if shared else _signature(job.study)].append(position)
-    outcomes = {}
+    outcomes: dict[int, Outcome] = {}
     for positions in alike.values():
         study_bytes = sum(np.size(leaf) * 8 for leaf in jax.tree.leaves(jobs[positions[0]].study))
         width = int(np.clip(_BATCH_BYTES // study_bytes, 1, BATCH))
@@ -62,7 +62,7 @@ def _fit_batch(jobs: Sequence[Job], rows: int, shared: bool) -> Outcome:
 
     studies = [job.study for job in jobs]
     study = studies[0] if shared else jax.tree.map(lambda *leaves: np.stack(leaves), *studies)
-    index = stacked([job.index for job in jobs], 0)
+    index = stacked([job.units for job in jobs], 0)
     weights = stacked([job.drawn.weights for job in jobs], 0)
     groups = stacked([job.drawn.groups for job in jobs], -1)
     seeds = np.array([job.seed for job in jobs])
@@ -71,7 +71,7 @@ def _fit_batch(jobs: Sequence[Job], rows: int, shared: bool) -> Outcome:
     )
 
 
-@partial(jax.jit, static_argnames=("distance", "shared"))
+@compiled("distance", "shared")
 def _mapped(
     study: Study, index: Any, drawn: Drawn, seeds: Any, distance: str, shared: bool
 ) -> Outcome:

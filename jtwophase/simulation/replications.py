@@ -134,7 +134,7 @@ class Replications:
                     show(message, category, *where, **more)
 
             warnings.simplefilter("always", DesignWarning)
-            warnings.showwarning = divert  # type: ignore[assignment]
+            warnings.showwarning = divert
             yield
 
 

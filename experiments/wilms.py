@@ -1,0 +1,191 @@
+"""Designs for the histology coefficient in the Wilms tumour cohort of Chen and Lumley (2022).
+
+Every design measures central histology in 1,338 of the 3,915 children. The studies are:
+
+  designs     one-wave designs that use full-data parameters, as the paper's do
+  waves       two-wave designs that use only phase-1 data and their own first wave
+  cohorts     both phases together, in cohorts resampled from this one
+  robustness  the cost of a wrong design model, and what `lower` or strata buy back
+
+Exits with status 1 if a full run misses a target.
+"""
+
+import argparse
+import os
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+import jtwophase as jt
+
+N = 1338
+MODEL = jt.glm("relaps ~ histol + infancy + childhood + late * tumdiam", family="binomial")
+IMPUTATION = "histol ~ instit + over_ten + fourth_study * stage_four"
+RAKING = {"estimator": "raking", "impute": IMPUTATION}
+# Units from the strata of relapse by local histology, in the sorted order of their labels.
+FIRST_WAVES = {600: (320, 70, 160, 50), 400: (213, 47, 107, 33)}
+# The log odds of unfavourable histology: an intercept, and the effect of the local reading.
+GUESSES = {
+    "about right": (-3.4, 5.2),
+    "too doubtful": (-2.0, 2.0),
+    "too trusting": (-7.0, 14.0),
+}
+
+Checks = Iterator[tuple[str, bool]]
+
+
+def read_cohort(path: str) -> pd.DataFrame:
+    """The cohort, with the paper's derived covariates and strata."""
+    raw = pd.read_csv(path, sep=" ")
+    return raw[["relaps", "histol", "instit", "tumdiam"]].assign(
+        infancy=raw["age"].clip(upper=1),
+        childhood=raw["age"].clip(lower=1),
+        late=1 * (raw["stage"] > 2),
+        over_ten=1 * (raw["age"] > 10),
+        fourth_study=1 * (raw["study"] == 4),
+        stage_four=1 * (raw["stage"] > 3),
+        stratum=jt.stratify(raw, ["relaps", "instit"]),
+    )
+
+
+def anticipated(cohort: pd.DataFrame, guess=None, **options) -> jt.Anticipation:
+    """With the full-data `theta` and, unless another is given, the full-data design model."""
+    guess = guess or jt.conditional(IMPUTATION, cohort)
+    return jt.anticipate(MODEL, cohort, guess, theta=jt.fit(MODEL, cohort).coef, **options)
+
+
+def for_raking(anticipation: jt.Anticipation, **options) -> jt.Design:
+    return jt.optimize(anticipation, N, of="histol", estimator="raking", **options)
+
+
+def two_waves(first: int):
+    """A stratified first wave, then a unit-level one that sees no other central histology."""
+
+    def strategy(cohort: pd.DataFrame, seed: int) -> jt.Design:
+        counts = dict(zip(sorted(cohort["stratum"].unique()), FIRST_WAVES[first], strict=True))
+        sample = jt.draw(counts, seed, strata=cohort["stratum"])
+        known = cohort.assign(histol=cohort["histol"].where(sample.selected))
+        options = {"of": "histol", "estimator": "raking", "ridge": 0.1}
+        return jt.next_wave(MODEL, known, sample, IMPUTATION, n=N - first, **options)
+
+    return strategy
+
+
+def simulated(population, designs: dict, reps: int, estimator="raking", **options) -> pd.DataFrame:
+    """A row per design, with squared errors times 100."""
+    estimators = {estimator: RAKING if estimator == "raking" else {}}
+    frame = jt.simulate(
+        MODEL, population, designs, reps=reps, seed=1, estimators=estimators, of="histol", **options
+    ).droplevel(["estimator", "parameter"])
+    frame[["mse", "mse_error"]] *= 100
+    frame["variance"] = 100 * frame["se"] ** 2
+    shown = ["mse", "mse_error", "variance", "bias", "bias_error", "coverage", "failed"]
+    return frame[shown]
+
+
+def promised(design: jt.Design, phase1: bool = False) -> float:
+    """The anticipated variance times 100. A fixed cohort shows only its phase-2 part."""
+    j = design.names.index("histol")
+    return 100 * (design.covariance - (0 if phase1 else design.phase1))[j, j]
+
+
+def show(title: str, frame: pd.DataFrame) -> None:
+    print(f"\n{title}\n{frame.to_string(float_format='{:.4f}'.format)}", flush=True)
+
+
+def designs(cohort: pd.DataFrame, reps: int) -> Checks:
+    guessed, strata = anticipated(cohort), cohort["stratum"]
+    plans = {
+        "strata, Neyman": jt.optimize(jt.anticipate(MODEL, cohort), N, of="histol", strata=strata),
+        "strata, for raking": for_raking(guessed, strata=strata),
+        "units, for IPW": jt.optimize(guessed, N, of="histol"),
+        "units, outcome ignored": for_raking(anticipated(cohort, condition_on_outcome=False)),
+        "units, for raking": for_raking(guessed),
+    }
+    for estimator in ("ipw", "raking"):
+        frame = simulated(cohort, plans, reps, estimator)
+        fitting = {name: plan for name, plan in plans.items() if plan.estimator == estimator}
+        frame["anticipated"] = pd.Series({name: promised(plan) for name, plan in fitting.items()})
+        show(f"One wave, analysed by {estimator} (squares × 100)", frame)
+    best = frame.loc["units, for raking"]
+    yield "unit-level raking design: MSE × 100 at most 0.57", best["mse"] <= 0.57
+    yield (
+        "its anticipated variance within 10%",
+        abs(best["anticipated"] / best["variance"] - 1) < 0.1,
+    )
+
+
+def waves(cohort: pd.DataFrame, reps: int) -> Checks:
+    frame = simulated(cohort, {f"first wave of {n}": two_waves(n) for n in FIRST_WAVES}, reps)
+    show("Two waves, analysed by raking (squares × 100)", frame)
+    yield "two waves: MSE × 100 at most 0.60", frame["mse"].iloc[0] <= 0.60
+
+
+def cohorts(cohort: pd.DataFrame, reps: int) -> Checks:
+    design = for_raking(anticipated(cohort))
+    planned = cohort.assign(pi=design.pi)
+
+    def population(seed: int) -> pd.DataFrame:
+        return planned.sample(frac=1, replace=True, random_state=seed, ignore_index=True)
+
+    plans = {
+        "one wave": lambda cohort, seed: jt.inclusion_probabilities(cohort["pi"], N),
+        "two waves": two_waves(600),
+    }
+    frame = simulated(population, plans, reps, truth=jt.fit(MODEL, cohort).coef)
+    frame["anticipated"] = pd.Series({"one wave": promised(design, phase1=True)})
+    show("Resampled cohorts, both phases, analysed by raking (squares × 100)", frame)
+    yield "coverage from 93% to 97%", frame["coverage"].between(0.93, 0.97).all()
+    standard_errors = np.sqrt(frame["variance"] / 100)
+    yield (
+        "bias below a fifth of the standard error",
+        (frame["bias"].abs() < standard_errors / 5).all(),
+    )
+    ratio = (frame["anticipated"] / frame["variance"])["one wave"]
+    yield "anticipated variance of both phases within 10%", abs(ratio - 1) < 0.1
+
+
+def robustness(cohort: pd.DataFrame, reps: int) -> Checks:
+    plans = {}
+    for name, coef in GUESSES.items():
+        guess = anticipated(cohort, jt.conditional("histol ~ instit", family="binomial", coef=coef))
+        plans[f"{name}: default lower"] = for_raking(guess)
+        for lower in (0.1, 0.2):
+            plans[f"{name}: lower={lower}"] = for_raking(guess, lower=lower)
+        plans[f"{name}: strata"] = for_raking(guess, strata=cohort["stratum"])
+    frame = simulated(cohort, plans, reps)
+    frame["anticipated"] = pd.Series({name: promised(plan) for name, plan in plans.items()})
+    show("Guessed design models, analysed by raking (squares × 100)", frame)
+    yield from ()
+
+
+STUDIES = {study.__name__: study for study in (designs, waves, cohorts, robustness)}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--data", default=os.environ.get("JTWOPHASE_NWTS"), help="path of nwts.txt")
+    parser.add_argument("--only", nargs="+", choices=STUDIES, help="the studies to run")
+    parser.add_argument("--reps", type=int, default=2000)
+    parser.add_argument("--quick", action="store_true", help="a few replications, and no targets")
+    arguments = parser.parse_args()
+    if not arguments.data:
+        print("Skipped: give --data, or set JTWOPHASE_NWTS to the path of nwts.txt.")
+        return 0
+    cohort, reps = read_cohort(arguments.data), 4 if arguments.quick else arguments.reps
+    names = arguments.only or (["waves"] if arguments.quick else STUDIES)
+    checks = dict(check for name in names for check in STUDIES[name](cohort, reps))
+    if arguments.quick:
+        return 0
+    print()
+    for target, met in checks.items():
+        print("met:   " if met else "MISSED:", target)
+    return 0 if all(checks.values()) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
