@@ -9,10 +9,10 @@ import numpy as np
 
 from ..errors import InputError, listing
 from ..io.archive import Record, read_record
-from ..io.grid import Hints
+from ..io.grid import Hints, name_key
 from ..io.joining import join, positions_in
 from ..io.reader import DataFile, no_column
-from ..io.record import match_units, require_unchanged
+from ..io.record import describe_change, match_units
 from ..sampling.sample import Sample
 from ..tables import Table
 from .formulas import columns_of, outcome_of
@@ -83,12 +83,10 @@ class Study:
         )
         table = Table(cohort.frame)
         order = match_units(self.record, table, cohort.name)
-        try:
-            require_unchanged(self.record, table, order, cohort.name, "pass --accept-changes")
-        except InputError as error:
+        if change := describe_change(self.record, table, order, cohort.name):
             if not self.accept_changes:
-                raise
-            self.inputs.output.warn(str(error).partition(" Use the original")[0])
+                raise InputError(f"{change} Use the original, or pass `accept_changes`.")
+            self.inputs.output.warn(change)
         frame = cohort.frame.iloc[order].reset_index(drop=True)
         return replace(cohort, frame=frame, rows=cohort.rows[order])
 
@@ -180,14 +178,9 @@ def read_pilot(
     names = tuple(dict.fromkeys(name for text in formulas for name in columns_of(text)))
     pilot = inputs.read(path, Hints(columns=outcomes, optional=names))
     if lacking := [name for name in names if name not in pilot.frame]:
-        try:
-            pilot = inputs.read(path, Hints(id=id, columns=outcomes, optional=names))
-        except InputError as error:
-            raise (
-                no_column(pilot.name, lacking[0], pilot.headers)
-                if "no column" in str(error)
-                else error
-            ) from None
+        if name_key(id) not in map(name_key, pilot.headers):
+            require_columns(pilot, lacking)
+        pilot = inputs.read(path, Hints(id=id, columns=outcomes, optional=names))
         require_columns(cohort, lacking)
         borrowed = cohort.frame[lacking].iloc[positions_in(cohort, pilot, id)]
         inputs.output.assume(f"{pilot.name}: {listing(lacking)} taken from {cohort.name} by ID.")

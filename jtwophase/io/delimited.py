@@ -53,8 +53,8 @@ def _require_room(size: int, file: str) -> None:
     needed, free = _BYTES_PER_BYTE * size, psutil.virtual_memory().available
     if needed > free:
         raise InputError(
-            f"Reading {file} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB "
-            "is free. Save it as a Parquet file, of which only the needed columns are loaded."
+            f"Reading {file} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} "
+            "GB is free. Save it as Parquet, of which only the needed columns are loaded."
         )
 
 
@@ -95,7 +95,8 @@ def _spaces_make_columns(records: list[list[str]]) -> bool:
     """Whether rows have equally many words, and not as a single column of names might."""
     widths = Counter(map(len, records[1:] or records))
     regular = max(widths.values()) >= 0.75 * widths.total()
-    return regular and (len(records[0]) > 1 or any(map(NUMBER_LIKE.fullmatch, records[-1])))
+    ends_in_data = len(records[-1]) > 1 and any(map(NUMBER_LIKE.fullmatch, records[-1]))
+    return regular and (len(records[0]) > 1 or ends_in_data)
 
 
 def _split(

@@ -58,7 +58,8 @@ def load(path: PathLike, cohort: Any = None) -> Design | Sample:
         return step
     table = Table(cohort)
     order = match_units(record, table, "`cohort`")
-    require_unchanged(record, table, order, "`cohort`", "drop such columns from `cohort` here")
+    if change := describe_change(record, table, order, "`cohort`"):
+        raise InputError(f"{change} Use the original or, to accept a correction, drop the column.")
     if order is None and not any(name in table for name in record.prints):
         warn(
             f"Only the number of rows could be checked: {file} knows none of the cohort's "
@@ -119,21 +120,17 @@ def match_units(record: Record, table: Table, name: str) -> Ints | None:
     return order
 
 
-def require_unchanged(
-    record: Record, table: Table, order: Ints | None, name: str, way: str
-) -> None:
-    """Refuse a cohort whose values differ from the record's. `way` says how to accept them."""
+def describe_change(record: Record, table: Table, order: Ints | None, name: str) -> str | None:
+    """A sentence on the values that differ from the record's, if any do."""
     changed, reordered = changed_columns(record.prints, table, order)
     if changed and reordered and order is None:
         raise InputError(
             f"The rows of {name} seem to be in another order than when the record was saved, and "
             "it has no IDs to match them by. Restore the order, and save with `id` from then on."
         )
-    if changed:
-        raise InputError(
-            f"{name} has changed since the record was saved, in the values of {listing(changed)}. "
-            f"Use the original cohort or, if the change is a correction, {way}."
-        )
+    if not changed:
+        return None
+    return f"{name} has changed since the record was saved, in the values of {listing(changed)}."
 
 
 def _count(ids: pd.Index, what: str) -> str:
