@@ -75,8 +75,14 @@ def as_vector(values: Any, name: str, size: int | None = None) -> Floats:
 def as_probabilities(values: Any, name: str, size: int | None = None) -> Floats:
     """Like `as_vector`, for numbers from 0 to 1."""
     array = as_vector(values, name, size)
-    require_each((array >= 0) & (array <= 1), array, name, "lie between 0 and 1")
+    distinct = compact(array)
+    require_each((distinct >= 0) & (distinct <= 1), distinct, name, "lie between 0 and 1")
     return array
+
+
+def compact(values: Floats) -> Floats:
+    """One element, if `as_vector` broadcast a scalar: enough to compute with, and far quicker."""
+    return values[:1] if values.strides == (0,) else values
 
 
 def as_groups(labels: Any, name: str, size: int | None = None) -> tuple[NDArray[Any], Ints]:

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from .checks import Floats
-from .devices import UNITS
+from .devices import UNITS, in_threads
 
 # XLA's CPU matrix product is slow on a tall, thin matrix. Up to this many columns, sums written
 # out term by term are two to five times as fast, and on many rows they repay their compilation.
@@ -117,6 +117,18 @@ class Contributions:
         return on_cpu and rank_one and part.shape[2] <= _THIN_COLUMNS and len(part) >= _MANY_ROWS
 
 
+def sums(*vectors: Array) -> Array:
+    """The sum of each vector, in one sweep that XLA fuses with the making of their elements.
+
+    `jnp.sum` on a CPU first writes each vector to memory. Blocks are what threads share out.
+    """
+    length = len(vectors[0])
+    if length < _MANY_ROWS:
+        return jnp.stack(vectors).sum(axis=1)
+    blocks = [vector.reshape(-1, math.gcd(length, 1024)) for vector in vectors]
+    return _row_sums(blocks)
+
+
 def pack(matrices: Any) -> Any:
     """The upper triangles of NumPy or JAX matrices."""
     return matrices[(..., *np.triu_indices(matrices.shape[-1]))]
@@ -135,13 +147,20 @@ def host_sum(part: Floats, weights: Floats | None = None) -> Floats:
     if part.ndim == 2:
         return unpack(part.sum(axis=0) if weights is None else weights @ part)
     size = part.shape[2]
-    total = np.zeros((size, size))
-    rows = max(2**15 // part[0].size, 256) if len(part) else 1
-    for start in range(0, len(part), rows):
-        chunk = weighted = part[start : start + rows]
-        if weights is not None:
-            weighted = chunk * weights[start : start + rows, None, None]
-        total += weighted.reshape(-1, size).T @ chunk.reshape(-1, size)
+    block = max(2**14 // (part.shape[1] * size), 256)
+
+    def of_piece(piece: slice) -> Floats:
+        total = np.zeros((size, size))
+        for start in range(piece.start, piece.stop, block):
+            rows = slice(start, min(start + block, piece.stop))
+            # Even the copy pays: BLAS is slower at a thin matrix times its own transpose.
+            weighted = (
+                part[rows].copy() if weights is None else part[rows] * weights[rows, None, None]
+            )
+            total += weighted.reshape(-1, size).T @ part[rows].reshape(-1, size)
+        return total
+
+    total = sum(in_threads(of_piece, part), np.zeros((size, size)))
     return (total + total.T) / 2
 
 
@@ -186,9 +205,15 @@ def _thin_weighted_sum(vectors: Array, weights: Array) -> Array:
     columns = [vectors[..., i] for i in range(size)]
     weighted = [weights * column for column in columns]
     products = [weighted[i] * columns[j] for i, j in pairs]
-    zeros = [np.zeros((), vectors.dtype)] * len(products)
-    sums = lax.reduce(products, zeros, lambda a, b: list(map(lax.add, a, b)), (1,))
-    return unpack(jnp.stack(sums).sum(axis=1))
+    return unpack(_row_sums(products))
+
+
+def _row_sums(matrices: list[Array]) -> Array:
+    # XLA fuses only reductions of several arrays, so a lone one goes twice.
+    operands = matrices * 2 if len(matrices) == 1 else matrices
+    zeros = [np.zeros((), matrices[0].dtype)] * len(operands)
+    partial = lax.reduce(operands, zeros, lambda a, b: list(map(lax.add, a, b)), (1,))
+    return jnp.stack(partial[: len(matrices)]).sum(axis=1)
 
 
 def _thin_traces(vectors: Array, matrix: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..anticipation.processes import failing_together
-from ..checks import as_choice, as_number
+from ..checks import as_choice, as_number, compact
 from ..devices import in_float64
 from ..errors import InputError, warn
 from .assembly import assemble
@@ -156,7 +156,7 @@ def _doubts(request: Request, outcome: Outcome, gap: float, spent: float) -> lis
 
 def _settings(request: Request) -> dict[str, Any]:
     def short(values: Any) -> Any:
-        low, high = (values[0],) * 2 if values.strides == (0,) else (values.min(), values.max())
+        low, high = compact(values).min(), compact(values).max()
         return float(low) if low == high else f"from {low:g} to {high:g}"
 
     settings: dict[str, Any] = {"upper": short(request.upper), "tol": request.tol}

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Floats, as_number, as_probabilities, as_vector, require_each
-from ..devices import from_each_process
+from ..checks import Floats, as_number, as_probabilities, as_vector, compact, require_each
+from ..anticipation.processes import total as over_processes
 from ..errors import InputError
 from ..sampling.sample import Sample
 from .constraints import Constraint
@@ -94,8 +94,8 @@ class Request:
 
 def total(values: Floats) -> float:
     """The sum over the units of all processes."""
-    is_scalar = values.size and values.strides == (0,)
-    return float(from_each_process(values[0] * values.size if is_scalar else values.sum()).sum())
+    distinct = compact(values)
+    return float(over_processes(distinct.sum() * (values.size / max(distinct.size, 1))))
 
 
 def as_spending(
@@ -133,7 +133,7 @@ def as_spending(
 
 def as_bounds(goal: Goal, lower: Any, upper: Any) -> tuple[Floats | None, Floats]:
     upper = as_probabilities(1 if upper is None else upper, "upper", goal.local_units)
-    require_each(upper > 0, upper, "upper", "be positive, or the estimate is biased")
+    require_each(compact(upper) > 0, upper, "upper", "be positive, or the estimate is biased")
     if lower is not None:
         lower = as_probabilities(lower, "lower", goal.local_units)
         require_each(lower <= upper, lower, "lower", "not exceed `upper`")

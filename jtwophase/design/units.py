@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from ..checks import Floats
+from ..checks import Floats, compact
 from ..compilation import compiled
 from ..contributions import Contributions
 from ..devices import local_rows, padded_copy, require_memory, spread_rows, unit_mesh
@@ -69,9 +69,9 @@ def _require_room(request: Request, parts: list[list[Floats]], mesh: Mesh) -> No
 def _bounds(request: Request) -> tuple[Floats, Floats]:
     share = DEFAULT_LOWER if request.lower is None else _LEAST_LOWER
     floor = share * (request.equal_fraction or _LEAST_LOWER)
-    size, upper = request.goal.local_units, _compact(request.upper)
+    size, upper = request.goal.local_units, compact(request.upper)
     lower = np.minimum(
-        np.maximum(0 if request.lower is None else _compact(request.lower), floor), upper
+        np.maximum(0 if request.lower is None else compact(request.lower), floor), upper
     )
     if request.previous is not None:
         lower, upper = (
@@ -170,16 +170,11 @@ def _settle(
     return best._replace(pi=pi, covariance=covariance, gap=gap), entry_cost @ best.pi - wanted
 
 
-def _compact(values: Floats) -> Floats:
-    """One element, if the array is a broadcast scalar."""
-    return values[:1] if values.strides == (0,) else values
-
-
 def _cost_of(request: Request, pi: Floats) -> float:
-    return total(np.broadcast_to(_compact(request.cost) * _compact(pi), pi.shape))
+    return total(np.broadcast_to(compact(request.cost) * compact(pi), pi.shape))
 
 
 def _on_device(bound: Floats, length: int, mesh: Mesh) -> Any:
-    if length >= _SCALARS_FROM and not mesh.is_multi_process and bound.strides == (0,):
+    if length >= _SCALARS_FROM and not mesh.is_multi_process and compact(bound).size == 1:
         return np.float64(bound[0])
     return spread_rows(padded_copy(bound, length, fill=1), mesh)

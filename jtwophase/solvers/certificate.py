@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ..contributions import sums
 from .problem import Problem
 
 
@@ -20,12 +21,11 @@ def possible_gain(problem: Problem, pi: Array, traces: Array, price: Array) -> A
     ratio = change / pi
     # At least log(1 + ratio), equal to it to third order, and several times as quick.
     log_bound = ratio * (6 + ratio) / (6 + 4 * ratio)
-    return jnp.sum(slope * log_bound - price * change)
+    return sums(slope * log_bound - price * change)[0]
 
 
 def price_correction(problem: Problem, pi: Array, traces: Array, price: Array) -> Array:
     """The change in the budget's multiplier that best suits the units between their bounds."""
     free = (pi > problem.lower) & (pi < problem.upper)
-    spent = jnp.sum(jnp.where(free, problem.cost * pi, 0))
-    surplus = jnp.sum(jnp.where(free, traces / pi - price * pi, 0))
+    spent, surplus = sums(free * problem.cost * pi, jnp.where(free, traces / pi - price * pi, 0))
     return jnp.where(spent > 0, surplus / spent, 0)

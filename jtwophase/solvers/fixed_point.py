@@ -30,11 +30,14 @@ class State(NamedTuple):
 
 def start(problem: Problem, guess: Array) -> State:
     nothing, zero = no_candidate(problem), jnp.zeros((), int)
+    # The price if all variance were due to phase 2, and no unit were at a bound.
+    nothing = nothing._replace(shadow_price=1 / problem.budget)
     return State(nothing, zero, jnp.array(False), _traces(problem, guess), nothing.gap, zero)
 
 
 def step(problem: Problem, state: State) -> State:
-    pi, level = fill(problem, ideal_size(state.traces, problem.cost))
+    guess = jax.lax.rsqrt(state.best.shadow_price)
+    pi, level = fill(problem, ideal_size(state.traces, problem.cost), guess)
     covariance = problem.covariance(pi)
     traces = _traces(problem, covariance)
     price = level**-2 + price_correction(problem, pi, traces, problem.cost / level**2)

@@ -73,7 +73,7 @@ def _start(method: ModuleType, problem: Problem, guess: Array) -> Any:
     return method.start(problem, guess)
 
 
-@compiled("method", donate=("state",))
+@compiled("method", donate=("state",), hoist=False)
 def _advance(method: ModuleType, problem: Problem, state: Any, passes: int) -> tuple[Any, ...]:
     """Take steps until about `passes` more are done, and log the gap after each."""
     limit = state.passes + passes

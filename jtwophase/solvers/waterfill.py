@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..contributions import sums
 from .problem import Problem
 
 _MOST_STEPS = 200
@@ -31,8 +32,9 @@ def water_level(
     def step(search: _Search) -> _Search:
         level = search.level
         wanted = level * size
-        excess = jnp.sum(cost * jnp.clip(wanted, lower, upper)) - budget
-        slope = jnp.sum(jnp.where((wanted > lower) & (wanted < upper), cost * size, 0))
+        free = (wanted > lower) & (wanted < upper)
+        spent, slope = sums(cost * jnp.clip(wanted, lower, upper), jnp.where(free, cost * size, 0))
+        excess = spent - budget
         too_low = jnp.where(excess < 0, level, search.too_low)
         too_high = jnp.where(excess > 0, level, search.too_high)
         newton = level - excess / slope
@@ -46,6 +48,7 @@ def water_level(
         )
 
     extreme = jnp.asarray(limits.max**0.5, size.dtype)
+    guess = jnp.clip(jnp.nan_to_num(guess, nan=1), 1 / extreme, extreme)
     start = _Search(guess, 1 / extreme, extreme, jnp.array(0), jnp.array(False))
     return lax.while_loop(lambda s: ~s.found & (s.steps < _MOST_STEPS), step, start).level
 
@@ -63,7 +66,7 @@ def ideal_size(traces: Array, cost: Array) -> Array:
 def fill(problem: Problem, size: Array, guess: Array | None = None) -> tuple[Array, Array]:
     """The design clip(κ size) that spends the problem's budget, and its κ."""
     if guess is None:
-        guess = problem.budget / problem.spending(size)
+        guess = problem.budget / sums(problem.cost * size)[0]
     level = water_level(size, problem.cost, problem.lower, problem.upper, problem.budget, guess)
     return jnp.clip(level * size, problem.lower, problem.upper), level
 

@@ -1,0 +1,1 @@
+"""Experiments and benchmarks, each run as `python -m experiments.<name>`."""

@@ -1,0 +1,47 @@
+"""The whole job in a new process, beside the imports that it cannot avoid."""
+
+import subprocess
+import sys
+
+from .measuring import timed
+
+JOB = """
+import jax, jax.numpy as jnp, numpy as np, jtwophase as jt
+
+rng = np.random.default_rng(0)
+z = rng.normal(size=4000)
+x = 0.8 * z + 0.6 * rng.normal(size=4000)
+cohort = {"z": z, "y": rng.logistic(size=4000) < x}
+
+def log_density(theta, unit):
+    eta = theta[0] + theta[1] * unit["x"]
+    return unit["y"] * eta - jnp.logaddexp(0.0, eta)
+
+def design_model(key, unit):
+    return {"x": 0.8 * unit["z"] + 0.6 * jax.random.normal(key)}
+
+model = jt.Model(log_density, theta=[0.0, 1.0])
+anticipated = jt.anticipate(model, cohort, design_model, condition_on_outcome=True)
+sample = jt.optimize(anticipated, n=500).draw(seed=1)
+fit = jt.fit(model, cohort | {"x": np.where(sample.selected, x, np.nan)}, sample)
+if abs(fit.coef[1] - 1) > 4 * fit.se[1]:
+    raise SystemExit("The estimate is far from the truth.")
+"""
+
+
+def run(quick):
+    def seconds(code):
+        command = [sys.executable, "-c", code]
+        return min(timed(lambda: subprocess.run(command, check=True), 1 if quick else 5)[1])
+
+    return [
+        {
+            "work": "a new process: anticipate, optimize, draw and fit, N = 4,000",
+            "peer": "import jax, optax, pandas",
+            "ours_s": seconds(JOB),
+            "peer_s": seconds("import jax, optax, pandas"),
+            "target": 1 / 4,
+            "peak_gb": None,
+            "note": "with all compiling, and no cache",
+        }
+    ]

@@ -1,0 +1,83 @@
+"""Table intake, padded sizes, progress, Ctrl-C, and leaving JAX's settings alone."""
+
+import io
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jtwophase as jt
+from jtwophase import progress
+from jtwophase.devices import capacity
+from jtwophase.tables import Table
+
+COLUMNS = {"x": [1.5, None, 3], "m": [[1, 2], [3, 4], [5, 6]], "word": ["1", "two", None]}
+
+
+@pytest.mark.parametrize("kind", [dict, pd.DataFrame, pl.DataFrame])
+def test_tables_agree(kind):
+    table = Table(kind(COLUMNS))
+    np.testing.assert_array_equal(table.numeric("x"), [1.5, np.nan, 3])
+    np.testing.assert_array_equal(table.numeric("m"), COLUMNS["m"])
+    assert table.missing("word").tolist() == [False, False, True]
+    with pytest.raises(jt.InputError, match="row 1 is 'two'"):
+        table.numeric("word")
+    with pytest.raises(jt.InputError, match="Did you mean 'word'"):
+        table.column("wrod")
+
+
+def test_only_columns_in_use_must_fit():
+    table = Table({"a": [1, 2], "b": [3, 4], "note": "anything", "short": [1]})
+    assert table.n_rows == 2
+    with pytest.raises(jt.InputError, match=r"'short'.* 2 rows"):
+        table.column("short")
+
+
+@given(st.integers(5000, 10**10))
+def test_padding_is_at_most_a_quarter(rows):
+    assert rows <= capacity(rows) <= 1.25 * rows
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_only_on_a_terminal(terminal, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setenv("TERM", "xterm")
+    with progress.progress("Optimizing") as show:
+        show("pass 3")
+        for _ in range(600 if terminal else 6):
+            if "pass 3" not in stream.getvalue():
+                time.sleep(0.05)
+    assert ("Optimizing: pass 3" in stream.getvalue()) if terminal else not stream.getvalue()
+
+
+def test_ctrl_c_stops_a_solve():
+    code = """
+import contextlib, numpy as np, jtwophase as jt
+from jtwophase.solvers import solve
+solve.progress = lambda title: contextlib.nullcontext(lambda text: print(text, flush=True))
+h = np.random.default_rng(0).normal(size=(20_000, 200))
+jt.optimize(jt.Anticipation.from_influence(h), 1000, criterion="E", tol=1e-30)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    listening = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
+    with subprocess.Popen([sys.executable, "-c", code], preexec_fn=listening, **pipes) as job:
+        assert job.stdout.readline().startswith("pass")
+        job.send_signal(signal.SIGINT)
+        assert "KeyboardInterrupt" in job.communicate(timeout=120)[1]
+
+
+def test_results_are_float64_and_the_global_setting_is_untouched():
+    design = jt.optimize(jt.Anticipation.from_influence(np.eye(3, dtype=np.float32)), 2)
+    assert design.pi.dtype == design.covariance.dtype == np.float64
+    assert not jax.config.jax_enable_x64
