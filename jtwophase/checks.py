@@ -49,7 +49,7 @@ def as_seed(value: Any) -> int:
 def as_floats(values: Any, name: str) -> Floats:
     """A float64 array of any shape, which may share memory with `values` and hold NaN."""
     if np.ma.isMaskedArray(values):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
             return values.to_numpy(dtype=np.float64, na_value=np.nan)

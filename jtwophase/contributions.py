@@ -20,11 +20,15 @@ from jax.sharding import Mesh, PartitionSpec
 from .checks import Floats
 from .devices import UNITS, in_threads
 
+Terms = tuple[Array, ...]
+
 # XLA's CPU matrix product is slow on a tall, thin matrix. Up to this many columns, sums written
 # out term by term are two to five times as fast, and on many rows they repay their compilation.
 _THIN_COLUMNS = 12
 _MANY_ROWS = 2**15
 _CHUNK_NUMBERS = 2**19
+_BLOCK = 1024
+"""Sums go by blocks of this many rows, which XLA shares out among threads."""
 
 
 @jax.tree_util.register_dataclass
@@ -117,16 +121,17 @@ class Contributions:
         return on_cpu and rank_one and part.shape[2] <= _THIN_COLUMNS and len(part) >= _MANY_ROWS
 
 
-def sums(*vectors: Array) -> Array:
-    """The sum of each vector, in one sweep that XLA fuses with the making of their elements.
+def sums(terms: Callable[..., Terms], *operands: Array) -> Array:
+    """The sum over units of each of `terms(*operands)`, which works element by element.
 
-    `jnp.sum` on a CPU first writes each vector to memory. Blocks are what threads share out.
+    It is one sweep, where `jnp.sum` on a CPU would first write each term to memory.
     """
-    length = len(vectors[0])
+    length = max(map(jnp.size, operands))
     if length < _MANY_ROWS:
-        return jnp.stack(vectors).sum(axis=1)
-    blocks = [vector.reshape(-1, math.gcd(length, 1024)) for vector in vectors]
-    return _row_sums(blocks)
+        return jnp.stack(terms(*operands)).sum(axis=1)
+    block = math.gcd(length, _BLOCK)
+    blocks = [jnp.reshape(each, (-1, block)) if jnp.ndim(each) else each for each in operands]
+    return _row_sums(list(terms(*blocks)))
 
 
 def pack(matrices: Any) -> Any:
@@ -198,8 +203,7 @@ def _chunks(part: Array, *others: Array) -> list[Array]:
 
 def _thin_weighted_sum(vectors: Array, weights: Array) -> Array:
     size = vectors.shape[1]
-    # Blocks of rows are what XLA shares out among threads.
-    block = math.gcd(len(vectors), 1024)
+    block = math.gcd(len(vectors), _BLOCK)
     vectors, weights = vectors.reshape(-1, block, size), weights.reshape(-1, block)
     pairs = zip(*np.triu_indices(size), strict=True)
     columns = [vectors[..., i] for i in range(size)]

@@ -72,7 +72,8 @@ class Table:
 
     def missing(self, name: str) -> Bools:
         """Which rows lack a value in this column."""
-        return np.asarray(pd.isna(self.column(name))).reshape(self.n_rows, -1).any(axis=1)
+        cells = np.asarray(pd.isna(self.column(name))).reshape(self.n_rows, -1)
+        return np.asarray(cells.any(axis=1))
 
     def numeric(self, name: str) -> Floats:
         """A column as float64, with NaN where a value is missing."""

@@ -24,6 +24,14 @@ _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _PATIENCE = 100
 
 
+class _Balance(NamedTuple):
+    pi: Array
+    price: Array
+    totals: Array
+    change: Array
+    steps: Array
+
+
 class State(NamedTuple):
     best: Candidate
     passes: Array
@@ -39,7 +47,7 @@ def start(problem: Problem, guess: Array) -> State:
         root = jnp.ones_like(diagonal(focused))
     else:
         relative = focused / diagonal(focused).max(axis=1)[:, None, None]
-        root = power(relative, 0.5, jnp.finfo(guess.dtype).eps)
+        root = power(relative, 0.5, float(jnp.finfo(guess.dtype).eps))
     root /= jnp.linalg.norm(root.ravel())
     nothing, zero = no_candidate(problem), jnp.zeros((), int)
     point = Point(root, nothing.gap, jnp.zeros_like(root), nothing)
@@ -104,17 +112,16 @@ def _balance_scenarios(problem: Problem, traces: Array, fixed: Array) -> tuple[A
         pi, level = fill(problem, ideal_size(traces[0] / scale, problem.cost))
         return pi, scale * level**-2 / totals(pi)[0], jnp.zeros_like(level)
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, _, before, _, count = carry
-        pi, level = fill(problem, ideal_size((1 / before) @ traces, problem.cost))
-        after = totals(pi)
-        return pi, level**-2, after, jnp.max(jnp.abs(after / before - 1)), count + 1
+    def improve(last: _Balance) -> _Balance:
+        pi, level = fill(problem, ideal_size((1 / last.totals) @ traces, problem.cost))
+        change = jnp.max(jnp.abs(totals(pi) / last.totals - 1))
+        return _Balance(pi, level**-2, totals(pi), change, last.steps + 1)
 
     pi, one = jnp.ones_like(problem.cost), jnp.ones_like(problem.budget)
-    pi, price, final, _, _ = lax.while_loop(
-        lambda carry: (carry[3] > 1e-13) & (carry[4] < 100), improve, (pi, one, totals(pi), one, 0)
-    )
-    return pi, price, possible_gain(problem, pi, (1 / final) @ traces, price * problem.cost)
+    start = _Balance(pi, one, totals(pi), one, jnp.array(0))
+    end = lax.while_loop(lambda last: (last.change > 1e-13) & (last.steps < 100), improve, start)
+    left = possible_gain(problem, end.pi, (1 / end.totals) @ traces, end.price)
+    return end.pi, end.price, left
 
 
 def _cheapest_response(problem: Problem, root: Array, last_price: Array) -> Point:

@@ -1,31 +1,43 @@
 """The bound on how much any other design could gain."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from ..contributions import sums
+from ..contributions import Terms, sums
 from .problem import Problem
 
 
-def possible_gain(problem: Problem, pi: Array, traces: Array, price: Array) -> Array:
+def possible_gain(
+    problem: Problem, pi: Array, traces: Array, price: Array, toll: Any = 0.0
+) -> Array:
     """The most by which a Lagrangian can fall from its value at `pi`, within the bounds.
 
     The Lagrangian is convex in log π through V, with slopes −r_k = −traces_k / π_k, and linear
-    in π with slopes `price`. So it falls by at most Σ r_k log(x_k / π_k) − price_k (x_k − π_k)
-    at another design x, and each term has its maximum at x_k = r_k / price_k, clipped.
+    in π with slopes a_k = price cost_k + toll_k. At another design x it falls by at most
+    Σ r_k log(x_k / π_k) − a_k (x_k − π_k), and each term is greatest at x_k = r_k / a_k, clipped.
     This holds for any multipliers: poor ones loosen the bound, but never break it.
     """
-    slope = jnp.maximum(traces, 0) / pi
-    ideal = jnp.where(price > 0, slope / price, jnp.inf)
-    change = jnp.clip(ideal, problem.lower, problem.upper) - pi
-    ratio = change / pi
-    # At least log(1 + ratio), equal to it to third order, and several times as quick.
-    log_bound = ratio * (6 + ratio) / (6 + 4 * ratio)
-    return sums(slope * log_bound - price * change)[0]
+
+    def gain(pi: Array, traces: Array, cost: Array, toll: Array, *bounds: Array) -> Terms:
+        slope, own_price = jnp.maximum(traces, 0) / pi, price * cost + toll
+        change = jnp.clip(jnp.where(own_price > 0, slope / own_price, jnp.inf), *bounds) - pi
+        # At least log(x / π), equal to it to third order, and several times as quick.
+        log_bound = change * (6 * pi + change) / (pi * (6 * pi + 4 * change))
+        return (slope * log_bound - own_price * change,)
+
+    return sums(gain, pi, traces, problem.cost, toll, problem.lower, problem.upper)[0]
 
 
-def price_correction(problem: Problem, pi: Array, traces: Array, price: Array) -> Array:
-    """The change in the budget's multiplier that best suits the units between their bounds."""
-    free = (pi > problem.lower) & (pi < problem.upper)
-    spent, surplus = sums(free * problem.cost * pi, jnp.where(free, traces / pi - price * pi, 0))
-    return jnp.where(spent > 0, surplus / spent, 0)
+def fitted_price(
+    problem: Problem, pi: Array, traces: Array, guess: Array, toll: Any = 0.0
+) -> Array:
+    """The budget's multiplier that best suits the units between their bounds, if there are any."""
+
+    def terms(pi: Array, traces: Array, cost: Array, toll: Array, low: Array, high: Array) -> Terms:
+        free = (pi > low) & (pi < high)
+        return jnp.where(free, cost * pi, 0), jnp.where(free, traces / pi - toll * pi, 0)
+
+    spent, earned = sums(terms, pi, traces, problem.cost, toll, problem.lower, problem.upper)
+    return jnp.where(spent > 0, earned / spent, guess)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .certificate import possible_gain, price_correction
+from .certificate import fitted_price, possible_gain
 from .criteria import objective
 from .problem import Candidate, Problem, no_candidate
 from .waterfill import fill, ideal_size
@@ -40,8 +40,8 @@ def step(problem: Problem, state: State) -> State:
     pi, level = fill(problem, ideal_size(state.traces, problem.cost), guess)
     covariance = problem.covariance(pi)
     traces = _traces(problem, covariance)
-    price = level**-2 + price_correction(problem, pi, traces, problem.cost / level**2)
-    gap = possible_gain(problem, pi, traces, price * problem.cost)
+    price = fitted_price(problem, pi, traces, guess=level**-2)
+    gap = possible_gain(problem, pi, traces, price)
     best = state.best._replace(pi=pi, covariance=covariance, gap=gap, shadow_price=price)
     idle = jnp.where(gap < 0.9 * state.least_gap, 0, state.idle + 1)
     least_gap = jnp.minimum(gap, state.least_gap)

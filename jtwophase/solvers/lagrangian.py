@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .certificate import possible_gain, price_correction
+from .certificate import fitted_price, possible_gain
 from .criteria import diagonal, inner, largest_eigenvalue, minorant, objective
 from .problem import Candidate, Problem
 from .spectral import power, project
@@ -106,7 +106,8 @@ def differentiate(
         vector = weight * (shifted - aim)
         miss = (vector - multipliers.vector) / weight
         if penalty.spectrum is None:
-            value, matrix, matrix_miss = objective(problem, pi, covariance), multipliers.matrix, 0
+            value, matrix = objective(problem, pi, covariance), multipliers.matrix
+            matrix_miss = jnp.zeros(())
         else:
             stiffness = _MATRIX_STIFFNESS * penalty.stiffness
             value, matrix, matrix_miss = jax.vmap(_smoothed_eigenvalue, in_axes=(0, 0, 0, None))(
@@ -131,13 +132,14 @@ def certify(problem: Problem, pi: Array, multipliers: Multipliers, penalty: Pena
     constraints = jax.grad(
         lambda *at: jnp.vdot(multipliers.vector, rows(problem, *at)[0]), argnums=(0, 1)
     )(pi, covariance)
-    price, sensitivity = jax.tree.map(jnp.add, own, constraints)
+    toll, sensitivity = jax.tree.map(jnp.add, own, constraints)
     traces, shadow_price = problem.traces(sensitivity), multipliers.vector[0]
+    correction = jnp.zeros_like(shadow_price)
     if problem.criterion != "cost":
-        correction = price_correction(problem, pi, traces, price)
-        price, shadow_price = price + correction * problem.cost, shadow_price + correction
+        correction = fitted_price(problem, pi, traces, correction, toll)
     gap = _slack(problem, pi, covariance, multipliers, penalty)
-    gap += possible_gain(problem, pi, traces, price)
+    gap += possible_gain(problem, pi, traces, correction, toll)
+    shadow_price += correction
     return Candidate(pi, covariance, gap, shadow_price, multipliers.matrix, constraints[1])
 
 

@@ -96,7 +96,7 @@ def _in_float32(problem: Problem, scale: Floats) -> Problem:
         dataclasses.replace(each, scale=sizes)
         for each, sizes in zip(problem.contributions, scale, strict=True)
     )
-    tol = np.maximum(problem.tol, _FLOAT32_GAP)
+    tol: Any = np.maximum(problem.tol, _FLOAT32_GAP)
     return dataclasses.replace(problem, contributions=contributions, tol=tol)
 
 

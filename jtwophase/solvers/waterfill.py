@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..contributions import sums
+from ..contributions import Terms, sums
 from .problem import Problem
 
 _MOST_STEPS = 200
@@ -29,11 +29,13 @@ def water_level(
     """
     limits = jnp.finfo(size.dtype)
 
+    def spending_and_slope(level: Array, size: Array, cost: Array, *bounds: Array) -> Terms:
+        pi = jnp.clip(level * size, *bounds)
+        return cost * pi, jnp.where(pi == level * size, cost * size, 0)
+
     def step(search: _Search) -> _Search:
         level = search.level
-        wanted = level * size
-        free = (wanted > lower) & (wanted < upper)
-        spent, slope = sums(cost * jnp.clip(wanted, lower, upper), jnp.where(free, cost * size, 0))
+        spent, slope = sums(spending_and_slope, level, size, cost, lower, upper)
         excess = spent - budget
         too_low = jnp.where(excess < 0, level, search.too_low)
         too_high = jnp.where(excess > 0, level, search.too_high)
@@ -66,7 +68,7 @@ def ideal_size(traces: Array, cost: Array) -> Array:
 def fill(problem: Problem, size: Array, guess: Array | None = None) -> tuple[Array, Array]:
     """The design clip(κ size) that spends the problem's budget, and its κ."""
     if guess is None:
-        guess = problem.budget / sums(problem.cost * size)[0]
+        guess = problem.budget / jnp.vdot(problem.cost, size)
     level = water_level(size, problem.cost, problem.lower, problem.upper, problem.budget, guess)
     return jnp.clip(level * size, problem.lower, problem.upper), level
 
