@@ -24,7 +24,11 @@ def fit_study(study: Study, given: Settings, labs: list[Path], variance: str, le
     model_of(settings)  # A faulty model is reported before the files are read.
     needs = needs_of(settings)
     data = study.with_measurements(study.read_cohort(needs), labs, needs)
-    study.require_measured(data, settings, "Give the laboratory's files of every wave.")
+    if settings.nonresponse is None and (gaps := study.unmeasured(data, settings)):
+        raise InputError(
+            f"{gaps} Give the laboratory's files of every wave. If these units cannot be measured, "
+            "`nonresponse` reweights the others: give it the terms that explain who was lost, or 1."
+        )
     result = _fit(study, settings, data, variance=variance)
     measured, waves = int(np.count_nonzero(result.weights)), int(sample.wave.max())
     output.say(describe_model(settings), model=settings.model)

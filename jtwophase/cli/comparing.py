@@ -67,15 +67,17 @@ def _standard_designs(
     anticipated: Any, n: int, settings: Settings, cohort: pd.DataFrame
 ) -> dict[str, Design]:
     standard = partial(jt.standard_design, anticipated, n=n, **goal_of(settings))
-    designs, strata = {"simple": standard("simple")}, strata_of(settings, cohort)
+    designs, strata = {"simple": standard(kind="simple")}, strata_of(settings, cohort)
     if strata is not None:
-        designs |= {kind: standard(kind, strata=strata) for kind in ("proportional", "balanced")}
+        designs |= {
+            kind: standard(kind=kind, strata=strata) for kind in ("proportional", "balanced")
+        }
     if settings.cases is not None:
         # Controls are matched within strata, so the outcome cannot be one of their columns.
         others = tuple(name for name in settings.strata if name != settings.cases)
         strata = strata_of(replace(settings, strata=others), cohort)
         designs["case-control"] = standard(
-            "case_control", cases=cohort[settings.cases], strata=strata
+            kind="case_control", cases=cohort[settings.cases], strata=strata
         )
     return designs
 

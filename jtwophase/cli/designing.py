@@ -56,9 +56,8 @@ def design_study(
     """Write a record with the next design, and show the design."""
     if len(settings.chosen("n", "budget", "target_se")) != 1:
         raise InputError("Give one of `n`, `budget` (with `cost`) and `target_se`.")
-    if previous is None and (labs or settings.nonresponse):
-        name = "lab" if labs else "nonresponse"
-        raise InputError(f"`{name}` goes with `previous`, the record of the waves so far.")
+    if previous is None and labs:
+        raise InputError("`lab` goes with `previous`, the record of the waves so far.")
     if previous is not None and (pilot is not None or settings.allocation is not None):
         raise InputError(
             "A later wave learns from the earlier ones: drop --pilot and `allocation`."
@@ -138,10 +137,10 @@ def _continue(study: Study, settings: Settings, labs: list[Path], out: Path) -> 
     cohort = study.read_cohort(needs)
     require_columns(cohort, _design_columns(settings))
     data = study.with_measurements(cohort, labs, needs)
-    study.require_measured(data, settings, "Give every laboratory file so far with `lab`.")
+    data = replace(data, name=f"{data.name} (with the files of --lab)")
     with naming_rows({"cohort": data, "data": data}, study.id):
         options = optimize_options(settings, data.frame)
-        options |= settings.chosen("seed", "condition_on_outcome", "nonresponse")
+        options |= settings.chosen("seed", "condition_on_outcome")
         design = jt.next_wave(
             model_of(settings), data.frame, sample, design_models(settings), **options
         )

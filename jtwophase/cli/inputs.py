@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -63,24 +64,31 @@ def naming_rows(files: Mapping[str, DataFile], id: str | None = None) -> Iterato
 
     `files` maps each table's role in the library's messages; the first is the default.
     """
+    show = warnings.showwarning
+    warnings.showwarning = lambda doubt, *rest: show(_in_files(str(doubt), files, id), *rest)
     try:
         yield
     except InputError as error:
-        message = str(error)
-        mentioned = re.search("|".join(f"`{role}`" for role in files), message)
-        file = files[mentioned[0].strip("`")] if mentioned else next(iter(files.values()))
+        raise InputError(_in_files(str(error), files, id)) from None
+    finally:
+        warnings.showwarning = show
 
-        def row(match: re.Match[str]) -> str:
-            positions = [int(number) for number in match[2].split(", ")]
-            if max(positions) >= len(file.rows):
-                return match[0]
-            unit = f" (ID {listing(file.frame[id].iloc[positions])})" if id in file.frame else ""
-            return f"{match[1]} {listing(file.rows[positions])}{unit}"
 
-        message = re.sub(r"\b([Rr]ows?) ((?<=s )\d+(?:, \d+)*|\d+)\b", row, message)
-        for role, named in files.items():
-            message = message.replace(f"`{role}`", named.name)
-        raise InputError(message) from None
+def _in_files(message: str, files: Mapping[str, DataFile], id: str | None) -> str:
+    mentioned = re.search("|".join(f"`{role}`" for role in files), message)
+    file = files[mentioned[0].strip("`")] if mentioned else next(iter(files.values()))
+
+    def row(match: re.Match[str]) -> str:
+        positions = [int(number) for number in match[2].split(", ")]
+        if max(positions) >= len(file.rows):
+            return match[0]
+        unit = f" (ID {listing(file.frame[id].iloc[positions])})" if id in file.frame else ""
+        return f"{match[1]} {listing(file.rows[positions])}{unit}"
+
+    message = re.sub(r"\b([Rr]ows?) ((?<=s )\d+(?:, \d+)*|\d+)\b", row, message)
+    for role, named in files.items():
+        message = message.replace(f"`{role}`", named.name)
+    return message
 
 
 def _meant_for(word: str, path: Path) -> str | None:

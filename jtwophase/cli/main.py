@@ -87,7 +87,6 @@ def design(
         list[Path] | None,
         option("Later waves", "A laboratory's file so far. Repeatable.", metavar="FILE"),
     ] = None,
-    nonresponse: o.Nonresponse = None,
     accept_changes: o.AcceptChanges = False,
     reading: Reading,
 ) -> None:
@@ -145,7 +144,9 @@ def fit(
     auxiliary: Annotated[
         str | None, option("Analysis", "Terms to rake on, or the column to post-stratify by.")
     ] = None,
-    nonresponse: o.Nonresponse = None,
+    nonresponse: Annotated[
+        str | None, option("Analysis", "Terms that explain which drawn units were measured, or 1.")
+    ] = None,
     variance: Annotated[str, option("Analysis", "sandwich, jackknife or bootstrap.")] = "sandwich",
     seed: Annotated[int, option("Analysis", "For the bootstrap and random imputations.")] = 0,
     level: o.Level = 0.95,

@@ -18,7 +18,7 @@ _FILES = "Reading files (write FILE=VALUE to set one file's)"
 RecordFile = Annotated[Path, typer.Argument(metavar="RECORD", help="The study record.")]
 LabFiles = Annotated[
     list[Path] | None,
-    typer.Argument(metavar="[LAB]...", help="The laboratory's files of all waves, in any order."),
+    typer.Argument(metavar="LAB", help="The laboratory's files of all waves, in any order."),
 ]
 CohortFile = Annotated[
     Path | None, typer.Option(help="The cohort, if it is no longer where the record says.")
@@ -29,11 +29,6 @@ AcceptChanges = Annotated[
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output file.")]
 Level = Annotated[float, typer.Option(help="The confidence level.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
-
-Nonresponse = Annotated[
-    str | None,
-    option(MODEL, "What explains which drawn units were measured, or 1.", metavar="TERMS"),
-]
 
 MODELS: dict[str, Any] = {
     name: Annotated[str | None, option(MODEL, text, metavar=metavar)]

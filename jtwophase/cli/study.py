@@ -130,14 +130,6 @@ class Study:
                 )
         return None
 
-    def require_measured(self, data: DataFile, settings: Settings, remedy: str) -> None:
-        """Refuse drawn units that lack a value, unless the others are to be reweighted."""
-        if settings.nonresponse is None and (gaps := self.unmeasured(data, settings)):
-            raise InputError(
-                f"{gaps} {remedy} If these units cannot be measured, `nonresponse` reweights the "
-                "others: give it the terms that explain who was lost, or 1."
-            )
-
 
 def stored_settings(record: Record) -> Settings:
     """The options with which the command line made the latest design."""

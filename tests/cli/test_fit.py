@@ -27,7 +27,8 @@ def test_laboratory_files_in_any_order_and_overlapping(drawn):
 
 def test_a_cohort_that_was_filled_in_sorted_converted_and_moved(drawn, folder, monkeypatch):
     right = library_fit()
-    revealed(jt.load("study.jtp")).sort_values("age").to_stata("final.dta", version=118)
+    filled = revealed(jt.load("study.jtp")).rename(columns=str.upper)
+    filled.sort_values("AGE").to_stata("final.dta", version=118)
     np.testing.assert_allclose(column(run("fit study.jtp --cohort final.dta"), "coef"), right.coef)
     Path("moved").mkdir()
     for name in ("study.jtp", "cohort.csv"):
@@ -155,10 +156,10 @@ def test_a_later_wave_after_a_lost_specimen(drawn):
     line = (
         "design cohort.csv --previous study.jtp --lab lab.csv -n 40 --strata relapse --strata local"
     )
-    assert "--nonresponse" in refusal(line)
-    run(f"{line} --nonresponse 1")
-    assert column(run(f"{line} --nonresponse 1"), "n", "strata").sum() == 40
+    assert f"(ID '{drawn['id'][0]}')" in run(line)["warnings"][0]
+    assert column(run(line), "n", "strata").sum() == 40
     second = run("draw study.jtp --seed 2")
     assert (second["wave"], second["total"]) == (2, 160)
     assert not set(second["ids"]) & set(drawn["id"])
     assert "R will leave them out" in run("export study.jtp lab.csv")["warnings"][0]
+    assert "No unit of wave 2" in refusal(line)
