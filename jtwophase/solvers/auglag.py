@@ -148,8 +148,8 @@ def _minimize(
 ) -> _Descent:
     """Projected L-BFGS on the augmented Lagrangian, as far as this round's multipliers merit."""
     lbfgs = optax.scale_by_lbfgs(memory_size=effort.memory)
-    origin_u = _inverse_softplus(state.pi)
-    scale = reach / -jnp.expm1(-state.pi)
+    origin_odds = jnp.expm1(state.pi)
+    origin_u, scale = jnp.log(origin_odds), reach * (1 + origin_odds) / origin_odds
     inverse = jnp.where(scale > 0, 1 / scale, 0)
     floor = (_inverse_softplus(problem.lower) - origin_u) * inverse
     ceiling = (_inverse_softplus(problem.upper) - origin_u) * inverse
