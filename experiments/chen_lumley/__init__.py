@@ -1,0 +1,1 @@
+"""The tables of Chen and Lumley (2022), reproduced."""

@@ -1,0 +1,140 @@
+"""Reproduce Tables 1 to 7 of Chen and Lumley (2022), and add a unit-level raking design.
+
+Each cell reads: our mean squared error ±its Monte Carlo error (the paper's). A star marks a
+difference of more than three errors, the paper's included. The column "units" is our design.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..papers import panels, parse, parser_for, save, show, with_errors
+from . import published, studies
+from .simulation import SCALE, WILMS, pooled, rounds
+
+TABLES = (1, 2, 3, 4, 5, 6, 7)
+QUICK_TABLES = (2, 6, 7)
+REMARKS = {
+    4: "The printed IPW rows cannot be plain IPW: under SRS they grow with σ, and that estimator "
+    "never sees the surrogate. At β=0 and under SRS, first-order theory gives 8.7 for IPW, and "
+    "2.8, 4.0 and 5.0 for raking: more than the printed raking rows too.",
+    5: "The printed IPW rows cannot be plain IPW: under SRS they change with the surrogate's "
+    "accuracy, and they all but repeat the raking rows.",
+}
+
+
+def compared(results: pd.DataFrame) -> pd.DataFrame:
+    """A row per cell, with the paper's figure and the difference in standard errors."""
+    cells = pooled(results)
+    cells["paper"] = published.mean_squared_errors()
+    # A few cohorts can understate their own spread, so it is pooled over like cells.
+    relative = ((cells["error"] / cells["ours"]) ** 2).groupby(["table", "estimator", "design"])
+    cells["error"] = cells["ours"] * np.sqrt(relative.transform("mean"))
+    both = np.hypot(cells["error"] / cells["ours"], published.RELATIVE_ERROR)
+    return cells.assign(z=np.log(cells["ours"] / cells["paper"]) / both)
+
+
+def show_table(table: int, cells: pd.DataFrame) -> None:
+    paper = cells["paper"].map(" ({:.2f})".format, na_action="ignore").fillna("")
+    text = with_errors(cells["ours"], cells["error"]) + paper + np.where(cells.z.abs() > 3, "*", "")
+    rows = sorted(text.index.droplevel("design").unique(), key=lambda row: row[0])
+    frame = text.unstack("design").loc[rows, text.index.unique("design")]
+    counts = f"{cells['draws'].max():,} samples a cell, {cells['failed'].sum()} failed fits in all"
+    show(f"Table {table}: MSE × {SCALE[table]}; {counts}", frame)
+    if table in REMARKS:
+        print(REMARKS[table])
+
+
+def agreement(cells: pd.DataFrame) -> pd.DataFrame:
+    """Our figures over the paper's. The sandwich estimate of the same MSE is far less noisy."""
+    printed = cells.dropna(subset="paper")
+    ratios = printed[["ours", "sandwich"]].div(printed["paper"], axis=0)
+    groups = ratios.assign(within=printed["z"].abs() <= 3).groupby(["table", "estimator"])
+    return groups.agg(
+        cells=("within", "size"),
+        within_3_errors=("within", "sum"),
+        mean_ratio=("ours", "mean"),
+        sandwich_ratio=("sandwich", "mean"),
+    )
+
+
+def gain_of_units(results: pd.DataFrame) -> pd.DataFrame:
+    """The MSE of our design over that of IF-GR, averaged over the settings of each table."""
+    raked = results[results["estimator"] != "IPW"]
+    mse = raked.set_index(["table", "estimator", "setting", "round", "design"])["mse"].unstack()
+    means = mse.groupby(["table", "estimator", "setting"]).transform("mean")["IF-GR"]
+    by_round = mse.div(means, axis=0).groupby(["table", "estimator", "round"]).mean()
+    ratio = by_round["units"].groupby(["table", "estimator"]).mean()
+    deviations = by_round["units"] - by_round["IF-GR"].mul(ratio)
+    return pd.DataFrame({"ratio": ratio, "error": deviations.groupby(["table", "estimator"]).sem()})
+
+
+def allocations(study: studies.Study) -> pd.DataFrame:
+    """Table 6: the expected number of units in each stratum, and the paper's."""
+    columns = {}
+    for name, design in studies.designs(study).items():
+        ours = pd.Series(design.pi).groupby(study.strata).sum().map("{:.0f}".format)
+        paper = published.TABLE_6.get(name)
+        columns[name] = ours + [f" ({count})" for count in paper] if paper else ours
+    return pd.DataFrame(columns)
+
+
+def draw_agreement(cells: pd.DataFrame, folder: Path | None) -> None:
+    figure, (axes,) = panels(1, 2, height=4, sharex=True, sharey=True)
+    printed = cells.dropna(subset="paper")
+    for ax, estimator in zip(axes, ("IPW", "raking"), strict=True):
+        for table in SCALE:
+            part = printed.query("table == @table and estimator == @estimator")
+            ax.loglog(part["paper"], part["ours"], ".", label=f"Table {table}")
+        ax.axline((1, 1), (10, 10), color="grey", linewidth=1, zorder=0)
+        ax.set(title=f"Analysed by {estimator}", xlabel="The paper's MSE, as scaled there")
+    ticks = {"ticks": [0.3, 1, 3, 10], "labels": ["0.3", "1", "3", "10"]}
+    axes[0].set_xticks(**ticks)
+    axes[0].set_yticks(**ticks)
+    axes[0].set_ylabel("Ours")
+    axes[1].legend(frameon=False)
+    save(figure, folder, "chen-lumley")
+
+
+def simulated(arguments, tables: set[int], wilms: studies.Study | None) -> pd.DataFrame:
+    """Every round's results, which `--out` keeps as they come."""
+    name = f"chen-lumley-{arguments.seed}-{arguments.draws}-{''.join(map(str, sorted(tables)))}.csv"
+    path = arguments.out and arguments.out / name
+    done = [pd.read_csv(path)] if arguments.resume and path and path.is_file() else []
+    numbers = range(done[0]["round"].max() + 1 if done else 0, arguments.cohorts)
+    for found in rounds(tables, wilms, numbers, arguments.draws, arguments.seed):
+        done.append(found)
+        if path:
+            pd.concat(done).to_csv(path, index=False)
+    return pd.concat(done).query("round < @arguments.cohorts")
+
+
+def main() -> None:
+    parser = parser_for(__doc__, cohorts=8, draws=48)
+    parser.add_argument("--data", default=os.environ.get("JTWOPHASE_NWTS"), help="path of nwts.txt")
+    parser.add_argument("--only", nargs="+", type=int, choices=TABLES, help="the tables to make")
+    parser.add_argument("--resume", action="store_true", help="go on from the results in --out")
+    arguments = parse(parser)
+    tables, wilms = set(arguments.only or (QUICK_TABLES if arguments.quick else TABLES)), None
+    if tables & {6, WILMS} and not Path(arguments.data or "").is_file():
+        print("Skipped Tables 6 and 7: give --data, or set JTWOPHASE_NWTS to the path of nwts.txt.")
+        tables -= {6, WILMS}
+    elif tables & {6, WILMS}:
+        wilms = studies.wilms_tumour(arguments.data)
+    if 6 in tables:
+        show("Table 6: units per stratum (the paper's)", allocations(wilms))
+    if not (tables := tables - {6}):
+        return
+    results = simulated(arguments, tables, wilms)
+    cells = compared(results)
+    for table in sorted(tables):
+        show_table(table, cells.loc[table])
+    show("Ours over the paper's", agreement(cells))
+    show("The unit-level design's MSE over IF-GR's", gain_of_units(results))
+    draw_agreement(cells, arguments.out)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The examples of Imberg (2016), chapter 4, reproduced."""
