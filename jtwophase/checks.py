@@ -39,6 +39,13 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
     return int(value)
 
 
+def as_level(value: Any) -> float:
+    """The level of a confidence interval or region."""
+    if not 0 < as_number(value, "level") < 1:
+        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {value}.")
+    return float(value)
+
+
 def as_seed(value: Any) -> int:
     """A seed that both NumPy and JAX accept."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 0 <= value < 2**63:

@@ -61,7 +61,7 @@ class Table:
         if type(values).__module__.startswith("polars"):
             values = values.to_pandas()
         if isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):
-            series = pd.Series(values).reset_index(drop=True)
+            series = pd.Series(getattr(values, "array", values), dtype=values.dtype, copy=False)
             holds_arrays = series.dtype == object and isinstance(series[0], np.ndarray | list)
             return as_floats(series.tolist(), name) if holds_arrays else series
         array = as_floats(values, name) if np.ma.isMaskedArray(values) else np.asarray(values)
@@ -72,8 +72,9 @@ class Table:
 
     def missing(self, name: str) -> Bools:
         """Which rows lack a value in this column."""
-        cells = np.asarray(pd.isna(self.column(name))).reshape(self.n_rows, -1)
-        return np.asarray(cells.any(axis=1))
+        column = self.column(name)
+        cells = np.asarray(pd.isna(column.array if isinstance(column, pd.Series) else column))
+        return cells if cells.ndim == 1 else np.any(cells, axis=tuple(range(1, cells.ndim)))
 
     def numeric(self, name: str) -> Floats:
         """A column as float64, with NaN where a value is missing."""

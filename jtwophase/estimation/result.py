@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, Ints, as_number, as_vector
+from ..checks import Floats, Ints, as_level, as_vector
 from ..errors import InputError, listing
 from ..models.combinations import linearize
 
@@ -96,7 +96,7 @@ class Fit:
 
     def confint(self, level: float = 0.95) -> Floats:
         """Wald intervals: a row per parameter, with the lower and the upper limit."""
-        reach = NormalDist().inv_cdf((1 + _as_level(level)) / 2) * self.se
+        reach = NormalDist().inv_cdf((1 + as_level(level)) / 2) * self.se
         return np.column_stack([self.coef - reach, self.coef + reach])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -149,7 +149,7 @@ class Fit:
         if pair.coef.size != 2:
             raise InputError(f"An ellipse needs two `names`, not {pair.coef.size}.")
         angles = np.linspace(0, 2 * np.pi, 201)
-        radius = math.sqrt(-2 * math.log1p(-_as_level(level)))
+        radius = math.sqrt(-2 * math.log1p(-as_level(level)))
         circle = radius * np.column_stack([np.cos(angles), np.sin(angles)])
         return pair.coef + circle @ _root(pair.covariance)
 
@@ -179,9 +179,3 @@ def _through(jacobian: Floats, covariance: Floats) -> Floats:
     # By way of a root, so that rounding cannot leave a negative variance.
     factor = _root(covariance) @ jacobian.T
     return factor.T @ factor
-
-
-def _as_level(level: float) -> float:
-    if not 0 < as_number(level, "level") < 1:
-        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {level}.")
-    return float(level)

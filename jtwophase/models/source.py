@@ -31,7 +31,11 @@ class Source:
     @functools.cached_property
     def positions(self) -> Ints:
         """Where the rows stand in the table."""
-        return np.arange(self.table.n_rows) if self.rows is None else self.rows
+        return self._every_row if self.rows is None else self.rows
+
+    @functools.cached_property
+    def _every_row(self) -> Ints:
+        return np.arange(self.table.n_rows)
 
     def learn(self, expression: Expression) -> "Learned":
         """Set up a factor from every row that has its variables, or else from their examples.
@@ -46,7 +50,8 @@ class Source:
         self.require(names)
         gaps = {name: table.missing(name) for name in names if name in table}
         measured = [name for name in gaps if not gaps[name].all()]
-        complete = np.flatnonzero(~np.any([gaps[name] for name in measured], axis=0))
+        lacking = [gaps[name] for name in measured if gaps[name].any()]
+        complete = np.flatnonzero(~np.any(lacking, axis=0)) if lacking else self._every_row
         if not measured or not complete.size:
             measured = [name for name in names if name not in self.supplied]
             complete = np.flatnonzero(np.bincount(self.positions))
@@ -110,7 +115,9 @@ class Learned:
         if source is self.origin:
             matrix = self.factor.columns(reduced, rows=self.complete)[0]
             if source.rows is not None:
-                matrix = matrix[np.searchsorted(self.complete, source.rows)]
+                everyone = len(self.complete) == source.table.n_rows
+                rows = source.rows if everyone else np.searchsorted(self.complete, source.rows)
+                matrix = matrix[rows]
         else:
             self.factor.require_row_wise()
             matrix = self.factor.columns(reduced, self._observed(source), source.positions)[0]

@@ -118,7 +118,7 @@ def measured_values(table: Table, name: str, rows: Ints | None = None) -> Any:
         values = values.astype(values.dtype.numpy_dtype)
     if values.dtype == object:
         values = values.infer_objects()
-    if values.dtype.kind == "f" and column.hasnans:
+    if values.dtype.kind == "f" and table.missing(name).any():
         whole = (values == np.trunc(values)) & (values.abs() < 2**53)
         return values.astype(np.int64) if whole.all() else values
     return values

@@ -10,7 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..checks import Floats, as_number
+from ..checks import Floats, as_level
 from ..design.result import Design
 from ..errors import InputError
 from ..tables import Table
@@ -64,8 +64,7 @@ def _pair(of: Any, names: Sequence[str], preferred: list[str]) -> list[int]:
 def _ellipses(
     ax: Axes, centre: Floats, pair: list[int], regions: list[tuple[str, Floats, Any]], level: float
 ) -> None:
-    if not 0 < as_number(level, "level") < 1:
-        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {level}.")
+    level = as_level(level)
     radius, angle = math.sqrt(-2 * math.log1p(-level)), np.linspace(0, 2 * np.pi, 241)
     key: list[tuple[Artist, str]] = []
     for name, covariance, style in regions:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import as_count, as_number, as_seed
+from ..checks import as_count, as_level, as_seed
 from ..errors import ConvergenceError, InputError, warn
 from ..models.bound import BaseModel
 from ..models.parameters import positions
@@ -61,8 +61,7 @@ def simulate(
         out of the other measures, with a warning that gives the reasons.
     """
     reps = as_count(reps, "reps", least=2)
-    if not 0 < as_number(level, "level") < 1:
-        raise InputError(f"`level` must lie between 0 and 1, not {level}.")
+    level = as_level(level)
     strategies, analyses = as_strategies(designs), as_estimators(estimators)
     # 31 bits suit every generator that a user might seed with them.
     seeds = np.random.SeedSequence(as_seed(seed)).generate_state(2 * reps) >> 1

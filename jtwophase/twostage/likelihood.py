@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Floats, Ints, as_number
+from ..checks import Floats, Ints, as_level, as_number
 from ..errors import InputError
 from .correlation import likeliest_odds
 
@@ -124,8 +124,7 @@ def _fit_values(
 
 def normal_quantile(level: float) -> float:
     """Standard errors on each side of an interval with this coverage."""
-    if not 0 < as_number(level, "level") < 1:
-        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {level}.")
+    level = as_level(level)
     return -NormalDist().inv_cdf((1 - float(level)) / 2)
 
 
