@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from ..models.programs import body, evaluate, excerpt
 from ..models.variables import Columns
 
 
@@ -41,7 +42,7 @@ def split(
     traced = jax.make_jaxpr(functools.partial(_opened, written(*shapes), {}))(
         *jax.tree.leaves(shapes)
     )
-    jaxpr, first_drawn = traced.jaxpr, 1 + len(unit)
+    jaxpr, first_drawn = body(traced), 1 + len(unit)
     by_theta = _reached(jaxpr, jaxpr.invars[:1])
     by_draws = _reached(jaxpr, jaxpr.invars[first_drawn:])
     before = by_theta - by_draws
@@ -75,13 +76,13 @@ def split(
     return Split(early, finish(late), sum(sizes))
 
 
-def _opened(traced: core.ClosedJaxpr, joined: dict[int, Any], *arguments: Array) -> list[Array]:
+def _opened(traced: Any, joined: dict[int, Any], *arguments: Array) -> list[Array]:
     """Run a traced function with its inner `jit`s and its products of joined vectors written out.
 
     `jnp.array([1, x, z]) @ theta` would otherwise hide which part of theta meets the drawn x.
     `joined` keeps the pieces of each such vector.
     """
-    jaxpr, primitives = traced.jaxpr, core.primitives
+    jaxpr, primitives = body(traced), core.primitives
     known = dict(zip(jaxpr.constvars + jaxpr.invars, [*traced.consts, *arguments], strict=True))
 
     def read(atoms: Sequence[Any]) -> list[Any]:
@@ -171,12 +172,9 @@ def _summed_together(
 
 
 def _part(
-    traced: core.ClosedJaxpr, inputs: Sequence[Any], steps: Sequence[Any], outputs: Sequence[Any]
+    traced: Any, inputs: Sequence[Any], steps: Sequence[Any], outputs: Sequence[Any]
 ) -> Callable[..., list[Array]]:
-    whole = traced.jaxpr
-    info = whole.debug_info._replace(arg_names=None, result_paths=None)
-    part = core.Jaxpr(whole.constvars, inputs, outputs, steps, whole.effects, info)
-    return core.jaxpr_as_fun(core.ClosedJaxpr(part, traced.consts))
+    return functools.partial(evaluate, excerpt(traced, inputs, steps, outputs), *traced.consts)
 
 
 def _by_reverse_mode(late: Callable[..., Any]) -> Callable[..., Any]:

@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import Jaxpr, Literal
 
 from ..errors import InputError
-from ..models.tracing import constants_digest, explain
+from ..models.programs import body, constants_digest, evaluate, excerpt
+from ..models.tracing import explain
 
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy"),
@@ -36,13 +37,14 @@ class Traced:
     constants: list[Any]
 
     def __call__(self, *arguments: Any) -> jax.Array:
-        return jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, self.constants))(*arguments)[0]
+        return evaluate(self.program.jaxpr, *self.constants, *arguments)[0]
 
     @property
     def is_affine(self) -> bool:
         """Whether every step that touches an argument is linear, which proves convexity."""
         jaxpr = self.program.jaxpr
-        return _varying_outputs(jaxpr, [True] * len(jaxpr.invars)) is not None
+        arguments = [k >= len(self.constants) for k in range(len(jaxpr.invars))]
+        return _varying_outputs(jaxpr, arguments) is not None
 
 
 def trace(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Traced:
@@ -50,8 +52,10 @@ def trace(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Traced:
     closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(
         *(jax.ShapeDtypeStruct(shape, float) for shape in shapes)
     )
-    fingerprint = (str(closed.jaxpr), tuple(constants_digest(closed.jaxpr)))
-    return Traced(_Program(closed.jaxpr, fingerprint), list(closed.consts))
+    whole = body(closed)
+    jaxpr = excerpt(whole, whole.invars, whole.eqns, whole.outvars)
+    fingerprint = (str(jaxpr), len(closed.consts), tuple(constants_digest(jaxpr)))
+    return Traced(_Program(jaxpr, fingerprint), list(closed.consts))
 
 
 def call(function: Callable[..., Any], role: str, signature: str, *arguments: Any) -> jax.Array:
@@ -82,7 +86,7 @@ def _varying_outputs(jaxpr: Jaxpr, inputs: Sequence[bool]) -> list[bool] | None:
         name, marked = equation.primitive.name, marks(equation.invars)
         outputs: list[bool] | None = [any(marked)] * len(equation.outvars)
         if any(marked) and name == "jit":
-            outputs = _varying_outputs(equation.params["jaxpr"].jaxpr, marked)
+            outputs = _varying_outputs(body(equation.params["jaxpr"]), marked)
         elif any(marked):
             scaled = name in ("mul", "dot_general") and not all(marked)
             linear = name in _LINEAR or scaled or (name == "div" and not marked[1])

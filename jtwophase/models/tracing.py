@@ -3,7 +3,6 @@
 Log-densities and design-model functions both have the form `function(first, unit)`.
 """
 
-import hashlib
 import os
 import traceback
 from collections.abc import Callable, Iterator, Mapping
@@ -14,11 +13,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from ..checks import Floats, Ints
 from ..errors import InputError, suggestion
 from ..tables import Table
+from .programs import constants_digest
 from .variables import Columns, Variable
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
@@ -154,26 +153,6 @@ def trace(
     fingerprint = (*identity, tuple(unit.asked), str(program), tuple(constants_digest(program)))
     ready = UnitFunction(function, fingerprint, tuple(unit.reads), tuple(casts.items()))
     return ready, unit.columns, shapes
-
-
-def constants_digest(part: Any) -> Iterator[Any]:
-    """A digest of each array that a traced program holds, since its text leaves them out."""
-    if isinstance(part, ClosedJaxpr):
-        yield from constants_digest([*part.consts, part.jaxpr])
-    elif isinstance(part, Jaxpr):
-        for equation in part.eqns:
-            literals = [var.val for var in equation.invars if isinstance(var, Literal)]
-            yield from constants_digest([*literals, *equation.params.values()])
-    elif isinstance(part, list | tuple):
-        for item in part:
-            yield from constants_digest(item)
-    elif isinstance(part, jax.core.Tracer):  # closed over under the caller's `jit` or `grad`
-        yield object()
-    elif hasattr(part, "shape") and hasattr(part, "dtype") and not callable(part):
-        is_key = jnp.issubdtype(part.dtype, jax.dtypes.prng_key)
-        with jax.ensure_compile_time_eval():
-            values = np.asarray(jax.random.key_data(part) if is_key else part)
-        yield hashlib.blake2b(values.tobytes()).digest()
 
 
 def _least_casts(
