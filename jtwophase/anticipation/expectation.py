@@ -131,10 +131,17 @@ class Expectation:
         same = np.full(count, row)
         points = take_rows(self.problem.columns, same) | drawn
         model.require_finite(theta[: len(model.names)], points, same)
+        signs = [
+            f" The design model draws {name!r} as low as {values.min():.3g} there. If it must be "
+            f'positive, use jt.conditional("log({name}) ~ ...").'
+            for name, values in drawn.items()
+            if values.min() < 0
+        ]
         raise InputError(
-            f"The expected score is not finite {where}: the model overflows there. "
+            f"The expected score is not finite {where}: the model overflows or is undefined there. "
             "Check that row's data and `theta`"
             + (', or use precision="float64".' if self.plan.single else ".")
+            + "".join(signs)
         )
 
 

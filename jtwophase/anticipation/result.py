@@ -120,9 +120,8 @@ class Anticipation:
         return self._sums.sum(axis=0)
 
     def __repr__(self) -> str:
-        error = (
-            f", Monte Carlo error {self.monte_carlo_error:.1e}" if self.monte_carlo_error else ""
-        )
+        error = f", Monte Carlo error {self.monte_carlo_error:.1e}"
+        error = error if self.monte_carlo_error > np.finfo(float).eps else ""
         return f"<Anticipation of {self._cohort_size:,} units: {listing(self.names)}{error}>"
 
 

@@ -11,6 +11,7 @@ from ..checks import Floats, as_floats
 from ..devices import in_float64
 from ..errors import InputError
 from .parameters import positions
+from .tracing import explain
 
 
 class Linearized(NamedTuple):
@@ -63,7 +64,6 @@ def _differentiated(
         jacobian, values = jax.jit(jax.jacfwd(flat, has_aux=True))(theta)
     except (TypeError, KeyError, IndexError) as error:
         raise InputError(
-            "`of` must be a function of `theta`, in the model's shape, written with jax.numpy. "
-            f"It raised {type(error).__name__}: {str(error).splitlines()[0]}"
+            f"`of` {explain(error)} It is called with `theta`, in the model's shape."
         ) from error
     return Linearized(np.array(values), np.array(jacobian), tuple(labels))

@@ -108,6 +108,11 @@ def bind_design(design_model: Any, table: Table) -> BoundDesign:
             bound = bound.then(part.bind(table, bound))
         elif callable(part):
             bound = bound.then(_bind_function(part, table, bound))
+        elif isinstance(part, str):
+            raise InputError(
+                f"`design_model` needs data or guesses behind its formula. Give jt.conditional("
+                f"{part!r}, pilot), or `coef=` in place of the pilot."
+            )
         else:
             raise InputError(
                 "`design_model` must be a function (key, unit) -> dict, the result of "

@@ -1,6 +1,7 @@
 """One factor of a formula on the host: what it learns from data, and its columns for any rows."""
 
 import ast
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,8 @@ from formulaic.materializers.types import FactorValues
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..checks import Floats, Ints
-from ..errors import InputError, listing
+from ..errors import InputError, listing, warn
+from .hints import hint
 from .terms import FUNCTIONS, Expression
 from .variables import find_levels, is_categorical, levels_of
 
@@ -19,6 +21,8 @@ Values = Mapping[str, Any]
 """Complete columns of equal length, by the user's names."""
 
 _MOST_LEVELS = 2000
+_FEW_LEVELS = 5
+_NUMBER = re.compile(r"\s*[-+]?\d*[.,]?\d+\s*")
 _PLACEHOLDER = "_factor"
 _WITH_INTERCEPT = {True: f"1 + {_PLACEHOLDER}", False: f"0 + {_PLACEHOLDER}"}
 
@@ -58,7 +62,8 @@ class Factor:
                 return stateful_eval(ast.unparse(tree), scope, None, self.state, None)
         except Exception as error:
             raise InputError(
-                f"`{self.text}` in the formula cannot be evaluated. {type(error).__name__}: {error}"
+                f"`{self.text}` in the formula cannot be evaluated. "
+                f"{type(error).__name__}: {str(error).rstrip('.')}.{hint(self.text)}"
             ) from error
 
     def fingerprint(self) -> str:
@@ -84,6 +89,8 @@ class Factor:
                 f"`{self.text}` in the formula is a category with {len(seen):,} levels, such as "
                 f"{listing(seen, most=3)}. If it is meant to be a number, convert it to one."
             )
+        if not declared:
+            _doubt_levels(self.text, [level for level in seen if isinstance(level, str)])
         if isinstance(self.tree, ast.Call) and self._keeps_integers:
             for option in self.tree.keywords:
                 if option.arg == "levels":
@@ -197,6 +204,27 @@ class _FreezeSummaries(ast.NodeTransformer):
         if per_row or summary.dtype.kind not in "iuf" or not np.isfinite(summary).all():
             return node
         return ast.parse(repr(summary.astype(np.float64).tolist()), mode="eval").body
+
+
+def _doubt_levels(text: str, levels: list[str]) -> None:
+    """Warn of levels that look like slips: numbers read as text, or one word in two spellings."""
+    accept = f"If that is meant, write C({text})."
+    words = [level for level in levels if not _NUMBER.fullmatch(level)]
+    decimals = sum("." in level or "," in level for level in set(levels) - set(words))
+    if decimals > max(_FEW_LEVELS, len(words)):
+        cause = f", perhaps because of {listing(words, most=3)}" if words else ""
+        warn(
+            f"`{text}` holds numbers as text{cause}, so it counts as a category with "
+            f"{len(levels):,} levels. Convert it to numbers. {accept}"
+        )
+    spellings: dict[str, str] = {}
+    for level in levels:
+        word = level.strip()
+        # Case alone tells genotypes such as AA and Aa apart.
+        first = spellings.setdefault(word.casefold() if len(word) > 2 else word, level)
+        if first != level:
+            warn(f"`{text}` has both {first!r} and {level!r}, which count as two levels. {accept}")
+            return
 
 
 def mentioned(tree: ast.AST, variables: Mapping[str, str]) -> set[str]:

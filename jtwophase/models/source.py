@@ -12,11 +12,14 @@ from ..checks import Floats, Ints
 from ..errors import InputError, listing
 from ..tables import Table
 from .factors import Factor, Values, take_values
+from .hints import unquoted
 from .nodes import Given, Node
 from .terms import Expression
 from .tracing import UNMEASURED, require_column
 from .translation import Translation
-from .variables import Variable, find_levels, measured_values
+from .variables import Variable, find_levels, is_categorical, measured_values
+
+_FILLERS = ("", "na", "n/a", "nan", "<na>", "null", ".")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +46,17 @@ class Source:
         The same table thus gives the same knots and levels in design, imputation and fitting.
         """
         table = self.table
-        variables = expression.variables({*table.names, *self.supplied})
+        available = {*table.names, *self.supplied}
+        variables = expression.variables(available)
         if not variables:
             raise InputError(f"`{expression.text}` in the formula reads no column.")
         names = list(dict.fromkeys(variables.values()))
+        for stem in set(names) - available:
+            if column := unquoted(expression.text, stem, available):
+                raise InputError(
+                    f"Inside a function, a name with a dot needs backticks. In {expression.text}, "
+                    f"write `{column}`."
+                )
         self.require(names)
         gaps = {name: table.missing(name) for name in names if name in table}
         measured = [name for name in gaps if not gaps[name].all()]
@@ -72,6 +82,25 @@ class Source:
             if name not in self.supplied:
                 require_column(self.table, name, self.supplied)
                 self.table.require_complete([name], self.rows, self.remedy)
+                if self.rows is not None:
+                    _refuse_filler(self.table, name, self.rows)
+
+
+def _refuse_filler(table: Table, name: str, rows: Ints) -> None:
+    """Text that stands for "not measured" outside `rows` would become a level of its own."""
+    if not is_categorical(column := table.column(name)):
+        return
+    outside = pd.Series(column)[np.bincount(rows, minlength=table.n_rows) == 0]
+    filler = outside.iloc[0] if len(outside) else None
+    if (
+        isinstance(filler, str)
+        and filler.strip().casefold() in _FILLERS
+        and outside.eq(filler).all()
+    ):
+        raise InputError(
+            f"Column {name!r} of `{table.role}` holds the text {filler!r} in every row outside the "
+            "sample, which would count as a category. Make it a missing value (None) there."
+        )
 
 
 def _with_every_level(values: Any, variable: Variable) -> Any:

@@ -17,8 +17,10 @@ from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
 from ..errors import InputError
+from .hints import hint
 
 _QUOTED = re.compile(r"""`([^`]+)`|\bQ\(\s*(?:'([^']+)'|"([^"]+)")\s*\)""")
+_DISGUISE = " (reserved)"
 _LONGEST_CONSTANT = 50
 
 
@@ -143,20 +145,20 @@ def parse(formula: Any, *, with_outcome: bool) -> Terms:
     left, right = _sides(formula)
     if (left is not None) != with_outcome:
         wanted = "needs an outcome before `~`" if with_outcome else "must be a right-hand side"
-        raise InputError(f"The formula {formula!r} {wanted}, as in {example}.")
+        raise InputError(f"The formula {formula!r} {wanted}, as in {example}.{hint(formula)}")
     if left is not None and (len(left) != 1 or len(_named(left[0])) != 1):
         raise InputError(f"The formula {formula!r} must have exactly one outcome before `~`.")
     scope = callers_scope()
 
     def expression(factor: Factor) -> Expression:
         if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            return Expression.of_column(factor.expr)
-        return Expression.of_code(factor.expr, scope)
+            return Expression.of_column(_text(factor))
+        return Expression.of_code(_text(factor), scope)
 
     terms, offsets = [], []
     factors: dict[str, Expression] = {}
     for term in right:
-        parts = {factor.expr: expression(factor) for factor in _named(term)}
+        parts = {_text(factor): expression(factor) for factor in _named(term)}
         if any(part.function == "offset" for part in parts.values()):
             if len(term.factors) > 1:
                 raise InputError(f"An offset cannot be part of the interaction `{term}`.")
@@ -164,7 +166,7 @@ def parse(formula: Any, *, with_outcome: bool) -> Terms:
             continue
         scale = 1.0
         for factor in term.factors:
-            scale *= 1.0 if factor.expr in parts else _number(factor.expr)
+            scale *= 1.0 if _text(factor) in parts else _number(factor.expr)
         terms.append((scale, tuple(parts)))
         factors |= parts
     outcome = None if left is None else expression(_named(left[0])[0])
@@ -174,14 +176,23 @@ def parse(formula: Any, *, with_outcome: bool) -> Terms:
 @functools.lru_cache(maxsize=256)
 def _sides(formula: str) -> tuple[Any, Any]:
     try:
-        parsed: Any = formulaic.Formula(formula)
+        parsed: Any = formulaic.Formula(_QUOTED.sub(_disguised, formula))
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        reason = str(error).partition("\n")[0]
-        raise InputError(f"The formula {formula!r} cannot be read: {reason}") from None
+        reason = hint(formula) or " " + str(error).partition("\n")[0]
+        raise InputError(f"The formula {formula!r} cannot be read.{reason}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
     if not all(isinstance(side, formulaic.SimpleFormula | None) for side in (left, right)):
         raise InputError(f"The formula {formula!r} has several parts. Remove the `|`.")
     return left, right
+
+
+def _disguised(quoted: re.Match[str]) -> str:
+    """formulaic would hand a quoted name such as `lambda` to Python as it stands."""
+    return f"`{quoted[1]}{_DISGUISE}`" if keyword.iskeyword(quoted[1] or "") else quoted[0]
+
+
+def _text(factor: Factor) -> str:
+    return factor.expr.replace(_DISGUISE, "")
 
 
 def _named(term: Any) -> list[Factor]:

@@ -32,8 +32,9 @@ def require_column(table: Table, name: str, supplied: Mapping[str, Variable]) ->
     """Refuse a variable that is in neither the table nor a design model."""
     if name not in table:
         raise InputError(
-            f"`{table.role}` has no column {name!r}, and no design model supplies it. "
-            f"{suggestion(name, [*table.names, *supplied])}"
+            f"`{table.role}` has no column {name!r}. {suggestion(name, [*table.names, *supplied])} "
+            "If phase 2 measures it, give a design model that supplies it (to design), or add "
+            "the column, missing outside the sample (to fit)."
         )
 
 

@@ -129,7 +129,7 @@ def test_results_of_the_wrong_kind(data):
     with pytest.raises(jt.InputError, match="must return a dict"):
         bind_design(lambda key, unit: unit["x"], Table(data))
     with pytest.raises(jt.InputError, match="`design_model` must be"):
-        bind_design("x ~ z", Table(data))
+        bind_design(data, Table(data))
 
 
 def test_nan_is_traced_to_its_row_in_the_table(data):

@@ -1,0 +1,38 @@
+"""What to write in place of the R habits that a formula cannot follow."""
+
+import keyword
+import re
+from collections.abc import Container
+
+_CALLS = {
+    r"(as\.)?factor": "For a category, write C(x).",
+    "relevel": "To choose the reference level, write C(x, contr.treatment('level')).",
+    "ns|rcs|pspline|s": "For a natural spline, write cr(x, df=4, constraints='center').",
+    "ifelse": "Write np.where(test, a, b).",
+    "pmin|pmax": "Write np.minimum(a, b) or np.maximum(a, b).",
+    "sqrt|log1p|floor": "Take the function from NumPy, as in np.sqrt(x).",
+    "cut": "For groups of a number, write pd.cut(x, [0, 50, 100]), having imported pandas as pd.",
+    "cbind": "Give one row for each trial, with an outcome of 0 or 1.",
+    "Surv": 'Write jt.cox("x + z", time="years", event="died"), with the outcome as arguments.',
+    "strata|cluster|frailty|tt": "Models have no strata, clusters or time-varying terms.",
+}
+_KEYWORDS = "|".join(keyword.kwlist)
+_HABITS = {
+    **{rf"(?<![\w.])({names})\(": advice for names, advice in _CALLS.items()},
+    r"\w\([^()]*\^": "Inside a function, a power is x**2.",
+    r"[=<>][^()]*[&|][^()]*[=<>]": "Put each comparison in brackets, as in (a > 1) & (b == 2).",
+    r"\(\s*\w+\s*\|\s*\w+\s*\)": "Models have no random effects.",
+    r"(^|[~+])\s*\.\s*($|[-+])": "List the columns in place of the dot.",
+    rf"\(\s*({_KEYWORDS})\s*[,)]": "Put a name that Python reserves in backticks: log(`lambda`).",
+}
+
+
+def hint(code: str) -> str:
+    """Advice on a formula, or a part of one, that has failed: a sentence to append, or nothing."""
+    return next((f" {advice}" for habit, advice in _HABITS.items() if re.search(habit, code)), "")
+
+
+def unquoted(code: str, stem: str, columns: Container[str]) -> str | None:
+    """The column such as `flc.grp` of which Python took only the `stem` for a name in `code`."""
+    written = re.findall(rf"(?<![\w.`]){re.escape(stem)}\.[\w.]+", code)
+    return next((name for name in written if name in columns), None)
