@@ -44,7 +44,10 @@ class State(NamedTuple):
 def start(problem: Problem, guess: Array) -> State:
     focused = problem.focus(guess)
     if problem.criterion == "cost":
-        root = jnp.ones_like(diagonal(focused))
+        # A target that the lower bounds meet never binds, and any weight on it can hide the rest.
+        at_lower = problem.covariance(jnp.zeros_like(problem.cost) + problem.lower)
+        missed = diagonal(problem.focus(at_lower)) > 1
+        root = (missed | ~missed.any()).astype(guess.dtype)
     else:
         relative = focused / diagonal(focused).max(axis=1)[:, None, None]
         root = power(relative, 0.5, float(jnp.finfo(guess.dtype).eps))
