@@ -1,12 +1,12 @@
 """`anticipate` for a logistic model with one unmeasured covariate, beside hand-derived NumPy."""
 
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jtwophase as jt
+
+from .measuring import timed
 
 DRAWS, PARAMETERS = 64, 10
 _CHUNK = 256
@@ -87,16 +87,6 @@ def variances(mean, spread):
     if spread.ndim == 3:
         return (mean**2).sum(axis=0) + (spread**2).sum(axis=(0, 1))
     return (mean**2).sum(axis=0) + spread.sum(axis=0)[np.equal(*np.triu_indices(PARAMETERS))]
-
-
-def timed(work, repeats):
-    """The result, and the seconds of each run."""
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - start)
-    return result, seconds
 
 
 def run(quick: bool) -> list[dict]:

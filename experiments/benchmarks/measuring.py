@@ -1,6 +1,8 @@
-"""Time and memory."""
+"""Time, memory, and whether the R peer is there."""
 
 import resource
+import shutil
+import subprocess
 import sys
 import time
 
@@ -14,6 +16,11 @@ def timed(work, repeats):
         result = work()
         seconds.append(time.perf_counter() - start)
     return result, seconds
+
+
+def has_survey():
+    probe = ["Rscript", "-e", "library(survey)"]
+    return shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
 
 
 def peak_gigabytes():

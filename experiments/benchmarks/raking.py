@@ -1,11 +1,8 @@
 """Generalized raking against R's survey package: impute, fit to everyone, rake, fit, variance."""
 
 import json
-import shutil
 import subprocess
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +10,10 @@ import pandas as pd
 
 import jtwophase as jt
 
+from .measuring import has_survey, timed
+
 MODEL, IMPUTE, AUXILIARY = "y ~ x + z1 + z2 + z3", "x ~ proxy + z1 + z2", "proxy * y + z1 + z2 + z3"
-REPEATS = 3
+REPEATS = 5
 
 # Two routes are timed and the quicker counts. `twophase` is the usual one; its default method
 # needs an n × n matrix and is far slower. The other calibrates a one-phase design, which gives
@@ -82,8 +81,7 @@ def make_study(size: int, n: int) -> tuple[pd.DataFrame, jt.Sample]:
 
 def run_survey(cohort: pd.DataFrame, repeats: int) -> list[list]:
     """Rows of job, route, seconds and the answer; none if R or survey is absent."""
-    probe = ["Rscript", "-e", "library(survey)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+    if not has_survey():
         return []
     with tempfile.TemporaryDirectory() as folder:
         script, data = Path(folder, "raking.R"), Path(folder, "cohort.csv")
@@ -92,12 +90,6 @@ def run_survey(cohort: pd.DataFrame, repeats: int) -> list[list]:
         command = ["Rscript", str(script), str(data), MODEL, IMPUTE, AUXILIARY, str(repeats)]
         output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
     return [json.loads(line) for line in output.splitlines()]
-
-
-def _seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
 
 
 def run(quick: bool) -> list[dict]:
@@ -114,7 +106,7 @@ def run(quick: bool) -> list[dict]:
         def work(options: dict = options) -> jt.Fit:
             return jt.fit(model, cohort, sample, estimator="raking", **options)
 
-        first, ours, fit = _seconds(work), min(_seconds(work) for _ in range(REPEATS)), work()
+        fit, (first, *later) = timed(work, REPEATS + 1)
         routes = {route: seconds for name, route, seconds, _ in survey if name == job}
         for answer in (row[3] for row in survey if row[0] == job):
             coef, se = np.split(np.array(answer), 2)
@@ -127,7 +119,7 @@ def run(quick: bool) -> list[dict]:
             {
                 "work": f"Raking on {title}, N = {size:,}, n = {n:,}",
                 "peer": "R survey",
-                "ours_s": ours,
+                "ours_s": min(later),
                 "peer_s": min(routes.values(), default=None),
                 "first_call_s": first,
                 "target": 5.0,

@@ -2,7 +2,6 @@
 
 import io
 import os
-import shutil
 import subprocess
 import tempfile
 import time
@@ -13,6 +12,7 @@ import numpy as np
 import jtwophase as jt
 
 from ..wilms import MODEL, RAKING, N, read_cohort
+from .measuring import has_survey
 
 # Each peer draws nothing: it is handed its samples, and only its fits are timed.
 SCRIPT = """
@@ -48,8 +48,8 @@ seconds <- system.time(estimates <- apply(samples, 1, analyse))[["elapsed"]]
 cat(format(c(seconds, estimates), digits = 15))
 """
 PEERS = {
-    "twophase": ('R survey, twophase(method="approx")', "20x"),
-    "svydesign": ("R survey, svydesign (phase-2 variance only)", ""),
+    "twophase": ('R survey, twophase(method="approx")', 20),
+    "svydesign": ("R survey, svydesign (phase-2 variance only)", 20),
 }
 
 
@@ -68,22 +68,22 @@ def run(quick: bool) -> list[dict]:
         samples.append(design.draw(seed))
         return samples[-1]
 
-    def timed(design, reps):
+    def simulated(design, reps):
         start = time.perf_counter()
         options = {"estimators": {"raking": RAKING}, "of": "histol", "summarize": False}
         frame = jt.simulate(MODEL, cohort, design, reps=reps, seed=0, **options)
         return time.perf_counter() - start, frame["estimate"].to_numpy()
 
-    first_call, _ = timed(recorded, peer_reps)
-    seconds, estimates = timed(design, reps)
-    ours = {"ours_s": seconds, "first_call_s": first_call}
-    if not _has_survey():
+    first_call, _ = simulated(recorded, peer_reps)
+    seconds, estimates = simulated(design, reps)
+    ours = {"ours_s": seconds, "first_call_s": first_call + seconds * (1 - peer_reps / reps)}
+    if not has_survey():
         return [_row(work, **ours, note="peer skipped: R with survey is not installed")]
     rows = []
     for peer, (name, target) in PEERS.items():
         peer_seconds, *theirs = _in_r(peer, cohort, samples)
         np.testing.assert_allclose(estimates[:peer_reps], theirs, atol=1e-4)
-        note = f"R timed on {peer_reps} fits and scaled; our first call also made {peer_reps}"
+        note = f"R timed on {peer_reps} fits and scaled"
         peer_s = peer_seconds * reps / peer_reps
         rows.append(_row(work, **ours, peer=name, peer_s=peer_s, target=target, note=note))
     return rows
@@ -91,14 +91,7 @@ def run(quick: bool) -> list[dict]:
 
 def _row(work: str, **given: object) -> dict:
     blank = dict.fromkeys(["ours_s", "peer_s", "first_call_s"])
-    return {"work": work, "peer": "R survey", **blank, "target": "20x", **given}
-
-
-def _has_survey() -> bool:
-    check = ["Rscript", "-e", "library(survey)"]
-    return (
-        bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
-    )
+    return {"work": work, "peer": "R survey", **blank, "target": 20, **given}
 
 
 def _in_r(peer: str, cohort, samples: list) -> np.ndarray:
