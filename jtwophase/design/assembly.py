@@ -47,6 +47,6 @@ def assemble(
         previous=previous,
         settings=goal.settings() | settings | {"equal_probability": fraction},
         warnings=tuple(dict.fromkeys([*inherited, *(warnings or [])])),
-        _asked=(goal.function or goal.criterion, goal.of),
+        _asked=goal.asked,
         **details,
     )

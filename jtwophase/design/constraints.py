@@ -15,6 +15,7 @@ from ..solvers.problem import Constraints
 from .traced import Traced, call, trace
 
 _SIGNATURE = "two arguments: the N probabilities and the (p, p) covariance"
+_NUDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +72,18 @@ class ConstraintSet:
         self.floor, self.ceiling = np.concatenate(limits, axis=1)
 
     def for_solver(self) -> Constraints:
-        return Constraints(self.function, self.floor, self.ceiling)  # type: ignore[arg-type]
+        return Constraints._make((self.function, self.floor, self.ceiling))
 
-    def broken(self, variables: Any, covariances: Any) -> list[str]:
+    def broken(self, variables: Floats, covariances: Floats) -> list[str]:
         """A phrase for each constraint that these values miss by more than rounding."""
-        values = np.asarray(_evaluate(self.function, variables, covariances))
+        values = self._values(variables, covariances)
         nearest = np.clip(values, self.floor, self.ceiling)
-        size = np.where(nearest == 0, 1, np.abs(nearest))
+        if (values == nearest).all():
+            return []
+        # A limit of 0 says nothing of a constraint's scale, but its response to a nudge does.
+        nudge = 1 - _NUDGE * np.random.default_rng(0).random(len(variables))
+        response = self._values(variables * nudge, covariances * (1 + _NUDGE)) - values
+        size = np.fmax(np.abs(nearest), np.abs(response) / _NUDGE)
         return list(
             dict.fromkeys(
                 f"{self.labels[i]} reaches {values[i]:.6g} and must be "
@@ -86,11 +92,14 @@ class ConstraintSet:
             )
         )
 
-    def require_finite(self, variables: Any, covariances: Any) -> None:
-        values = np.asarray(_evaluate(self.function, variables, covariances))
+    def require_finite(self, variables: Floats, covariances: Floats) -> None:
+        values = self._values(variables, covariances)
         if not np.isfinite(values).all():
             label = self.labels[np.argmin(np.isfinite(values))]
             raise InputError(f"{label} is not finite for an equal-probability design.")
+
+    def _values(self, variables: Floats, covariances: Floats) -> Floats:
+        return np.asarray(_evaluate(self.function, variables, covariances))
 
 
 def as_constraints(given: Any) -> list[Constraint]:
@@ -107,13 +116,14 @@ def unmet(broken: list[str], where: str = "") -> InputError:
     """The error for constraints that the nearest design found still breaks."""
     more = f"; and {len(broken) - 6} more" if len(broken) > 6 else ""
     return InputError(
-        f"No design{where} was found that meets all constraints within the budget and the bounds. "
-        f"At the nearest, {'; '.join(broken[:6])}{more}. Relax these, or sample more units."
+        f"No design{where} was found that spends the budget within the bounds and meets all "
+        f"constraints. At the nearest, {'; '.join(broken[:6])}{more}. Relax these, or change the "
+        "number of units."
     )
 
 
 @compiled()
-def _evaluate(function: Traced, variables: Any, covariances: Any) -> jax.Array:
+def _evaluate(function: Traced, variables: jax.Array, covariances: jax.Array) -> jax.Array:
     return function(variables, covariances)
 
 
@@ -131,4 +141,6 @@ def _limits(constraint: Constraint, name: str, shape: tuple[int, ...]) -> Floats
         raise InputError(f"{name} returns shape {shape}, which its limits do not fit.") from None
     if not (limits[0] <= limits[1]).all():
         raise InputError(f"{name} has a limit that is NaN, or `lower` above `upper`.")
+    if np.isposinf(limits[0]).any() or np.isneginf(limits[1]).any():
+        raise InputError(f"{name} has an infinite limit that no value can meet.")
     return limits

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..anticipation.processes import failing_together
-from ..checks import as_choice, as_number, compact
+from ..checks import Floats, as_choice, as_number, compact
 from ..devices import in_float64
 from ..errors import InputError, warn
 from .assembly import assemble
@@ -15,8 +15,9 @@ from .goal import Goal
 from .posing import Outcome
 from .request import Request, as_bounds, as_previous, as_spending
 from .result import Design
-from .strata import Strata, design_strata
-from .units import design_units, expected_new_cost
+from .strata import Strata
+from .stratified import design_strata
+from .units import design_units
 
 
 @in_float64
@@ -95,20 +96,18 @@ def optimize(
     )
     if strata is None:
         outcome = design_units(request)
-        spent = allowed if n is not None else expected_new_cost(request, outcome.pi)
     else:
         groups = Strata.of(goal, strata)
         outcome, strata = design_strata(request, groups), groups.labels[groups.codes]
-        spent = groups.cost_per_unit(costs, previous) @ outcome.allocation
-    gap = float(np.clip(outcome.gap, 0, 1))
-    doubts = _doubts(request, outcome, gap, float(spent or 0))
+    gap = float(np.clip(np.nan_to_num(outcome.gap, nan=1), 0, 1))
+    doubts = _doubts(request, outcome, gap)
     for doubt in doubts:
         warn(doubt)
     return assemble(
         goal,
         outcome.pi,
         outcome.covariance,
-        float(spent or 0),
+        outcome.cost,
         request.waiting_cost,
         gap=gap if outcome.proven else None,
         converged=gap <= request.tol,
@@ -133,29 +132,29 @@ def _solver(solver: str, general: bool) -> str:
     return solver
 
 
-def _doubts(request: Request, outcome: Outcome, gap: float, spent: float) -> list[str]:
+def _doubts(request: Request, outcome: Outcome, gap: float) -> list[str]:
     doubts = []
     if gap > request.tol and outcome.allocation is not None:
         doubts.append(
-            f"The allocation is within {100 * gap:.2g}% of the best one in whole units, but is not "
-            f"proven to be within `tol` = {request.tol:g}. Raise `tol` to accept it."
+            f"The allocation {'is' if outcome.proven else 'seems to be'} within {100 * gap:.2g}% "
+            "of the best one in whole units, but is not proven to be within "
+            f"`tol` = {request.tol:g}. Raise `tol` to accept it."
         )
     elif gap > request.tol:
         doubts.append(
             f"The {request.solver} solver stopped after {outcome.history[-1, 0]:.0f} passes with a "
             f"gap of {gap:.2g}, above `tol` = {request.tol:g}. The design is feasible."
         )
-    spare = request.priced and spent < (request.budget or 0) * (1 - 1e-9)
-    if spare and (outcome.pi >= request.upper).all():
+    if outcome.at_upper and outcome.cost < request.budget * (1 - 1e-9):
         doubts.append(
             f"`budget` is {request.budget:,.10g}, but measuring every unit that `upper` allows "
-            f"costs only {spent:,.10g}."
+            f"costs only {outcome.cost:,.10g}."
         )
     return doubts
 
 
 def _settings(request: Request) -> dict[str, Any]:
-    def short(values: Any) -> Any:
+    def short(values: Floats) -> float | str:
         low, high = compact(values).min(), compact(values).max()
         return float(low) if low == high else f"from {low:g} to {high:g}"
 

@@ -1,9 +1,11 @@
 """Between a request and the solvers: what unit-level and stratified designs have in common."""
 
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from ..checks import Floats, Ints
 from ..contributions import Contributions
@@ -11,7 +13,7 @@ from ..errors import ConvergenceError
 from ..solvers.problem import Candidate, Problem
 from ..solvers.solve import Solution, solve
 from .constraints import ConstraintSet, unmet
-from .goal import is_semidefinite
+from .criterion import is_semidefinite
 from .request import Request
 
 
@@ -20,6 +22,10 @@ class Outcome(NamedTuple):
 
     pi: Floats
     covariance: Floats
+    cost: float
+    """Of the new units."""
+    at_upper: bool
+    """Whether it takes all that the upper bounds allow."""
     gap: float
     proven: bool
     """If not, `gap` measures only the distance from a stationary point."""
@@ -27,9 +33,58 @@ class Outcome(NamedTuple):
     allocation: Ints | None = None
 
 
-class Posed(NamedTuple):
-    problem: Any
+@dataclass(frozen=True)
+class Posed:
+    """A request, with the problem that stands for it."""
+
+    request: Request
+    problem: Problem
     constraints: ConstraintSet | None
+
+    def with_numbers(self, **numbers: float) -> "Posed":
+        """With another `budget` or `tol`, which compiles nothing."""
+        leaves: dict[str, Any] = {name: np.float64(value) for name, value in numbers.items()}
+        return replace(self, problem=replace(self.problem, **leaves))
+
+    def solve(self) -> Solution:
+        """Solve, and refuse a result that is not feasible."""
+        request, goal, scale = self.request, self.request.goal, None
+        if request.precision == "float32":
+            scale = np.sqrt(np.diagonal(goal.phase1, axis1=1, axis2=2) / goal.units)
+            scale = np.where(scale > 0, scale, 1)
+        guess: Any = goal.equal_covariance(request.equal_fraction or 1.0)
+        solution = solve(self.problem, guess, request.solver, scale)
+        if np.isfinite(np.asarray(solution.best.gap)):
+            return solution
+        broken = self.broken(solution.best.pi, solution.best.covariance)
+        if broken and self.constraints:
+            raise unmet(broken)
+        raise ConvergenceError(
+            f"The {request.solver} solver found no feasible design with a finite criterion"
+            f"{''.join(f'; {phrase}' for phrase in broken)}. "
+            "Rescale the parameters, or try the other solver."
+        )
+
+    def broken(self, pi: Array | Floats, covariance: Array | Floats) -> list[str]:
+        """A phrase for each constraint and each target that a design misses."""
+        targets, covariance = self.request.targets, np.asarray(covariance)
+        broken = self.constraints.broken(np.asarray(pi), covariance) if self.constraints else []
+        return broken + (targets.missed(covariance) if targets else [])
+
+    def is_proven(self, best: Candidate, stratified: bool) -> bool:
+        """Whether the gap is a bound: always, but for a user's function not known to be convex."""
+        request, goal = self.request, self.request.goal
+        covariance, slopes = jax.device_get((best.covariance, best.constraint_sensitivity))
+        if goal.custom is not None and request.targets is None:
+            # Between whole numbers the bound takes many tangents, and checks the premises at one.
+            convex = request.convex and not stratified
+            in_logs = stratified or len(goal.scenarios) > 1
+            if not goal.custom.is_certifiable(goal.focus(covariance), convex, in_logs):
+                return False
+        if self.constraints is None:
+            return True
+        is_convex = request.convex or self.constraints.function.is_affine
+        return is_convex and all(map(is_semidefinite, slopes, covariance))
 
 
 def pose(
@@ -38,7 +93,7 @@ def pose(
     offset: Floats,
     vectors: tuple[Any, Any, Any],
     budget: float,
-    units: Ints | None,
+    units: Ints | None = None,
 ) -> Posed:
     """The solver's problem. `vectors` are the padded cost, lower bounds and upper bounds.
 
@@ -47,61 +102,17 @@ def pose(
     goal, targets, constraints = request.goal, request.targets, None
     if request.constraints:
         units = np.arange(goal.local_units) if units is None else units
-        constraints = ConstraintSet(request.constraints, units, len(vectors[0]), offset.shape)
-        fraction = request.equal_fraction or 1.0
-        constraints.require_finite(
-            np.full(len(vectors[0]), fraction), goal.equal_covariance(fraction)
-        )
-    leaves: list[Any] = [offset, (targets or goal).combinations, *vectors]
-    leaves += [np.float64(budget), np.float64(request.tol)]
+        length, fraction = len(vectors[0]), request.equal_fraction or 1.0
+        constraints = ConstraintSet(request.constraints, units, length, offset.shape)
+        constraints.require_finite(np.full(length, fraction), goal.equal_covariance(fraction))
+    arrays: dict[str, Any] = dict(zip(("cost", "lower", "upper"), vectors, strict=True))
+    arrays |= {"offset": offset, "combinations": (targets or goal).combinations}
+    arrays |= {"budget": np.float64(budget), "tol": np.float64(request.tol)}
     problem = Problem(
-        contributions,
-        *leaves,
-        criterion="cost" if targets else goal.kind,  # type: ignore[misc]
-        custom=None if targets else goal.log_criterion(),
-        constraints=constraints and constraints.for_solver(),
+        contributions=contributions,
+        criterion="cost" if targets else goal.kind,
+        custom=goal.custom.for_solver() if goal.custom and not targets else None,
+        constraints=constraints.for_solver() if constraints else None,
+        **arrays,
     )
-    return Posed(problem, constraints)
-
-
-def run(request: Request, posed: Posed) -> Solution:
-    """Solve, and refuse a result that is not feasible."""
-    goal, scale = request.goal, None
-    if request.precision == "float32":
-        scale = np.sqrt(np.diagonal(goal.phase1, axis1=1, axis2=2) / goal.units)
-        scale = np.where(scale > 0, scale, 1)
-    guess = goal.equal_covariance(request.equal_fraction or 1.0)
-    solution = solve(posed.problem, guess, request.solver, scale)
-    best = solution.best
-    if np.isfinite(np.asarray(best.gap)):
-        return solution
-    broken = posed.constraints.broken(best.pi, best.covariance) if posed.constraints else []
-    if request.targets:
-        ratios = request.targets.ratios(np.asarray(best.covariance))
-        broken += [
-            f"the standard error of {label!r} reaches {se * ratio**0.5:.6g} and must be {se:.6g}"
-            for label, se, ratio in zip(
-                request.targets.labels, request.targets.se, ratios, strict=True
-            )
-            if ratio > 1
-        ]
-    if broken and posed.constraints:
-        raise unmet(broken)
-    raise ConvergenceError(
-        f"The {request.solver} solver found no feasible design with a finite criterion. "
-        f"{'; '.join(broken)}{'. ' * bool(broken)}Rescale the parameters, or try the other solver."
-    )
-
-
-def is_proven(request: Request, posed: Posed, best: Candidate, stratified: bool) -> bool:
-    """Whether the gap is a bound: always, but for a user's function not known to be convex."""
-    goal = request.goal
-    covariance, slopes = jax.device_get((best.covariance, best.constraint_sensitivity))
-    # Between whole numbers the bound takes many tangents, and checks the premises at one.
-    convex, pooled = request.convex and not stratified, stratified or len(goal.scenarios) > 1
-    if not request.targets and not goal.is_certifiable(covariance, convex, pooled):
-        return False
-    if posed.constraints is None:
-        return True
-    is_convex = request.convex or posed.constraints.function.is_affine
-    return is_convex and all(map(is_semidefinite, slopes, covariance))
+    return Posed(request, problem, constraints)

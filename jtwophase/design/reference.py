@@ -3,11 +3,19 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from ..checks import Floats
 from ..sampling.sample import Sample
 from .goal import Goal
 
 _MOST_ODDS = 1e12
+
+
+def entry_rates(previous: Sample) -> Floats:
+    """A unit's chance of entering the next wave, for each 1 that is added to its probability."""
+    waiting = ~previous.selected & (previous.pi < 1)
+    return np.divide(1, 1 - previous.pi, out=np.zeros(waiting.size), where=waiting)
 
 
 def equal_covariance(goal: Goal, fraction: float, previous: Sample | None) -> Floats:

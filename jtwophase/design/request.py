@@ -6,40 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Floats, as_number, as_probabilities, as_vector, compact, require_each
 from ..anticipation.processes import total as over_processes
+from ..checks import Floats, as_number, as_probabilities, as_vector, compact, require_each
 from ..errors import InputError
 from ..sampling.sample import Sample
 from .constraints import Constraint
 from .goal import Goal
-from .reference import fraction_that_reaches
+from .reference import entry_rates, fraction_that_reaches
+from .targets import Targets, as_targets
 
 DEFAULT_LOWER = 0.01
 """As a share of the equal-probability design's probability."""
-
-
-@dataclass(frozen=True)
-class Targets:
-    """Standard errors to reach. The rows are scaled so that each target is a variance of 1."""
-
-    combinations: Floats
-    labels: list[str]
-    se: Floats
-
-    def ratios(self, covariance: Floats) -> Floats:
-        """Each variance over its target, in the worst scenario."""
-        rows = self.combinations
-        return np.einsum("sqi,sij,sqj->sq", rows, covariance, rows).max(axis=0)
-
-    def require_reachable(self, best: Floats, everyone: bool) -> None:
-        ratios = self.ratios(best)
-        worst = int(np.argmax(ratios))
-        if ratios[worst] > 1 + 1e-12:
-            limit = "measuring everyone" if everyone else "measuring all that `upper` allows"
-            raise InputError(
-                f"`target_se` asks for {self.se[worst]:.6g} for {self.labels[worst]!r}, but even "
-                f"{limit} gives {self.se[worst] * np.sqrt(ratios[worst]):.6g}."
-            )
 
 
 @dataclass(frozen=True)
@@ -50,8 +27,8 @@ class Request:
     cost: Floats
     priced: bool
     """Whether `cost` was given. If not, the budget is a number of units."""
-    budget: float | None
-    """What the new units may cost."""
+    budget: float
+    """What the new units may cost: 0 with `targets`, which take its place."""
     targets: Targets | None
     lower: Floats | None
     upper: Floats
@@ -70,14 +47,25 @@ class Request:
     @cached_property
     def equal_fraction(self) -> float:
         """The one probability for all waiting units that spends the budget or meets the targets."""
-        if self.budget is not None:
+        if (targets := self.targets) is None:
             return min(self.budget / self.waiting_cost, 1.0)
-        ratios = self.targets.ratios  # type: ignore[union-attr]
-        return fraction_that_reaches(lambda v: ratios(v).max() - 1, self.goal, self.previous, 0.1)
+        return fraction_that_reaches(
+            lambda covariance: targets.ratios(covariance).max() - 1, self.goal, self.previous, 0.1
+        )
+
+    def cost_of(self, pi: Floats) -> float:
+        """The expected cost of all waves, as seen before the first."""
+        return total(np.broadcast_to(compact(self.cost) * compact(pi), pi.shape))
+
+    def new_cost(self, pi: Floats) -> float:
+        """The expected cost of the wave that raises the probabilities to `pi`."""
+        if self.previous is None:
+            return self.cost_of(pi)
+        return total(self.cost * entry_rates(self.previous) * (pi - self.previous.pi))
 
     def require_affordable(self, least: float, most: float, remedy: str = "") -> float:
         """The budget, once it is known to lie between what the bounds cost."""
-        budget = float(self.budget or 0)
+        budget = self.budget
         asked = f"`{'budget' if self.priced else 'n'}` is {budget:,.10g}"
         verb = "cost" if self.priced else "sum to"
         if budget < least * (1 - 1e-12):
@@ -89,7 +77,9 @@ class Request:
             raise InputError(
                 f"{asked}, but the upper bounds sum to {most:,.10g}. Reduce it, or raise `upper`."
             )
-        return min(max(budget, least), most)
+        if budget >= most * (1 - 1e-14):  # the sum that gave `most` has rounding errors
+            return most
+        return max(budget, least)
 
 
 def total(values: Floats) -> float:
@@ -100,7 +90,7 @@ def total(values: Floats) -> float:
 
 def as_spending(
     goal: Goal, previous: Sample | None, n: Any, cost: Any, budget: Any, target_se: Any
-) -> tuple[Floats, float | None, Targets | None]:
+) -> tuple[Floats, float, Targets | None]:
     """The cost of each unit, and either the budget or the targets."""
     if sum(given is not None for given in (n, budget, target_se)) != 1:
         raise InputError("Give exactly one of `n`, `budget` (with `cost`) and `target_se`.")
@@ -119,16 +109,19 @@ def as_spending(
     if cost is not None and not total(costs if previous is None else costs[~previous.selected]):
         raise InputError("`cost` is 0 for every unit that is left, so all can be measured.")
     if target_se is not None:
-        rows, labels, se = goal.targets(target_se)
-        return costs, None, Targets(rows / se[:, None], labels, se)
+        return costs, 0.0, as_targets(goal, target_se)
     if budget is not None:
         return costs, as_number(budget, "budget", positive=True), None
+    return costs, as_sample_size(n, waiting), None
+
+
+def as_sample_size(n: Any, waiting: int) -> float:
     if not 0 < as_number(n, "n") <= waiting:
         raise InputError(
             f"`n` is {n:,}, but must be positive and at most the {waiting:,} units "
             "that are there to be sampled."
         )
-    return costs, float(n), None
+    return float(n)
 
 
 def as_bounds(goal: Goal, lower: Any, upper: Any) -> tuple[Floats | None, Floats]:

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..sampling.draw import prepare_wave
 from ..sampling.sample import Sample
 from .goal import Goal
-from .reference import equal_covariance
+from .reference import entry_rates, equal_covariance
 from .strata import Strata
 
 
@@ -82,9 +82,7 @@ class Design:
             return float(self.allocation.sum())
         if self.previous is None:
             return round(float(self.pi.sum()), 6)
-        waiting = ~self.previous.selected & (self.previous.pi < 1)
-        earlier = self.previous.pi[waiting]
-        return round(float(np.sum((self.pi[waiting] - earlier) / (1 - earlier))), 6)
+        return round(float(entry_rates(self.previous) @ (self.pi - self.previous.pi)), 6)
 
     def summary(self) -> pd.DataFrame:
         """Anticipated standard errors, of each parameter and of any function that `of` gave.
@@ -127,11 +125,7 @@ class Design:
             raise InputError(
                 f"The design has {len(self.pi):,} units, but `anticipated` {goal.local_units:,}."
             )
-        if self.strata is None:
-            covariance = goal.covariance(self.pi)
-        else:
-            strata = Strata.of(goal, self.strata)
-            covariance = strata.covariance(np.bincount(strata.codes, self.pi))
+        covariance = self._covariance_under(goal)
         equal = equal_covariance(goal, self.settings["equal_probability"], self.previous)
         ratios = np.exp(goal.log_values(equal) - goal.log_values(covariance))
         return ratios if isinstance(anticipated, list | tuple) else float(ratios[0])
@@ -175,6 +169,15 @@ class Design:
             previous=self.previous,
             estimator=self.estimator,
         )
+
+    def _covariance_under(self, goal: Goal) -> Floats:
+        if self.strata is not None:
+            strata = Strata.of(goal, self.strata)
+        elif self.settings.get("kind") == "simple":
+            strata = Strata.whole(goal)
+        else:
+            return goal.covariance(self.pi)
+        return strata.covariance(np.bincount(strata.codes, self.pi))
 
     def _stored_of(self) -> Any:
         rows = self.settings.get("combinations")

@@ -1,159 +1,145 @@
 """From the best real-valued allocation to the best whole numbers, with a proof.
 
-The method is outer approximation. Tangents to the criterion and the constraints, at each
-allocation tried, make a mixed-integer linear program that nowhere overestimates the problem. Its
-solution is the next allocation to try, and its bound is the proof.
-
-The tangents are taken in log y_g, with y_g = 1/π_g − 1/N_g. The covariance is a matrix ⪰ 0 plus
-Σ A_g y_g, so every log criterion is convex in log y, which in turn is convex in n_g.
+The method is branch and bound. Tangents at the allocations tried so far give a linear program that
+bounds the objective within a box of totals, and whose solution is the next allocation to try. The
+least bound of the boxes still open holds for all allocations, so the search may stop at any time.
+It stops after a fixed amount of work, not of time, and so ends the same way on every machine.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..checks import Floats, Ints
-from ..compilation import compiled
 from ..progress import progress
-from ..sampling.whole_numbers import best_totals, spendable
-from ..solvers.criteria import minorant, objective
-from ..solvers.lagrangian import rows
-from ..solvers.problem import Candidate, Problem
+from ..solvers.problem import Candidate
 from .constraints import unmet
-from .integer_program import IntegerProgram, Tangent
+from .counts import ROUNDING, Counts
+from .cuts import Cuts, joined, relax
 from .posing import Posed
+from .tangents import Tangents, Trial
 
-_MOST_ROUNDS = 40
-_FEW_STRATA = 40
-"""With more, the search is cut short: the loss is then tiny, and the programs are slow."""
-
-
-class Counts(NamedTuple):
-    """What limits each stratum's total over all waves."""
-
-    sizes: Ints
-    fewest: Ints
-    most: Ints
-    cost: Floats
-    budget: float | None
-    exact: bool
-    """Whether the whole budget must be spent, as when it is a number of units."""
-
-    def best_for(self, traces: Floats) -> tuple[Ints, float]:
-        """The totals that minimize Σ traces_g / π_g, and the most that others could gain."""
-        weights = np.maximum(traces, 0) * self.sizes
-        # Strata that do not vary share, by size, what the others cannot absorb.
-        weights = np.maximum(weights, 1e-20 * weights.max() * (self.sizes / self.sizes.sum()) ** 2)
-        cost = None if self.exact else np.where(self.cost > 0, self.cost, 1e-300)
-        totals, bound = best_totals(weights, self.fewest, self.most, self.budget or 0, cost)
-        return totals, max(float(np.sum(weights / totals)) - bound, 0)
-
-    def allows(self, totals: Ints) -> bool:
-        if self.exact:
-            return totals.sum() == self.budget
-        return self.budget is None or self.cost @ totals <= spendable(self.budget)
+_FEW_STRATA = 25
+_WORK_FOR_FEW = 4_000_000
+"""In coefficients of linear programs: a few seconds' worth, which mostly closes the gap."""
+_WORK_FOR_MANY = 1_000_000
+"""More would gain little. This applies only once an allocation is feasible."""
+_WORK_PER_BOX = 6_000
+_SPARE_CUTS = 30
 
 
-class _Trial(NamedTuple):
-    totals: Ints
-    objective: float
-    broken: list[str]
+class _Box(NamedTuple):
+    bound: float
+    low: Ints
+    high: Ints
 
 
 def round_design(posed: Posed, relaxed: Candidate, counts: Counts) -> tuple[Ints, float]:
     """The best whole-number totals found, and a bound on their relative loss."""
-    problem, strata = posed.problem, len(counts.sizes)
-    real = np.asarray(relaxed.pi)[:strata] * counts.sizes
-    _, criterion, constraints = _tangents(problem, real, counts, relaxed.density)
-    program = IntegerProgram(counts, real, minimize_cost=counts.budget is None)
-    program.add(real, criterion, constraints)
-    trials: dict[bytes, _Trial] = {}
-
-    def attempt(totals: Ints) -> bool:
-        if (key := totals.tobytes()) in trials:
-            return False
-        value, criterion, constraints = _tangents(problem, totals, counts, None)
-        program.add(totals, criterion, constraints)
-        trials[key] = _Trial(totals, value, _broken(posed, totals, counts, constraints))
-        return True
-
-    def best() -> _Trial:
-        return min(trials.values(), key=lambda trial: (len(trial.broken), trial.objective))
-
-    if counts.budget is None:
-        attempt(np.clip(np.ceil(real - 1e-9).astype(np.int64), counts.fewest, counts.most))
-    else:
-        attempt(counts.best_for(real**2 / counts.sizes * np.maximum(counts.cost, 1e-9))[0])
-    bound, few = -math.inf, strata <= _FEW_STRATA
+    search = _Search(posed, relaxed, counts)
     with progress("Rounding to whole units") as show:
-        for round_ in range(_MOST_ROUNDS):
-            needs_search = few or bool(best().broken) or counts.budget is None
-            totals, lowest = program.solve(whole=needs_search)
-            bound = max(bound, lowest)
-            is_new = totals is not None and attempt(totals)
-            show(f"round {round_ + 1}, gap {best().objective - bound:.1e}")
-            done = not best().broken and (not few or best().objective - bound <= problem.tol / 2)
-            if done or not is_new:
-                break
-    if best().broken:
-        raise unmet(best().broken, " with whole numbers of units")
-    return best().totals, best().objective - bound
+        while search.boxes and search.gap > posed.problem.tol and not search.exhausted:
+            search.step()
+            show(f"gap {search.gap:.1e}")
+    if search.broken:
+        raise unmet(search.broken, " with whole numbers of units")
+    return search.best.totals.astype(np.int64), search.gap
 
 
-def _padded(problem: Problem, totals: Any, counts: Counts) -> Floats:
-    pi = np.ones(len(problem.cost))
-    pi[: len(totals)] = totals / counts.sizes
-    return pi
+class _Search:
+    """`best` is the best allocation so far, and `broken` what it fails to meet, if anything."""
+
+    def __init__(self, posed: Posed, relaxed: Candidate, counts: Counts) -> None:
+        self._counts, self._tangents = counts, Tangents(posed, counts)
+        real = np.asarray(relaxed.pi)[: len(counts.sizes)] * counts.sizes
+        real = np.clip(real, counts.fewest, counts.most)
+        self._centre = np.rint(real).astype(np.int64)
+        at_real = self._tangents.at(real, relaxed.density).cuts
+        self._lasting = joined(self._tangents.budget_cuts(), at_real)
+        self.best = self._tangents.at(_first_guess(real, counts))
+        self.broken = self._tangents.broken(self.best)
+        self._spare: Cuts = self.best.cuts
+        self.boxes = [_Box(-math.inf, counts.fewest, counts.most)]
+        self._work = 0
+
+    @property
+    def gap(self) -> float:
+        if self.broken:
+            return math.inf
+        return max([0, *(self.best.objective - box.bound for box in self.boxes)])
+
+    @property
+    def exhausted(self) -> bool:
+        persist = self.broken or len(self._centre) <= _FEW_STRATA
+        return self._work > (_WORK_FOR_FEW if persist else _WORK_FOR_MANY)
+
+    def step(self) -> None:
+        """Bound one box anew, and split it unless that alone made headway."""
+        self._work += _WORK_PER_BOX
+        # Depth first finds a feasible allocation, and then the least bound first closes the gap.
+        box = self.boxes.pop(-1 if self.broken else np.argmin([box.bound for box in self.boxes]))
+        if (box.low == box.high).all():
+            self._consider(self._tangents.at(box.low))
+            return
+        totals, bound = self._relax(box)
+        if bound >= (math.inf if self.broken else self.best.objective):
+            return
+        whole = self._counts.rounded(totals)
+        self._learn(self._consider(self._tangents.at(whole)))
+        if np.abs(totals - whole).max() > ROUNDING:
+            self._learn(self._tangents.at(totals))
+        headway = bound - box.bound >= 0.1 * abs(self.best.objective - box.bound) > 0
+        box = box._replace(bound=bound)
+        self.boxes += [box] if headway else _split(box, totals, self._centre)
+
+    def _relax(self, box: _Box) -> tuple[Floats, float]:
+        cuts, centre = joined(self._lasting, self._spare), np.clip(self._centre, box.low, box.high)
+        totals, bound, binding, size = relax(cuts, self._counts.sizes, centre, box.low, box.high)
+        self._work += size
+        idle = ~binding[len(self._lasting.constant) :]
+        kept = max(_SPARE_CUTS, 2 * np.sum(~idle))
+        self._spare = self._spare.rows(np.argsort(idle, kind="stable")[:kept])
+        return totals, max(self._tangents.least_objective(bound), box.bound)
+
+    def _learn(self, trial: Trial) -> None:
+        """Keep the cuts that tell something new. A linear function's are the same everywhere."""
+        known = joined(self._lasting, self._spare)
+        values, known_values = (c.at(trial.totals, self._counts.sizes) for c in (trial.cuts, known))
+        claimed = known_values[known.on_objective].max()
+        cuts_off = values > np.where(trial.cuts.on_objective, claimed + 1e-13 * abs(claimed), 0)
+        seen = {weights.tobytes() for weights in known.weights}
+        is_new = np.array([weights.tobytes() not in seen for weights in trial.cuts.weights], bool)
+        self._spare = joined(trial.cuts.rows(cuts_off & is_new), self._spare)
+
+    def _consider(self, trial: Trial) -> Trial:
+        if self.broken or trial.objective < self.best.objective:
+            broken = self._tangents.broken(trial)
+            if (len(broken), trial.objective) < (len(self.broken), self.best.objective):
+                self.best, self.broken = trial, broken
+        return trial
 
 
-def _tangents(
-    problem: Problem, totals: Any, counts: Counts, density: Any
-) -> tuple[float, Tangent, Tangent]:
-    pi, strata = _padded(problem, totals, counts), len(totals)
-    given = density is not None
-    density = np.asarray(density) if given else problem.focus(problem.offset)
-    value, *tangents = jax.device_get(_linearize(problem, pi, density, given))
-    criterion, constraints = (
-        Tangent(values, direct[:, :strata], traces[:, :strata], floor, ceiling)
-        for values, direct, traces, floor, ceiling in tangents
-    )
-    return float(value), criterion, constraints
+def _first_guess(real: Floats, counts: Counts) -> Ints:
+    if math.isinf(counts.budget):
+        return counts.rounded(real)
+    # These traces have `real` as their optimum in real numbers.
+    return counts.best_for(real**2 / counts.sizes * np.maximum(counts.cost, 1e-9))[0]
 
 
-@compiled()
-def _linearize(problem: Problem, pi: Any, density: Any, given: Any) -> tuple[Any, ...]:
-    covariance = problem.covariance(pi)
-    leading = jnp.linalg.eigh(problem.focus(covariance))[1][..., -1:]
-    density = jnp.where(given, density, leading @ leading.mT)
+def _split(box: _Box, totals: Floats, centre: Ints) -> list[_Box]:
+    """Two boxes, with the one nearer to `totals` last.
 
-    def tangent(function: Any, floor: Any, ceiling: Any) -> tuple[Any, ...]:
-        direct, slopes = jax.jacrev(function, argnums=(0, 1))(pi, covariance)
-        return function(pi, covariance), direct, jax.vmap(problem.traces)(slopes), floor, ceiling
-
-    others = slice(problem.criterion != "cost", None)
-    _, floor, ceiling = rows(problem, pi, covariance)
-    return (
-        objective(problem, pi, covariance),
-        tangent(lambda *at: minorant(problem, *at, density)[None], None, None),
-        tangent(lambda *at: rows(problem, *at)[0][others], floor[others], ceiling[others]),
-    )
-
-
-def _broken(posed: Posed, totals: Ints, counts: Counts, constraints: Tangent) -> list[str]:
-    problem = posed.problem
-    broken = [] if counts.allows(totals) else ["the budget is missed"]
-    if problem.criterion == "cost":
-        targets = math.prod(problem.combinations.shape[:2])
-        broken += ["a standard error misses its target"] * bool(
-            (constraints.values[:targets] > 1 + 1e-12).any()
-        )
-    if posed.constraints is not None:
-        pi = _padded(problem, totals, counts)
-        broken += posed.constraints.broken(pi, _covariance(problem, pi))
-    return broken
-
-
-_covariance = compiled()(Problem.covariance)
+    The stratum is the least whole one or, if all are whole, the farthest from the centre, where
+    the linear program is least exact.
+    """
+    centre = np.clip(centre, box.low, box.high)
+    broken_off = np.abs(totals - np.rint(totals))
+    urgency = broken_off if broken_off.max() > 1e-6 else np.abs(totals - centre)
+    stratum = np.argmax(np.where(box.low < box.high, urgency, -1))
+    inwards = 1e-6 * np.sign(centre[stratum] - totals[stratum])
+    last = np.clip(math.floor(totals[stratum] + inwards), box.low[stratum], box.high[stratum] - 1)
+    high, low = box.high.copy(), box.low.copy()
+    high[stratum], low[stratum] = last, last + 1
+    halves = [box._replace(high=high), box._replace(low=low)]
+    return halves if totals[stratum] > last + 0.5 else halves[::-1]

@@ -4,14 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Floats, Ints, as_choice, as_count, as_probabilities, as_vector, require_each
+from ..checks import (
+    Floats,
+    Ints,
+    as_choice,
+    as_count,
+    as_number,
+    as_probabilities,
+    as_vector,
+    require_each,
+)
 from ..devices import in_float64
 from ..errors import InputError, listing
 from ..sampling.allocation import allocate
 from ..sampling.whole_numbers import best_totals
 from .assembly import assemble
 from .goal import Goal
-from .request import as_spending, total
+from .request import as_sample_size, total
 from .result import Design
 from .strata import Strata
 
@@ -57,16 +66,18 @@ def standard_design(
     goal.require_informative()
     _require_arguments(kind, n=n, strata=strata, cases=cases, pi=pi)
     if n is not None:
-        as_spending(goal, None, n, None, None, None)
+        as_sample_size(n, goal.units)
     settings: dict[str, Any] = {"kind": kind}
     details: dict[str, Any] = {}
-    if kind in ("simple", "bernoulli"):
-        fraction = (as_count(n, "n") if kind == "simple" else float(n or 0)) / goal.units
-        pi, covariance = np.full(goal.local_units, fraction), goal.equal_covariance(fraction)
-        if kind == "simple":
-            covariance = Strata.of(goal, np.zeros(goal.units)).covariance(n)
-        else:
-            settings["method"] = "poisson"
+    if kind == "simple":
+        pi = np.full(goal.local_units, as_count(n, "n") / goal.units)
+        covariance = Strata.whole(goal).covariance(np.array([n]))
+    elif kind == "bernoulli":
+        pi, settings["method"] = (
+            np.full(goal.local_units, as_number(n, "n") / goal.units),
+            "poisson",
+        )
+        covariance = goal.equal_covariance(pi[0])
     elif kind == "given" and strata is None:
         pi = np.array(as_probabilities(pi, "pi", goal.local_units))
         covariance = goal.covariance(pi)
@@ -101,7 +112,7 @@ def _require_arguments(kind: str, **arguments: Any) -> None:
 def _stratified(
     goal: Goal, kind: str, n: Any, strata: Any, cases: Any, pi: Any
 ) -> tuple[Strata, Ints]:
-    groups = Strata.of(goal, np.zeros(goal.units, int) if strata is None else strata)
+    groups = Strata.whole(goal) if strata is None else Strata.of(goal, strata)
     if kind == "case_control":
         return _case_control(groups, cases, n, stratified=strata is not None)
     if kind == "given":

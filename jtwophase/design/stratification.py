@@ -48,7 +48,12 @@ def optimal_strata(
     count, goal = as_count(count, "count"), Goal(anticipated, criterion, of, estimator)
     if as_count(n, "n") < 2 * count:
         raise InputError(f"`n` is {n}, but {count} strata need at least {2 * count} units.")
-    options: Any = {"criterion": criterion, "of": of, "estimator": estimator, "tol": 1e-4}
+    options: dict[str, Any] = {
+        "criterion": criterion,
+        "of": of,
+        "estimator": estimator,
+        "tol": 1e-4,
+    }
     best = optimize(anticipated, n, **options)
     means, noise = _features(goal, best.pi)
     total, zero = noise + (means**2).sum(axis=1), np.zeros(len(noise))
@@ -73,12 +78,31 @@ def _features(goal: Goal, pi: Floats) -> tuple[Floats, Floats]:
     """Each unit's expected influence and its variance, weighted as the criterion weighs them."""
     means, noise = [np.zeros((len(pi), 0))], np.zeros(len(pi))
     covariances = goal.covariance(pi)
-    for each, root in zip(goal.scenarios, goal.gradient_roots(covariances), strict=True):
+    for each, root in zip(goal.scenarios, _gradient_roots(goal, covariances), strict=True):
         if goal.estimator == "ipw":
             means.append(each.mean @ root)
         if each._spread_part is not None:
             noise += host_traces(each._spread_part[: len(pi)], root @ root.T)
     return np.hstack(means), np.maximum(noise, 0)
+
+
+def _gradient_roots(goal: Goal, covariances: Floats) -> list[Floats]:
+    """For each scenario, R such that R Rᵀ is about the log criterion's gradient in V."""
+    focused = goal.focus(covariances)
+    if goal.kind == "D":
+        roots = np.linalg.inv(np.linalg.cholesky(focused)).mT
+    else:
+        if goal.custom is not None:
+            slopes = goal.custom.values_and_slopes(focused)[1]
+        else:  # E has no gradient at its optimum, so that of a high power mean stands in
+            relative = focused / focused.max(axis=(1, 2), keepdims=True)
+            slopes = np.linalg.matrix_power(relative, 4 if goal.kind == "E" else 0)
+        values, vectors = np.linalg.eigh(slopes + slopes.mT)
+        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    return [
+        rows.T @ root / np.sqrt(np.vdot(root, each @ root))
+        for rows, root, each in zip(goal.combinations, roots, focused, strict=True)
+    ]
 
 
 def _best_bands(key: Floats, mean: Floats, square: Floats, count: int) -> Ints:

@@ -164,6 +164,8 @@ def test_float32_passes_end_with_a_float64_certificate(criterion, solver):
     h = 1e-25 * influence("isotropic", 300, 3)
     options = {"criterion": criterion, "solver": solver}
     single = jt.optimize(anticipation(h), 40, precision="float32", **options)
-    np.testing.assert_allclose(single.covariance, (h / single.pi[:, None]).T @ h, rtol=1e-9)
+    expected = (h / single.pi[:, None]).T @ h
+    rounding = 1e-15 * expected.max()  # off the diagonal, the sums cancel to nearly 0
+    np.testing.assert_allclose(single.covariance, expected, rtol=1e-9, atol=rounding)
     best = jt.optimize(anticipation(h), 40, criterion=criterion, tol=1e-8)
     assert 1 - best.value / single.value <= single.gap <= 1e-6

@@ -49,6 +49,8 @@ ANTICIPATED = jt.Anticipation.from_influence(H, ["age", "stage", "histology"])
         ({"n": 9, "strata": [1, 2]}, "2 labels"),
         ({"n": 9, "previous": np.ones(40)}, "must be the Sample"),
         ({"n": 5, "tol": 0}, "positive"),
+        ({"target_se": 1e12}, "however few units"),
+        ({"n": 5, "constraints": jt.Constraint(lambda pi, v: pi[0], np.inf)}, "infinite limit"),
     ],
 )
 def test_bad_arguments(options, message):

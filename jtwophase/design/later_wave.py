@@ -1,0 +1,83 @@
+"""Unit-level designs that add to earlier waves.
+
+A unit not yet drawn enters with probability (π − π⁰) / (1 − π⁰). Putting the cost of that to the
+solver would make drawn units free, and so raise their probabilities to 1. Their weights would then
+no longer stand for the units like them. So the solver counts the cost of all units alike.
+"""
+
+import dataclasses
+
+import numpy as np
+from jax import Array
+
+from ..checks import Floats
+from ..compilation import compiled
+from ..devices import padded_copy, spread_rows, unit_mesh
+from ..sampling.sample import Sample
+from ..solvers.criteria import objective
+from ..solvers.problem import Candidate, Problem
+from ..solvers.solve import Solution
+from ..solvers.waterfill import restore_budget
+from .constraints import unmet
+from .posing import Posed
+from .reference import entry_rates, find_root
+
+_MOST_SOLVES = 20
+
+
+def spend_on_wave(posed: Posed, previous: Sample, lower: Floats, upper: Floats) -> Solution:
+    """Find the budget over all units at which the waiting ones spend exactly the wave's."""
+    request = posed.request
+    weights = request.cost * entry_rates(previous)
+    wanted = np.float64(request.budget + weights @ previous.pi)
+    entry_cost = spread_rows(padded_copy(weights, len(posed.problem.cost)), unit_mesh())
+    found: list[tuple[list[str], Solution]] = []
+
+    def overspend(budget: float) -> float:
+        """0 as soon as the design, scaled to the wave's budget, is good enough."""
+        attempt = posed.with_numbers(budget=budget, tol=request.tol / 2)
+        solution = attempt.solve()
+        settled, excess = _settle(attempt.problem, solution.best, entry_cost, wanted)
+        broken = posed.broken(settled.pi, settled.covariance) if posed.constraints else []
+        found.append((broken, solution._replace(best=settled)))
+        enough = max(request.tol, 2 * float(solution.best.gap))
+        return 0.0 if float(settled.gap) <= enough and not broken else float(excess)
+
+    budget = float(posed.problem.budget)
+    excess = overspend(budget)
+    end = upper if excess < 0 else lower
+    at_end = request.cost_of(end), request.new_cost(end) - request.budget
+    find_root(overspend, at_end, (budget, excess), 0, _MOST_SOLVES)
+    broken, solution = min(found, key=lambda each: (bool(each[0]), float(each[1].best.gap)))
+    if broken:
+        raise unmet(broken)
+    return solution
+
+
+def cheapest_wave(posed: Posed, previous: Sample) -> Solution:
+    """Reach the targets, with a gap that is a share of what this wave adds to the cost."""
+    request, sunk = posed.request, posed.request.cost_of(previous.pi)
+
+    def attempt(tol: float) -> tuple[Solution, float]:
+        best, history = posed.with_numbers(tol=tol).solve()
+        cost = request.cost_of(np.asarray(best.pi)[: len(previous.pi)])
+        added = max(1 - sunk / cost, 1e-12)
+        best = best._replace(gap=np.asarray(best.gap) / added)
+        return Solution(best, history / [1, added]), added
+
+    solution, added = attempt(request.tol)
+    if solution.best.gap <= request.tol:
+        return solution
+    return min(solution, attempt(request.tol * added / 2)[0], key=lambda each: float(each.best.gap))
+
+
+@compiled()
+def _settle(
+    problem: Problem, best: Candidate, entry_cost: Array, wanted: Array
+) -> tuple[Candidate, Array]:
+    """Scale the design to the wave's budget, and carry its certificate to the new total cost."""
+    pi = restore_budget(dataclasses.replace(problem, cost=entry_cost, budget=wanted), best.pi)
+    covariance = problem.covariance(pi)
+    change = objective(problem, pi, covariance) - objective(problem, best.pi, best.covariance)
+    gap = best.gap + change + best.shadow_price * problem.spending(pi - best.pi)
+    return best._replace(pi=pi, covariance=covariance, gap=gap), entry_cost @ best.pi - wanted

@@ -1,0 +1,161 @@
+"""A stratified problem, evaluated at an allocation: its objective, its faults and its cuts.
+
+The covariance is a matrix ⪰ 0 plus Σ A_g y_g, with y_g = 1/π_g − 1/N_g, so every log criterion is
+convex in log y, and tangents in log y lie below it. Constraints are convex in π and y, and so are
+the cost, and A and E in one scenario. These take the closer tangents in π and y.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..checks import Floats, Ints
+from ..compilation import compiled
+from ..devices import padded_copy
+from ..sampling.whole_numbers import spendable
+from ..solvers.criteria import minorant, objective
+from ..solvers.lagrangian import rows
+from ..solvers.problem import Problem
+from .counts import ROUNDING, Counts
+from .cuts import Cuts, joined, terms
+from .posing import Posed
+
+
+class Trial(NamedTuple):
+    totals: Floats | Ints
+    objective: float
+    """The logarithm of the criterion, or of the new units' cost."""
+    covariance: Floats
+    cuts: Cuts
+
+
+class _Slopes(NamedTuple):
+    """Rows of values + direct (π' − π) + traces (1/π' − 1/π)."""
+
+    values: Floats
+    direct: Floats
+    traces: Floats
+
+
+class Tangents:
+    def __init__(self, posed: Posed, counts: Counts) -> None:
+        self._posed, self._counts = posed, counts
+        self._problem = jax.device_put(posed.problem)
+        criterion, (scenarios, size, _) = posed.problem.criterion, posed.problem.combinations.shape
+        self._no_density = np.zeros((scenarios, size, size))
+        self._of_cost = criterion == "cost"
+        self._in_logs = not (self._of_cost or (criterion in ("A", "E") and scenarios == 1))
+        self._grain = _common_divisor(counts.cost)
+
+    def at(self, totals: Floats | Ints, density: Array | None = None) -> Trial:
+        """For E, `density` picks the tangent. By default it is the leading eigenvector's."""
+        chosen = self._no_density if density is None else np.asarray(density)
+        value, covariance, criterion, constraints, (floor, ceiling) = jax.device_get(
+            _linearize(self._problem, self._pi(totals), chosen)
+        )
+        if self._of_cost:
+            value = _log(self._counts.new_cost(totals))
+        cuts = joined(
+            self._objective_cut(totals, criterion),
+            self._limit_cuts(totals, constraints, ceiling, sign=1),
+            self._limit_cuts(totals, constraints, floor, sign=-1),
+        )
+        return Trial(totals, float(value), covariance, cuts)
+
+    def broken(self, trial: Trial) -> list[str]:
+        """A phrase for each requirement that a whole-number trial misses."""
+        missed = [] if self._counts.allows(trial.totals.astype(int)) else ["the budget is missed"]
+        return missed + self._posed.broken(self._pi(trial.totals), trial.covariance)
+
+    def budget_cuts(self) -> Cuts:
+        counts = self._counts
+        signs = np.array([] if self._of_cost else [1, -1] if counts.exact else [1])
+        budget = counts.budget if counts.exact else spendable(counts.budget)
+        if self._grain and not self._of_cost:
+            budget = self._grain * math.floor(budget / self._grain + ROUNDING)
+        weights = _weights(by_unit=np.outer(signs, counts.cost))
+        return Cuts(-signs * budget, weights, np.zeros(len(signs), bool))
+
+    def least_objective(self, bound: float) -> float:
+        """What a bound on the cuts' objective implies for that of a `Trial`."""
+        if self._of_cost and self._grain and math.isfinite(bound):
+            bound = self._grain * math.ceil(bound / self._grain * (1 - 1e-12) - ROUNDING)
+        return bound if self._in_logs else _log(bound)
+
+    def _pi(self, totals: Floats | Ints) -> Floats:
+        return padded_copy(totals / self._counts.sizes, len(self._problem.cost), fill=1)
+
+    def _objective_cut(self, totals: Floats | Ints, slopes: _Slopes) -> Cuts:
+        counts = self._counts
+        traces = np.maximum(slopes.traces[:, : len(totals)], 0)
+        if self._of_cost:
+            values, weights = np.array([counts.new_cost(totals)]), _weights(counts.cost[None])
+        elif self._in_logs:
+            values, weights = (
+                slopes.values,
+                _weights(by_log=traces * terms(totals, counts.sizes)[1]),
+            )
+        else:
+            values = np.exp(slopes.values)
+            weights = _weights(by_y=values * traces)
+        return self._through(totals, values, weights, on_objective=True)
+
+    def _limit_cuts(self, totals: Floats | Ints, slopes: _Slopes, limit: Floats, sign: int) -> Cuts:
+        finite, strata = np.isfinite(limit), len(totals)
+        by_unit = slopes.direct[finite, :strata] / self._counts.sizes
+        weights = _weights(by_unit, slopes.traces[finite, :strata])
+        excess = (slopes.values - limit)[finite]
+        return self._through(totals, sign * excess, sign * weights, on_objective=False)
+
+    def _through(
+        self, totals: Floats | Ints, values: Floats, weights: Floats, on_objective: bool
+    ) -> Cuts:
+        """The cuts with these weights that take these values at `totals`."""
+        constant = values - np.tensordot(weights, terms(totals, self._counts.sizes), 2)
+        cuts = Cuts(constant, weights, np.full(len(values), on_objective))
+        return cuts.rows(np.isfinite(constant))  # a user's function may have no slope here
+
+
+def _weights(
+    by_unit: Floats | float = 0.0, by_y: Floats | float = 0.0, by_log: Floats | float = 0.0
+) -> Floats:
+    return np.stack(np.broadcast_arrays(by_unit, by_y, by_log), axis=1)
+
+
+def _log(value: float) -> float:
+    return math.log(max(value, 1e-300))
+
+
+def _common_divisor(cost: Floats) -> float:
+    """An amount of which every allocation's cost is a multiple, or 0 if none is evident."""
+    for unit in (cost.max(), 0.01):
+        if unit and np.allclose(multiples := np.rint(cost / unit), cost / unit, rtol=1e-12, atol=0):
+            return float(unit * np.gcd.reduce(multiples.astype(np.int64))) * (multiples.max() < 1e9)
+    return 0.0
+
+
+@compiled()
+def _linearize(problem: Problem, pi: Array, density: Array) -> tuple[object, ...]:
+    covariance = problem.covariance(pi)
+    leading = jnp.linalg.eigh(problem.focus(covariance))[1][..., -1:]
+    density = jnp.where(density.any(), density, leading @ leading.mT)
+
+    def slopes(function: Callable[[Array, Array], Array]) -> _Slopes:
+        direct, by_covariance = jax.jacrev(function, argnums=(0, 1))(pi, covariance)
+        return _Slopes._make(
+            (function(pi, covariance), direct, jax.vmap(problem.traces)(by_covariance))
+        )
+
+    beyond_budget = slice(problem.criterion != "cost", None)
+    return (
+        objective(problem, pi, covariance),
+        covariance,
+        slopes(lambda pi, covariance: minorant(problem, pi, covariance, density)[None]),
+        slopes(lambda pi, covariance: rows(problem, pi, covariance)[0][beyond_budget]),
+        [limit[beyond_budget] for limit in rows(problem, pi, covariance)[1:]],
+    )

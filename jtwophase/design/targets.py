@@ -1,0 +1,88 @@
+"""Standard errors that a design must reach."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..checks import Bools, Floats, as_number
+from ..contributions import host_traces
+from ..errors import InputError
+from ..models.parameters import positions
+from .goal import Goal
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Targets:
+    combinations: Floats
+    """Of shape (scenarios, targets, p), and scaled so that each target is a variance of 1."""
+    labels: list[str]
+    se: Floats
+
+    def ratios(self, covariance: Floats) -> Floats:
+        """Each variance over its target, in each scenario."""
+        return np.einsum("sqi,sij,sqj->sq", self.combinations, covariance, self.combinations)
+
+    def missed(self, covariance: Floats) -> list[str]:
+        """A phrase for each target that is not reached."""
+        worst = self.ratios(covariance).max(axis=0)
+        return [
+            f"the standard error of {label!r} reaches {se * ratio**0.5:.6g} and must be {se:.6g}"
+            for label, se, ratio in zip(self.labels, self.se, worst, strict=True)
+            if ratio > 1 + _ROUNDING
+        ]
+
+    def require_reachable(self, best: Floats, everyone: bool) -> None:
+        """`best` is the covariance at the upper bounds."""
+        ratios = self.ratios(best).max(axis=0)
+        worst = int(np.argmax(ratios))
+        if ratios[worst] > 1 + _ROUNDING:
+            limit = "measuring everyone" if everyone else "measuring all that `upper` allows"
+            raise InputError(
+                f"`target_se` asks for {self.se[worst]:.6g} for {self.labels[worst]!r}, but even "
+                f"{limit} gives {self.se[worst] * np.sqrt(ratios[worst]):.6g}."
+            )
+
+    def without_tight(
+        self, best: Floats, parts: Iterable[Sequence[Floats]], rows: int
+    ) -> tuple["Targets", Bools]:
+        """Trade the targets that only `best` reaches for the rows that they hold at `upper`.
+
+        Such a target leaves no room, and so has no multiplier with which to certify a design.
+        `parts` are each scenario's contributions.
+        """
+        tight, held = self.ratios(best) >= 1 - _ROUNDING, np.zeros(rows, bool)
+        for each, combinations, is_tight in zip(parts, self.combinations, tight, strict=True):
+            weights = combinations[is_tight].T @ combinations[is_tight]
+            for part in each if is_tight.any() else ():
+                held |= host_traces(part[:rows], weights) > 0
+        slackened = self.combinations * np.where(tight, 0.5, 1)[:, :, None]
+        return replace(self, combinations=slackened), held
+
+
+def as_targets(goal: Goal, target_se: Any) -> Targets:
+    """From a dict or a series with names of parameters or of `of`, or one number for all `of`."""
+    if hasattr(target_se, "to_dict"):
+        target_se = target_se.to_dict()
+    if not isinstance(target_se, Mapping):
+        target_se = dict.fromkeys(goal.labels, target_se)
+    if not target_se:
+        raise InputError("`target_se` must name a parameter and its standard error.")
+    identity = np.broadcast_to(np.eye(len(goal.names)), goal.phase1.shape)
+    known = dict(zip(goal.names, identity.swapaxes(0, 1), strict=True))
+    known |= dict(zip(goal.labels, goal.combinations.swapaxes(0, 1), strict=True))
+    labels = list(known)
+    wanted: dict[str, float] = {}
+    for name, se in target_se.items():
+        se = as_number(se, f"target_se[{name!r}]", positive=True)
+        for label in (labels[j] for j in positions(labels, name)):
+            wanted[label] = min(se, wanted.get(label, se))
+    rows = np.stack([known[label] / se for label, se in wanted.items()], axis=1)
+    return Targets(rows, list(wanted), np.array(list(wanted.values())))
+
+
+def already_reached() -> InputError:
+    return InputError("The earlier waves already reach `target_se`: no more are needed.")
