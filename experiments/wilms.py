@@ -3,6 +3,7 @@
 Every design measures central histology in 1,338 of the 3,915 children. The studies are:
 
   designs     one-wave designs that use full-data parameters, as the paper's do
+  redrawn     the anticipated variance, with histology redrawn from the design model
   waves       two-wave designs that use only phase-1 data and their own first wave
   cohorts     both phases together, in cohorts resampled from this one
   robustness  the cost of a wrong design model, and what `lower` or strata buy back
@@ -17,20 +18,25 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from formulaic import model_matrix
+from scipy.special import expit
+from scipy.stats import bernoulli
 
 import jtwophase as jt
 
 N = 1338
-MODEL = jt.glm("relaps ~ histol + infancy + childhood + late * tumdiam", family="binomial")
+OUTCOME = "relaps ~ histol + infancy + childhood + late * tumdiam"
+MODEL = jt.glm(OUTCOME, family="binomial")
 IMPUTATION = "histol ~ instit + over_ten + fourth_study * stage_four"
 RAKING = {"estimator": "raking", "impute": IMPUTATION}
 # Units from the strata of relapse by local histology, in the sorted order of their labels.
 FIRST_WAVES = {600: (320, 70, 160, 50), 400: (213, 47, 107, 33)}
-# The log odds of unfavourable histology: an intercept, and the effect of the local reading.
+# Formulas and guessed coefficients for the log odds of unfavourable histology.
 GUESSES = {
-    "about right": (-3.4, 5.2),
-    "too doubtful": (-2.0, 2.0),
-    "too trusting": (-7.0, 14.0),
+    "about right": ("histol ~ instit", (-3.4, 5.2)),
+    "too doubtful": ("histol ~ instit", (-2.0, 2.0)),
+    "too trusting": ("histol ~ instit", (-7.0, 14.0)),
+    "trusts one study": ("histol ~ instit * fourth_study", (-3.4, 5.2, -6.0, 12.0)),
 }
 
 Checks = Iterator[tuple[str, bool]]
@@ -112,9 +118,33 @@ def designs(cohort: pd.DataFrame, reps: int) -> Checks:
     best = frame.loc["units, for raking"]
     yield "unit-level raking design: MSE × 100 at most 0.57", best["mse"] <= 0.57
     yield (
-        "its anticipated variance within 10%",
+        "anticipated phase-2 variance within 10%, on the real cohort",
         abs(best["anticipated"] / best["variance"] - 1) < 0.1,
     )
+
+
+def redrawn(cohort: pd.DataFrame, reps: int) -> Checks:
+    """The anticipation is a mean over draws of histology. The real cohort is at best one."""
+
+    def chance(formula: str, data: pd.DataFrame) -> np.ndarray:
+        coef = jt.fit(jt.glm(formula, family="binomial"), cohort).coef
+        return expit(model_matrix(formula.split("~")[1], data).to_numpy() @ coef)
+
+    def joint(histol: int) -> np.ndarray:
+        relapse = chance(OUTCOME, cohort.assign(histol=histol))
+        prior = bernoulli.pmf(histol, chance(IMPUTATION, cohort))
+        return prior * bernoulli.pmf(cohort["relaps"], relapse)
+
+    unfavourable, design = joint(1) / (joint(0) + joint(1)), for_raking(anticipated(cohort))
+
+    def population(seed: int) -> pd.DataFrame:
+        return cohort.assign(histol=np.random.default_rng(seed).binomial(1, unfavourable))
+
+    frame = simulated(population, {"units, for raking": design}, reps)
+    frame["anticipated"] = promised(design)
+    show("Histology redrawn from the design model, analysed by raking (squares × 100)", frame)
+    ratio = promised(design) / frame["variance"].iloc[0]
+    yield "anticipated phase-2 variance within 10%, with histology redrawn", abs(ratio - 1) < 0.1
 
 
 def waves(cohort: pd.DataFrame, reps: int) -> Checks:
@@ -149,8 +179,8 @@ def cohorts(cohort: pd.DataFrame, reps: int) -> Checks:
 
 def robustness(cohort: pd.DataFrame, reps: int) -> Checks:
     plans = {}
-    for name, coef in GUESSES.items():
-        guess = anticipated(cohort, jt.conditional("histol ~ instit", family="binomial", coef=coef))
+    for name, (formula, coef) in GUESSES.items():
+        guess = anticipated(cohort, jt.conditional(formula, family="binomial", coef=coef))
         plans[f"{name}: default lower"] = for_raking(guess)
         for lower in (0.1, 0.2):
             plans[f"{name}: lower={lower}"] = for_raking(guess, lower=lower)
@@ -161,7 +191,7 @@ def robustness(cohort: pd.DataFrame, reps: int) -> Checks:
     yield from ()
 
 
-STUDIES = {study.__name__: study for study in (designs, waves, cohorts, robustness)}
+STUDIES = {study.__name__: study for study in (designs, redrawn, waves, cohorts, robustness)}
 
 
 def main() -> int:
