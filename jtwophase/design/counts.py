@@ -84,7 +84,7 @@ def counts_for(request: Request, strata: Strata) -> Counts:
         raise InputError(f"With `strata`, `n` must be a whole number, not {request.budget}.")
     remedy = " (by default two units a stratum), or merge strata"
     budget = request.require_affordable(counts.new_cost(fewest), counts.new_cost(most), remedy)
-    return counts._replace(budget=budget + cost @ taken, exact=not request.priced)
+    return counts._replace(budget=budget + float(cost @ taken), exact=not request.priced)
 
 
 def _limits(request: Request, strata: Strata) -> tuple[Ints, Ints]:

@@ -84,7 +84,7 @@ def relax(cuts: Cuts, sizes: Ints, centre: Ints, low: Ints, high: Ints) -> Relax
     )
     if not result.success:
         bound = math.inf if result.status == _INFEASIBLE else -math.inf
-        return Relaxed(1.0 * centre, bound, np.zeros_like(goal), slopes.size)
+        return Relaxed(centre.astype(float), bound, np.zeros_like(goal), slopes.size)
     # Any multipliers ≥ 0 give a bound, which therefore owes nothing to the solver's tolerances.
     multipliers = np.maximum(-result.ineqlin.marginals, 0) / scale
     multipliers /= multipliers[goal].sum()

@@ -1,5 +1,6 @@
 """The arguments of `optimize` that say what may be spent and on whom, checked."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -100,7 +101,7 @@ def as_spending(
         raise InputError(
             "`cost` has no effect with `n`. Give `budget` or `target_se` in its place."
         )
-    costs = as_vector(1 if cost is None else cost, "cost", goal.local_units)
+    costs = _per_unit(as_vector, 1 if cost is None else cost, "cost", goal.local_units)
     if cost is not None:
         require_each(costs >= 0, costs, "cost", "be zero or more")
     waiting = goal.units - (0 if previous is None else previous.n)
@@ -121,16 +122,28 @@ def as_sample_size(n: Any, waiting: int) -> float:
             f"`n` is {n:,}, but must be positive and at most the {waiting:,} units "
             "that are there to be sampled."
         )
+    if n < 1:
+        raise InputError(
+            f"`n` is {n:g}, but counts units. For that share of them, give {n * waiting:,.6g}."
+        )
     return float(n)
 
 
 def as_bounds(goal: Goal, lower: Any, upper: Any) -> tuple[Floats | None, Floats]:
-    upper = as_probabilities(1 if upper is None else upper, "upper", goal.local_units)
+    upper = _per_unit(as_probabilities, 1 if upper is None else upper, "upper", goal.local_units)
     require_each(compact(upper) > 0, upper, "upper", "be positive, or the estimate is biased")
     if lower is not None:
-        lower = as_probabilities(lower, "lower", goal.local_units)
+        lower = _per_unit(as_probabilities, lower, "lower", goal.local_units)
         require_each(lower <= upper, lower, "lower", "not exceed `upper`")
     return lower, upper
+
+
+def _per_unit(check: Callable[..., Floats], values: Any, name: str, units: int) -> Floats:
+    if isinstance(values, str):
+        raise InputError(
+            f"`{name}` takes numbers, not a column's name. Give the column: cohort[{values!r}]."
+        )
+    return check(values, name, units)
 
 
 def as_previous(goal: Goal, previous: Any) -> Sample | None:

@@ -186,8 +186,9 @@ class Design:
     def __repr__(self) -> str:
         kind = self.settings.get("kind") or f"{self.criterion}-optimal"
         gap = "" if self.gap is None else f", gap {self.gap:.1e}"
+        n = f"{self.n:,.0f}" if self.n % 1 == 0 else f"about {self.n:,.1f}"
         return (
-            f"Design({kind} for {self.estimator}, {self.n:,.8g} of {len(self.pi):,} units: "
+            f"Design({kind} for {self.estimator}, {n} of {len(self.pi):,} units: "
             f"efficiency {self.efficiency:.3g}{gap})"
         )
 

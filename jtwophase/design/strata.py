@@ -67,7 +67,7 @@ class Strata:
         counted = np.where(np.bincount(self.codes, waiting)[self.codes] > 0, waiting, 1)
         return np.bincount(self.codes, cost * counted) / np.bincount(self.codes, counted)
 
-    def extreme(self, function: np.ufunc, values: Floats) -> Floats:
+    def extreme(self, function: np.ufunc, values: Floats | Ints) -> Floats:
         """The least or the greatest of `values` in each stratum."""
         result = np.empty(len(self.labels))
         result[self.codes] = values

@@ -62,7 +62,7 @@ def optimal_strata(
     if means.any():
         leading = means @ np.linalg.eigh(means.T @ means)[1][:, -1]
         keys.append((leading, leading, total))
-    starts = [_best_bands(*key, count) for key in keys]
+    starts = [_best_bands(key, mean, square, count) for key, mean, square in keys]
     candidates = [*starts, *(_improved(means, noise, codes, count) for codes in starts)]
     candidates = [codes for codes in candidates if len(np.unique(codes)) == count]
     if not candidates:

@@ -150,6 +150,11 @@ def test_spare_money_is_reported_where_upper_is_no_whole_number():
         jt.optimize(ANTICIPATED, budget=99, cost=1, strata=np.arange(40) // 10, upper=0.55)
 
 
+def test_an_expected_size_is_shown_as_such():
+    assert ", about 3.3 of 40 units" in repr(jt.optimize(ANTICIPATED, budget=10, cost=3))
+    assert ", 10 of 40 units" in repr(jt.optimize(ANTICIPATED, 10))
+
+
 def test_a_design_shares_nothing_with_its_arguments():
     of, strata = np.array([[1.0, 1, 0]]), np.arange(40) // 10
     design = jt.optimize(ANTICIPATED, 12, of=of, strata=strata)

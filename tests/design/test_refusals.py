@@ -19,6 +19,8 @@ ANTICIPATED = jt.Anticipation.from_influence(H, ["age", "stage", "histology"])
         ({"n": 5, "target_se": 1}, "exactly one of"),
         ({"n": 41}, "41.*at most the 40"),
         ({"n": 0}, "must be positive"),
+        ({"n": 0.1}, "counts units.*give 4"),
+        ({"budget": 5, "cost": "price"}, r"cohort\['price'\]"),
         ({"n": np.nan}, "finite"),
         ({"n": "5"}, "finite number"),
         ({"n": 5, "lower": 0.5}, "5, but the lower bounds sum to 20"),
