@@ -18,7 +18,9 @@ from .settings import Settings
 from .study import Study, require_free
 
 
-def fit_study(study: Study, given: Settings, labs: list[Path], variance: str, level: float) -> None:
+def fit_study(
+    study: Study, given: Settings, labs: list[Path], level: float, **options: Any
+) -> None:
     """Show the estimates from everything that has been measured."""
     output, sample, settings = study.inputs.output, study.sample, _analysis(study, given)
     model_of(settings)  # A faulty model is reported before the files are read.
@@ -29,7 +31,7 @@ def fit_study(study: Study, given: Settings, labs: list[Path], variance: str, le
             f"{gaps} Give the laboratory's files of every wave. If these units cannot be measured, "
             "`nonresponse` reweights the others: give it the terms that explain who was lost, or 1."
         )
-    result = _fit(study, settings, data, variance=variance)
+    result = _fit(study, settings, data, **options)
     measured, waves = int(np.count_nonzero(result.weights)), int(sample.wave.max())
     output.say(describe_model(settings), model=settings.model)
     output.say(

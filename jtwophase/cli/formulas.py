@@ -14,7 +14,7 @@ from formulaic.parser.types import Token
 from formulaic.utils.code import sanitize_variable_names
 
 from ..errors import InputError
-from ..models.terms import Expression, parse
+from ..models.terms import Expression, for_formulaic, parse
 
 _MATHEMATICS = "log log1p log2 log10 exp expm1 sqrt square abs sin cos tanh minimum maximum"
 _FUNCTIONS = {
@@ -64,7 +64,7 @@ def is_plain(text: str, *, formula: bool = True) -> bool:
 
 def _token_trees(formula: str) -> list[ast.expr]:
     """The pieces of Python in a formula, as formulaic's parser sees them."""
-    tokens = sanitize_tokens(tokenize(formula))
+    tokens = sanitize_tokens(tokenize(for_formulaic(formula)))
     code = [token.token for token in tokens if token.kind is Token.Kind.PYTHON]
     return [ast.parse(sanitize_variable_names(text, {}, {}), mode="eval").body for text in code]
 

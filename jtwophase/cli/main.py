@@ -148,6 +148,10 @@ def fit(
         str | None, option("Analysis", "Terms that explain which drawn units were measured, or 1.")
     ] = None,
     variance: Annotated[str, option("Analysis", "sandwich, jackknife or bootstrap.")] = "sandwich",
+    imputations: Annotated[
+        int | None,
+        option("Analysis", "Random imputations to average, if --impute reads the outcome."),
+    ] = None,
     seed: Annotated[int, option("Analysis", "For the bootstrap and random imputations.")] = 0,
     level: o.Level = 0.95,
     accept_changes: o.AcceptChanges = False,
@@ -160,7 +164,9 @@ def fit(
     from .study import Study
 
     study = Study.open(output, reading, record, cohort, accept_changes)
-    fit_study(study, Settings.given(given), labs or [], variance, level)
+    fit_study(
+        study, Settings.given(given), labs or [], level, variance=variance, imputations=imputations
+    )
 
 
 @app.command()

@@ -184,6 +184,8 @@ def require_columns(file: DataFile, names: list[str], remedy: str = "") -> None:
     """Name the first of `names` that `file` lacks."""
     for name in names:
         if name not in file.frame:
+            if any(str(header).startswith(f"{name}.") for header in file.headers):
+                remedy = "Inside a function, a name with a dot needs backticks: log(`a.b`)."
             raise InputError(f"{no_column(file.name, name, file.headers)} {remedy}".strip())
 
 

@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..checks import Bools, Ints
+from ..errors import warn
 from ..tables import Table
+
+_FEW_STRAYS = 10
 
 
 class Measurements(Table):
@@ -42,4 +45,16 @@ class Measurements(Table):
         for name in names:
             if (missing := self.missing(name)[asked]).any():
                 self.gaps[asked] |= missing
+                self._doubt_order(name, missing)
                 super().require_complete([name], rows, self._remedy or remedy)
+
+    def _doubt_order(self, name: str, lacking: Bools) -> None:
+        """Sorting or merging moves the measurements off the drawn rows, like mass non-response."""
+        lost = np.count_nonzero(lacking)
+        strays = np.count_nonzero(~self.missing(name)) - (lacking.size - lost)
+        if max(_FEW_STRAYS, lost / 2) <= strays <= lost:
+            warn(
+                f"{lost:,} drawn rows of `{self.role}` lack {name!r}, while {strays:,} others have "
+                "it. If the rows were reordered since the draw, this is not non-response: restore "
+                "their order, or let jt.load(path, cohort) follow the IDs saved with the sample."
+            )

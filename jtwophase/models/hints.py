@@ -13,7 +13,7 @@ _CALLS = {
     "sqrt|log1p|floor": "Take the function from NumPy, as in np.sqrt(x).",
     "cut": "For groups of a number, write pd.cut(x, [0, 50, 100]), having imported pandas as pd.",
     "cbind": "Give one row for each trial, with an outcome of 0 or 1.",
-    "Surv": 'Write jt.cox("x + z", time="years", event="died"), with the outcome as arguments.',
+    "Surv": "A Cox model takes a right-hand side, with `time` and `event` given apart.",
     "strata|cluster|frailty|tt": "Models have no strata, clusters or time-varying terms.",
 }
 _KEYWORDS = "|".join(keyword.kwlist)

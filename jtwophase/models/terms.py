@@ -176,7 +176,7 @@ def parse(formula: Any, *, with_outcome: bool) -> Terms:
 @functools.lru_cache(maxsize=256)
 def _sides(formula: str) -> tuple[Any, Any]:
     try:
-        parsed: Any = formulaic.Formula(_QUOTED.sub(_disguised, formula))
+        parsed: Any = formulaic.Formula(for_formulaic(formula))
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = hint(formula) or " " + str(error).partition("\n")[0]
         raise InputError(f"The formula {formula!r} cannot be read.{reason}") from None
@@ -186,9 +186,13 @@ def _sides(formula: str) -> tuple[Any, Any]:
     return left, right
 
 
-def _disguised(quoted: re.Match[str]) -> str:
-    """formulaic would hand a quoted name such as `lambda` to Python as it stands."""
-    return f"`{quoted[1]}{_DISGUISE}`" if keyword.iskeyword(quoted[1] or "") else quoted[0]
+def for_formulaic(formula: str) -> str:
+    """The text for its parser, which would hand a quoted `lambda` to Python as it stands."""
+
+    def disguised(quoted: re.Match[str]) -> str:
+        return f"`{quoted[1]}{_DISGUISE}`" if keyword.iskeyword(quoted[1] or "") else quoted[0]
+
+    return _QUOTED.sub(disguised, formula)
 
 
 def _text(factor: Factor) -> str:

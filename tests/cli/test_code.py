@@ -88,6 +88,7 @@ def test_no_command_runs_what_a_record_holds(drawn, stored):
             "y ~ np.minimum(age, 1) + I((stage > 2) * size**2 / 10) + offset(log(t))",
             "y age stage size t",
         ),
+        ("log(`lambda`) ~ C(`in`) + lambda", "lambda in"),
         ("`a.b` ~ center(`x.1`) + I(z - z.mean()) + Q('w') + {type == 'a'}", "a.b x.1 z w type"),
     ],
 )

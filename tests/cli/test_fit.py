@@ -38,6 +38,17 @@ def test_a_cohort_that_was_filled_in_sorted_converted_and_moved(drawn, folder, m
     assert "--cohort" in refusal("fit moved/study.jtp lab.csv")
 
 
+def test_the_number_of_imputations_reaches_the_fit(drawn):
+    assert "--imputations has no effect" in refusal("fit study.jtp lab.csv --imputations 20")
+
+
+def test_a_dotted_name_inside_a_function_is_sent_to_backticks(drawn):
+    COHORT.rename(columns={"age": "age.yr"}).to_csv("dots.csv", index=False)
+    assert "backticks" in refusal(
+        "design dots.csv --model 'relapse ~ log(age.yr)' -n 9 --out d.jtp"
+    )
+
+
 def test_a_changed_cohort(drawn):
     COHORT.assign(age=COHORT["age"].mask(COHORT.index == 5, 3)).to_csv("cohort.csv", index=False)
     assert "in the values of 'age'" in refusal("fit study.jtp lab.csv")

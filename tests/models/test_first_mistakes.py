@@ -44,7 +44,7 @@ def test_a_name_that_python_reserves_works_in_backticks(data):
 
 
 def test_surv_leads_to_the_arguments_of_cox():
-    with pytest.raises(jt.InputError, match="outcome as arguments"):
+    with pytest.raises(jt.InputError, match="`time` and `event` given apart"):
         jt.cox("Surv(time, event) ~ x", "time", "event")
 
 
