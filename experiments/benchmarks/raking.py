@@ -51,7 +51,7 @@ one_phase <- function(h) {
   fit <- svyglm(model, raked, family = quasibinomial())
   X <- model.matrix(fit); w <- weights(raked); p <- fitted(fit)
   influence <- (X * (measured$y - p)) %*% solve(crossprod(X * sqrt(w * p * (1 - p))))
-  c(coef(fit), sqrt(diag(vcov(fit) + crossprod(influence * sqrt(w)))))
+  c(coef(fit), sqrt(diag(vcov(fit) + crossprod(influence * w / sqrt(weights(design))))))
 }
 for (job in c("imputed", "formula_only")) for (route in c("two_phases", "one_phase")) {
   seconds <- Inf
