@@ -53,6 +53,12 @@ def terms(totals: Floats | Ints, sizes: Ints) -> Floats:
     return np.stack([totals, y, np.log(y)])
 
 
+def at_most(by_unit: Floats, limits: Floats) -> Cuts:
+    """The cuts by_unit · n ≤ limits."""
+    weights = np.stack([by_unit, 0 * by_unit, 0 * by_unit], axis=1)
+    return Cuts(-limits, weights, np.zeros(len(limits), bool))
+
+
 def joined(*parts: Cuts) -> Cuts:
     return Cuts(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -16,7 +16,7 @@ from ..progress import progress
 from ..solvers.problem import Candidate
 from .constraints import unmet
 from .counts import ROUNDING, Counts
-from .cuts import Cuts, joined, relax
+from .cuts import Cuts, at_most, joined, relax
 from .posing import Posed
 from .tangents import Tangents, Trial
 
@@ -27,12 +27,19 @@ _WORK_FOR_MANY = 1_000_000
 """More would gain little. This applies only once an allocation is feasible."""
 _WORK_PER_BOX = 6_000
 _SPARE_CUTS = 30
+_MOST_CLASSES = 4
+_FRACTION = 1e-6
+"""The least that a linear program's solution can be trusted to differ from a whole number."""
 
 
 class _Box(NamedTuple):
     bound: float
     low: Ints
     high: Ints
+    centre: Ints
+    """Where its linear program is exact."""
+    limits: Cuts
+    """The budget, and limits on sums of totals."""
 
 
 def round_design(posed: Posed, relaxed: Candidate, counts: Counts) -> tuple[Ints, float]:
@@ -54,13 +61,13 @@ class _Search:
         self._counts, self._tangents = counts, Tangents(posed, counts)
         real = np.asarray(relaxed.pi)[: len(counts.sizes)] * counts.sizes
         real = np.clip(real, counts.fewest, counts.most)
-        self._centre = np.rint(real).astype(np.int64)
-        at_real = self._tangents.at(real, relaxed.density).cuts
-        self._lasting = joined(self._tangents.budget_cuts(), at_real)
+        self._lasting = self._tangents.at(real, relaxed.density).cuts
+        self._classes = _cost_classes(counts.cost)
         self.best = self._tangents.at(_first_guess(real, counts))
         self.broken = self._tangents.broken(self.best)
         self._spare: Cuts = self.best.cuts
-        self.boxes = [_Box(-math.inf, counts.fewest, counts.most)]
+        centre, budget = np.rint(real).astype(np.int64), self._tangents.budget_cuts()
+        self.boxes = [_Box(-math.inf, counts.fewest, counts.most, centre, budget)]
         self._work = 0
 
     @property
@@ -71,7 +78,7 @@ class _Search:
 
     @property
     def exhausted(self) -> bool:
-        persist = self.broken or len(self._centre) <= _FEW_STRATA
+        persist = self.broken or len(self._counts.sizes) <= _FEW_STRATA
         return self._work > (_WORK_FOR_FEW if persist else _WORK_FOR_MANY)
 
     def step(self) -> None:
@@ -91,13 +98,13 @@ class _Search:
             self._learn(self._tangents.at(totals))
         headway = bound - box.bound >= 0.1 * abs(self.best.objective - box.bound) > 0
         box = box._replace(bound=bound)
-        self.boxes += [box] if headway else _split(box, totals, self._centre)
+        self.boxes += [box] if headway else _split(box, totals, self._classes)
 
     def _relax(self, box: _Box) -> tuple[Floats, float]:
-        cuts, centre = joined(self._lasting, self._spare), np.clip(self._centre, box.low, box.high)
-        totals, bound, binding, size = relax(cuts, self._counts.sizes, centre, box.low, box.high)
+        cuts, sizes = joined(box.limits, self._lasting, self._spare), self._counts.sizes
+        totals, bound, binding, size = relax(cuts, sizes, box.centre, box.low, box.high)
         self._work += size
-        idle = ~binding[len(self._lasting.constant) :]
+        idle = ~binding[len(binding) - len(self._spare.constant) :]
         kept = max(_SPARE_CUTS, 2 * np.sum(~idle))
         self._spare = self._spare.rows(np.argsort(idle, kind="stable")[:kept])
         return totals, max(self._tangents.least_objective(bound), box.bound)
@@ -127,19 +134,46 @@ def _first_guess(real: Floats, counts: Counts) -> Ints:
     return counts.best_for(real**2 / counts.sizes * np.maximum(counts.cost, 1e-9))[0]
 
 
-def _split(box: _Box, totals: Floats, centre: Ints) -> list[_Box]:
-    """Two boxes, with the one nearer to `totals` last.
+def _cost_classes(cost: Floats) -> Floats:
+    """A row of ones for the strata above each of the widest steps in cost, counting from 0.
 
-    The stratum is the least whole one or, if all are whole, the farthest from the centre, where
-    the linear program is least exact.
+    Trading units between strata of like cost frees almost no money. Only a whole number of units
+    for each such class shows how much of a budget must stay unspent.
     """
-    centre = np.clip(centre, box.low, box.high)
-    broken_off = np.abs(totals - np.rint(totals))
-    urgency = broken_off if broken_off.max() > 1e-6 else np.abs(totals - centre)
-    stratum = np.argmax(np.where(box.low < box.high, urgency, -1))
-    inwards = 1e-6 * np.sign(centre[stratum] - totals[stratum])
-    last = np.clip(math.floor(totals[stratum] + inwards), box.low[stratum], box.high[stratum] - 1)
-    high, low = box.high.copy(), box.low.copy()
-    high[stratum], low[stratum] = last, last + 1
-    halves = [box._replace(high=high), box._replace(low=low)]
-    return halves if totals[stratum] > last + 0.5 else halves[::-1]
+    levels = np.unique(cost[cost > 0])
+    if len(levels) == 1:  # the budget, or the bound on the cost, is whole already
+        return np.empty((0, len(cost)))
+    steps = np.diff(levels, prepend=0) / levels
+    widest = np.argsort(-steps)[: min(_MOST_CLASSES, np.sum(steps > 0.2))]
+    return 1.0 * (cost >= levels[np.sort(widest)[::-1], None])
+
+
+def _split(box: _Box, totals: Floats, classes: Floats) -> list[_Box]:
+    """Two boxes, with the one nearer to `totals` last."""
+    sums = classes @ totals
+    if (uneven := np.flatnonzero(np.abs(sums - np.rint(sums)) > _FRACTION)).size:
+        row, value = classes[uneven[:1]], sums[uneven[0]]
+        last = math.floor(value)
+        sides = at_most(row, np.array([last])), at_most(-row, np.array([-last - 1]))
+        halves = [box._replace(limits=joined(box.limits, side)) for side in sides]
+    else:
+        stratum, last = _parting(box, totals)
+        value, high, low = totals[stratum], box.high.copy(), box.low.copy()
+        high[stratum], low[stratum] = last, last + 1
+        halves = [box._replace(high=high), box._replace(low=low)]
+    nearest = np.rint(totals).astype(np.int64)
+    halves = [half._replace(centre=np.clip(nearest, half.low, half.high)) for half in halves]
+    return halves if value > last + 0.5 else halves[::-1]
+
+
+def _parting(box: _Box, totals: Floats) -> tuple[int, int]:
+    """The stratum to split, and the last total of its lower half.
+
+    It is the least whole one or, if all are whole, the farthest from the centre, where the linear
+    program is least exact.
+    """
+    fractions = np.abs(totals - np.rint(totals))
+    urgency = fractions if fractions.max() > _FRACTION else np.abs(totals - box.centre)
+    stratum = int(np.argmax(np.where(box.low < box.high, urgency, -1)))
+    last = math.floor(totals[stratum] + _FRACTION * np.sign(box.centre[stratum] - totals[stratum]))
+    return stratum, int(np.clip(last, box.low[stratum], box.high[stratum] - 1))

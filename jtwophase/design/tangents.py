@@ -22,7 +22,7 @@ from ..solvers.criteria import minorant, objective
 from ..solvers.lagrangian import rows
 from ..solvers.problem import Problem
 from .counts import ROUNDING, Counts
-from .cuts import Cuts, joined, terms
+from .cuts import Cuts, at_most, joined, terms
 from .posing import Posed
 
 
@@ -78,8 +78,7 @@ class Tangents:
         budget = counts.budget if counts.exact else spendable(counts.budget)
         if self._grain and not self._of_cost:
             budget = self._grain * math.floor(budget / self._grain + ROUNDING)
-        weights = _weights(by_unit=np.outer(signs, counts.cost))
-        return Cuts(-signs * budget, weights, np.zeros(len(signs), bool))
+        return at_most(np.outer(signs, counts.cost), signs * budget)
 
     def least_objective(self, bound: float) -> float:
         """What a bound on the cuts' objective implies for that of a `Trial`."""

@@ -91,6 +91,14 @@ def test_a_search_cut_short_is_near_the_best_and_prints_nothing(goal, capfd):
     assert capfd.readouterr().out == ""
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_few_large_strata_of_like_cost_close_the_gap(seed):
+    rng, labels = np.random.default_rng(seed), np.arange(6000) % 6
+    h = rng.normal(size=(6000, 3)) * rng.lognormal(size=(6, 3))[labels]
+    options = {"budget": 8003, "cost": rng.choice([10, 40], 6000), "strata": labels}
+    assert jt.optimize(jt.Anticipation.from_influence(h), **options).converged
+
+
 H = influence("normal", 40, 3)
 ANTICIPATED = jt.Anticipation.from_influence(H, list("abc"))
 LIMIT = np.linalg.norm(H, axis=0)
