@@ -108,10 +108,12 @@ def run(quick: bool) -> list[dict]:
 
         fit, (first, *later) = timed(work, REPEATS + 1)
         routes = {route: seconds for name, route, seconds, _ in survey if name == job}
-        for answer in (row[3] for row in survey if row[0] == job):
+        for route, answer in ((row[1], row[3]) for row in survey if row[0] == job):
             coef, se = np.split(np.array(answer), 2)
             np.testing.assert_allclose(fit.coef, coef, atol=1e-5)
-            np.testing.assert_allclose(fit.se, se, rtol=0.02)
+            # The quick method of `twophase` only approximates the standard errors.
+            if route == "one_phase":
+                np.testing.assert_allclose(fit.se, se, rtol=1e-3)
         note = "R survey is not installed"
         if routes:
             note = "quicker of twophase ({two_phases:.2f} s) and svydesign ({one_phase:.2f} s)"
