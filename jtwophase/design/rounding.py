@@ -145,7 +145,7 @@ def _cost_classes(cost: Floats) -> Floats:
         return np.empty((0, len(cost)))
     steps = np.diff(levels, prepend=0) / levels
     widest = np.argsort(-steps)[: min(_MOST_CLASSES, np.sum(steps > 0.2))]
-    return 1.0 * (cost >= levels[np.sort(widest)[::-1], None])
+    return (cost >= levels[np.sort(widest)[::-1], None]).astype(np.float64)
 
 
 def _split(box: _Box, totals: Floats, classes: Floats) -> list[_Box]:
