@@ -24,6 +24,7 @@ _NEGLIGIBLE_GAIN = 1e-6
 _SMALL_GAIN = 1e-2
 _LEAST_SHARE = 1e-4
 _FEW_UNITS = 20
+_COLLINEAR = 1e-9
 
 
 class _Step(NamedTuple):
@@ -99,7 +100,7 @@ class Estimator:
                 # On the way to infinity the curvature keeps collapsing, however small the gain.
                 if step.change @ here.information @ step.change < 0.5 * curvature:
                     break
-                self._judge(step, free)
+                self._judge(self._without_symmetry(step, here, free) if marginal else step, free)
                 return here.theta
             try:
                 step = self._newton(here, marginal, free)
@@ -143,6 +144,18 @@ class Estimator:
             if trial.objective > required and np.isfinite(trial.information).all():
                 return trial
         return None
+
+    def _without_symmetry(self, step: _Step, here: Evaluation, free: Ints) -> _Step:
+        """Give no share to a direction in which no unit's score points.
+
+        If x is predicted by the model's own covariates alone, the likelihood is the same for an
+        effect and its negative. Zero is then stationary, and any curvature there is misfit.
+        """
+        scores = here.moments.score[:, free] @ step.directions
+        spread, vectors = np.linalg.eigh(total(scores.T @ scores))
+        if spread[0] > _COLLINEAR * spread[-1]:
+            return step
+        return step._replace(shares=np.zeros_like(spread), directions=step.directions @ vectors)
 
     def _judge(self, step: _Step, free: Ints) -> None:
         """Refuse or doubt an estimate that rests on next to no information."""

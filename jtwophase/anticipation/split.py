@@ -104,7 +104,8 @@ def _opened(traced: Any, joined: dict[int, Any], *arguments: Array) -> list[Arra
                 (a.ravel() * other[end - a.size : end]).sum()
                 for a, end in zip(pieces, ends, strict=True)
             ]
-            results = [sum(terms[1:], terms[0]).astype(step.outvars[0].aval.dtype)]
+            product: Any = step.outvars[0].aval
+            results = [sum(terms[1:], terms[0]).astype(product.dtype)]
         else:
             results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
             results = results if step.primitive.multiple_results else [results]

@@ -94,3 +94,15 @@ def test_levels_that_look_like_slips_warn_unless_declared(values, doubt):
 @pytest.mark.parametrize("values", [["AA", "Aa", "aa"], [f"{k:03}" for k in range(20)]])
 def test_genotypes_and_codes_are_plain_categories(values):
     assert len(model_matrix("x", Table({"x": values}))[1]) == len(values)
+
+
+@pytest.mark.parametrize("family", ["poisson", "cox"])
+def test_an_effect_that_phase_one_cannot_see_is_not_estimated_as_zero(family, data):
+    # Outcomes less variable than the model expects make zero a maximum, and a sharp one.
+    cohort = data.assign(visits=3 + data.flag, event=1 * (data.time > data.time.median()))
+    model = (
+        jt.cox("x + z", "time", "event") if family == "cox" else jt.glm("visits ~ x + z", family)
+    )
+    guess = jt.conditional("x ~ z", coef=[0.5, 0.7], sd=1.0)
+    with pytest.raises(jt.InputError, match=r"cannot identify .*'x'"):
+        jt.anticipate(model, cohort.drop(columns="x"), guess)
