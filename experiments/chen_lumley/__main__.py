@@ -16,19 +16,23 @@ from .simulation import SCALE, WILMS, pooled, rounds
 
 TABLES = (1, 2, 3, 4, 5, 6, 7)
 QUICK_TABLES = (2, 6, 7)
-REMARKS = {
-    4: "The printed IPW rows cannot be plain IPW: under SRS they grow with σ, and that estimator "
-    "never sees the surrogate. At β=0 and under SRS, first-order theory gives 8.7 for IPW, and "
-    "2.8, 4.0 and 5.0 for raking: more than the printed raking rows too.",
-    5: "The printed IPW rows cannot be plain IPW: under SRS they change with the surrogate's "
-    "accuracy, and they all but repeat the raking rows.",
-}
+POSTSTRATIFIED = (
+    "The printed figures for SRS and IPW are those of post-stratified weights, which an earlier "
+    "version of the authors' script for Table 4 uses. That row repeats them."
+)
+TOO_LOW = (
+    "The printed raking rows are too low, for a reason that we have not found. At β=0 and under "
+    "SRS, first-order theory gives 2.78, 3.96 and 4.99."
+)
+REMARKS = {4: (POSTSTRATIFIED, TOO_LOW), 5: (POSTSTRATIFIED,), WILMS: (POSTSTRATIFIED,)}
 
 
 def compared(results: pd.DataFrame) -> pd.DataFrame:
     """A row per cell, with the paper's figure and the difference in standard errors."""
     cells = pooled(results)
-    cells["paper"] = published.mean_squared_errors()
+    paper = published.mean_squared_errors()
+    as_regrouped = paper.rename({"IPW": "post-stratified"}, level="estimator")
+    cells["paper"] = paper.combine_first(as_regrouped)
     # A few cohorts can understate their own spread, so it is pooled over like cells.
     relative = ((cells["error"] / cells["ours"]) ** 2).groupby(["table", "estimator", "design"])
     cells["error"] = cells["ours"] * np.sqrt(relative.transform("mean"))
@@ -43,15 +47,17 @@ def show_table(table: int, cells: pd.DataFrame) -> None:
     frame = text.unstack("design").loc[rows, text.index.unique("design")]
     counts = f"{cells['draws'].max():,} samples a cell, {cells['failed'].sum()} failed fits in all"
     show(f"Table {table}: MSE × {SCALE[table]}; {counts}", frame)
-    if table in REMARKS:
-        print(REMARKS[table])
+    for remark in REMARKS.get(table, ()):
+        print(remark)
 
 
 def agreement(cells: pd.DataFrame) -> pd.DataFrame:
     """Our figures over the paper's. The sandwich estimate of the same MSE is far less noisy."""
-    printed = cells.dropna(subset="paper")
-    ratios = printed[["ours", "sandwich"]].div(printed["paper"], axis=0)
-    groups = ratios.assign(within=printed["z"].abs() <= 3).groupby(["table", "estimator"])
+    printed = cells.dropna(subset="paper").reset_index()
+    apart = printed.query("table >= 4 and design == 'SRS' and estimator == 'IPW'")
+    printed.loc[apart.index, "estimator"] = "IPW under SRS"
+    printed[["ours", "sandwich"]] = printed[["ours", "sandwich"]].div(printed["paper"], axis=0)
+    groups = printed.assign(within=printed["z"].abs() <= 3).groupby(["table", "estimator"])
     return groups.agg(
         cells=("within", "size"),
         within_3_errors=("within", "sum"),
@@ -62,7 +68,7 @@ def agreement(cells: pd.DataFrame) -> pd.DataFrame:
 
 def gain_of_units(results: pd.DataFrame) -> pd.DataFrame:
     """The MSE of our design over that of IF-GR, averaged over the settings of each table."""
-    raked = results[results["estimator"] != "IPW"]
+    raked = results[results["estimator"].str.startswith("raking")]
     mse = raked.set_index(["table", "estimator", "setting", "round", "design"])["mse"].unstack()
     means = mse.groupby(["table", "estimator", "setting"]).transform("mean")["IF-GR"]
     by_round = mse.div(means, axis=0).groupby(["table", "estimator", "round"]).mean()
@@ -112,7 +118,7 @@ def simulated(arguments, tables: set[int], wilms: studies.Study | None) -> pd.Da
 
 
 def main() -> None:
-    parser = parser_for(__doc__, cohorts=8, draws=48)
+    parser = parser_for(__doc__, cohorts=6, draws=48)
     parser.add_argument("--data", default=os.environ.get("JTWOPHASE_NWTS"), help="path of nwts.txt")
     parser.add_argument("--only", nargs="+", type=int, choices=TABLES, help="the tables to make")
     parser.add_argument("--resume", action="store_true", help="go on from the results in --out")

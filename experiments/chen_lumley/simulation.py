@@ -20,21 +20,29 @@ SCALE = {1: 1000, 2: 1000, 3: 1000, 4: 1000, 5: 100, WILMS: 100}
 CELL = ["table", "estimator", "setting", "design"]
 
 
-def measure(study: studies.Study, plans: dict, draws: int, seed: int, table: int) -> pd.DataFrame:
-    """A row per design and estimator: the simulated and the sandwich estimate of the MSE."""
-    paper = {"raking": study.raking} if table == 2 else {"IPW": {}, "raking": study.raking}
-    runs = [(plans, paper)]
+def analyses(study: studies.Study, table: int) -> Iterator[tuple[dict, dict]]:
+    """Sets of designs, each with the estimators that it gets."""
+    plans = studies.designs(study)
+    yield plans, {"raking": study.raking} if table == 2 else {"IPW": {}, "raking": study.raking}
     if "impute" in study.raking:
         # The analysis that our design is made for. IF-GR gets it too, to be fair to the strata.
-        best = {"raking on E h": {"estimator": "raking", "auxiliary": study.anticipated.mean}}
-        runs.append(({name: plans[name] for name in ("IF-GR", "units")}, best))
+        best = {"estimator": "raking", "auxiliary": study.anticipated.mean}
+        yield {name: plans[name] for name in ("IF-GR", "units")}, {"raking on E h": best}
+    if table in (4, 5, WILMS):
+        # These tables print a figure for SRS and IPW that plain IPW cannot reach.
+        regrouped = {"estimator": "poststratified", "auxiliary": study.strata}
+        yield {"SRS": plans["SRS"]}, {"post-stratified": regrouped}
+
+
+def measure(study: studies.Study, table: int, draws: int, seed: int) -> pd.DataFrame:
+    """A row per design and estimator: the simulated and the sandwich estimate of the MSE."""
     options = {"reps": draws, "seed": seed, "of": study.target, "summarize": False}
     with warnings.catch_warnings():
         # Failed fits are counted below.
         warnings.simplefilter("ignore", jt.DesignWarning)
         fits = pd.concat(
             jt.simulate(study.model, study.cohort, chosen, estimators=estimators, **options)
-            for chosen, estimators in runs
+            for chosen, estimators in analyses(study, table)
         )
     # The Wilms table is about the full-data estimate, so phase 1 has no part in it.
     phase1 = 0 if table == WILMS else study.influence @ study.influence
@@ -61,7 +69,7 @@ def rounds(
             study = make(rng)
             # A single setting can afford more draws than a table of nine.
             count = draws * (3 if table in (2, WILMS) else 1)
-            found = measure(study, studies.designs(study), count, rng.integers(2**31), table)
+            found = measure(study, table, count, rng.integers(2**31))
             parts.append(found.assign(table=table, setting=label, round=number, draws=count))
         yield pd.concat(parts)
 

@@ -198,7 +198,11 @@ def performance(
         f"{regrouped[~large].mean():.2f} against {rash[~large].mean():.2f}",
         1 < regrouped[~large].mean() < rash[~large].mean(),
     )
-    yield alike("It stops helping as ρ nears 1", regrouped[most], rash[most])
+    yield (
+        "As ρ nears 1, changing the optimal weights adds variance",
+        f"{regrouped[most]:.2f} against {rash[most]:.2f}",
+        regrouped[most] > rash[most],
+    )
     yield alike("Strata withstand taking z for x", rash_strata.mean(), strata.mean())
 
 

@@ -73,7 +73,7 @@ def summary(y: np.ndarray, designs: dict[str, jt.Design]) -> pd.DataFrame:
         rows[name] = {
             "var μ": ours[0, 0] / equal[0, 0],
             "var σ": ours[1, 1] / equal[1, 1],
-            "correlation": round(ours[0, 1] / design.se.prod(), 6),
+            "correlation": round(ours[0, 1] / design.se.prod(), 6) + 0.0,
             "criterion": 1 / design.efficiency,
             "worst direction": np.linalg.eigvals(np.linalg.solve(equal, ours)).max(),
             "π − formula": np.abs(design.pi - formulas.get(name, np.nan)).max(),
@@ -185,11 +185,9 @@ def misjudged(simulation: Simulation, correlations, folder: Path | None) -> Iter
     show("Figure 4.5: variance over Bernoulli's, by true correlation", cells)
     show("The same to first order (exact)", exact)
     figure, ((ax,),) = panels(1, 1, height=3.2)
-    ax.plot(exact.T, linewidth=4, alpha=0.25)
-    for line in ax.lines:
-        line.set_label("_first order")
-    ax.set_prop_cycle(color=[line.get_color() for line in ax.lines])
     draw_ratios(ax, ratios, list(exact.index), "Figure 4.5: simulated, and to first order (pale)")
+    for bars, (_, line) in zip(ax.containers, exact.iterrows(), strict=True):
+        ax.plot(line, color=bars[0].get_color(), linewidth=4, alpha=0.25)
     save(figure, folder, "imberg-guess")
     (_, half, high), slight = ratio.index, (ratio.iloc[0] - 1).abs().max()
     yield "A guess of 0.1 is as Bernoulli sampling", f"within {slight:.0%}", slight < 0.05

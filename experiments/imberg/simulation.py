@@ -70,7 +70,7 @@ class Simulation:
                 for chosen, analysis in runs
             ).droplevel(["estimator", "parameter"])
         phase1 = jt.fit(model, cohort).summary().loc[target, "se"] ** 2
-        return found.assign(variance=found["se"] ** 2 + phase1)
+        return found.assign(variance=found["se"] ** 2 + phase1).loc[list(designs)]
 
 
 def wide(values: pd.Series) -> pd.DataFrame:
