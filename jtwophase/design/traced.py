@@ -90,7 +90,8 @@ def _varying_outputs(jaxpr: Jaxpr, inputs: Sequence[bool]) -> list[bool] | None:
         elif any(marked):
             scaled = name in ("mul", "dot_general") and not all(marked)
             linear = name in _LINEAR or scaled or (name == "div" and not marked[1])
-            real = all(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in equation.outvars)
+            results: list[Any] = [var.aval for var in equation.outvars]
+            real = all(jnp.issubdtype(result.dtype, jnp.floating) for result in results)
             outputs = outputs if linear and real else None
         if outputs is None:
             return None
