@@ -63,15 +63,15 @@ def test_progress_shows_only_on_a_terminal(terminal, monkeypatch):
 
 def test_ctrl_c_stops_a_solve():
     code = """
-import contextlib, numpy as np, jtwophase as jt
+import contextlib, signal, numpy as np, jtwophase as jt
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
 from jtwophase.solvers import solve
 solve.progress = lambda title: contextlib.nullcontext(lambda text: print(text, flush=True))
 h = np.random.default_rng(0).normal(size=(20_000, 200))
 jt.optimize(jt.Anticipation.from_influence(h), 1000, criterion="E", tol=1e-30)
 """
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    listening = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
-    with subprocess.Popen([sys.executable, "-c", code], preexec_fn=listening, **pipes) as job:
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as job:
         assert job.stdout.readline().startswith("pass")
         job.send_signal(signal.SIGINT)
         assert "KeyboardInterrupt" in job.communicate(timeout=120)[1]
