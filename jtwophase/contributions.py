@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from .checks import Floats
-from .devices import UNITS, in_threads
+from .devices import UNITS
 
 Terms = tuple[Array, ...]
 
@@ -152,20 +152,13 @@ def host_sum(part: Floats, weights: Floats | None = None) -> Floats:
     if part.ndim == 2:
         return unpack(part.sum(axis=0) if weights is None else weights @ part)
     size = part.shape[2]
-    block = max(2**14 // (part.shape[1] * size), 256)
-
-    def of_piece(piece: slice) -> Floats:
-        total = np.zeros((size, size))
-        for start in range(piece.start, piece.stop, block):
-            rows = slice(start, min(start + block, piece.stop))
-            # Even the copy pays: BLAS is slower at a thin matrix times its own transpose.
-            weighted = (
-                part[rows].copy() if weights is None else part[rows] * weights[rows, None, None]
-            )
-            total += weighted.reshape(-1, size).T @ part[rows].reshape(-1, size)
-        return total
-
-    total = sum(in_threads(of_piece, part), np.zeros((size, size)))
+    block = max(2**15 // (part.shape[1] * size), 256)
+    total = np.zeros((size, size))
+    for start in range(0, len(part), block):
+        chunk, rows = part[start : start + block], slice(start, start + block)
+        # Even the copy pays: BLAS is slower at a thin matrix times its own transpose.
+        weighted = chunk.copy() if weights is None else chunk * weights[rows, None, None]
+        total += weighted.reshape(-1, size).T @ chunk.reshape(-1, size)
     return (total + total.T) / 2
 
 
@@ -213,11 +206,9 @@ def _thin_weighted_sum(vectors: Array, weights: Array) -> Array:
 
 
 def _row_sums(matrices: list[Array]) -> Array:
-    # XLA fuses only reductions of several arrays, so a lone one goes twice.
-    operands = matrices * 2 if len(matrices) == 1 else matrices
-    zeros = [np.zeros((), matrices[0].dtype)] * len(operands)
-    partial = lax.reduce(operands, zeros, lambda a, b: list(map(lax.add, a, b)), (1,))
-    return jnp.stack(partial[: len(matrices)]).sum(axis=1)
+    zeros = [np.zeros((), matrices[0].dtype)] * len(matrices)
+    partial = lax.reduce(matrices, zeros, lambda a, b: list(map(lax.add, a, b)), (1,))
+    return jnp.stack(partial).sum(axis=1)
 
 
 def _thin_traces(vectors: Array, matrix: Array) -> Array:

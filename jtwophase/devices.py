@@ -2,10 +2,7 @@
 
 import functools
 import math
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -22,7 +19,6 @@ UNITS = "units"
 
 _SMALLEST_CAPACITY = 640
 _ALIGNMENT = 64
-_PIECE_NUMBERS = 2**20
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -66,23 +62,9 @@ def padded_copy(local: NDArray[Any], length: int, fill: float = 0.0) -> NDArray[
     buffer = np.empty(size + _ALIGNMENT // 8)
     skip = -buffer.ctypes.data % _ALIGNMENT // 8
     padded = buffer[skip : skip + size].reshape(length, *local.shape[1:])
-    in_threads(lambda rows: np.copyto(padded[rows], local[rows]), local)
+    padded[: len(local)] = local
     padded[len(local) :] = fill
     return padded
-
-
-def in_threads(work: Callable[[slice], _Result], array: NDArray[Any]) -> list[_Result]:
-    """Apply `work` to pieces of the rows of a host array, on several cores if it is large.
-
-    The pieces do not depend on the machine, so neither do sums over them.
-    """
-    rows = max(_PIECE_NUMBERS // math.prod(array.shape[1:]), 1)
-    pieces = [slice(start, min(start + rows, len(array))) for start in range(0, len(array), rows)]
-    if len(pieces) < 4:
-        return list(map(work, pieces))
-    caller = copy_context()  # holds NumPy's error settings
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        return list(pool.map(lambda rows: caller.copy().run(work, rows), pieces))
 
 
 def spread_rows(local: NDArray[Any], mesh: Mesh) -> jax.Array:

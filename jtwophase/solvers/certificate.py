@@ -19,15 +19,13 @@ def possible_gain(
     Σ r_k log(x_k / π_k) − a_k (x_k − π_k), and each term is greatest at x_k = r_k / a_k, clipped.
     This holds for any multipliers: poor ones loosen the bound, but never break it.
     """
-
-    def gain(pi: Array, traces: Array, cost: Array, toll: Array, *bounds: Array) -> Terms:
-        slope, own_price = jnp.maximum(traces, 0) / pi, price * cost + toll
-        change = jnp.clip(jnp.where(own_price > 0, slope / own_price, jnp.inf), *bounds) - pi
-        # At least log(x / π), equal to it to third order, and several times as quick.
-        log_bound = change * (6 * pi + change) / (pi * (6 * pi + 4 * change))
-        return (slope * log_bound - own_price * change,)
-
-    return sums(gain, pi, traces, problem.cost, toll, problem.lower, problem.upper)[0]
+    slope, own_price = jnp.maximum(traces, 0) / pi, price * problem.cost + toll
+    ideal = jnp.where(own_price > 0, slope / own_price, jnp.inf)
+    ratio = jnp.clip(ideal, problem.lower, problem.upper) / pi - 1
+    # At least log(1 + ratio), equal to it to third order, and several times as quick.
+    log_bound = ratio * (6 + ratio) / (6 + 4 * ratio)
+    # Before a product XLA makes one loop of all this. Before a sum it makes five.
+    return jnp.vdot(slope / pi * log_bound - own_price * ratio, pi)
 
 
 def fitted_price(
