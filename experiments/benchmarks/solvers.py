@@ -43,7 +43,7 @@ def solve(h, criterion, solver="auto"):
     return design
 
 
-def measure(h, kind, criterion, solver="auto", repeats=5):
+def measure(h, kind, criterion, solver="auto", repeats=7):
     """A row of the table, without its peer, and the design's value."""
     jax.clear_caches()
     design, seconds = timed(lambda: solve(h, criterion, solver), repeats + 1)
@@ -74,8 +74,8 @@ def cohorts(quick, units):
 def d_optimal(quick):
     rows = []
     for kind, h in cohorts(quick, 10**6):
-        row, value = measure(h, kind, "D", repeats=7)
-        (theirs, passes), seconds = timed(lambda h=h: peers.fixed_point(h, len(h) // 20), 7)
+        row, value = measure(h, kind, "D", repeats=15)
+        (theirs, passes), seconds = timed(lambda h=h: peers.fixed_point(h, len(h) // 20), 15)
         rows.append(against(row, value, f"NumPy, {passes} passes", theirs, min(seconds), 2))
     return rows
 

@@ -21,11 +21,12 @@ def possible_gain(
     """
     slope, own_price = jnp.maximum(traces, 0) / pi, price * problem.cost + toll
     ideal = jnp.where(own_price > 0, slope / own_price, jnp.inf)
-    ratio = jnp.clip(ideal, problem.lower, problem.upper) / pi - 1
-    # At least log(1 + ratio), equal to it to third order, and several times as quick.
-    log_bound = ratio * (6 + ratio) / (6 + 4 * ratio)
-    # Before a product XLA makes one loop of all this. Before a sum it makes five.
-    return jnp.vdot(slope / pi * log_bound - own_price * ratio, pi)
+    change = jnp.clip(ideal, problem.lower, problem.upper) - pi
+    # At least log(x / π), equal to it to third order, and several times as quick.
+    log_bound = change * (6 * pi + change) / (pi * (6 * pi + 4 * change))
+    gain = slope * log_bound - own_price * change
+    # Ending in a select makes this one loop on a CPU. XLA's fused sum would make it five.
+    return jnp.sum(jnp.where(change == 0, 0, gain))
 
 
 def fitted_price(
