@@ -113,3 +113,10 @@ def require_each(holds: Bools, values: NDArray[Any], name: str, requirement: str
     if not holds.all():
         row = int(np.argmin(holds))
         raise InputError(f"`{name}` must {requirement}, but row {row} is {values[row]}.")
+
+
+def freeze_arrays(result: object) -> None:
+    """Make the arrays that a result holds read-only."""
+    for value in vars(result).values():
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False

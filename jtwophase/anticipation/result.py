@@ -11,8 +11,9 @@ import pandas as pd
 
 from ..checks import Floats, as_choice, as_floats, as_probabilities, require_each
 from ..contributions import host_sum, pack
-from ..devices import from_each_process, padded_copy, padded_length, require_memory, unit_mesh
+from ..devices import padded_copy, padded_length, require_memory, unit_mesh
 from ..errors import InputError, listing
+from .processes import total
 
 ESTIMATORS = ("ipw", "raking")
 
@@ -50,7 +51,7 @@ class Anticipation:
         length = padded_length(len(mean), unit_mesh())
         self._mean_part = _frozen(padded_copy(mean[:, None, :], length))
         self._spread_part = None if spread is None else _frozen(padded_copy(spread, length))
-        self._cohort_size = int(from_each_process(len(mean)).sum())
+        self._cohort_size = int(total(len(mean)))
         self._unflatten = unflatten
         self._settings = dict(settings or {})
         self._warnings = tuple(warnings)
@@ -97,7 +98,7 @@ class Anticipation:
         pi = as_probabilities(pi, "pi", len(self.mean))
         require_each(pi > 0, pi, "pi", "be positive, or the estimate is biased")
         sums = [host_sum(part[: len(pi)], 1 / pi - 1) for part in self._parts(estimator)]
-        return self._phase1 + from_each_process(sum(sums, np.zeros_like(self._phase1))).sum(axis=0)
+        return self._phase1 + total(sum(sums, np.zeros_like(self._phase1)))
 
     def _parts(self, estimator: str) -> list[Floats]:
         """The A_k of V(π) = B + Σ A_k / π_k, padded, in the forms of `Contributions`."""
@@ -113,7 +114,7 @@ class Anticipation:
     def _sums(self) -> Floats:
         """Σ m_k m_kᵀ and, if there is one, Σ C_k, over all processes."""
         sums = [host_sum(part[: len(self.mean)]) for part in self._parts("ipw")]
-        return from_each_process(np.stack(sums)).sum(axis=0)
+        return total(np.stack(sums))
 
     @property
     def _phase1(self) -> Floats:

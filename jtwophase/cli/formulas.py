@@ -42,7 +42,9 @@ def outcome_of(formula: str) -> list[str]:
 
 def columns_in(text: str) -> list[str]:
     """The columns of a Cox model's time or event, which is a name or an expression."""
-    return [text] if re.fullmatch(r"[\w .-]+", text) else _reads(_column_or_code(text))
+    if re.fullmatch(r"[\w .-]+", text):
+        return [text]
+    return _reads(Expression.of_code_or_column(text, {}))
 
 
 def is_plain(text: str, *, formula: bool = True) -> bool:
@@ -53,7 +55,7 @@ def is_plain(text: str, *, formula: bool = True) -> bool:
         return False
     try:
         if not formula:
-            return _is_plain(_column_or_code(text).tree)
+            return _is_plain(Expression.of_code_or_column(text, {}).tree)
         # Parsing evaluates parts of the outcome, so the tokens must pass before it begins.
         return all(map(_is_plain, _token_trees(text))) and all(
             _is_plain(code.tree) for code in _expressions(text)
@@ -74,13 +76,6 @@ def _expressions(formula: str) -> list[Expression]:
     has_outcome = bool(re.sub(r"`[^`]*`", "x", formula).rpartition("~")[0].strip())
     terms = parse(formula, with_outcome=has_outcome)
     return [*filter(None, [terms.outcome]), *terms.factors.values(), *terms.offsets]
-
-
-def _column_or_code(text: str) -> Expression:
-    try:
-        return Expression.of_code(text, {})
-    except InputError:
-        return Expression.of_column(text)
 
 
 def _reads(code: Expression) -> list[str]:

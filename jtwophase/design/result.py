@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..checks import Floats, Ints, as_groups, as_seed
+from ..checks import Floats, Ints, as_groups, as_seed, freeze_arrays
 from ..devices import in_float64
 from ..errors import InputError
 from ..sampling.draw import prepare_wave
@@ -66,9 +66,7 @@ class Design:
     """`criterion` and `of` as they were given. A record holds no code, so it leaves them out."""
 
     def __post_init__(self) -> None:
-        for value in vars(self).values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
+        freeze_arrays(self)
 
     @property
     def se(self) -> Floats:

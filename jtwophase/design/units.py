@@ -10,14 +10,13 @@ from ..checks import Floats, compact
 from ..contributions import Contributions
 from ..devices import local_rows, padded_copy, require_memory, spread_rows, unit_mesh
 from ..errors import InputError
+from ..solvers.problem import LEAST_LOWER
 from ..solvers.solve import Solution
 from .later_wave import cheapest_wave, spend_on_wave
 from .posing import Outcome, Posed, pose
 from .request import DEFAULT_LOWER, Request, total
 from .targets import Targets, already_reached
 
-_LEAST_LOWER = 1e-12
-"""What `lower=0` means, as a share of the equal probability. It costs that share of the budget."""
 _SCALARS_FROM = 2**17
 """From this many rows, uniform bounds stay scalars: quicker, but compiled apart from arrays."""
 _VECTORS = {"dual": 16, "auglag": 64}
@@ -39,7 +38,7 @@ def design_units(request: Request) -> Outcome:
         covariance=np.asarray(best.covariance),
         cost=request.new_cost(pi) if request.priced or request.targets else request.budget,
         at_upper=request.priced and request.budget >= request.new_cost(upper),
-        gap=max(float(best.gap), _LEAST_LOWER),  # nothing finer can be proven, for rounding too
+        gap=max(float(best.gap), LEAST_LOWER),  # nothing finer can be proven, for rounding too
         proven=posed.is_proven(best, stratified=False),
         history=solution.history,
     )
@@ -88,8 +87,8 @@ def _reach(
 
 
 def _bounds(request: Request) -> tuple[Floats, Floats]:
-    share = DEFAULT_LOWER if request.lower is None else _LEAST_LOWER
-    floor = share * (request.equal_fraction or _LEAST_LOWER)
+    share = DEFAULT_LOWER if request.lower is None else LEAST_LOWER
+    floor = share * (request.equal_fraction or LEAST_LOWER)
     size, upper = request.goal.local_units, compact(request.upper)
     lower = np.clip(0 if request.lower is None else compact(request.lower), floor, upper)
     if request.previous is not None:

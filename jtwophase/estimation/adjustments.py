@@ -235,15 +235,10 @@ def _formula_variables(
     formula: str, table: Table, units: Units, rows: Ints | None, remedy: str
 ) -> tuple[Floats, list[str], Callable[[], str | None]]:
     """The model matrix for `rows` (all, if `None`), its names, and the search for empty groups."""
-    from ..models.formula import Coding
+    from ..models.formula import adjustment_matrix
     from ..models.source import Source
-    from ..models.terms import parse
 
-    terms, source = parse(formula, with_outcome=False), Source(table, rows, remedy=remedy)
-    if terms.offsets:
-        raise InputError(f"The formula {formula!r} adjusts weights, and cannot have an offset.")
-    coding = Coding(terms, source)
-    matrix = coding.apply(source, "matrix")[1]["(matrix)"]
+    matrix, coding = adjustment_matrix(formula, Source(table, rows, remedy=remedy))
     # The constant is implied, so a formula shares its compiled code with the same array.
     first = int(coding.names[0] == "Intercept")
     names = [repr(name) for name in coding.names[first:]]

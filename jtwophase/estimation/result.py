@@ -11,15 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, Ints, as_level, as_vector
+from ..checks import Floats, Ints, as_level, as_vector, freeze_arrays
 from ..errors import InputError, listing
 from ..models.combinations import linearize
-
-
-def _freeze(result: object) -> None:
-    for value in vars(result).values():
-        if isinstance(value, np.ndarray):
-            value.flags.writeable = False
+from ..models.information import host_spectrum
 
 
 class WaldTest(NamedTuple):
@@ -45,7 +40,7 @@ class Replicates:
     """A row of estimates per replicate."""
 
     def __post_init__(self) -> None:
-        _freeze(self)
+        freeze_arrays(self)
 
     def __repr__(self) -> str:
         return f"Replicates({self.scales.size:,} for {self.index.size:,} units)"
@@ -77,7 +72,7 @@ class Fit:
     """(N, q): what raking reproduced, apart from the constant, for export to other software."""
 
     def __post_init__(self) -> None:
-        _freeze(self)
+        freeze_arrays(self)
 
     @property
     def covariance(self) -> Floats:
@@ -136,7 +131,7 @@ class Fit:
             fixed = [name for name, se in zip(tested.names, tested.se, strict=True) if se == 0]
             raise InputError(f"There is no variance in {listing(fixed)}, so it cannot be tested.")
         z = (tested.coef - as_vector(value, "value", tested.coef.size)) / tested.se
-        variances, axes = np.linalg.eigh(tested.covariance / np.outer(tested.se, tested.se))
+        _, variances, axes = host_spectrum(tested.covariance)
         kept, along = variances > 1e-12, z @ axes
         if (np.abs(along[~kept]) > 1e-5 * (1 + np.abs(z).max())).any():
             raise InputError("The rows of `of` are dependent, and `value` contradicts them.")
@@ -169,9 +164,7 @@ class Fit:
 
 def _root(covariance: Floats) -> Floats:
     """R with RᵀR = `covariance`, which may be singular and badly scaled."""
-    scale = np.sqrt(np.diag(covariance))
-    scale = np.where(scale > 0, scale, 1.0)
-    variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
+    scale, variances, axes = host_spectrum(covariance)
     return (axes * np.sqrt(np.maximum(variances, 0))).T * scale
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..checks import Floats, as_floats
 from ..devices import in_float64
 from ..errors import InputError
-from .parameters import positions
+from .parameters import all_positions
 from .tracing import explain
 
 
@@ -32,7 +32,7 @@ def linearize(
         values, jacobian, labels = _differentiated(of, unflatten, theta)
     else:
         if isinstance(of, Sequence | np.ndarray) and any(isinstance(name, str) for name in of):
-            chosen = list(dict.fromkeys(j for name in of for j in positions(names, str(name))))
+            chosen = all_positions(names, map(str, of))
             labels, of = tuple(names[j] for j in chosen), np.eye(theta.size)[chosen]
         jacobian = np.atleast_2d(as_floats(of, "of"))
         if jacobian.shape[1:] != theta.shape or not jacobian.size:

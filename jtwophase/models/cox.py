@@ -1,6 +1,6 @@
 """Cox's proportional hazards model, with Efron's rule for tied times."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -123,7 +123,7 @@ class CoxModel(FormulaModel):
                 raise InputError(f"`{name}` must be the name of a column, not its values.")
         self._time, self._event = time, event
         scope = callers_scope()
-        self._code = {text: _as_code(text, scope) for text in (time, event)}
+        self._code = {text: Expression.of_code_or_column(text, scope) for text in (time, event)}
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "cox", "formula": self.formula, "time": self._time, "event": self._event}
@@ -148,10 +148,3 @@ class CoxModel(FormulaModel):
         columns |= times | events
         start = np.zeros(len(coding.names))
         return self._bound(source, coding, [time, event], likelihood, columns, theta, start)
-
-
-def _as_code(text: str, scope: Mapping[str, Any]) -> Expression:
-    try:
-        return Expression.of_code(text, scope)
-    except InputError:  # a name such as "follow up"
-        return Expression.of_column(text)

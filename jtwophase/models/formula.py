@@ -16,9 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, Ints
+from ..checks import Floats
 from ..errors import InputError, listing
-from ..tables import Table
 from .nodes import Given, Node
 from .source import Source
 from .terms import Terms, parse
@@ -178,19 +177,10 @@ def _structure(
     )
 
 
-def model_matrix(
-    formula: str, table: Table, rows: Ints | None = None
-) -> tuple[Floats, tuple[str, ...]]:
-    """The matrix of a right-hand side for `rows` of a table (or all), and its columns' names."""
+def adjustment_matrix(formula: str, source: Source) -> tuple[Floats, Coding]:
+    """The matrix of a right-hand side that adjusts weights, and the coding of its columns."""
     terms = parse(formula, with_outcome=False)
     if terms.offsets:
-        raise InputError(f"The formula {formula!r} cannot have an offset here.")
-    source = Source(table, rows, remedy="Fill it in, or leave it out of the formula.")
+        raise InputError(f"The formula {formula!r} adjusts weights, and cannot have an offset.")
     coding = Coding(terms, source)
-    return coding.apply(source, "matrix")[1]["(matrix)"], coding.names
-
-
-def formula_variables(formula: str, table: Table) -> tuple[str, ...]:
-    """The columns of `table` that a right-hand side reads."""
-    factors = parse(formula, with_outcome=False).factors.values()
-    return tuple(dict.fromkeys(n for code in factors for n in code.variables(table).values()))
+    return coding.apply(source, "matrix")[1]["(matrix)"], coding

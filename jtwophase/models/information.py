@@ -23,9 +23,7 @@ def invert_information(information: Floats, names: Sequence[str]) -> Floats:
             f"The information about {_named(names, involved)} is not finite. "
             "Check `theta`, and that the log-density has two derivatives there."
         )
-    scale = np.sqrt(np.abs(np.diag(information)))
-    scale[scale == 0] = 1.0
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    scale, values, vectors = host_spectrum(information)
     zero = SINGULAR * np.abs(values).max()
     if (flat := np.abs(values) <= zero).any():
         raise unidentified(names, np.linalg.norm(vectors[:, flat], axis=1))
@@ -57,6 +55,14 @@ def scaled_spectrum(information: jax.Array) -> tuple[jax.Array, jax.Array, jax.A
     diagonal = jnp.abs(jnp.diagonal(information))
     scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1.0))
     values, vectors = jnp.linalg.eigh(information / jnp.outer(scale, scale))
+    return scale, values, vectors
+
+
+def host_spectrum(matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    """`scaled_spectrum` in NumPy, of an information or a covariance."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1.0
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     return scale, values, vectors
 
 

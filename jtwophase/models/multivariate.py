@@ -13,7 +13,7 @@ from ..checks import Floats, as_floats, as_vector, require_each
 from ..errors import InputError, listing
 from ..tables import Table
 from .design_model import BoundDesign, BuiltIn, Step, example_draws
-from .information import SINGULAR
+from .information import SINGULAR, host_spectrum
 from .pilot import Pilot, as_pilot, is_sample
 from .tracing import read_numbers
 from .variables import STATIC, Columns, Variable, pytree
@@ -162,9 +162,7 @@ def _estimated(drawn: tuple[str, ...], given: tuple[str, ...], pilot: Pilot) -> 
 
 
 def _require_definite(names: tuple[str, ...], covariance: Floats, fault: str) -> None:
-    scale = np.sqrt(np.abs(np.diag(covariance)))
-    scale[scale == 0] = 1.0
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    _, values, vectors = host_spectrum(covariance)
     if values[0] <= SINGULAR * len(names):
         involved = (names[j] for j in np.flatnonzero(np.abs(vectors[:, 0]) > 1e-4))
         raise InputError(f"{fault} in {listing(involved)}. Correct that, or leave one out.")

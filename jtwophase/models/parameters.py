@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -101,6 +101,11 @@ def positions(names: Sequence[str], wanted: str) -> list[int]:
     if not asked or not (whole_term or by_variable):
         raise InputError(f"The model has no parameter {wanted!r}. {suggestion(wanted, names)}")
     return whole_term or by_variable
+
+
+def all_positions(names: Sequence[str], wanted: Iterable[str]) -> list[int]:
+    """The `positions` of several names, each once and in the order asked."""
+    return list(dict.fromkeys(j for name in wanted for j in positions(names, name)))
 
 
 def _factors(name: str) -> list[str]:

@@ -66,6 +66,14 @@ class Expression:
         context = {name: scope[name] for name in mentioned & set(scope) - set(FUNCTIONS)}
         return cls(text, tree, aliases, {k: v for k, v in context.items() if not _is_data(v)})
 
+    @classmethod
+    def of_code_or_column(cls, text: str, scope: Mapping[str, Any]) -> "Expression":
+        """Code if it parses, and otherwise a column with a name such as "follow up"."""
+        try:
+            return cls.of_code(text, scope)
+        except InputError:
+            return cls.of_column(text)
+
     @property
     def column(self) -> str | None:
         """The column, if the code is nothing but its name."""

@@ -15,7 +15,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from ..checks import Floats, Ints
 from ..errors import InputError
-from ..models.parameters import positions
+from ..models.parameters import all_positions
 
 # Okabe and Ito's colours, which stay distinct to colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -142,7 +142,7 @@ def parameters(of: Any, names: Sequence[str], most: int = len(COLOURS)) -> list[
     wanted = list(of) if np.iterable(of) and not isinstance(of, str) else [of]
     if not all(isinstance(name, str) for name in wanted):
         raise InputError("For a plot, `of` must be a parameter's name or a list of names.")
-    found = list(dict.fromkeys(names[i] for name in wanted for i in positions(names, name)))
+    found = [names[i] for i in all_positions(names, wanted)]
     if not 0 < len(found) <= most:
         raise InputError(f"`of` must name from 1 to {most} parameters, not {len(found)}.")
     return found

@@ -19,6 +19,7 @@ from ..checks import (
     as_probabilities,
     as_seed,
     as_vector,
+    freeze_arrays,
     require_each,
 )
 from ..errors import InputError, listing, warn
@@ -89,9 +90,8 @@ class Sample:
             "seeds": tuple(as_seed(seed) for seed in seeds),
         }
         for name, value in fields.items():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
             object.__setattr__(self, name, value)
+        freeze_arrays(self)
 
     @property
     def index(self) -> Ints:

@@ -11,7 +11,7 @@ import pandas as pd
 from ..checks import as_count, as_level, as_seed
 from ..errors import ConvergenceError, InputError, warn
 from ..models.bound import BaseModel
-from ..models.parameters import positions
+from ..models.parameters import all_positions
 from ..progress import progress
 from .cohorts import Cohort, as_estimators, prepare_cohort
 from .fits import BATCH
@@ -94,7 +94,7 @@ def _parameters(names: Sequence[str], of: Any) -> list[int]:
     wanted = names if of is None else [of] if isinstance(of, str) else of
     if not isinstance(wanted, list | tuple) or not wanted:
         raise InputError("`of` must be the name of a parameter, or a list of names.")
-    return list(dict.fromkeys(j for name in wanted for j in positions(names, name)))
+    return all_positions(names, wanted)
 
 
 def _report(results: Replications, cells: Sequence[tuple[Any, Any]], reps: int) -> None:

@@ -18,12 +18,10 @@ from jax import Array, lax
 from ..checks import as_choice
 from ..contributions import Contributions, pack, unpack
 from ..errors import InputError
-from .problem import Problem
+from .problem import LEAST_LOWER, Problem
 from .solve import method_for, unfinished
 from .spectral import positive_part, project
 from .waterfill import fill, ideal_size
-
-_LEAST_LOWER = 1e-12
 
 
 def optimal_pi(h: Any, n: Any, criterion: str = "D") -> Array:
@@ -81,7 +79,7 @@ def _problem(h: Array, n: Array, criterion: str) -> Problem:
         offset=jnp.zeros((1, size, size), h.dtype),
         combinations=jnp.eye(size, dtype=h.dtype)[None],
         cost=jnp.ones(units, h.dtype),
-        lower=_LEAST_LOWER * lax.stop_gradient(n) / units,
+        lower=LEAST_LOWER * lax.stop_gradient(n) / units,
         upper=one,
         budget=n,
         tol=one * jnp.finfo(h.dtype).eps ** (0.75 if criterion == "D" else 0.6),

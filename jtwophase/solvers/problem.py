@@ -10,6 +10,9 @@ from jax import Array
 
 from ..contributions import Contributions
 
+LEAST_LOWER = 1e-12
+"""What `lower=0` means, as a share of the equal probability. It costs that share of the budget."""
+
 
 class Constraints(NamedTuple):
     """floor ≤ function(π, covariances) ≤ ceiling. The function is a pytree, to pass through jit."""

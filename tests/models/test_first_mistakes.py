@@ -5,8 +5,9 @@ import pytest
 
 import jtwophase as jt
 from jtwophase.models.combinations import linearize
-from jtwophase.models.formula import model_matrix
 from jtwophase.tables import Table
+
+from .test_formula import model_matrix
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import jtwophase as jt
-from jtwophase.models.formula import Coding, model_matrix
+from jtwophase.models.formula import Coding, adjustment_matrix
 from jtwophase.models.nodes import OnHost
 from jtwophase.models.parameters import positions
 from jtwophase.models.source import Source
@@ -18,6 +18,12 @@ from jtwophase.tables import Table
 
 KNOTS = [-0.5, 0.5]
 UNMEASURED = ["x", "dose", "kind", "grade", "stage", "flag", "odd name"]
+
+
+def model_matrix(formula, table, rows=None):
+    # Formulas find KNOTS and the like in the module that makes this call.
+    matrix, coding = adjustment_matrix(formula, Source(table, rows))
+    return matrix, coding.names
 
 
 def softened(values):
