@@ -1,18 +1,25 @@
 """Intake of arguments: each function returns a clean value or names what is wrong."""
 
+import itertools
 import math
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .errors import InputError, suggestion
+from .errors import InputError, listing, suggestion, warn
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+
+_NUMBER = re.compile(r"\s*[-+]?\d*[.,]?\d+(e[-+]\d+)?\s*", re.IGNORECASE)
+_NO_READING = re.compile(r"\s*([<>≤≥].*|n[./]?[ad]\.?|nan|null|bl[dq]|lo[dq]|[-.?]?)\s*", re.I)
+_FEW_DECIMALS = 5
+_FEW_WHOLE_NUMBERS = 12
 
 
 def as_choice(value: object, name: str, choices: Collection[str]) -> str:
@@ -113,6 +120,72 @@ def require_each(holds: Bools, values: NDArray[Any], name: str, requirement: str
     if not holds.all():
         row = int(np.argmin(holds))
         raise InputError(f"`{name}` must {requirement}, but row {row} is {values[row]}.")
+
+
+def require_same_order(**arguments: object) -> None:
+    """Refuse pandas objects that have the same index labels in different orders.
+
+    Rows are paired by position, which such an index contradicts. Beside the default index
+    0, 1, 2, ... it is a warning, since `pd.Series(array)` may be meant by position. A dict of
+    Series counts as its first one, and anything else passes.
+    """
+    indexes = {name: index for name, v in arguments.items() if (index := _index(v)) is not None}
+    pairs = itertools.combinations(indexes, 2)
+    clashes = [(a, b) for a, b in pairs if is_reordering(indexes[a], indexes[b])]
+    unlabelled = {name for name, index in indexes.items() if _is_default(index)}
+    if not clashes:
+        return
+    first, second = pair = min(clashes, key=lambda pair: not unlabelled.isdisjoint(pair))
+    reindex = f"Call `.reindex` on `{second}` with the index of `{first}`"
+    mend = reindex if indexes[first].is_unique else "Take both from one frame"
+    message = (
+        f"`{first}` and `{second}` have the same index labels in different orders, but their rows "
+        f"are paired by position. {mend}. If the rows match as they stand, call "
+        "`.reset_index(drop=True)` on both."
+    )
+    if unlabelled.isdisjoint(pair):
+        raise InputError(message)
+    warn(message)
+
+
+def is_reordering(first: pd.Index, second: pd.Index) -> bool:
+    """Whether two indexes have the same labels, each as often, in different orders."""
+    if len(first) != len(second) or first.equals(second):
+        return False
+    both = first.to_flat_index().append(second.to_flat_index())
+    ours, theirs = np.split(pd.factorize(both, use_na_sentinel=False)[0], 2)
+    return bool((ours != theirs).any()) and np.array_equal(np.bincount(ours), np.bincount(theirs))
+
+
+def _index(value: object) -> pd.Index | None:
+    candidates = value.values() if isinstance(value, Mapping) else [value]
+    return next((v.index for v in candidates if isinstance(v, pd.Series | pd.DataFrame)), None)
+
+
+def _is_default(index: pd.Index) -> bool:
+    is_range = isinstance(index, pd.RangeIndex) and index.name is None
+    return is_range and index.equals(pd.RangeIndex(len(index)))
+
+
+def doubt_numbers_as_text(levels: Iterable[object], name: str, otherwise: str) -> None:
+    """Warn if the distinct values of a category look like measurements, as with "<2.5" among them.
+
+    `otherwise` is a sentence that says how to ask for categories on purpose.
+    """
+    levels = list(levels)
+    if not any(isinstance(level, str) for level in levels):
+        return
+    numbers = [text for text in map(str, levels) if _NUMBER.fullmatch(text)]
+    words = [text for text in map(str, levels) if not _NUMBER.fullmatch(text)]
+    decimals = sum("." in text or "," in text for text in numbers)
+    # Whole numbers as text are usually codes, unless a detection limit or the like is among them.
+    readings = len(numbers) if any(map(_NO_READING.fullmatch, words)) else 0
+    if decimals > max(_FEW_DECIMALS, len(words)) or readings > max(_FEW_WHOLE_NUMBERS, len(words)):
+        cause = f", perhaps because of {listing(words, most=3)}" if words else ""
+        warn(
+            f"`{name}` holds numbers as text{cause}, so it counts as a category with "
+            f"{len(levels):,} levels. Convert it to numbers. {otherwise}"
+        )
 
 
 def freeze_arrays(result: object) -> None:

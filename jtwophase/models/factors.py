@@ -1,7 +1,6 @@
 """One factor of a formula on the host: what it learns from data, and its columns for any rows."""
 
 import ast
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from ..checks import Floats, Ints
+from ..checks import Floats, Ints, doubt_numbers_as_text
 from ..errors import InputError, listing, warn
 from .hints import hint
 from .terms import FUNCTIONS, Expression
@@ -21,8 +20,6 @@ Values = Mapping[str, Any]
 """Complete columns of equal length, by the user's names."""
 
 _MOST_LEVELS = 2000
-_FEW_LEVELS = 5
-_NUMBER = re.compile(r"\s*[-+]?\d*[.,]?\d+\s*")
 _PLACEHOLDER = "_factor"
 _WITH_INTERCEPT = {True: f"1 + {_PLACEHOLDER}", False: f"0 + {_PLACEHOLDER}"}
 
@@ -90,7 +87,7 @@ class Factor:
                 f"{listing(seen, most=3)}. If it is meant to be a number, convert it to one."
             )
         if not declared:
-            _doubt_levels(self.text, [level for level in seen if isinstance(level, str)])
+            _doubt_levels(self.text, seen)
         if isinstance(self.tree, ast.Call) and self._keeps_integers:
             for option in self.tree.keywords:
                 if option.arg == "levels":
@@ -206,19 +203,12 @@ class _FreezeSummaries(ast.NodeTransformer):
         return ast.parse(repr(summary.astype(np.float64).tolist()), mode="eval").body
 
 
-def _doubt_levels(text: str, levels: list[str]) -> None:
+def _doubt_levels(text: str, levels: tuple[Any, ...]) -> None:
     """Warn of levels that look like slips: numbers read as text, or one word in two spellings."""
     accept = f"If that is meant, write C({text})."
-    words = [level for level in levels if not _NUMBER.fullmatch(level)]
-    decimals = sum("." in level or "," in level for level in set(levels) - set(words))
-    if decimals > max(_FEW_LEVELS, len(words)):
-        cause = f", perhaps because of {listing(words, most=3)}" if words else ""
-        warn(
-            f"`{text}` holds numbers as text{cause}, so it counts as a category with "
-            f"{len(levels):,} levels. Convert it to numbers. {accept}"
-        )
+    doubt_numbers_as_text(levels, text, accept)
     spellings: dict[str, str] = {}
-    for level in levels:
+    for level in (level for level in levels if isinstance(level, str)):
         word = level.strip()
         # Case alone tells genotypes such as AA and Aa apart.
         first = spellings.setdefault(word.casefold() if len(word) > 2 else word, level)
