@@ -9,6 +9,7 @@ import numpy as np
 from ..checks import Floats, as_choice, as_count, as_seed
 from ..errors import ConvergenceError, InputError, listing, warn
 from ..models.bound import BoundModel
+from ..models.bound_formula import BoundFormula
 from ..tables import Table
 from . import adjustments
 from .adjustments import Variables
@@ -80,7 +81,8 @@ class Analysis:
     ) -> None:
         self.bound, self.units, self.table, self.options = bound, units, table, options
         drawn = drawn_of(units)
-        self.notes: list[str] = []
+        self.modelled = bound.modelled if isinstance(bound, BoundFormula) else None
+        self.notes = list(bound.warned) if isinstance(bound, BoundFormula) else []
         self.note(*doubts_about(units.sample))
         self.predictors = adjustments.response_variables(nonresponse, units, table)
         self.problem = Problem(
@@ -137,6 +139,7 @@ class Analysis:
             design_weights=units.spread(problem.drawn.weights),
             estimator=options.estimator,
             variance=options.variance,
+            modelled=self.modelled,
             _unflatten=self.bound.unflatten,
             _auxiliaries=None if everyone is None else everyone.view(),
         )

@@ -70,6 +70,8 @@ class Fit:
     _unflatten: Callable[[Any], Any] | None = None
     _auxiliaries: Floats | None = None
     """(N, q): what raking reproduced, apart from the constant, for export to other software."""
+    modelled: str | None = None
+    """For a binomial outcome of text or categories, the level modelled: "status = 'case'"."""
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -103,7 +105,8 @@ class Fit:
         columns = {"coef": self.coef, "se": self.se, "lower": lower, "upper": upper, "z": z}
         columns["p_value"] = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
         columns["phase2_share"] = share
-        return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
+        table = pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
+        return table.rename_axis(columns=self.modelled and f"modelling {self.modelled}")
 
     def transform(self, of: Any, names: Sequence[str] | None = None) -> Fit:
         """The estimate of a function of the parameters, with its variance by the delta method.
@@ -159,7 +162,8 @@ class Fit:
         shown = [f"{name} = {coef:.4g} ± {se:.2g}" for name, coef, se in rows]
         rest = f" and {len(shown) - 3} more" if len(shown) > 3 else ""
         size = f"{np.count_nonzero(self.weights):,} of {self.weights.size:,} units"
-        return f"Fit({self.estimator}, {size}: {', '.join(shown[:3])}{rest})"
+        level = f", modelling {self.modelled}" if self.modelled else ""
+        return f"Fit({self.estimator}, {size}{level}: {', '.join(shown[:3])}{rest})"
 
 
 def _root(covariance: Floats) -> Floats:

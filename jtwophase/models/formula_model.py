@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..checks import Floats, as_floats
-from ..errors import InputError
+from ..errors import InputError, warn
 from .bound import BaseModel, BoundModel
+from .bound_formula import BoundFormula
+from .events import modelled_level
 from .formula import Coding
 from .likelihood import Likelihood
 from .parameters import Layout
@@ -55,7 +57,13 @@ class FormulaModel(BaseModel):
         theta = self._theta if theta is None else theta
         guess = None if theta is None else layout.flatten(theta, coding.names)
         outcome_names = tuple(dict.fromkeys(name for part in outcomes for name in part.reads))
-        return BoundModel(
+        code = self._terms.outcome
+        modelled, doubts = modelled_level(outcomes[0], code) if code else (None, ())
+        for doubt in doubts:
+            warn(doubt)
+        return BoundFormula(
+            modelled=modelled,
+            warned=doubts,
             names=coding.names,
             unflatten=layout,
             guess=guess,

@@ -33,7 +33,7 @@ def glm(
     Args:
         formula: `"y ~ x + z"`, with formulaic's syntax, names and coding. A term
             `offset(log(years))` has its coefficient fixed at 1. A binomial outcome with two
-            levels models the probability of the second.
+            levels models the probability of the second, which `Fit.modelled` names.
         family: `"gaussian"`, `"binomial"`, `"poisson"` or `"gamma"`.
         theta: The guess for design and the start for fitting: a list, or a dict by coefficient
             name. Without one, `anticipate` estimates it from the cohort.
