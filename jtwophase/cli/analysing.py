@@ -12,10 +12,12 @@ from ..errors import InputError
 from ..io.export import for_survey, r_lines, well_posed
 from ..io.reader import DataFile
 from ..io.writing import atomic, csv_bytes
+from .files import require_new, require_no_input
 from .inputs import naming_rows
 from .modelling import describe_model, design_models, model_of, needs_of
 from .settings import Settings
-from .study import Study, require_free
+from .study import Study
+from .user_code import code_files
 
 
 def fit_study(
@@ -59,7 +61,9 @@ def export_study(
             raise
         settings = given
     out = out or study.path.with_name(f"{study.path.stem}-for-r.csv")
-    require_free(out, overwrite, [study.path, study.cohort_path, *labs])
+    given_files = [study.path, study.cohort_path, *labs, *code_files(given.models)]
+    require_no_input(out, given_files, study.record, study.path)
+    require_new(out, overwrite)
     needs = needs_of(settings)
     needs = replace(needs, possible=needs.possible or ())
     data = study.with_measurements(study.read_cohort(needs), labs, needs)

@@ -14,12 +14,13 @@ from ..design.result import Design
 from ..errors import InputError
 from ..io.archive import Record, read_record
 from .designing import anticipation_of, require_phase_one
+from .files import require_new, require_no_input, stored_path
 from .inputs import naming_rows
 from .modelling import Needs, goal_of, group_columns, needs_of, strata_of
 from .output import Output
 from .running import Reading
 from .settings import GOAL, GROUPS, Settings
-from .study import Study, require_free, stored_path
+from .study import Study
 
 _NOTE = "Efficiency is against equal probabilities of the same cost; se is anticipated."
 
@@ -95,7 +96,8 @@ def write_page(
     """Write the report, with the probabilities plotted against the cohort's columns if known."""
     record, out, table = read_record(path), out or path.with_suffix(".html"), None
     design = _design_in(record, path)
-    require_free(out, overwrite, [path])
+    require_no_input(out, [path, cohort], record, path)
+    require_new(out, overwrite)
     if cohort or stored_path(record, path, "cohort"):
         study = Study.open(output, reading, path, cohort, accept_changes)
         table = study.read_cohort(Needs()).frame.drop(columns=study.id).dropna(axis="columns")

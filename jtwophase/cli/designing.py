@@ -13,9 +13,12 @@ from ..checks import as_choice, as_count, as_groups
 from ..design.result import Design
 from ..errors import InputError
 from ..io.archive import Plan, Record, write_record
+from ..io.locking import locked
 from ..io.reader import DataFile
 from ..io.record import new_record, require_replaceable
+from ..io.writing import same_file
 from ..sampling.sample import Sample
+from .files import remember, require_no_input
 from .inputs import Inputs, naming_rows
 from .modelling import (
     Needs,
@@ -29,8 +32,8 @@ from .modelling import (
 from .output import Output, figure
 from .running import Reading
 from .settings import GOAL, Settings
-from .study import Study, read_cohort, read_pilot, remember, require_columns
-from .user_code import is_code
+from .study import Study, read_cohort, read_pilot, require_columns
+from .user_code import code_files, is_code
 
 _NEED_A_MODEL = ("budget", "cost", "target_se", "lower", "upper", "solver", "tol")
 _FACTS = (
@@ -63,19 +66,20 @@ def design_study(
             "A later wave learns from the earlier ones: drop --pilot and `allocation`."
         )
     out = out or previous or Path("study.jtp")
-    guarded = not overwrite and (previous is None or out.resolve() != previous.resolve())
-    if guarded:
-        require_replaceable(out)
-    if previous is None:
-        record = _start(Inputs(output, reading), settings, cohort, pilot, id or "id", out)
-    else:
-        study = Study.open(output, reading, previous, cohort, accept_changes)
-        if id is not None and id.casefold() != study.id.casefold():
+    in_place = previous is not None and same_file(out, previous)
+    given_files = [cohort, pilot, *labs, *code_files(settings.models)]
+    with locked(out):
+        study = previous and Study.open(output, reading, previous, cohort, accept_changes)
+        require_no_input(out, given_files, *((study.record, study.path) if study else ()))
+        if not (overwrite or in_place):
+            require_replaceable(out)
+        if study is None:
+            record = _start(Inputs(output, reading), settings, cohort, pilot, id or "id", out)
+        elif id is not None and id.casefold() != study.id.casefold():
             raise InputError(f"The record's IDs are in column {study.id!r}. Leave out `id`.")
-        record = _continue(study, settings, labs, out)
-    if guarded:
-        require_replaceable(out)  # Someone may have drawn from it in the meantime.
-    write_record(record, out)
+        else:
+            record = _continue(study, settings, labs, out)
+        write_record(record, out)
     step = record.steps[-1]
     if isinstance(step, Design):
         _show_design(output, step)
@@ -148,7 +152,8 @@ def _continue(study: Study, settings: Settings, labs: list[Path], out: Path) -> 
     steps = steps if isinstance(steps[-1], Sample) else steps[:-1]
     prints = study.record.prints | new_record((design,), cohort.frame, None).prints
     prints.pop(study.id, None)
-    command = remember(out, settings, study.inputs, cohort=study.cohort_path)
+    earlier = (study.record, study.path)
+    command = remember(out, settings, study.inputs, earlier, cohort=study.cohort_path)
     return replace(study.record, steps=(*steps, design), prints=prints, command=command)
 
 

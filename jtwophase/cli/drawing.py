@@ -1,20 +1,21 @@
 """The `draw` command."""
 
-import codecs
 import secrets
 from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
-
 from ..design.result import Design
 from ..errors import InputError
-from ..io.archive import Record, read_record, write_record
-from ..io.writing import atomic, csv_bytes
+from ..io.archive import Record, is_as_read, read_record, write_record
+from ..io.locking import locked
+from ..io.writing import atomic, same_file, set_aside
 from ..sampling.draw import draw_wave
 from ..sampling.sample import Sample
+from .files import default_list, holds, require_new, require_no_input, stored_lists, with_list
+from .lists import list_content, listed_ids
 from .output import Output
-from .study import id_column, require_free, stored_settings
+from .settings import stored_settings
+from .study import id_column
 
 
 def draw_sample(
@@ -27,43 +28,64 @@ def draw_sample(
     redraw: bool,
 ) -> None:
     """Draw the wave that the record plans. If it is drawn already, only write its list again."""
-    record = read_record(path)
-    id, last = id_column(record, path), record.steps[-1]
-    updated = None
-    if isinstance(last, Sample) and not redraw:
-        _require_same_draw(last, path, seed, method)
-        sample = last
-    else:
-        chosen = secrets.randbelow(10**9) if seed is None else seed
-        steps = record.steps[:-1] if isinstance(last, Sample) else record.steps
-        sample = _draw(replace(record, steps=steps), path, chosen, method)
-        updated = replace(record, steps=(*steps, sample))
-    wave = int(sample.wave.max())
-    if not sample.n or (updated and wave < len(sample.seeds)):
-        raise InputError("This draw selected nobody. Use the default `method`, of fixed size.")
-    listed = pd.DataFrame({id: record.ids, "wave": wave})[sample.wave == wave]
-    content = csv_bytes(listed)
-    # Excel takes a file without the mark for the local code page.
-    content = content if content.isascii() else codecs.BOM_UTF8 + content
-    out = out or path.with_name(f"{path.stem}-wave{wave}.csv")
-    require_free(out, overwrite or (out.is_file() and out.read_bytes() == content), [path])
-    # The list appears only once the record holds the draw.
-    with atomic(out) as scratch:
-        scratch.write_bytes(content)
-        if updated is not None:
-            write_record(updated, path)
-    seed = sample.seeds[-1] if sample.seeds else None
+    with locked(path):
+        record = read_record(path)
+        id_column(record, path)
+        last, steps = record.steps[-1], record.steps
+        if isinstance(last, Sample) and not redraw:
+            _require_same_draw(last, path, seed, method)
+            sample = last
+        else:
+            chosen = secrets.randbelow(10**9) if seed is None else seed
+            steps = steps[:-1] if isinstance(last, Sample) else steps
+            sample = _draw(replace(record, steps=steps), path, chosen, method)
+            steps = (*steps, sample)
+        is_new, wave = sample is not last, int(sample.wave.max())
+        if not sample.n or (is_new and wave < len(sample.seeds)):
+            raise InputError("This draw selected nobody. Use the default `method`, of fixed size.")
+        out = out or default_list(path, wave)
+        updated = replace(record, steps=steps, command=with_list(record, path, out, wave))
+        content = list_content(updated, wave)
+        require_no_input(out, [path], record, path, but_wave=wave)
+        require_new(out, overwrite or holds(out, content))
+        if is_new:
+            _write_both(updated, path, content, out)
+        elif not holds(out, content):
+            with atomic(out) as scratch:
+                scratch.write_bytes(content)
+    for file, listed in stored_lists(record, path).items():
+        if is_new and listed == wave and file.is_file() and not same_file(file, out):
+            output.warn(f"{file} lists the discarded draw. Do not measure from it.")
+    ids, seed = listed_ids(updated, wave), sample.seeds[-1] if sample.seeds else None
     output.say(
-        f"Wave {wave} {'is' if updated else 'was already'} drawn: {len(listed):,} units "
+        f"Wave {wave} {'is' if is_new else 'was already'} drawn: {len(ids):,} units "
         f"({sample.method}, seed {seed}), {sample.n:,} in all. Their IDs are in {out}.",
         wave=wave,
-        n=len(listed),
+        n=len(ids),
         total=sample.n,
         method=sample.method,
         seed=seed,
         list=str(out),
-        ids=listed[id].tolist(),
+        ids=ids,
     )
+
+
+def _write_both(record: Record, path: Path, content: bytes, out: Path) -> None:
+    """Change the record and its list so that `out`, whenever it exists, is the record's sample.
+
+    An old list goes before the record changes, and the new one comes after.
+    """
+    try:
+        with atomic(out) as scratch:
+            scratch.write_bytes(content)
+            with set_aside(out, still_valid=lambda: is_as_read(record, path)):
+                write_record(record, path)
+    except InputError as error:
+        if is_as_read(record, path):
+            raise InputError(f"{error} Nothing was drawn.") from None
+        raise InputError(
+            f"{error} To list the record's sample, run: jtwophase draw {path}"
+        ) from None
 
 
 def _require_same_draw(sample: Sample, path: Path, seed: int | None, method: str | None) -> None:

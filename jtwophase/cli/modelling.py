@@ -28,7 +28,7 @@ class Needs:
 
 def needs_of(settings: Settings) -> Needs:
     """What the models, strata and bounds in `settings` read."""
-    models = [text for text in (settings.model, *settings.impute) if text is not None]
+    models = settings.models
     formulas = [text for text in models if not is_code(text)]
     imputed = [name for text in settings.impute if text in formulas for name in outcome_of(text)]
     formulas += [text for text in (settings.auxiliary, settings.nonresponse) if text is not None]

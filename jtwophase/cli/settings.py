@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Self
 
 from ..errors import InputError
+from ..io.archive import Record
 from .formulas import is_plain
 from .user_code import is_code
 
@@ -61,6 +62,11 @@ class Settings:
                 raise InputError(f"The record is damaged: its setting {name!r} is {value!r}.")
         return cls(**known)
 
+    @property
+    def models(self) -> list[str]:
+        """The model of interest and the design models."""
+        return [text for text in (self.model, *self.impute) if text is not None]
+
     def chosen(self, *names: str) -> dict[str, Any]:
         """Those of `names`, or of all settings, that have a value."""
         values = asdict(self)
@@ -81,6 +87,12 @@ class Settings:
             for text in (texts,) if isinstance(texts, str) else texts:
                 _require_harmless(text, name)
         return replace(self, **taken)
+
+
+def stored_settings(record: Record) -> Settings:
+    """The options with which the command line made the latest design."""
+    settings = record.command.get("settings")
+    return Settings.given(settings if isinstance(settings, dict) else {})
 
 
 def _require_harmless(text: str, name: str) -> None:

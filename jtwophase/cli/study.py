@@ -1,9 +1,8 @@
 """A study record together with the files that it was made from."""
 
-import os
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -15,12 +14,13 @@ from ..io.reader import DataFile, no_column
 from ..io.record import describe_change, match_units
 from ..sampling.sample import Sample
 from ..tables import Table
+from .files import stored_path, stored_reading
 from .formulas import columns_of, outcome_of
 from .inputs import Inputs, as_reading
 from .modelling import Needs, needs_of
 from .output import Output
 from .running import Reading
-from .settings import Settings
+from .settings import Settings, stored_settings
 from .user_code import is_code
 
 
@@ -49,11 +49,7 @@ class Study:
                 else f"names {known}, which is gone"
             )
             raise InputError(f"{path} {where}. Pass the cohort with --cohort.")
-        stored = record.command.get("reading")
-        remembered = {
-            _beside(path, name).resolve(): as_reading(options)
-            for name, options in (stored.items() if isinstance(stored, dict) else ())
-        }
+        remembered = {file: as_reading(how) for file, how in stored_reading(record, path).items()}
         if cohort is not None and known is not None:
             # These say what the values mean, so they hold for the cohort in any format.
             earlier = remembered.get(known.resolve(), {})
@@ -131,20 +127,6 @@ class Study:
         return None
 
 
-def stored_settings(record: Record) -> Settings:
-    """The options with which the command line made the latest design."""
-    settings = record.command.get("settings")
-    return Settings.given(settings if isinstance(settings, dict) else {})
-
-
-def require_free(out: Path, overwrite: bool, inputs: list[Path]) -> None:
-    """Refuse to write over an input, or unasked over anything."""
-    if any(out.resolve() == path.resolve() for path in inputs):
-        raise InputError(f"{out} is an input of this command. Choose another `out`.")
-    if out.exists() and not overwrite:
-        raise InputError(f"{out} exists. Choose another `out`, or pass `overwrite`.")
-
-
 def id_column(record: Record, path: Path) -> str:
     """The name of the IDs, which the command line cannot do without."""
     if record.id is None:
@@ -189,36 +171,9 @@ def require_columns(file: DataFile, names: list[str], remedy: str = "") -> None:
             raise InputError(f"{no_column(file.name, name, file.headers)} {remedy}".strip())
 
 
-def stored_path(record: Record, path: Path, role: str) -> Path | None:
-    """Where the record at `path` says that a file is."""
-    name = record.command.get(role)
-    return _beside(path, name) if isinstance(name, str) else None
-
-
-def remember(
-    path: Path, settings: Settings, inputs: Inputs, **files: Path | None
-) -> dict[str, Any]:
-    """What a record at `path` keeps of a command. Paths are relative, so the folder may move."""
-
-    def relative(file: Path) -> str:
-        try:
-            return Path(os.path.relpath(file.resolve(), path.resolve().parent)).as_posix()
-        except ValueError:  # another drive
-            return str(file.resolve())
-
-    reading = {relative(file): options for file, options in inputs.remembered.items() if options}
-    named = {role: relative(file) for role, file in files.items() if file is not None}
-    return {**named, "settings": settings.chosen(), "reading": reading}
-
-
-def _beside(record: Path, name: str) -> Path:
-    path = record.resolve().parent / name.replace("\0", "")
-    near = Path(os.path.normpath(path))
-    return near.relative_to(Path.cwd()) if near.is_relative_to(Path.cwd()) else near
-
-
 def _hints(id: str, needs: Needs, spellings: tuple[str, ...]) -> Hints:
     optional = tuple(name for name in dict.fromkeys(spellings) if name != id)
-    if needs.possible is None:
-        return Hints(id=id, columns=(), optional=optional)
-    return Hints(id=id, optional=optional, strict=(*needs.columns, *needs.possible))
+    # A column that is read only to be checked against the record need not be fit for a model.
+    strict = (*needs.columns, *(needs.possible or ()))
+    columns = () if needs.possible is None else None
+    return Hints(id=id, columns=columns, optional=optional, strict=strict)

@@ -6,6 +6,7 @@ import re
 import runpy
 import sys
 import traceback
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,11 @@ from ..io.reader import as_path, reading
 def is_code(text: str) -> bool:
     """Whether `text` names an object in a Python file, and is no formula."""
     return re.fullmatch(r"[^~]+\.py(:\w*)?|~[/\\].+\.py(:\w*)?", text.strip()) is not None
+
+
+def code_files(texts: Iterable[str]) -> list[Path]:
+    """The Python files that `texts` name."""
+    return [as_path(text.strip().rpartition(".py")[0] + ".py") for text in texts if is_code(text)]
 
 
 def load_object(text: str) -> Any:

@@ -25,8 +25,9 @@ from ..sampling.sample import Sample
 from ..version import __version__
 from .fingerprint import ColumnPrint
 from .grid import MOST_BYTES
+from .locking import locked
 from .reader import reading
-from .writing import atomic, json_ready
+from .writing import atomic, json_ready, real_path
 
 FORMAT = "jtwophase study record"
 FORMAT_VERSION = 1
@@ -81,16 +82,21 @@ class Record:
 
 def write_record(record: Record, path: Path) -> None:
     """Replace `path` by `record` in one step, unless that would undo another writer's work."""
-    with atomic(path) as scratch:
+    with locked(path), atomic(path) as scratch:
         with zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             _Writer(archive).record(record)
         source = record.read_from
-        if source and source[0] == path.resolve() and source != _stamp(path, path.stat()):
+        if source and source[0] == real_path(path) and not is_as_read(record, path):
             raise InputError(f"{path} was changed while this command ran. Run it again.")
 
 
+def is_as_read(record: Record, path: Path) -> bool:
+    """Whether `path` is still the very file from which `record` was read."""
+    return path.exists() and record.read_from == _stamp(path, path.stat())
+
+
 def _stamp(path: Path, status: os.stat_result) -> tuple[Path, int, int]:
-    return path.resolve(), status.st_ino, status.st_mtime_ns
+    return real_path(path), status.st_ino, status.st_mtime_ns
 
 
 def read_record(path: Path) -> Record:

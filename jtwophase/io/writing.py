@@ -4,9 +4,9 @@ import csv
 import math
 import os
 import secrets
-import shutil
+import stat
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,25 +16,72 @@ import pandas as pd
 from ..errors import InputError
 
 
+def real_path(path: Path) -> Path:
+    """The file that a write to `path` replaces. Unlike `resolve`, this survives a loop of links."""
+    return Path(os.path.realpath(path))
+
+
+def same_file(one: Path, other: Path) -> bool:
+    """Whether two names lead to one existing file, by any link or spelling."""
+    try:
+        return os.path.samefile(real_path(one), real_path(other))
+    except (OSError, ValueError):
+        return False
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path whose contents replace `path` in one step, if all goes well."""
-    target = path.resolve()
-    if target.exists() and not target.is_file():
-        raise InputError(f"{path} is not a file that can be replaced. Choose another name.")
-    scratch = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
+    target = real_path(path)
+    scratch = _hidden_beside(target)
     try:
+        mode = _mode_to_keep(path, target)
         yield scratch
         with scratch.open("r+b") as written:
             os.fsync(written.fileno())
-        if target.exists():
-            shutil.copymode(target, scratch)
+        if mode is not None:
+            scratch.chmod(mode)
         os.replace(scratch, target)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror or error}.") from None
     finally:
-        if scratch.exists():
+        with suppress(OSError):
             scratch.unlink()
+
+
+@contextmanager
+def set_aside(path: Path, still_valid: Callable[[], bool]) -> Iterator[None]:
+    """Hide a file that is about to be outdated, and put it back if it is `still_valid` after all.
+
+    A process that is killed in between leaves no file at `path`, and so no wrong one.
+    """
+    target = real_path(path)
+    aside = _hidden_beside(target)
+    try:
+        if target.exists():
+            os.replace(target, aside)
+        yield
+    finally:
+        if aside.exists() and still_valid():
+            os.replace(aside, target)
+        aside.unlink(missing_ok=True)
+
+
+def _hidden_beside(target: Path) -> Path:
+    return target.parent / f".{secrets.token_hex(6)}{target.suffix}"
+
+
+def _mode_to_keep(path: Path, target: Path) -> int | None:
+    """The permissions of the file to be replaced. A rename would overrule any of these refusals."""
+    if not os.path.lexists(target):
+        return None
+    # "gone/../a.csv" looks free to every check for an existing file, yet resolves to "a.csv".
+    mode = path.stat().st_mode
+    if not stat.S_ISREG(mode):
+        raise InputError(f"{path} is not a file that can be replaced. Choose another name.")
+    if not mode & 0o222:
+        raise InputError(f"{path} cannot be written: it is read-only.")
+    return stat.S_IMODE(mode)
 
 
 def json_ready(value: Any, non_finite: Callable[[float], Any] = str) -> Any:

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from ..design.result import Design
 from ..errors import InputError
 from ..io.reader import PathLike, as_path
-from ..io.writing import atomic
+from ..io.writing import atomic, real_path
 from ..version import __version__
 from . import canvas, diagnostics, precision, wording
 from .columns import as_cohort, level_name, most_telling
@@ -60,7 +60,11 @@ def write_report(
         raise InputError(f"A report describes a Design, not a {type(design).__name__}.")
     target = as_path(path)
     if target.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"The name of a report must end in '.html', but `path` is {str(path)!r}.")
+        raise InputError(f"The name of a report must end in '.html', unlike {str(path)!r}.")
+    if target.exists() and real_path(target).suffix.lower() not in (".html", ".htm"):
+        raise InputError(
+            f"{target} is a link to {real_path(target)}, which is no web page. Choose another name."
+        )
     if curve is not None and not precision.is_curve(curve):
         raise InputError("`curve` must be the frame that jt.precision_curve returns.")
     against = _columns(design, cohort, columns)

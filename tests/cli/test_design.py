@@ -108,7 +108,7 @@ def test_text_from_a_file_is_not_markup():
         (f"{DESIGN} -n 9 --strata notes", "cohort.csv, row 2: column 'notes' holds 'see chart'"),
         (f"{DESIGN} -n 9 --cuts age", "like age=1,5"),
         (f"{DESIGN} -n 9 --text sitte", "Did you mean 'site'"),
-        (f"{DESIGN} -n 9 --out cohort.csv", "no readable study record"),
+        (f"{DESIGN} -n 9 --out cohort.csv", "is an input"),
         (f"{DESIGN} -n 9 --family binomal", "Did you mean 'binomial'"),
         (f"{DESIGN} -n 9 --lab pilot.csv", "--lab goes with --previous"),
         (f"design cohort.csv --model '{MODEL}' -n 9", "needs --impute"),

@@ -143,3 +143,11 @@ def test_a_refusal_writes_nothing(tmp_path, name, options, message):
     with pytest.raises(jt.InputError, match=message):
         write_report(DESIGN, tmp_path / name, **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_report_follows_no_link_to_another_kind_of_file(tmp_path):
+    (tmp_path / "cohort.csv").write_text("id\n1\n")
+    (tmp_path / "a.html").symlink_to(tmp_path / "cohort.csv")
+    with pytest.raises(jt.InputError, match="is a link"):
+        DESIGN.report(tmp_path / "a.html")
+    assert (tmp_path / "cohort.csv").read_text() == "id\n1\n"
