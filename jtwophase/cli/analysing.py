@@ -13,8 +13,9 @@ from ..io.export import for_survey, r_lines, well_posed
 from ..io.reader import DataFile
 from ..io.writing import atomic, csv_bytes
 from .files import require_new, require_no_input
+from .imputing import design_models
 from .inputs import naming_rows
-from .modelling import describe_model, design_models, model_of, needs_of
+from .modelling import describe_model, model_of, needs_of
 from .settings import Settings
 from .study import Study
 from .user_code import code_files
@@ -36,6 +37,7 @@ def fit_study(
     result = _fit(study, settings, data, **options)
     measured, waves = int(np.count_nonzero(result.weights)), int(sample.wave.max())
     output.say(describe_model(settings), model=settings.model)
+    output.say(result.modelled and f"Modelling {result.modelled}.", modelled=result.modelled)
     output.say(
         f"{measured:,} of {sample.pi.size:,} units measured, in {waves} wave{'s' * (waves > 1)}. "
         f"Estimator {result.estimator}, {result.variance} variance, {100 * level:g}% intervals.",
@@ -86,7 +88,7 @@ def export_study(
 
 def _analysis(study: Study, given: Settings) -> Settings:
     """The given settings, and the record's where there are none."""
-    asked = "raking" if given.impute or given.auxiliary else None
+    asked = "raking" if given.chosen("impute", "impute_family", "ridge", "auxiliary") else None
     estimator = given.estimator or asked or study.sample.estimator or "ipw"
     imputes = estimator == "raking" and given.auxiliary is None
     return replace(given.completed(study.stored, impute=imputes), estimator=estimator)
@@ -95,5 +97,5 @@ def _analysis(study: Study, given: Settings) -> Settings:
 def _fit(study: Study, settings: Settings, data: DataFile, **options: Any) -> Any:
     options |= settings.chosen("estimator", "auxiliary", "nonresponse", "seed")
     with naming_rows({"data": data, "cohort": data}, study.id):
-        impute = design_models(settings)
+        impute = design_models(settings, data.frame, study.sample)
         return jt.fit(model_of(settings), data.frame, study.sample, impute=impute, **options)

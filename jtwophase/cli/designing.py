@@ -19,12 +19,14 @@ from ..io.record import new_record, require_replaceable
 from ..io.writing import same_file
 from ..sampling.sample import Sample
 from .files import remember, require_no_input
+from .imputing import design_models, impute_families
 from .inputs import Inputs, naming_rows
 from .modelling import (
     Needs,
-    design_models,
+    describe_model,
     group_columns,
     model_of,
+    modelled_in,
     needs_of,
     optimize_options,
     strata_of,
@@ -36,6 +38,7 @@ from .study import Study, read_cohort, read_pilot, require_columns
 from .user_code import code_files, is_code
 
 _NEED_A_MODEL = ("budget", "cost", "target_se", "lower", "upper", "solver", "tol")
+_EXPECTING = ("seed", "draws", "condition_on_outcome")
 _FACTS = (
     *("n", "cost", "criterion", "estimator", "value", "efficiency", "equivalent_n"),
     *("gap", "converged", "solver"),
@@ -99,8 +102,9 @@ def anticipation_of(
     with naming_rows({"pilot": measured or cohort}):
         guesses = design_models(settings, measured and measured.frame)
     with naming_rows({"cohort": cohort}, id):
-        options = settings.chosen("seed", "condition_on_outcome")
-        return jt.anticipate(model, cohort.frame, guesses, **options)
+        anticipated = jt.anticipate(model, cohort.frame, guesses, **settings.chosen(*_EXPECTING))
+    _show_model(inputs.output, settings, cohort, measured)
+    return anticipated
 
 
 def require_phase_one(cohort: DataFile, needs: Needs) -> None:
@@ -123,6 +127,7 @@ def _start(
         inputs.require_options_used()
         with naming_rows({"cohort": cohort}, id):
             step = _first_wave(settings, cohort.frame)
+        _show_model(inputs.output, settings, cohort)
     else:
         if settings.allocation is not None:
             raise InputError("`allocation` is for a first wave with no pilot. Leave it out.")
@@ -138,16 +143,17 @@ def _continue(study: Study, settings: Settings, labs: list[Path], out: Path) -> 
     sample, steps = study.sample, study.record.steps
     settings = settings.completed(study.stored, GOAL)
     needs = needs_of(settings)
+    _warn_of_another_model(study, settings)
     cohort = study.read_cohort(needs)
     require_columns(cohort, _design_columns(settings))
     data = study.with_measurements(cohort, labs, needs)
     data = replace(data, name=f"{data.name} (with the files of --lab)")
     with naming_rows({"cohort": data, "data": data}, study.id):
         options = optimize_options(settings, data.frame)
-        options |= settings.chosen("seed", "condition_on_outcome")
-        design = jt.next_wave(
-            model_of(settings), data.frame, sample, design_models(settings), **options
-        )
+        options |= settings.chosen(*_EXPECTING)
+        guesses = design_models(settings, data.frame, sample)
+        design = jt.next_wave(model_of(settings), data.frame, sample, guesses, **options)
+    _show_model(study.inputs.output, settings, data)
     # A design from which nothing was drawn gives way to the new one.
     steps = steps if isinstance(steps[-1], Sample) else steps[:-1]
     prints = study.record.prints | new_record((design,), cohort.frame, None).prints
@@ -155,6 +161,21 @@ def _continue(study: Study, settings: Settings, labs: list[Path], out: Path) -> 
     earlier = (study.record, study.path)
     command = remember(out, settings, study.inputs, earlier, cohort=study.cohort_path)
     return replace(study.record, steps=(*steps, design), prints=prints, command=command)
+
+
+def _warn_of_another_model(study: Study, settings: Settings) -> None:
+    """The record keeps only the latest model, so the way back must be spelt out."""
+    stored = study.stored
+    before, after = describe_model(stored), describe_model(settings)
+    if stored.model is None or "".join(before.split()) == "".join(after.split()):
+        return
+    if stored.time is None and not is_code(stored.model):
+        stored = replace(stored, family=stored.family or "gaussian")
+    study.inputs.output.warn(
+        f"This wave changes the study's model from {before} to {after}, which the fit and later "
+        "waves will use too. To keep the model, design this wave again with: "
+        + stored.flags("model", "family", "time", "event", "theta")
+    )
 
 
 def _design_columns(settings: Settings) -> list[str]:
@@ -168,6 +189,7 @@ def _first_wave(settings: Settings, cohort: pd.DataFrame) -> Plan:
         raise InputError(f"`{unusable[0]}` needs `model` and --pilot. A first wave takes only `n`.")
     if settings.model is not None:
         model_of(settings)
+    impute_families(settings)
     as_choice(settings.estimator or "ipw", "estimator", ("ipw", "raking"))
     as_choice((settings.criterion or "D").upper(), "criterion", ("A", "D", "E"))
     allocation = as_choice(
@@ -178,8 +200,20 @@ def _first_wave(settings: Settings, cohort: pd.DataFrame) -> Plan:
         return Plan(jt.inclusion_probabilities(np.ones(len(cohort)), as_count(settings.n, "n")))
     _, codes = as_groups(strata, "strata")
     sizes = np.bincount(codes)
+    if as_count(settings.n, "n") < (least := np.minimum(sizes, 2).sum()):
+        raise InputError(
+            f"`n` is {settings.n:,}, but two units from each stratum make {least:,}. "
+            "Raise `n`, or use fewer strata."
+        )
     spread = 1 / sizes if allocation == "balanced" else np.ones(sizes.size)
     return Plan((jt.allocate(sizes, spread, settings.n) / sizes)[codes], strata)
+
+
+def _show_model(output: Output, settings: Settings, *files: DataFile | None) -> None:
+    if settings.model is not None:
+        output.say(describe_model(settings), model=settings.model)
+    modelled = modelled_in(settings, *(file.frame for file in files if file is not None))
+    output.say(modelled and f"Modelling {modelled}.", modelled=modelled)
 
 
 def _show_plan(output: Output, plan: Plan) -> None:

@@ -58,8 +58,9 @@ def design(
     pilot: Annotated[Path | None, option(MODEL, "Data to fit the --impute formulas to.")] = None,
     condition_on_outcome: Annotated[
         bool | None,
-        option(MODEL, "Say that --impute ignores an observed outcome.", "--condition-on-outcome"),
+        option(MODEL, "Whether an observed outcome weights the draws of --impute."),
     ] = None,
+    draws: Annotated[int | None, option(MODEL, "Draws of --impute for each unit.")] = None,
     seed: Annotated[int, option(MODEL, "For the expectations; 'draw' has its own.")] = 0,
     n: Annotated[int | None, option(SIZE, "The number of new units.", "-n", "--n")] = None,
     budget: Annotated[float | None, option(SIZE, "What the new units may cost.")] = None,

@@ -1,6 +1,7 @@
 """From settings to the library's models and arguments, and the columns that they read."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,8 @@ import pandas as pd
 import jtwophase as jt
 
 from ..errors import InputError
+from ..models.formula_model import FormulaModel
+from ..tables import Table
 from .formulas import columns_in, columns_of, outcome_of
 from .settings import Settings, numbers, pairs
 from .user_code import is_code, load_object, words_in
@@ -68,16 +71,18 @@ def describe_model(settings: Settings) -> str:
     return f"{settings.model}{family}"
 
 
-def design_models(settings: Settings, pilot: pd.DataFrame | None = None) -> list[Any] | None:
-    """The models of the phase-2 variables. With no pilot, formulas are left to the sample."""
-    steps: list[Any] = []
-    for text in settings.impute:
-        if is_code(text):
-            loaded = load_object(text)
-            steps += loaded if isinstance(loaded, list | tuple) else [loaded]
-        else:
-            steps.append(text if pilot is None else jt.conditional(text, pilot))
-    return steps or None
+def modelled_in(settings: Settings, *tables: pd.DataFrame) -> str | None:
+    """The level of a text outcome that is modelled, by the first of `tables` that shows it."""
+    model = None if settings.model is None else model_of(settings)
+    described = model.describe() if isinstance(model, FormulaModel) else {}
+    if described.get("family") != "binomial":
+        return None
+    # The outcome alone is bound, since the covariates may be yet to be measured.
+    formula, columns = f"{described['formula'].partition('~')[0]} ~ 1", outcome_of(model.formula)
+    for table in (table for table in tables if set(columns) <= set(table)):
+        with suppress(InputError):
+            return jt.glm(formula, "binomial").bind(Table(table[columns].dropna())).modelled
+    return None
 
 
 def group_columns(settings: Settings) -> list[str]:

@@ -4,6 +4,7 @@ import json
 import math
 import re
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,8 @@ class Output:
     """What a command has to say. Text is never taken as markup."""
 
     as_json: bool = False
+    reworded: Callable[[str], str] = str
+    """Puts a remark of the library's in terms of the command's flags."""
     assumed: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     _facts: dict[str, Any] = field(default_factory=dict)
@@ -25,17 +28,17 @@ class Output:
 
     def assume(self, text: str) -> None:
         """Say at once what was assumed about an input."""
-        if text not in self.assumed:
+        if (text := self.reworded(text)) not in self.assumed:
             self.assumed.append(text)
             remark(text)
 
     def warn(self, text: str) -> None:
         """Say at once why the result may be in doubt."""
-        if text not in self.warnings:
+        if (text := self.reworded(text)) not in self.warnings:
             self.warnings.append(text)
             remark(f"Warning: {text}")
 
-    def say(self, text: str = "", **facts: Any) -> None:
+    def say(self, text: str | None = "", **facts: Any) -> None:
         """Add a line for people, and the same facts for programs."""
         self._facts |= facts
         if text:

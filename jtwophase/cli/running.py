@@ -4,24 +4,37 @@ import contextlib
 import functools
 import inspect
 import os
-import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
 from ..errors import ConvergenceError, DesignWarning, InputError
-from .options import GROUPS, MODELS, READING, Json
+from .advice import Wording
+from .options import GROUPS, MODEL, MODELS, READING, Json, Words, option
 from .output import Output, remark
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 Given = dict[str, Any]
 """The options of a group that were given, by name."""
 Reading = dict[str, list[str]]
-_GROUPS = {"models": MODELS, "groups": GROUPS, "reading": READING}
+_IMPUTING = {
+    "impute_family": Annotated[
+        Words,
+        option(
+            MODEL,
+            "The family of an --impute formula: gaussian, binomial, categorical or poisson.",
+            metavar="VARIABLE=NAME",
+        ),
+    ],
+    "ridge": Annotated[float | None, option(MODEL, "A penalty for the --impute formulas.")],
+}
+_GROUPS = {"models": MODELS | _IMPUTING, "groups": GROUPS, "reading": READING}
+_OPTIONS: dict[str, frozenset[str]] = {}
+"""Those of each command."""
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
@@ -31,19 +44,28 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     """
     own = inspect.signature(function).parameters
     options = [item for parameter in own.values() for item in _options_for(parameter)]
+    _OPTIONS[function.__name__] = frozenset(item.name for item in options)
 
     @functools.wraps(function)
     def run(**given: Any) -> None:
-        output = Output(given.pop("json"))
+        wording = Wording(function.__name__, _OPTIONS, _files_read(given))
+        output = Output(given.pop("json"), wording)
         for group in own.keys() & _GROUPS.keys():
-            given[group] = {name: value for name in _GROUPS[group] if (value := given.pop(name))}
-        with _reported(output, {option.name for option in options}):
+            values = {name: given.pop(name) for name in _GROUPS[group]}
+            given[group] = {name: value for name, value in values.items() if value or value == 0}
+        with _reported(output):
             function(output=output, **given)
         output.finish()
 
     run.__signature__ = inspect.Signature(options)  # type: ignore[attr-defined]
     run.__annotations__ = {option.name: option.annotation for option in options}
     return run
+
+
+def _files_read(given: Given) -> list[Path]:
+    values = [value for name, value in given.items() if name != "out"]
+    items = [item for value in values for item in (value if isinstance(value, list) else [value])]
+    return [item for item in items if isinstance(item, Path)]
 
 
 def _options_for(parameter: inspect.Parameter) -> list[inspect.Parameter]:
@@ -57,32 +79,19 @@ def _options_for(parameter: inspect.Parameter) -> list[inspect.Parameter]:
 
 
 @contextlib.contextmanager
-def _reported(output: Output, options: set[str]) -> Iterator[None]:
-    """Turn warnings and errors into messages that speak of the command's `options`."""
+def _reported(output: Output) -> Iterator[None]:
+    """Turn warnings and errors into messages that speak of the command's options."""
     # A user's model may print, and standard output is for the result alone.
     with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("always", DesignWarning)
-        warnings.showwarning = lambda doubt, *_, **__: output.warn(_with_flags(str(doubt), options))
+        warnings.showwarning = lambda doubt, *_, **__: output.warn(str(doubt))
         try:
             yield
         except (InputError, ConvergenceError) as error:
-            remark(f"Error: {_with_flags(str(error), options)}")
+            remark(f"Error: {output.reworded(str(error))}")
             raise typer.Exit(
                 BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED
             ) from None
-
-
-def _with_flags(message: str, options: set[str]) -> str:
-    """The library's `name` and `name="value"` as the flags that stand for them here."""
-
-    def flag(match: re.Match[str]) -> str:
-        name, value = match[1], match[2]
-        if name not in options or name in ("cohort", "pilot", "record"):
-            return match[0]
-        dashes = "-" if len(name) == 1 else "--"
-        return dashes + name.replace("_", "-") + (" " + value.strip("\"'") if value else "")
-
-    return re.sub(r"`(\w+)(?:=([^`]+))?`", flag, message)
 
 
 def use_compile_cache() -> None:

@@ -6,14 +6,16 @@ from typing import Any, Self
 
 from ..errors import InputError
 from ..io.archive import Record
-from .formulas import is_plain
+from .advice import quoted
+from .formulas import is_plain, outcome_of
 from .user_code import is_code
 
 _MODEL = ("model", "family", "time", "event", "theta", "impute")
-GOAL = ("of", "criterion", "estimator", "condition_on_outcome")
+GOAL = ("of", "criterion", "estimator", "condition_on_outcome", "draws")
 GROUPS = ("strata", "cuts", "quantiles")
-_LISTS = ("impute", "of", "target_se", *GROUPS)
-_NOT_TEXT = {"n": int, "seed": int, "budget": float, "tol": float, "condition_on_outcome": bool}
+_LISTS = ("impute", "impute_family", "of", "target_se", *GROUPS)
+_NOT_TEXT = {"n": int, "seed": int, "draws": int, "condition_on_outcome": bool}
+_NOT_TEXT |= dict.fromkeys(("budget", "tol", "ridge"), float)
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,10 @@ class Settings:
     event: str | None = None
     theta: str | None = None
     impute: tuple[str, ...] = ()
+    impute_family: tuple[str, ...] = ()
+    ridge: float | None = None
     condition_on_outcome: bool | None = None
+    draws: int | None = None
     seed: int | None = None
     n: int | None = None
     budget: float | None = None
@@ -84,9 +89,22 @@ class Settings:
         taken = {name: value for name, value in stored.chosen().items() if name in names}
         for name in ("model", "time", "event", "impute"):
             texts = taken.get(name, ())
-            for text in (texts,) if isinstance(texts, str) else texts:
-                _require_harmless(text, name)
-        return replace(self, **taken)
+            _require_harmless((texts,) if isinstance(texts, str) else texts, name)
+        return replace(self, **taken)._imputing_like(stored)
+
+    def _imputing_like(self, stored: Self) -> Self:
+        """A family stays with its variable while the left side of that formula is the same."""
+        formulas = [text for text in self.impute if not is_code(text)]
+        sides = {text.partition("~")[0].strip() for text in stored.impute}
+        same = [text for text in formulas if text.partition("~")[0].strip() in sides]
+        names = {name for text in same for name in outcome_of(text)}
+        kept = [item for item in stored.impute_family if item.rpartition("=")[0].strip() in names]
+        ridge = stored.ridge if self.ridge is None and same else self.ridge
+        return replace(self, impute_family=(*kept, *self.impute_family), ridge=ridge)
+
+    def flags(self, *names: str) -> str:
+        """Those of `names` that have a value, as they would be typed."""
+        return " ".join(f"--{name} {quoted(value)}" for name, value in self.chosen(*names).items())
 
 
 def stored_settings(record: Record) -> Settings:
@@ -95,12 +113,14 @@ def stored_settings(record: Record) -> Settings:
     return Settings.given(settings if isinstance(settings, dict) else {})
 
 
-def _require_harmless(text: str, name: str) -> None:
-    if is_code(text) or not is_plain(text, formula=name in ("model", "impute")):
-        raise InputError(
-            f"The record gives --{name} as {text[:200]!r}. That would run code, which is never "
-            f"taken from a record. If you trust it, pass --{name} yourself."
-        )
+def _require_harmless(texts: tuple[str, ...], name: str) -> None:
+    for text in texts:
+        if is_code(text) or not is_plain(text, formula=name in ("model", "impute")):
+            others = f", with all {len(texts)} of its values" if len(texts) > 1 else ""
+            raise InputError(
+                f"The record gives --{name} as {text[:200]!r}. That would run code, which is never "
+                f"taken from a record. If you trust it, pass --{name} yourself{others}."
+            )
 
 
 def pairs(items: tuple[str, ...] | list[str], flag: str, example: str) -> dict[str, list[float]]:

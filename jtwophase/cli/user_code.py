@@ -6,6 +6,7 @@ import re
 import runpy
 import sys
 import traceback
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -61,8 +62,8 @@ def _run(path: Path) -> dict[str, Any]:
         path.open("rb").close()
     sys.path.insert(0, str(path.parent))
     try:
-        with jax.enable_x64(True):
-            return runpy.run_path(str(path))
+        with jax.enable_x64(True), warnings.catch_warnings(record=True) as doubts:
+            namespace = runpy.run_path(str(path))
     except Exception as error:  # The user's file may raise anything.
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == str(path)]
@@ -70,3 +71,6 @@ def _run(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}{where}: {type(error).__name__}: {error}") from None
     finally:
         sys.path.remove(str(path.parent))
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt.message}", doubt.category, stacklevel=1)
+    return namespace

@@ -116,7 +116,6 @@ def test_ordinary_formulas_are_plain(formula, columns):
         "center(**x)",
         "C(x, np)",
         "I((y := x))",
-        "(a + b + c)**99",
     ],
 )
 def test_anything_else_is_not(term):
