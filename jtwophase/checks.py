@@ -62,9 +62,9 @@ def as_seed(value: Any) -> int:
 
 def as_floats(values: Any, name: str) -> Floats:
     """A float64 array of any shape, which may share memory with `values` and hold NaN."""
-    if np.ma.isMaskedArray(values):
-        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
+        if np.ma.isMaskedArray(values):
+            return np.ma.filled(values.astype(np.float64), np.nan)
         if isinstance(values, pd.Series | pd.DataFrame):
             return values.to_numpy(dtype=np.float64, na_value=np.nan)
         if np.iscomplexobj(values):
@@ -106,6 +106,7 @@ def as_groups(labels: Any, name: str, size: int | None = None) -> tuple[NDArray[
             f"`{name}` must hold one label per unit, such as a column of the cohort. "
             "jt.stratify makes labels from one or more columns."
         )
+    labels = labels.tolist() if np.ma.isMaskedArray(labels) and labels.mask.any() else labels
     series = pd.Series(labels if isinstance(labels, list | tuple) else np.asarray(labels))
     if size not in (None, len(series)):
         raise InputError(f"`{name}` has {len(series):,} labels, but there are {size:,} units.")

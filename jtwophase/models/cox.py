@@ -1,13 +1,14 @@
 """Cox's proportional hazards model, with Efron's rule for tied times."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import Ints
+from ..checks import Floats, Ints
 from ..errors import InputError
 from ..tables import Table
 from .bound import BoundModel
@@ -20,6 +21,9 @@ from .source import Source
 from .terms import Expression, callers_scope, parse
 from .variables import Columns, Supplied, pytree, take_rows
 
+# Above the rounding of one day as a difference of calendar years, and below one second since 1970.
+_TIED = 2.0**-32
+
 
 def cox(formula: str, time: str, event: str, theta: Any = None) -> "CoxModel":
     """A proportional hazards model for right-censored times, with Efron's rule for ties.
@@ -27,7 +31,8 @@ def cox(formula: str, time: str, event: str, theta: Any = None) -> "CoxModel":
     Args:
         formula: A right-hand side such as `"x + z"`, with formulaic's syntax, names and coding.
             It has no intercept, and may have `offset(...)` terms.
-        time: The column of times to the event or to censoring.
+        time: The column of times to the event or to censoring, or code such as `"exit - entry"`.
+            It may hold durations. Times that differ by rounding error alone are tied.
         event: The column that is 1 or true for an event and 0 for censoring, or code that gives
             one, such as `"status == 2"`.
         theta: The guess for design and the start for fitting: a list, or a dict by coefficient
@@ -113,6 +118,15 @@ def _running_total(values: jax.Array) -> jax.Array:
     return jnp.pad(jnp.cumsum(values), (1, 0))
 
 
+def _restore_ties(times: Floats) -> Floats:
+    """Give times that differ by rounding alone, as `exit - entry` makes them, their least value."""
+    distinct = np.unique(times)
+    apart = np.diff(distinct, prepend=-np.inf) > _TIED * np.abs(distinct)
+    if apart.all():
+        return times
+    return distinct[apart][np.searchsorted(distinct[apart], times, side="right") - 1]
+
+
 class CoxModel(FormulaModel):
     """The result of `cox`."""
 
@@ -130,10 +144,11 @@ class CoxModel(FormulaModel):
 
     def _bind(self, table: Table, rows: Ints | None, supplied: Supplied, theta: Any) -> BoundModel:
         source = Source(table, rows, supplied)
-        time, event = (
-            source.learn(Expression.of_column(text) if text in table else self._code[text])
+        time_code, event_code = (
+            Expression.of_column(text) if text in table else self._code[text]
             for text in (self._time, self._event)
         )
+        time, event = source.learn(replace(time_code, in_days=True)), source.learn(event_code)
         time.numbers("The time")
         event.numbers("The event")
         coded = 'be 1 for an event and 0 for censoring (recode it as in event="status == 2")'
@@ -143,6 +158,8 @@ class CoxModel(FormulaModel):
         coding = Coding(self._terms, source, drop_intercept=True)
         row, columns = coding.apply(source, "matrix")
         time_node, times = time.node(source, True, "time")
+        if not time.varies(source):
+            times = {key: _restore_ties(values) for key, values in times.items()}
         event_node, events = event.node(source, True, "event")
         likelihood = CoxLikelihood(row, time_node, event_node)
         columns |= times | events

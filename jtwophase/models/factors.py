@@ -12,6 +12,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..checks import Floats, Ints, doubt_numbers_as_text
 from ..errors import InputError, listing, warn
+from .flags import FlagRules, is_zero_or_one
 from .hints import hint
 from .terms import FUNCTIONS, Expression
 from .variables import find_levels, is_categorical, levels_of
@@ -36,11 +37,10 @@ class Factor:
         self.state: dict[str, Any] = {}
         self._level_tables: dict[bool, tuple[Floats, list[str]]] = {}
         self._keeps_integers = expression.function == "C"
-        self._categories = {
-            name: levels_of(values) for name, values in training.items() if is_categorical(values)
-        }
-        self.tree = _FreezeSummaries(self).visit(expression.copy_tree())
-        self._learned = self.run(self.tree, training)
+        self._in_days = expression.in_days
+        rules = FlagRules(self.text, lambda part: self.run(part, training))
+        self.tree = _FreezeSummaries(self).visit(rules.visit(expression.copy_tree()))
+        self._learned = self._evaluate(training)
         self._metadata = getattr(self._learned, "__formulaic_metadata__", None)
         self.levels = self._find_levels()
         unknown = self._metadata is None or self._metadata.kind.value == "unknown"
@@ -68,12 +68,26 @@ class Factor:
         with np.printoptions(floatmode="unique", threshold=10**6):
             return repr((ast.unparse(self.tree), self.state, self.levels))
 
+    def _evaluate(self, values: Values) -> Any:
+        result = self.run(self.tree, values)
+        if self._in_days and isinstance(result, pd.Series):
+            result = result.infer_objects()
+            return result / pd.Timedelta(days=1) if result.dtype.kind == "m" else result
+        return result
+
     def _typed(self, name: str, values: Any) -> Any:
-        if isinstance(values, pd.Series) and values.dtype.kind in "iu":
-            # Small integer types overflow, and no integer has a negative power.
-            keep = self._keeps_integers or name in self._categories
-            return values if keep else values.astype(np.float64)
-        return values
+        if not isinstance(values, pd.Series) or values.dtype.kind not in "biuf":
+            return values
+        trained = self.training[name]
+        # `FlagRules` went by the training's types, and another table may store flags differently.
+        if trained.dtype.kind == "b" and is_zero_or_one(values):
+            return values.astype(bool)
+        if values.dtype.kind == "f":
+            return values
+        # Small integer types overflow, and no integer has a negative power.
+        if self._keeps_integers or is_categorical(trained):
+            return values if values.max() >= 2**63 else values.astype(np.int64)
+        return values.astype(np.float64)
 
     def _find_levels(self) -> tuple[Any, ...] | None:
         values = getattr(self._learned, "__wrapped__", self._learned)
@@ -118,7 +132,7 @@ class Factor:
 
         `rows` say where the values stand in the user's table, for messages.
         """
-        result = self._learned if values is None else self.run(self.tree, values)
+        result = self._learned if values is None else self._evaluate(values)
         size = _length(self.training if values is None else values)
         plain = getattr(result, "__wrapped__", result)
         if not isinstance(plain, dict) and np.shape(plain)[:1] != (size,):
@@ -142,6 +156,11 @@ class Factor:
         plain = getattr(result, "__wrapped__", result)
         if isinstance(plain, dict) or np.ndim(plain) > 1:
             return self._encode(result, size, reduced)
+        if getattr(getattr(plain, "dtype", None), "kind", None) == "m":
+            raise InputError(
+                f"`{self.text}` in the formula is a duration, whose unit is not known. "
+                "Convert it to numbers: for days, divide it by np.timedelta64(1, 'D') inside I()."
+            )
         if is_categorical(plain) or np.asarray(plain).dtype.kind not in "biuf":
             raise InputError(
                 f"`{self.text}` in the formula must hold numbers, but has values such as "

@@ -21,6 +21,7 @@ from ..errors import InputError, listing
 from .nodes import Given, Node
 from .source import Source
 from .terms import Terms, parse
+from .vanishing import doubt_vanishing_terms
 from .variables import STATIC, Columns, pytree
 
 _CACHED_ROWS = 4096
@@ -77,6 +78,7 @@ class Coding:
     """The right-hand side of a formula, set up from one source and applicable to any."""
 
     def __init__(self, terms: Terms, source: Source, *, drop_intercept: bool = False) -> None:
+        doubt_vanishing_terms(terms.text, [*source.table.names, *source.supplied])
         self._factors = {text: source.learn(code) for text, code in terms.factors.items()}
         self._offsets = [source.learn(code) for code in terms.offsets]
         for offset in self._offsets:

@@ -42,6 +42,8 @@ class Expression:
     aliases: dict[str, str]
     context: dict[str, Any]
     """The user's functions and constants that the code mentions."""
+    in_days: bool = False
+    """Whether a duration is taken as its number of days. Otherwise it is refused."""
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":

@@ -17,6 +17,8 @@ import numpy as np
 from ..checks import Floats, Ints
 from ..errors import InputError, suggestion
 from ..tables import Table
+from .casts import Casts, Trial, least_casts
+from .flags import is_zero_or_one
 from .programs import constants_digest
 from .variables import Columns, Variable
 
@@ -72,7 +74,7 @@ class UnitFunction:
         return self.function(first, {name: _cast(unit[name], casts, name) for name in self.reads})
 
 
-def _cast(value: Any, casts: Mapping[str, type], name: str) -> jax.Array:
+def _cast(value: Any, casts: Casts, name: str) -> jax.Array:
     return jnp.asarray(value).astype(casts.get(name, float))
 
 
@@ -83,7 +85,7 @@ class _Recorder(Mapping[str, Any]):
         self.table, self.rows, self.supplied = table, rows, supplied
         self.columns: dict[str, Floats] = {}
         self.reads: dict[str, None] = {}
-        self.casts: dict[str, type] = {}
+        self.casts: Casts = {}
         self.asked: list[str] = []
 
     def __getitem__(self, name: str) -> jax.Array:
@@ -107,8 +109,20 @@ class _Recorder(Mapping[str, Any]):
     def __len__(self) -> int:
         return len({*self.table.names, *self.supplied})
 
-    def exact_type(self, name: str) -> type | None:
-        """`bool` or `int` if the column loses nothing as one."""
+    def exact_types(self) -> Casts:
+        """`bool` or `int` for each column read so far that loses nothing as one."""
+        return {name: kind for name in self.reads if (kind := self._exact_type(name))}
+
+    def is_flag(self, name: str) -> bool:
+        """Whether the column is a single 0 or 1 for each unit."""
+        if (variable := self.supplied.get(name)) is None:
+            values: Any = self.columns[name]
+        else:
+            values = variable.points if variable.levels else variable.examples()
+        # A row of integers and a row of booleans both index an array, with different meanings.
+        return values.ndim == 1 and len(values) > 0 and is_zero_or_one(values)
+
+    def _exact_type(self, name: str) -> type | None:
         if name in self.supplied:
             variable = self.supplied[name]
             flags = variable.levels and isinstance(variable.levels[0], bool | np.bool_)
@@ -134,16 +148,19 @@ def trace(
     """
     unit = _Recorder(table, rows, supplied)
 
-    def attempt(casts: dict[str, type]) -> Any:
+    def attempt(casts: Casts) -> Trial:
         unit.casts, unit.asked = casts, []
+        program = jax.make_jaxpr(lambda: _checked(function(first(), unit)), return_shape=True)
         try:
-            return jax.make_jaxpr(lambda: _checked(function(first(), unit)), return_shape=True)()
+            outcome = program()
         except InputError as error:
             raise InputError(f"{role} cannot be used. {error}") from None
         except Exception as error:
-            return error
+            outcome = error
+        return Trial(casts, tuple(unit.asked), outcome)
 
-    casts, result = _least_casts(attempt, unit)
+    trial = least_casts(attempt, unit.exact_types, unit.is_flag, role)
+    result = trial.outcome
     if isinstance(result, Exception):
         raise InputError(
             f"{role} {explain(result)} It is called with two arguments, of which the second is "
@@ -151,28 +168,9 @@ def trace(
         ) from result
     program, shapes = result
     identity = (getattr(function, "__code__", type(function)), str(jax.tree.structure(shapes)))
-    fingerprint = (*identity, tuple(unit.asked), str(program), tuple(constants_digest(program)))
-    ready = UnitFunction(function, fingerprint, tuple(unit.reads), tuple(casts.items()))
+    fingerprint = (*identity, trial.asked, str(program), tuple(constants_digest(program)))
+    ready = UnitFunction(function, fingerprint, tuple(unit.reads), tuple(trial.casts.items()))
     return ready, unit.columns, shapes
-
-
-def _least_casts(
-    attempt: Callable[[dict[str, type]], Any], unit: _Recorder
-) -> tuple[dict[str, type], Any]:
-    """Floats where they work, since an imputed mean may take the place of a whole number."""
-    casts: dict[str, type] = {}
-    while isinstance(result := attempt(casts), Exception):
-        exact = {name: kind for name in unit.reads if (kind := unit.exact_type(name))}
-        if exact == casts:
-            return casts, result
-        casts = exact
-    asked = unit.asked
-    for name in list(casts):
-        fewer = {other: kind for other, kind in casts.items() if other != name}
-        if not isinstance(trial := attempt(fewer), Exception):
-            casts, result, asked = fewer, trial, unit.asked
-    unit.asked = asked
-    return casts, result
 
 
 def _checked(result: Any) -> Any:

@@ -1,7 +1,8 @@
 """Variables that a design model or an imputation supplies, and how they become numbers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -87,8 +88,8 @@ def discrete_variable(levels: tuple[Any, ...], seen: pd.Series | None = None) ->
     return replace(variable, whole=not (variable.points % 1).any())
 
 
-def _are_numbers(levels: tuple[Any, ...]) -> bool:
-    return all(isinstance(level, int | float | np.number | np.bool_) for level in levels)
+def _are_numbers(values: Iterable[object]) -> bool:
+    return all(isinstance(value, int | float | Decimal | np.number | np.bool_) for value in values)
 
 
 def is_categorical(values: Any) -> bool:
@@ -115,9 +116,11 @@ def measured_values(table: Table, name: str, rows: Ints | None = None) -> Any:
         return table.numeric(name) if rows is None else table.numeric(name)[rows]
     values = column if rows is None else column.iloc[rows].reset_index(drop=True)
     if values.dtype.kind in "biuf" and not isinstance(values.dtype, np.dtype):
-        values = values.astype(values.dtype.numpy_dtype)
+        values = pd.Series(values.to_numpy())
     if values.dtype == object:
         values = values.infer_objects()
+    if values.dtype == object and _are_numbers(values):  # such as a database's decimals
+        values = values.astype(np.float64)
     if values.dtype.kind == "f" and table.missing(name).any():
         whole = (values == np.trunc(values)) & (values.abs() < 2**53)
         return values.astype(np.int64) if whole.all() else values

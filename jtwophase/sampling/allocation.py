@@ -1,11 +1,12 @@
 """How many units to draw from each stratum."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, Ints, as_count, as_number, as_vector, require_each
+from ..checks import Floats, Ints, as_count, as_number, as_vector, is_reordering, require_each
 from ..errors import InputError
 from .whole_numbers import best_totals, spendable
 
@@ -101,10 +102,9 @@ def _as_counts(values: Any, name: str, size: int | None = None) -> Ints:
 
 def _require_same_order(**arguments: Any) -> None:
     """Catch `value_counts()`, which sorts by size, beside `groupby()`, which sorts by label."""
-    labelled = [(name, v.index) for name, v in arguments.items() if isinstance(v, pd.Series)]
-    for name, index in labelled[1:]:
-        first_name, first = labelled[0]
-        if set(index) == set(first) and list(index) != list(first):
+    indexes = {name: v.index for name, v in arguments.items() if isinstance(v, pd.Series)}
+    for first_name, name in itertools.combinations(indexes, 2):
+        if is_reordering(indexes[first_name], indexes[name]):
             raise InputError(
                 f"`{first_name}` and `{name}` list the strata in different orders. "
                 "Call `.sort_index()` on both."

@@ -15,8 +15,9 @@ from ..checks import (
     as_probabilities,
     as_seed,
     require_each,
+    require_same_order,
 )
-from ..errors import InputError, listing, suggestion
+from ..errors import InputError, listing, suggestion, warn
 from . import samplers
 from .sample import METHODS, Sample
 
@@ -24,6 +25,7 @@ from .sample import METHODS, Sample
 # Changing it would change every sample ever drawn.
 _STREAM = 0x6A747770
 _SLACK = 1e-9
+_IMPLAUSIBLE = -20.0  # a log probability
 
 
 def draw(pi: Any, seed: int, method: str | None = None, *, strata: Any = None) -> Sample:
@@ -66,6 +68,7 @@ def prepare_wave(
     estimator: str | None = None,
 ) -> Callable[[int], Sample]:
     """`draw_wave` as a function of the seed, with all that does not depend on it done once."""
+    require_same_order(pi=pi, strata=strata)
     pi = as_probabilities(pi, "pi", None if previous is None else previous.selected.size)
     if not pi.any():
         raise InputError("`pi` is 0 for every unit, so there is nothing to draw.")
@@ -99,6 +102,13 @@ def _entry_probabilities(pi: Floats, previous: Sample | None) -> Floats:
     if previous is None:
         return pi
     require_each(pi >= previous.pi - _SLACK, pi, "pi", "be at least that of the earlier waves")
+    drawn = previous.pi[previous.selected]
+    if not previous.pi[~previous.selected].any() and np.log(drawn).sum() < _IMPLAUSIBLE:
+        warn(
+            "The earlier sample's `pi` is 0 or missing for every unit that it did not draw. If "
+            "those units had a chance, the weights over all waves will be wrong: give jt.Sample "
+            "the `pi` of every unit."
+        )
     waiting = ~previous.selected & (previous.pi < 1)
     entry = np.divide(pi - previous.pi, 1 - previous.pi, out=np.zeros(pi.size), where=waiting)
     return np.clip(entry, 0, 1)

@@ -15,12 +15,14 @@ from ..checks import (
     Floats,
     Ints,
     as_choice,
+    as_floats,
     as_groups,
     as_probabilities,
     as_seed,
     as_vector,
     freeze_arrays,
     require_each,
+    require_same_order,
 )
 from ..errors import InputError, listing, warn
 
@@ -36,7 +38,8 @@ class Sample:
     Args:
         selected: For each unit of the cohort, whether it is in the sample.
         pi: Each unit's inclusion probability, over all waves. Without it the sample is a simple
-            random one, within `strata` if there are any.
+            random one, within `strata` if there are any. Outside the sample it may be missing,
+            and is then kept as 0, which serves a fit but not a further wave.
         strata: A label per unit.
         method: How it was drawn, which decides the variance formula: "poisson" (independently,
             the default given `pi` alone), "conditional_poisson" (a fixed size), or "stratified"
@@ -65,13 +68,14 @@ class Sample:
         estimator: str | None = None,
         seeds: Iterable[int] = (),
     ) -> None:
+        require_same_order(selected=selected, pi=pi, strata=strata, wave=wave)
         selected = _as_selection(selected)
         if method is not None:
             as_choice(method, "method", METHODS)
         if estimator is not None:
             as_choice(estimator, "estimator", ("ipw", "raking"))
         if pi is not None:
-            pi = as_probabilities(pi, "pi", selected.size)
+            pi = as_probabilities(_zero_outside(pi, "pi", selected), "pi", selected.size)
             require_each((pi > 0) | ~selected, pi, "pi", "be positive for a selected unit")
         if strata is None:
             pi, method = _without_strata(selected, pi, method)
@@ -119,7 +123,8 @@ class Sample:
 
 
 def _as_selection(selected: Any) -> Bools:
-    if getattr(selected, "dtype", None) == np.bool_ and np.ndim(selected) == 1 and len(selected):
+    is_plain = type(selected) is np.ndarray and selected.dtype == np.bool_
+    if is_plain and selected.ndim == 1 and selected.size:
         return np.array(selected)
     flags = as_vector(selected, "selected")
     requirement = "be True or False for each unit of the cohort (not row numbers)"
@@ -127,10 +132,18 @@ def _as_selection(selected: Any) -> Bools:
     return flags == 1
 
 
+def _zero_outside(values: Any, name: str, selected: Bools) -> Any:
+    """A file often gives probabilities and waves for the sampled rows alone."""
+    array = as_floats(values, name)
+    if array.shape != selected.shape or not (gaps := np.isnan(array)).any():
+        return array
+    return np.where(gaps & ~selected, 0.0, array)
+
+
 def _as_waves(wave: Any, selected: Bools) -> Ints:
     if wave is None:
         return selected.astype(np.int64)
-    numbers = as_vector(wave, "wave", selected.size)
+    numbers = as_vector(_zero_outside(wave, "wave", selected), "wave", selected.size)
     valid = np.where(selected, (numbers >= 1) & (numbers == np.floor(numbers)), numbers == 0)
     require_each(valid, numbers, "wave", "be 1, 2, ... for selected units and 0 for the others")
     return numbers.astype(np.int64)
@@ -155,7 +168,7 @@ def _sampling_fractions(
 ) -> Floats:
     taken, sizes = np.bincount(codes, selected), np.bincount(codes)
     fractions = (taken / sizes)[codes]
-    if pi is not None and (differs := np.abs(pi - fractions) > _ROUNDING).any():
+    if pi is not None and (differs := (pi > 0) & (np.abs(pi - fractions) > _ROUNDING)).any():
         row = int(np.argmax(differs))
         stratum = codes[row]
         raise InputError(
