@@ -1,18 +1,19 @@
 """What the weights are adjusted for: auxiliary variables, groups, and predictors of response."""
 
 from collections.abc import Callable, Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype
 
 from ..checks import Floats, Ints, as_choice, as_floats, as_groups
 from ..devices import require_memory
 from ..errors import ConvergenceError, InputError, listing
 from ..tables import Table
+from .categories import doubt_categories, holds_categories, table_without_gaps, without_gaps
+from .measurements import Measurements
 from .units import Units
 from .variance import Response
 from .weighting import ACCEPTED, Calibrated, Margins
@@ -58,28 +59,33 @@ def as_distance(method: Any, bounds: Any, name: str) -> tuple[str, Floats]:
     return "logit", limits
 
 
-def auxiliaries(auxiliary: Any, estimator: str, units: Units, table: Table) -> Variables | None:
+def auxiliaries(
+    auxiliary: Any, estimator: str, units: Units, table: Measurements
+) -> Variables | None:
     """The `auxiliary` argument of an analysis, as its estimator reads it."""
     if auxiliary is None:
         return None
     if estimator != "poststratified":
         return auxiliary_variables(auxiliary, units, table)
     labels = table.column(auxiliary) if isinstance(auxiliary, str) else auxiliary
-    return group_variables(labels, "auxiliary", units)
+    return _auxiliary_groups(labels, units)
 
 
-def auxiliary_variables(auxiliary: Any, units: Units, table: Table | None) -> Variables:
+def auxiliary_variables(auxiliary: Any, units: Units, table: Measurements | None) -> Variables:
     """Auxiliary variables from an array, a table of numbers, or names or a formula for `table`."""
     size = units.sample.selected.size
+    notes: list[str] = []
     if table and isinstance(auxiliary, list | tuple) and 0 < len(auxiliary) < size:
         named = all(isinstance(name, str) for name in auxiliary)
         auxiliary = " + ".join(f"`{name}`" for name in auxiliary) if named else auxiliary
     if isinstance(auxiliary, str):
         if table is None:
             raise InputError("A formula as `auxiliary` needs `data`, the cohort.")
+        table, notes = table_without_gaps(auxiliary, table, units)
         matrix, names, empty = _formula_variables(auxiliary, table, units, None, _KNOWN_FOR_ALL)
     elif _is_column(auxiliary) and holds_categories(auxiliary):
-        return group_variables(auxiliary, "auxiliary", units)
+        doubt_categories(auxiliary, "auxiliary")
+        return _auxiliary_groups(auxiliary, units)
     else:
         (matrix, names), empty = _numbers(auxiliary), lambda: None
     if len(matrix) != size:
@@ -95,7 +101,7 @@ def auxiliary_variables(auxiliary: Any, units: Units, table: Table | None) -> Va
             f"Column {names[column]} of `auxiliary` is {matrix[row, column]} in row {row}. "
             + _KNOWN_FOR_ALL
         )
-    return Variables(matrix[units.index], means, names, empty, (), matrix)
+    return Variables(matrix[units.index], means, names, empty, tuple(notes), matrix)
 
 
 def _is_column(values: Any) -> bool:
@@ -104,10 +110,12 @@ def _is_column(values: Any) -> bool:
     return np.ndim(values) == 1
 
 
-def holds_categories(values: Any) -> bool:
-    """Whether a column is text or declared categorical."""
-    declared = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
-    return declared or infer_dtype(np.asarray(values)) == "string"
+def _auxiliary_groups(labels: Any, units: Units) -> Variables:
+    labels, notes = (
+        without_gaps(labels, "`auxiliary`", units) if _is_column(labels) else (labels, [])
+    )
+    groups = group_variables(labels, "auxiliary", units)
+    return replace(groups, doubts=(*notes, *groups.doubts))
 
 
 def _numbers(auxiliary: Any) -> tuple[Floats, list[str]]:

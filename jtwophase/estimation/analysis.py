@@ -10,10 +10,13 @@ from ..checks import Floats, as_choice, as_count, as_seed
 from ..errors import ConvergenceError, InputError, listing, warn
 from ..models.bound import BoundModel
 from ..models.bound_formula import BoundFormula
-from ..tables import Table
+from ..models.likelihood import UserLikelihood
 from . import adjustments
 from .adjustments import Variables
 from .core import Estimate, Problem, estimate
+from .degeneracy import blindness, doubts_about_errors
+from .measurements import Measurements
+from .ranges import parameter_ranges
 from .replicates import replicate, replicate_variances
 from .result import Fit
 from .units import Units, doubts_about, drawn_of
@@ -21,6 +24,11 @@ from .units import Units, doubts_about, drawn_of
 ESTIMATORS = ("ipw", "poststratified", "raking")
 VARIANCES = ("sandwich", "jackknife", "bootstrap")
 _BOOTSTRAP_REPLICATES = 500
+_NO_SCORE = (
+    "Every measured unit's score is 0 in it, as when a subgroup has one unit or one value of the "
+    "outcome, the model fits exactly, or a variance is estimated as 0. Merge that subgroup with "
+    "another or measure more of it, or leave that term out of the model."
+)
 
 
 @dataclass(frozen=True)
@@ -77,7 +85,12 @@ class Analysis:
     """A bound model and its sample, to be estimated once the auxiliary variables are settled."""
 
     def __init__(
-        self, bound: BoundModel, units: Units, table: Table, options: Options, nonresponse: Any
+        self,
+        bound: BoundModel,
+        units: Units,
+        table: Measurements,
+        options: Options,
+        nonresponse: Any,
     ) -> None:
         self.bound, self.units, self.table, self.options = bound, units, table, options
         drawn = drawn_of(units)
@@ -123,11 +136,6 @@ class Analysis:
         """Estimate. Without `superpopulation` the cohort is the target, and has no variance."""
         problem, found = self.solve(auxiliaries)
         self.note(*self._doubts(auxiliaries, found))
-        if superpopulation and self.bound.rows.size <= len(self.bound.names):
-            self.note(
-                f"{self.bound.rows.size} measured units leave nothing over for the variance of "
-                f"{len(self.bound.names)} estimates, so the standard errors mean nothing."
-            )
         options, units = self.options, self.units
         everyone = auxiliaries.everyone if auxiliaries else None
         fit = Fit(
@@ -143,6 +151,13 @@ class Analysis:
             _unflatten=self.bound.unflatten,
             _auxiliaries=None if everyone is None else everyone.view(),
         )
+        fit, doubts = self.qualified(fit, found)
+        if superpopulation and self.bound.rows.size <= len(self.bound.names):
+            doubts = [
+                f"{self.bound.rows.size} measured units leave nothing over for the variance of "
+                f"{len(self.bound.names)} estimates, so the standard errors mean nothing."
+            ]
+        self.note(*doubts)
         if options.variance != "sandwich":
             replicates, notes = replicate(
                 problem,
@@ -157,6 +172,18 @@ class Analysis:
             phase1, phase2 = replicate_variances(replicates, fit.coef)
             fit = replace(fit, phase1=phase1, phase2=phase2, replicates=replicates)
         return replace(fit, warnings=tuple(self.notes))
+
+    def qualified(self, fit: Fit, found: Estimate) -> tuple[Fit, list[str]]:
+        """Mark and warn of what cannot be tested. The scores show it for any kind of variance."""
+        blind = blindness(
+            np.asarray(found.scores), fit.coef, np.asarray(found.solution.information)
+        )
+        fit = replace(fit, _blindness=blind)
+        likelihood, weights = self.bound.likelihood, np.asarray(found.weights.final)
+        if isinstance(likelihood, UserLikelihood):
+            ranges = parameter_ranges(likelihood, fit.coef, fit.se, self.problem.columns, weights)
+            fit = replace(fit, _ranges=ranges)
+        return fit, doubts_about_errors(fit.names, fit._degenerate, _NO_SCORE)
 
     def _doubts(self, auxiliaries: Variables | None, found: Estimate) -> list[str]:
         sample, doubts = self.units.sample, []

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import Ints
+from ..checks import Ints, require_same_order
 from ..devices import capacity, in_float64
 from ..models import newton
 from ..models.bound import BoundModel, as_model
@@ -76,6 +76,7 @@ def study_of(
     """Check the arguments of `fit` against a complete cohort. Also returns the distance."""
     given = {"auxiliary": auxiliary, "impute": impute, "imputations": imputations}
     options = as_options(estimator, given, calibration, bounds)
+    require_same_order(population=data, auxiliary=auxiliary)
     table = Measurements(data, "population")
     bound, everyone = as_model(model).bind(table), units_of(as_sample(None, table.n_rows))
     variables = adjustments.auxiliaries(auxiliary, estimator, everyone, table)

@@ -4,12 +4,12 @@ from typing import Any
 
 import jax
 
-from ..checks import Floats
+from ..checks import Floats, require_same_order
 from ..devices import in_float64
 from ..errors import warn
 from ..sampling.sample import Sample
-from ..tables import Table
 from . import adjustments
+from .measurements import Measurements
 from .units import as_sample, doubts_about, units_of
 from .weighting import calibrated
 
@@ -45,10 +45,11 @@ def calibrate(
         ConvergenceError: If no such weights exist.
     """
     distance, limits = adjustments.as_distance(method, bounds, "method")
-    table = None if data is None else Table(data, "data")
+    require_same_order(data=data, auxiliary=auxiliary)
+    table = None if data is None else Measurements(data)
     units = units_of(as_sample(sample, table.n_rows if table else None))
     variables = adjustments.auxiliary_variables(auxiliary, units, table)
-    for doubt in doubts_about(units.sample):
+    for doubt in (*doubts_about(units.sample), *variables.doubts):
         warn(doubt)
     margins = adjustments.margins_for(variables, units)
     result = jax.device_get(calibrated(units.design_weights, margins, distance, limits))

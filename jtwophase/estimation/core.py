@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..compilation import compiled
+from ..models.information import traced_inverse
 from ..models.likelihood import Likelihood
 from ..models.newton import Solution
 from ..models.variables import Columns
@@ -33,6 +34,8 @@ class Estimate(NamedTuple):
     weights: Weights
     phase1: Array
     phase2: Array
+    scores: Array
+    """Each unit's score times its final weight."""
 
 
 def estimate(problem: Problem, distance: str = "raking") -> Estimate:
@@ -42,14 +45,18 @@ def estimate(problem: Problem, distance: str = "raking") -> Estimate:
     """
     weights = variance.respond(problem.drawn.weights, problem.response)
     weights = variance.calibrate(weights, problem.margins, distance, problem.bounds)
-    solution, influence = _solve(problem.likelihood, problem.start, problem.columns, weights.final)
-    return Estimate(solution, weights, *variance.phase_variances(influence, problem.drawn, weights))
+    solution, influence, scores = _solve(
+        problem.likelihood, problem.start, problem.columns, weights.final
+    )
+    phase1, phase2 = variance.phase_variances(influence, problem.drawn, weights)
+    return Estimate(solution, weights, phase1, phase2, scores)
 
 
 @compiled()
 def _solve(
     likelihood: Likelihood, start: Array, columns: Columns, weights: Array
-) -> tuple[Solution, Array]:
+) -> tuple[Solution, Array, Array]:
     solution = likelihood.fit(start, columns, weights)
-    influence = likelihood.influence(solution, columns, weights)
-    return solution, jnp.where(weights[:, None] != 0, influence, 0.0)
+    scores = likelihood.scores(solution.theta, columns, weights)
+    scores = jnp.where(weights[:, None] != 0, scores, 0.0)
+    return solution, scores @ traced_inverse(solution.information), weights[:, None] * scores

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..checks import require_same_order
 from ..devices import in_float64
 from ..models.bound import BaseModel, as_model
 from ..progress import progress
@@ -46,7 +47,7 @@ def fit(
             weights to the cohort.
         auxiliary: For "poststratified", a group label per unit or the name of their column.
             For "raking", an (N, q) array, a table of numbers, a list of column names or the
-            right-hand side of a formula.
+            right-hand side of a formula. Gaps in a category count as one more level.
         impute: For "raking", how to predict each phase-2 variable: a formula, which is fitted
             to the sample with weights, a design model, or a list of these. The model is fitted
             to the imputed cohort, and its influence functions join the auxiliary variables. A
@@ -68,6 +69,7 @@ def fit(
     """
     given = {"auxiliary": auxiliary, "impute": impute, "imputations": imputations}
     options = as_options(estimator, given, calibration, bounds, variance, replicates, seed)
+    require_same_order(data=data, auxiliary=auxiliary, nonresponse=nonresponse)
     table = Measurements(data)
     with progress("Fitting"):
         bound, units = bind_measured(as_model(model).bind, table, sample, nonresponse is not None)

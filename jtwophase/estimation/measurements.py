@@ -1,7 +1,7 @@
 """The cohort as an analysis reads it."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,12 @@ class Measurements(Table):
         """The same table, whose errors about missing values offer `remedy`."""
         other = copy.copy(self)
         other._remedy, other.gaps = remedy, np.zeros(self.n_rows, dtype=bool)
+        return other
+
+    def replacing(self, columns: Mapping[str, Any]) -> "Measurements":
+        """The same table, with these columns in place of its own."""
+        other = copy.copy(self)
+        other._columns, other._missing = {**self._columns, **columns}, {}
         return other
 
     def column(self, name: str) -> Any:

@@ -11,10 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, Ints, as_level, as_vector, freeze_arrays
-from ..errors import InputError, listing
+from ..checks import Bools, Floats, Ints, as_level, as_vector, freeze_arrays
+from ..errors import InputError, listing, warn
 from ..models.combinations import linearize
 from ..models.information import host_spectrum
+from .degeneracy import Blindness, doubts_about_errors
+from .ranges import function_ranges, linear_ranges, outside, unlimited
+
+_CANCELLED = 5e-8
+"""A standard error this small beside those of its terms is the root of a rounding error."""
 
 
 class WaldTest(NamedTuple):
@@ -72,6 +77,11 @@ class Fit:
     """(N, q): what raking reproduced, apart from the constant, for export to other software."""
     modelled: str | None = None
     """For a binomial outcome of text or categories, the level modelled: "status = 'case'"."""
+    _ranges: Floats | None = None
+    """(p, 2): the limits within which each quantity lies, if any are known."""
+    _blindness: Blindness | None = None
+    _exact: Bools | None = None
+    """The quantities whose variance is zero but for rounding, such as a calibrated total."""
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -91,49 +101,132 @@ class Fit:
         """`coef` in the shape of the model's `theta`, to pass on to `anticipate`."""
         return self.coef if self._unflatten is None else self._unflatten(self.coef)
 
+    @property
+    def _limits(self) -> Floats:
+        return unlimited(self.coef.size) if self._ranges is None else self._ranges
+
+    @property
+    def _without_variance(self) -> Bools:
+        return (self.se == 0) | (False if self._exact is None else self._exact)
+
+    @property
+    def _degenerate(self) -> Bools:
+        return self._without_variance | (self._blindness.degenerate if self._blindness else False)
+
     def confint(self, level: float = 0.95) -> Floats:
         """Wald intervals: a row per parameter, with the lower and the upper limit."""
         reach = NormalDist().inv_cdf((1 + as_level(level)) / 2) * self.se
         return np.column_stack([self.coef - reach, self.coef + reach])
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, intervals, tests against zero, and the share of variance due to phase 2."""
+    def summary(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+        """Estimates, intervals, tests against zero, and the share of variance due to phase 2.
+
+        `z` and `p_value` are NaN for a quantity that cannot be zero, or whose standard error is
+        degenerate. The table's heading, `columns.name`, then says which it is.
+
+        Args:
+            level: The level of the intervals.
+            exponentiate: Give `coef`, `lower` and `upper` as ratios, such as odds ratios. The
+                other columns stay those of the coefficient, so the test is of a ratio of 1.
+        """
+        if not isinstance(exponentiate, bool | np.bool_):
+            raise InputError(f"`exponentiate` must be True or False, not {exponentiate!r}.")
         lower, upper = self.confint(level).T
-        with np.errstate(divide="ignore", invalid="ignore"):
-            z = np.where(self.coef == 0, 0.0, self.coef / self.se)
+        degenerate = self._degenerate
+        never_zero = outside(self._limits, 0.0) & ~degenerate
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            z = np.where(degenerate | never_zero, np.nan, self.coef / self.se)
             share = np.where(self.se == 0, 0.0, np.diag(self.phase2) / self.se**2)
-        columns = {"coef": self.coef, "se": self.se, "lower": lower, "upper": upper, "z": z}
+            columns = {"coef": self.coef, "se": self.se, "lower": lower, "upper": upper, "z": z}
+            if exponentiate:
+                columns |= {name: np.exp(columns[name]) for name in ("coef", "lower", "upper")}
         columns["p_value"] = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
         columns["phase2_share"] = share
+        remarks = {
+            f"modelling {self.modelled}": self.modelled,
+            "ratios (se of log)": exponentiate,
+            "no test: cannot be 0": never_zero.any(),
+            "no test: degenerate se": degenerate.any(),
+        }
+        heading = "; ".join(remark for remark, applies in remarks.items() if applies)
         table = pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
-        return table.rename_axis(columns=self.modelled and f"modelling {self.modelled}")
+        return table.rename_axis(columns=heading or None)
 
     def transform(self, of: Any, names: Sequence[str] | None = None) -> Fit:
         """The estimate of a function of the parameters, with its variance by the delta method.
 
+        Its interval is symmetric. For odds ratios and the like, `summary(exponentiate=True)`
+        gives a better one.
+
         Args:
             of: A name or a term, a list of them, a matrix with a row per linear combination, or
                 a JAX function of `theta` that returns a scalar, a vector or a dict of scalars.
-            names: What to call the results.
+            names: What to call the results. A function that works on the parameters one by one,
+                such as `jnp.exp`, keeps their names.
         """
+        result = self._transformed(of, names)
+        cause = "The sample shows none of its variance, or only a part."
+        # Where the fit has no variance at all, as in a census, no function of it has any.
+        degenerate = result._degenerate & (self.se.any() or self._blindness is not None)
+        doubts = doubts_about_errors(result.names, degenerate, cause)
+        for doubt in doubts:
+            warn(doubt)
+        return replace(result, warnings=(*self.warnings, *doubts))
+
+    def _transformed(self, of: Any, names: Sequence[str] | None = None) -> Fit:
         values, jacobian, labels = linearize(of, self.names, self.coef, self._unflatten)
         if names is not None:
             labels = (names,) if isinstance(names, str) else tuple(names)
+        elif callable(of) and labels[:1] == ("of[0]",):
+            labels = _inherited(self.names, jacobian) or labels
         if len(labels) != values.size:
             raise InputError(f"`names` must hold {values.size} names, not {len(labels)}.")
+        if callable(of):
+            shaped = self._unflatten or (lambda theta: theta)
+            ranges = function_ranges(lambda at: of(shaped(at)), self.coef, self.se, self._limits)
+        else:
+            ranges = linear_ranges(jacobian, self._limits)
         phase1, phase2 = (_through(jacobian, part) for part in (self.phase1, self.phase2))
-        changes = {"coef": values, "names": labels, "phase1": phase1, "phase2": phase2}
-        return replace(self, replicates=None, _unflatten=None, **changes)  # type: ignore[arg-type]
+        noise = _CANCELLED * np.abs(jacobian) @ self.se
+        exact = np.abs(jacobian) @ ~self._without_variance == 0
+        return replace(
+            self,
+            coef=values,
+            names=labels,
+            phase1=phase1,
+            phase2=phase2,
+            replicates=None,
+            _unflatten=None,
+            _ranges=ranges,
+            _blindness=self._blindness and self._blindness.through(jacobian),
+            _exact=exact | (np.sqrt(np.diag(phase1 + phase2)) <= noise),
+        )
 
     def wald(self, of: Any, value: Any = 0.0) -> WaldTest:
-        """Test that `of` (as in `transform`) equals `value`. Redundant rows count once."""
+        """Test that `of` (as in `transform`) equals `value`. Redundant rows count once.
+
+        The result is NaN, with a warning, if `of` cannot take that value or its standard error
+        is degenerate.
+        """
         from scipy.special import chdtrc
 
-        tested = self.transform(of)
-        if (tested.se == 0).any():
-            fixed = [name for name, se in zip(tested.names, tested.se, strict=True) if se == 0]
-            raise InputError(f"There is no variance in {listing(fixed)}, so it cannot be tested.")
-        z = (tested.coef - as_vector(value, "value", tested.coef.size)) / tested.se
+        tested = self._transformed(of)
+        names, value = np.array(tested.names), as_vector(value, "value", tested.coef.size)
+        if (fixed := tested.se == 0).any():
+            raise InputError(
+                f"There is no variance in {listing(names[fixed])}, so it cannot be tested."
+            )
+        doubts = doubts_about_errors(tested.names, tested._degenerate, "It cannot be tested.")
+        if (beyond := outside(tested._limits, value)).any():
+            doubts.append(
+                f"{listing(names[beyond])} cannot be {value[beyond][0]:g}, or only at the very "
+                "end of its range, so there is no p-value. Give another `value`, such as 1 for a "
+                "ratio."
+            )
+        if doubts:
+            warn(doubts[0])
+            return WaldTest(math.nan, names.size, math.nan)
+        z = (tested.coef - value) / tested.se
         _, variances, axes = host_spectrum(tested.covariance)
         kept, along = variances > 1e-12, z @ axes
         if (np.abs(along[~kept]) > 1e-5 * (1 + np.abs(z).max())).any():
@@ -164,6 +257,17 @@ class Fit:
         size = f"{np.count_nonzero(self.weights):,} of {self.weights.size:,} units"
         level = f", modelling {self.modelled}" if self.modelled else ""
         return f"Fit({self.estimator}, {size}{level}: {', '.join(shown[:3])}{rest})"
+
+
+def _inherited(names: Sequence[str], jacobian: Floats) -> tuple[str, ...] | None:
+    """The names of the parameters behind a vector, if each element has one of its own."""
+    results, sources = np.nonzero(jacobian)
+    one_each = np.array_equal(results, np.arange(len(jacobian))) and len({*sources}) == len(sources)
+    return (
+        tuple(names[j] for j in sources)
+        if one_each and len(sources) >= min(2, len(names))
+        else None
+    )
 
 
 def _root(covariance: Floats) -> Floats:

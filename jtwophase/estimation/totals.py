@@ -1,8 +1,9 @@
 """Totals and means, as likelihoods with a closed-form maximum, so that they share all of `fit`."""
 
 from collections.abc import Sequence
-from dataclasses import field
-from functools import partial
+from contextlib import suppress
+from dataclasses import field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..checks import Floats, Ints, as_groups
+from ..checks import Bools, Floats, Ints, as_groups, require_same_order
 from ..devices import in_float64
 from ..errors import InputError
 from ..models.bound import BoundModel
@@ -20,11 +21,20 @@ from ..models.parameters import Layout
 from ..models.variables import STATIC, Columns, pytree
 from ..sampling.sample import Sample
 from ..tables import Table
-from .adjustments import holds_categories
 from .analysis import Analysis, as_options
+from .categories import doubt_categories, holds_categories
+from .core import Estimate
+from .degeneracy import blind_to, doubts_about_errors, vanished
 from .measurements import Measurements
+from .ranges import unlimited
 from .result import Fit
 from .units import bind_measured
+
+_ROUNDING = 1e-12
+_NO_SPREAD = (
+    "The measured values do not vary, or not within the groups that the weights respect, though "
+    "those of other units may. Measure more units, or use coarser groups."
+)
 
 
 def total(
@@ -69,10 +79,50 @@ def _estimate(
     if not names or not all(isinstance(n, str) for n in names):
         raise InputError("`columns` must be the name of a column of `data`, or a list of names.")
     checked = as_options(estimator, {"auxiliary": auxiliary}, **options)
+    require_same_order(data=data, auxiliary=auxiliary, nonresponse=nonresponse)
     bind, table = partial(_bind, tuple(names), averaged), Measurements(data)
     bound, units = bind_measured(bind, table, sample, nonresponse is not None)
-    analysis = Analysis(bound, units, table, checked, nonresponse)
+    analysis = (_Means if averaged else _Totals)(bound, units, table, checked, nonresponse)
     return analysis.result(analysis.auxiliaries(auxiliary), superpopulation=averaged)
+
+
+class _Means(Analysis):
+    """Means are separate estimates: that the proportions of levels add up to 1 is no fault."""
+
+    def qualified(self, fit: Fit, found: Estimate) -> tuple[Fit, list[str]]:
+        flags = vanished(np.asarray(found.scores), fit.coef, np.asarray(found.solution.information))
+        return self._marked(fit, flags, most=1.0)
+
+    def _marked(self, fit: Fit, degenerate: Bools, most: float) -> tuple[Fit, list[str]]:
+        """`most` is the upper limit of the estimate for a column of zeros and ones."""
+        values, ranges = self.bound.columns["values"], unlimited(fit.coef.size)
+        ranges[((values == 0) | (values == 1)).all(axis=0)] = 0, most
+        blind = blind_to(degenerate) if degenerate.any() else None
+        doubts = doubts_about_errors(fit.names, degenerate, _NO_SPREAD)
+        return replace(fit, _ranges=ranges, _blindness=blind), doubts
+
+
+class _Totals(_Means):
+    """A total rightly has no variance in a census, or if the weights reproduce a known one."""
+
+    def qualified(self, fit: Fit, found: Estimate) -> tuple[Fit, list[str]]:
+        sizes = np.linalg.norm(found.scores, axis=0)
+        exact = fit.se <= _ROUNDING * sizes
+        degenerate = exact & (self.bound.rows.size < self.table.n_rows)
+        if degenerate.any():
+            known = np.array([self._known.get(name, np.nan) for name in fit.names])
+            degenerate &= (sizes == 0) | ~(np.abs(fit.coef - known) <= 1e-6 * sizes)
+        return self._marked(replace(fit, _exact=exact), degenerate, most=np.inf)
+
+    @cached_property
+    def _known(self) -> dict[str, float]:
+        """The cohort's totals of the columns that have no gap."""
+        table, everyone, totals = self.table, np.arange(self.table.n_rows), {}
+        for read in self.bound.reads:
+            # What stands outside the sample need not be valid, and then says nothing.
+            with suppress(InputError):
+                totals |= {name: part.sum() for name, part in _coded(table, read, everyone).items()}
+        return totals
 
 
 @pytree
@@ -85,13 +135,14 @@ class _WeightedSum(Likelihood):
         information = divisor * jnp.eye(theta.size)
         return Solution(theta, zero, information, jnp.int32(CONVERGED), zero, 0 * theta)
 
-    def influence(self, solution: Solution, columns: Columns, weights: Array) -> Array:
-        values = columns["values"]
-        return (values - solution.theta) / weights.sum() if self.averaged else values
+    def scores(self, theta: Array, columns: Columns, weights: Array) -> Array:
+        return columns["values"] - theta if self.averaged else columns["values"]
 
 
 def _bind(reads: tuple[str, ...], averaged: bool, table: Table, rows: Ints) -> BoundModel:
     table.require_complete(reads, rows, "")
+    for read in reads:
+        doubt_categories(table.column(read), read, rows)
     named = {name: values for read in reads for name, values in _coded(table, read, rows).items()}
     start = np.zeros(len(named))
     return BoundModel(

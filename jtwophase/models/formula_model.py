@@ -1,13 +1,15 @@
 """What `glm` and `cox` share."""
 
 import copy
+import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..checks import Floats, as_floats
-from ..errors import InputError, warn
+from ..errors import InputError, listing, warn
 from .bound import BaseModel, BoundModel
 from .bound_formula import BoundFormula
 from .events import modelled_level
@@ -64,6 +66,7 @@ class FormulaModel(BaseModel):
         return BoundFormula(
             modelled=modelled,
             warned=doubts,
+            empty_cell=functools.partial(_empty_cell, self._terms, source),
             names=coding.names,
             unflatten=layout,
             guess=guess,
@@ -76,6 +79,30 @@ class FormulaModel(BaseModel):
             dispersion=dispersion,
             state=coding.state + repr([part.factor.fingerprint() for part in outcomes]),
         )
+
+
+def _empty_cell(terms: Terms, source: Source) -> str | None:
+    """Name the first term with a level, or a combination of levels, that no row has."""
+    levels, codes = {}, {}
+    for text, code in terms.factors.items():
+        learned = source.learn(code)
+        if learned.factor.levels is not None and not learned.varies(source):
+            levels[text] = learned.factor.levels
+            codes[text] = learned.columns(source, False).argmax(axis=1).tolist()
+    unit = "unit" if len(source.positions) == source.table.n_rows else "sampled and measured unit"
+    for _, factors in sorted(terms.terms, key=lambda term: len(term[1])):
+        if not (crossed := [text for text in factors if text in levels]):
+            continue
+        seen = set(zip(*(codes[text] for text in crossed), strict=True))
+        cells = itertools.product(*(range(len(levels[text])) for text in crossed))
+        if cell := next((cell for cell in cells if cell not in seen), None):
+            pairs = zip(crossed, cell, strict=True)
+            which = " and ".join(f"{text} = {listing([levels[text][j]])}" for text, j in pairs)
+            return (
+                f"the term `{':'.join(factors)}`: no {unit} has {which}. Merge that level with a "
+                "similar one, or leave the term out."
+            )
+    return None
 
 
 def require_allowed(

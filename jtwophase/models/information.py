@@ -12,6 +12,7 @@ from ..errors import InputError, listing
 
 SINGULAR = 1e-13
 """With a unit diagonal, an eigenvalue below this share of the largest counts as zero."""
+_NEARLY_PROPORTIONAL = 1e-3
 
 
 def invert_information(information: Floats, names: Sequence[str]) -> Floats:
@@ -26,7 +27,8 @@ def invert_information(information: Floats, names: Sequence[str]) -> Floats:
     scale, values, vectors = host_spectrum(information)
     zero = SINGULAR * np.abs(values).max()
     if (flat := np.abs(values) <= zero).any():
-        raise unidentified(names, np.linalg.norm(vectors[:, flat], axis=1))
+        loadings = np.linalg.norm(vectors[:, flat], axis=1)
+        raise unidentified(names, loadings, information / np.outer(scale, scale))
     if values[0] < 0:
         involved = np.linalg.norm(vectors[:, values < 0], axis=1) > 0.1
         raise InputError(
@@ -38,15 +40,27 @@ def invert_information(information: Floats, names: Sequence[str]) -> Floats:
     return root @ root.T
 
 
-def unidentified(names: Sequence[str], loadings: Floats) -> InputError:
+def unidentified(
+    names: Sequence[str], loadings: Floats, correlations: Floats | None = None
+) -> InputError:
     """The error for parameters that load on a direction in which the likelihood is flat."""
     involved = loadings > 1e-4 * loadings.max()
-    reason = (
-        "the likelihood has no curvature in it. Remove it, or use data in which it matters"
-        if involved.sum() == 1
-        else "the likelihood is flat along them, as with collinear columns or a category "
-        "without units. Remove the redundant ones"
-    )
+    # Far from zero, a variable is almost proportional to its square and to the constant.
+    apart = 1 - np.abs(1.0 if correlations is None else correlations[np.ix_(involved, involved)])
+    if involved.sum() == 1:
+        reason = "the likelihood has no curvature in it. Remove it, or use data in which it matters"
+    elif np.any((apart > SINGULAR) & (apart < _NEARLY_PROPORTIONAL)):
+        reason = (
+            "their columns are too nearly proportional, as when a variable lies far from zero "
+            "beside its spread. Centre it wherever it occurs, as in "
+            "center(year) + I(center(year)**2). If they are still redundant, remove one"
+        )
+    else:
+        reason = (
+            "the likelihood is flat along them, as with collinear columns, or a category or a "
+            "combination of categories without units. Remove the redundant ones, and centre any "
+            "variable that lies far from zero beside its spread"
+        )
     return InputError(f"The data cannot identify {_named(names, involved)}: {reason}.")
 
 

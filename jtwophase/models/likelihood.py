@@ -1,4 +1,4 @@
-"""Likelihoods as pure JAX. Scores, information and influence all come by autodiff.
+"""Likelihoods as pure JAX. Scores and information come by autodiff.
 
 A likelihood is a pytree: pass it to a module-level `jit` as an ordinary argument. `theta` is
 always flat. `columns` have a row for each weight, and rows of weight zero count for nothing.
@@ -10,7 +10,6 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from .information import traced_inverse
 from .newton import Objective, Solution, derivatives, maximize
 from .parameters import Layout
 from .tracing import UnitFunction
@@ -49,10 +48,6 @@ class Likelihood:
     def fit(self, start: jax.Array, columns: Columns, weights: jax.Array) -> Solution:
         """Maximize the objective."""
         return maximize(self.objective(columns, weights), start)
-
-    def influence(self, solution: Solution, columns: Columns, weights: jax.Array) -> jax.Array:
-        """(rows, p): the derivative of the estimate in each row's weight."""
-        return self.scores(solution.theta, columns, weights) @ traced_inverse(solution.information)
 
 
 def without_unweighted(columns: Columns, weights: jax.Array) -> Columns:

@@ -9,6 +9,7 @@ import numpy as np
 from ..checks import Floats, as_choice
 from ..errors import InputError
 from ..estimation.batch import Study, study_of
+from ..models.bound_formula import BoundFormula
 from ..tables import Table
 
 _OPTIONS = ("estimator", "auxiliary", "impute", "imputations", "calibration", "bounds")
@@ -23,6 +24,7 @@ class Cohort:
     studies: dict[Any, tuple[Study, str]]
     names: tuple[str, ...]
     truth: Floats
+    modelled: str | None
 
 
 def as_estimators(estimators: Any) -> Mapping[Any, Mapping[str, Any]]:
@@ -58,4 +60,5 @@ def prepare_cohort(
     if bound.guess is None:
         # Only formula models lack a guess. They have one maximum, so the start just saves steps.
         studies = {name: (s._replace(start=theta), d) for name, (s, d) in studies.items()}
-    return Cohort(data, Table(data).n_rows, studies, bound.names, theta)
+    modelled = bound.modelled if isinstance(bound, BoundFormula) else None
+    return Cohort(data, Table(data).n_rows, studies, bound.names, theta, modelled)

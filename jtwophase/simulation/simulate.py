@@ -62,7 +62,7 @@ def simulate(
     """
     reps = as_count(reps, "reps", least=2)
     level = as_level(level)
-    strategies, analyses = as_strategies(designs), as_estimators(estimators)
+    strategies, analyses = as_strategies(designs, population), as_estimators(estimators)
     # 31 bits suit every generator that a user might seed with them.
     seeds = np.random.SeedSequence(as_seed(seed)).generate_state(2 * reps) >> 1
     cohort_seeds, draw_seeds = seeds.reshape(reps, 2).T
@@ -87,7 +87,8 @@ def simulate(
             '`estimators`, such as {"raking": {"estimator": "raking", "impute": "x ~ z"}}.'
         )
     frame = results.frame(parameters)
-    return summarize_replications(frame, level) if summarize else frame
+    frame = summarize_replications(frame, level) if summarize else frame
+    return frame.rename_axis(columns=first.modelled and f"modelling {first.modelled}")
 
 
 def _parameters(names: Sequence[str], of: Any) -> list[int]:

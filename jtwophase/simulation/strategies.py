@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..checks import as_probabilities
+from ..checks import as_probabilities, require_same_order
 from ..design.result import Design
 from ..errors import InputError, warn
 from ..sampling.draw import draw, prepare_wave
@@ -13,11 +13,13 @@ Strategy = Callable[[Any, int], Sample]
 """From a cohort and a seed to a sample."""
 
 
-def as_strategies(designs: Any) -> dict[Any, Strategy]:
+def as_strategies(designs: Any, population: Any) -> dict[Any, Strategy]:
     """The `designs` argument of `simulate`. A single design is named "design"."""
     named = designs if isinstance(designs, Mapping) else {"design": designs}
     if not named or (isinstance(designs, list | tuple) and _holds_designs(designs)):
         raise InputError('`designs` must be a dict of named designs, such as {"optimal": design}.')
+    for name, design in named.items():
+        require_same_order(population=population, **{f"designs[{name!r}]": design})
     return {name: _as_strategy(design, f"designs[{name!r}]") for name, design in named.items()}
 
 
@@ -27,7 +29,7 @@ def _holds_designs(items: Any) -> bool:
 
 def _as_strategy(design: Any, argument: str) -> Strategy:
     if callable(design):
-        return lambda cohort, seed: _drawn(design(cohort, seed), seed, argument)
+        return lambda cohort, seed: _drawn(design(cohort, seed), cohort, seed, argument)
     if isinstance(design, Sample):
         raise InputError(
             f"`{argument}` is a Sample, which is already drawn. Give its Design or probabilities."
@@ -44,11 +46,12 @@ def _as_strategy(design: Any, argument: str) -> Strategy:
     return lambda cohort, seed: sampler(seed)
 
 
-def _drawn(result: Any, seed: int, argument: str) -> Sample:
+def _drawn(result: Any, cohort: Any, seed: int, argument: str) -> Sample:
     if isinstance(result, Sample):
         return result
     if isinstance(result, Design):
         return result.draw(seed)
     if result is None:
         raise InputError(f"`{argument}` must return a Design, a Sample or probabilities, not None.")
+    require_same_order(population=cohort, **{argument: result})
     return draw(result, seed)

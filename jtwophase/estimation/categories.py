@@ -1,0 +1,90 @@
+"""Columns of categories in an analysis, and the gaps in those that weights are calibrated to."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from ..checks import Ints, doubt_numbers_as_text
+from ..errors import InputError, listing
+from .measurements import Measurements
+from .units import Units
+
+_GAP = "(missing)"
+_MOST_DEVIATIONS = 5
+
+
+def holds_categories(values: Any) -> bool:
+    """Whether a column is text or declared categorical."""
+    return _is_declared(values) or infer_dtype(np.asarray(values)) == "string"
+
+
+def _is_declared(values: Any) -> bool:
+    return isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
+
+
+def doubt_categories(values: Any, name: str, rows: Ints | slice = slice(None)) -> None:
+    """Warn if `rows` of a column of text look like measurements."""
+    if np.ndim(values) == 1 and holds_categories(values) and not _is_declared(values):
+        levels = pd.unique(np.asarray(values, dtype=object)[rows])
+        doubt_numbers_as_text(levels, name, 'If that is meant, give it the type "category".')
+
+
+def without_gaps(labels: Any, name: str, units: Units) -> tuple[Any, list[str]]:
+    """The labels, with their gaps as one more level, and what the user must be told.
+
+    That a label is missing is known for everyone, so it serves as well as any label does.
+    """
+    series = pd.Series(
+        labels if isinstance(labels, list | tuple | pd.Series) else np.asarray(labels)
+    )
+    gaps, sample = series.isna().to_numpy(), units.sample
+    if gaps.size != sample.pi.size or not gaps.any():
+        return labels, []
+    pi, drawn = sample.pi[gaps], sample.selected[gaps]
+    weights, possible = 1 / pi[drawn], pi[pi > 0]
+    variance = max(np.sum(1 / possible - 1), np.sum(weights * (weights - 1)))
+    # Without the probabilities of those not drawn, the sample's fraction stands in for them.
+    variance += (pi.size - possible.size) * (gaps.size / sample.n - 1)
+    unknown = gaps[~sample.selected].all() and sample.n < gaps.size
+    if gaps.all() or unknown or pi.size - weights.sum() > _MOST_DEVIATIONS * variance**0.5 + 1e-6:
+        raise InputError(
+            f"{name} is missing in row {np.argmax(gaps)} and for {pi.size:,} units in all, of "
+            f"which {drawn.sum():,} were drawn, so it seems to have been filled in at phase 2. "
+            "An auxiliary variable must be known for every unit: use its values from before the "
+            "draw, or leave it out."
+        )
+    levels = pd.Categorical(series)
+    if np.count_nonzero(gaps[units.index[units.measured]]) > 1:
+        levels = levels if _GAP in levels.categories else levels.add_categories(_GAP)
+        return pd.Series(levels.fillna(_GAP)), []
+    commonest = series.value_counts().index[0]
+    return pd.Series(levels.fillna(commonest)), [
+        f"{name} is missing for {pi.size:,} of the units, too few of them measured to form a "
+        f"group. For calibration they joined its commonest level, {listing([commonest])}. The "
+        "estimate stays valid."
+    ]
+
+
+def table_without_gaps(
+    formula: str, table: Measurements, units: Units
+) -> tuple[Measurements, list[str]]:
+    """`table`, with `without_gaps` applied to each category that the formula reads."""
+    from ..models.terms import parse
+
+    uses: dict[str, list[Any]] = {}
+    for code in parse(formula, with_outcome=False).factors.values():
+        for name in code.variables(table.names).values():
+            uses.setdefault(name, []).append(code)
+    filled, notes = {}, []
+    for name, codes in uses.items():
+        if name not in table or not table.missing(name).any():
+            continue
+        column = table.column(name)
+        flag = infer_dtype(column) == "boolean"
+        as_levels = all(code.function == "C" or (flag and code.column) for code in codes)
+        if column.ndim == 1 and (as_levels or holds_categories(column)):
+            filled[name], told = without_gaps(column, f"Column {name!r} of `{table.role}`", units)
+            notes += told
+    return table.replacing(filled), notes
