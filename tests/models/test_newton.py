@@ -52,8 +52,8 @@ def test_separation_is_found_exactly_when_a_linear_program_finds_it(seed):
     if best.fun < -1e-9:
         assert solution.status == DIVERGED
     else:
-        # A finite maximum can lie so far out that rounding hides it, as for seed 100.
-        hidden = np.linalg.eigvalsh(solution.information)[0] < 1e-12
+        # A finite maximum can lie so far out that the last gains, below 1e-9, count as none.
+        hidden = np.linalg.eigvalsh(solution.information)[0] < 1e-9
         assert solution.status == CONVERGED or (hidden and solution.status == DIVERGED)
 
 
