@@ -124,7 +124,7 @@ def _as_column(values: Any, name: str) -> pd.Series | np.ndarray:
         series = pd.Series(getattr(values, "array", values), dtype=values.dtype, copy=False)
         # A nullable float may hold NaN and not count it as missing.
         return _plain_floats(series) if series.dtype.kind == "f" else series
-    if np.ma.isMaskedArray(values):
+    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
         is_numeric = values.dtype.kind in "biuf"
         values = as_floats(values, name) if is_numeric else values.tolist()
     # NumPy would turn NaN among text into "nan", and fails on None among the rows of a matrix.

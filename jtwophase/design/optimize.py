@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..anticipation.processes import failing_together
-from ..checks import Floats, as_choice, as_number, compact
+from ..checks import Floats, as_choice, as_number, compact, require_same_order
 from ..devices import in_float64
 from ..errors import InputError, warn
 from .assembly import assemble
@@ -73,6 +73,7 @@ def optimize(
     goal = Goal(anticipated, criterion, of, estimator)
     goal.require_informative()
     with failing_together():
+        require_same_order(cost=cost, lower=lower, upper=upper, strata=strata)
         previous, constraints = as_previous(goal, previous), as_constraints(constraints)
         lower, upper = as_bounds(goal, lower, upper)
     if jax.process_count() > 1 and (constraints or previous is not None):

@@ -13,6 +13,7 @@ from ..checks import (
     as_probabilities,
     as_vector,
     require_each,
+    require_same_order,
 )
 from ..devices import in_float64
 from ..errors import InputError, listing
@@ -65,6 +66,7 @@ def standard_design(
     goal = Goal(anticipated, criterion, of, estimator)
     goal.require_informative()
     _require_arguments(kind, n=n, strata=strata, cases=cases, pi=pi)
+    require_same_order(strata=strata, cases=cases, pi=pi)
     if n is not None:
         as_sample_size(n, goal.units)
     settings: dict[str, Any] = {"kind": kind}

@@ -94,6 +94,7 @@ def _operations(program: Jaxpr) -> Iterable[tuple[str, bool]]:
     """The name of each logical operation, and whether its result is boolean."""
     for equation in program.eqns:
         if equation.primitive.name in ("not", "or"):
-            yield equation.primitive.name, getattr(equation.outvars[0].aval, "dtype", None) == bool
+            result: Any = equation.outvars[0].aval
+            yield equation.primitive.name, result.dtype.kind == "b"
         for inner in jaxprs_in_params(equation.params):
             yield from _operations(inner)

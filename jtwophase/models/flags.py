@@ -43,10 +43,13 @@ class FlagRules(ast.NodeTransformer):
         if isinstance(node.op, _LOGICAL):
             self._refuse_slips(node)
             node.left, node.right = self._as_flag(node.left), self._as_flag(node.right)
-        elif isinstance(node.op, _COUNTING) and self._is_boolean(node.right):
-            if node.left in self.counts or self._is_boolean(node.left):
-                node.right = _as_number(node.right)
-                self.counts.add(node)
+        elif (
+            isinstance(node.op, _COUNTING)
+            and self._is_boolean(node.right)
+            and (node.left in self.counts or self._is_boolean(node.left))
+        ):
+            node.right = _as_number(node.right)
+            self.counts.add(node)
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:

@@ -5,7 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, as_count, as_number, as_seed, as_vector, require_each
+from ..checks import (
+    Floats,
+    as_count,
+    as_number,
+    as_seed,
+    as_vector,
+    require_each,
+    require_same_order,
+)
 from ..errors import InputError
 from ..progress import progress
 from .likelihood import Layout, Observed, as_correlation, normal_quantile, predict, within_range
@@ -81,6 +89,7 @@ def prediction_coverage(
 
 
 def _as_layout(x: Any, measured: Any, variance_power: float) -> Layout:
+    require_same_order(x=x, measured=measured)
     measure = as_vector(x, "x")
     require_each(measure > 0, measure, "x", "be positive")
     counts = as_vector(measured, "measured", measure.size)
