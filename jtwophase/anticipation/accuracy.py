@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Floats, Ints
-from .expectation import Expectation
+from .expectation import Evaluation, Expectation
 from .moments import Moments
 from .processes import total
 from .rules import Rule
@@ -19,6 +19,7 @@ _WARNING_LOSS = 0.01
 _ENOUGH_FOR_DRAWS = 2.5e-3
 # The error of nodes is much the same for every unit, so it does not average out of the sums.
 _ENOUGH_FOR_NODES = 1e-5
+_MATERIAL_CHANGE = 0.1
 _FEW_EFFECTIVE = 5
 _TOLERATED_SHARE = 0.05
 _PROBED_UNITS = 2048
@@ -110,6 +111,22 @@ def assess(
     ipw = _loss(probe, means**2 + variances, least, blame, 0.0)
     raking = _loss(probe, variances, least, blame, probe.mean(means**2))
     return Accuracy(rule, max(ipw, raking), float(total(probe.weights @ starved)))
+
+
+def conditioning_matters(
+    expectation: Expectation, found: Evaluation, rule: Rule, inverse: Floats
+) -> bool:
+    """Whether weighting the points by the outcome's density would change a variance by much."""
+    probe = choose_probe(expectation, found.moments.effective)
+
+    def variances(conditioned: bool) -> Floats:
+        moments = expectation.of_rows(found.theta, rule, conditioned, probe.rows)
+        with np.errstate(invalid="ignore", over="ignore"):
+            raking = ((moments.factor @ inverse) ** 2).sum(axis=1)
+            both = np.stack([raking, raking + (moments.score @ inverse) ** 2])
+        return total(probe.weights @ np.nan_to_num(both, posinf=0))
+
+    return not np.allclose(variances(False), variances(True), rtol=_MATERIAL_CHANGE, atol=0)
 
 
 def _effective(first: Moments, second: Moments) -> Floats:

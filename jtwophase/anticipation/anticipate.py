@@ -11,7 +11,15 @@ from ..errors import warn
 from ..models.bound import BaseModel
 from ..models.information import invert_information
 from ..progress import progress
-from .accuracy import FIRST_DRAWS, FIRST_NODES, MOST_DRAWS, Accuracy, assess, choose_probe
+from .accuracy import (
+    FIRST_DRAWS,
+    FIRST_NODES,
+    MOST_DRAWS,
+    Accuracy,
+    assess,
+    choose_probe,
+    conditioning_matters,
+)
 from .expectation import Evaluation, Expectation
 from .guess import Estimator
 from .hazard import CoxExpectation
@@ -68,8 +76,11 @@ def anticipate(
         estimator = Estimator(expectation)
         found, inverse, accuracy = _refine(expectation, estimator, draws)
         size = len(problem.model.names)
+        unconditioned = problem.conditioning.if_it_matters
+        if unconditioned and not conditioning_matters(expectation, found, accuracy.rule, inverse):
+            unconditioned = ()
         mean, spread = _influence(found.moments.score, found.moments.factor, inverse)
-    doubts = [*problem.doubts, *estimator.doubts, *accuracy.doubts()]
+    doubts = [*problem.doubts, *unconditioned, *estimator.doubts, *accuracy.doubts()]
     for doubt in doubts:
         warn(doubt)
     theta, information = found.theta[:size].copy(), found.information[:size, :size].copy()

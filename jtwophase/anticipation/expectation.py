@@ -12,6 +12,7 @@ from jax import Array
 from ..checks import Floats, Ints
 from ..devices import from_each_process, require_memory
 from ..errors import InputError
+from ..models.design_model import miscoded
 from ..models.variables import STATIC, Columns, pytree, take_rows
 from .kernel import Integrand
 from .moments import Moments
@@ -128,6 +129,8 @@ class Expectation:
                     "Check that row's data, and look for a logarithm, root or division at or "
                     "below zero."
                 )
+        if advice := miscoded(self.problem.design, model.names):
+            raise InputError(advice)
         same = np.full(count, row)
         points = take_rows(self.problem.columns, same) | drawn
         model.require_finite(theta[: len(model.names)], points, same)

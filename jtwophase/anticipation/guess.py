@@ -47,7 +47,7 @@ class Estimator:
         self._free = np.arange(0 if model.guess is None else self._size, len(expectation.start))
         estimated, problem = model.guess is None, expectation.problem
         # Beside given coefficients, a dispersion shapes the design only through conditioning.
-        self._marginal = problem.ignores_outcome if estimated else problem.conditioned
+        self._marginal = problem.conditioning.ignores_outcome if estimated else problem.conditioned
         self._way_out = (
             "Give `theta`, from a pilot or from earlier studies."
             if estimated

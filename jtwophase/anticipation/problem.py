@@ -11,7 +11,9 @@ from ..checks import Floats, as_seed
 from ..errors import InputError, listing
 from ..models.bound import BaseModel, BoundModel, as_model
 from ..models.design_model import BoundDesign, bind_design
+from ..models.gaps import keep_observed
 from ..tables import Table
+from .conditioning import Conditioning, choose_conditioning
 from .rules import Rule, choose_rule
 
 
@@ -23,62 +25,36 @@ class Problem:
     design: BoundDesign
     columns: dict[str, Floats]
     rule: Rule
-    conditioned: bool
-    """Whether points are weighted by the density of the outcome."""
-    ignores_outcome: bool
-    """Whether the outcome is known to be observed, and to play no part in the design model."""
+    conditioning: Conditioning
     doubts: tuple[str, ...]
+
+    @property
+    def conditioned(self) -> bool:
+        """Whether points are weighted by the density of the outcome."""
+        return self.conditioning.applied
 
 
 def pose(
     model: Any, cohort: Any, design_model: Any, theta: Any, seed: Any, condition_on_outcome: Any
 ) -> Problem:
     """Check the arguments that `anticipate` and `influence` share, and join them."""
-    if condition_on_outcome is not None and not isinstance(condition_on_outcome, bool | np.bool_):
-        raise InputError(
-            f"`condition_on_outcome` must be True, False or None, not {condition_on_outcome!r}."
-        )
     model, seed, table = as_model(model), as_seed(seed), Table(cohort)
     design = bind_design(design_model, table)
     try:
         bound = model.bind(table, None, design.variables, theta)
     except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError):
         bound = _bind_unseen(model, table, design, theta)
+    design = keep_observed(design, table, bound.reads)
     columns = design.columns | bound.columns
-    read = {name for names in design.reads for name in names}
-    outcomes = bound.outcomes or ()
-    drawn_outcomes = [name for name in outcomes if name in design.variables]
-    read_outcomes = [name for name in outcomes if name in read]
-    ignores = bool(design.steps and outcomes and not drawn_outcomes and not read_outcomes)
-
-    if condition_on_outcome is None:
-        conditioned = ignores and all(step["kind"] != "function" for step in design.settings)
-    else:
-        conditioned = bool(condition_on_outcome and design.steps)
-    if conditioned and drawn_outcomes:
-        raise InputError(
-            f"`condition_on_outcome=True` needs an outcome that is observed, but the design model "
-            f"draws {listing(drawn_outcomes)}. Leave the argument out."
-        )
-    if drawn_outcomes and not bound.likelihood.sums_over_units:
-        raise InputError(
-            f"A Cox model needs its times and events in the cohort, but the design model draws "
-            f"{listing(drawn_outcomes)}. For a parametric survival model, use jt.Model."
-        )
-    doubts = []
-    if conditioned and read_outcomes:
-        doubts.append(
-            f"The design model already reads the outcome {listing(read_outcomes)}, so "
-            "`condition_on_outcome=True` counts it twice. Leave the argument out."
-        )
+    conditioning = choose_conditioning(condition_on_outcome, bound, design)
+    doubts = [*design.doubts, *conditioning.doubts]
     if design.steps and design.variables.keys().isdisjoint(bound.reads):
         doubts.append(
             f"The design model supplies {listing(design.variables)}, which the model does not "
             "read, so all of the model's variables count as observed. Check the names."
         )
     rule = choose_rule(design.steps, columns, seed)
-    ignores |= conditioned
-    return Problem(bound, design, columns, rule, conditioned, ignores, tuple(doubts))
+    return Problem(bound, design, columns, rule, conditioning, tuple(doubts))
 
 
 def _bind_unseen(model: BaseModel, table: Table, design: BoundDesign, theta: Any) -> BoundModel:

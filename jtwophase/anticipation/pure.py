@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..checks import as_count
-from ..errors import InputError, listing
+from ..errors import InputError, listing, warn
 from ..models.bound import BaseModel, BoundModel
 from ..models.information import traced_inverse
 from ..models.variables import Columns
@@ -64,6 +64,8 @@ def influence(
     with jax.core.eval_context():
         guess = None if traced else theta
         problem = pose(model, cohort, design_model, guess, seed, condition_on_outcome)
+    for doubt in (*problem.doubts, *problem.conditioning.if_it_matters):
+        warn(doubt)
     bound, columns = problem.model, problem.columns
     flat = _flattened(theta, bound) if traced else bound.guess
     if flat is None:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..checks import Floats
-from ..models.design_model import Step
+from ..models.design_model import Step, Values, in_turn
 from ..models.variables import STATIC, Columns, pytree, take_rows
 from .keys import draw_key, seed_words
 
@@ -96,26 +96,26 @@ class Rule:
         key = draw_key(
             self.seed, position, self.first + self.stride * rest, stratified=self.stratified
         )
-        drawn: dict[str, Array] = {}
         log_weight = jnp.zeros(())
-        for place, (step, listed) in enumerate(zip(self.steps, self.listed, strict=True)):
-            known = {**unit, **drawn}
-            if listed:
+
+        def choose(place: int, step: Step, known: Columns) -> Values:
+            nonlocal rest, digits, log_weight
+            if self.listed[place]:
                 digits, digit = _divide(digits, step.n_points or 1)
                 values, log_probabilities = step.support(known)
-                drawn |= take_rows(values, digit)
                 log_weight += log_probabilities[digit]
-            elif self.axes:
-                chosen = []
-                for _ in range(step.n_normals or 0):
-                    rest, digit = _divide(rest, self.per_axis)
-                    chosen.append(digit)
-                normals, log_weights = jnp.asarray(self.nodes, float)[:, jnp.stack(chosen)]
-                drawn |= step.transform(normals, known)
-                log_weight += log_weights.sum()
-            else:
-                drawn |= step.draw(jax.random.fold_in(key, place), known)
-        return drawn, log_weight
+                return take_rows(values, digit)
+            if not self.axes:
+                return step.draw(jax.random.fold_in(key, place), known)
+            chosen = []
+            for _ in range(step.n_normals or 0):
+                rest, digit = _divide(rest, self.per_axis)
+                chosen.append(digit)
+            normals, log_weights = jnp.asarray(self.nodes, float)[:, jnp.stack(chosen)]
+            log_weight += log_weights.sum()
+            return step.transform(normals, known)
+
+        return in_turn(self.steps, unit, choose), log_weight
 
 
 def _divide(number: Array, by: Any) -> tuple[Array, Array]:

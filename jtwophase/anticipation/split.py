@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from ..models.programs import body, evaluate, excerpt
+from ..models.programs import body, evaluate, excerpt, reached, variables_of
 from ..models.variables import Columns
 
 
@@ -43,13 +43,13 @@ def split(
         *jax.tree.leaves(shapes)
     )
     jaxpr, first_drawn = body(traced), 1 + len(unit)
-    by_theta = _reached(jaxpr, jaxpr.invars[:1])
-    by_draws = _reached(jaxpr, jaxpr.invars[first_drawn:])
+    by_theta = reached(jaxpr, jaxpr.invars[:1])
+    by_draws = reached(jaxpr, jaxpr.invars[first_drawn:])
     before = by_theta - by_draws
     before -= _offshoots(jaxpr, before)
     late_steps = [step for step in jaxpr.eqns if before.isdisjoint(step.outvars)]
     used = [var for step in late_steps for var in step.invars] + list(jaxpr.outvars)
-    uses = Counter(_variables(used))
+    uses = Counter(variables_of(used))
     sums = _summed_together([var for var in uses if var in before], late_steps, uses)
     avals: list[Any] = [group[0].aval for group in sums]
     sizes = [aval.size for aval in avals]
@@ -115,24 +115,12 @@ def _opened(traced: Any, joined: dict[int, Any], *arguments: Array) -> list[Arra
     return read(jaxpr.outvars)
 
 
-def _variables(atoms: Sequence[Any]) -> list[core.Var]:
-    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
-
-
-def _reached(jaxpr: core.Jaxpr, sources: Sequence[core.Var]) -> set[core.Var]:
-    reached = set(sources)
-    for step in jaxpr.eqns:
-        if not reached.isdisjoint(_variables(step.invars)):
-            reached.update(step.outvars)
-    return reached
-
-
 def _offshoots(jaxpr: core.Jaxpr, before: set[core.Var]) -> set[core.Var]:
     """Values best computed late: several that follow from one number, such as σ and log σ."""
     origin: dict[core.Var, core.Var] = {}
     needed_late = set()
     for step in jaxpr.eqns:
-        inputs = before.intersection(_variables(step.invars))
+        inputs = before.intersection(variables_of(step.invars))
         if before.isdisjoint(step.outvars):
             needed_late |= inputs
             continue
@@ -162,7 +150,7 @@ def _summed_together(
         result: Any = step.outvars[0].aval
         terms = [
             carried[var]
-            for var in _variables(step.invars)
+            for var in variables_of(step.invars)
             if var in carried and uses[var] == 1 and getattr(var.aval, "shape", 0) == result.shape
         ]
         if terms:

@@ -13,7 +13,7 @@ from ..estimation.measurements import Measurements
 from ..estimation.units import bind_measured
 from ..models.bound import BaseModel, BoundModel, as_model
 from ..models.conditional import Conditional, conditional
-from ..models.regression import SLIGHT_RIDGE
+from ..models.regression_step import SLIGHT_RIDGE
 from ..sampling.sample import Sample
 from .optimize import optimize
 from .result import Design

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..compilation import compiled
+from ..models.design_model import Step, Values, in_turn
 from ..models.likelihood import Likelihood
 from ..models.newton import CONVERGED
 from ..models.variables import STATIC, Columns, pytree, take_rows
@@ -28,9 +29,7 @@ _VANISHED = 1e-12
 class Imputation:
     """Imputation models and the model of interest, joined to the padded cohort."""
 
-    steps: tuple[Any, ...]
-    targets: tuple[str | None, ...] = field(metadata=STATIC)
-    """For each step, the variable to fit it to; `None` if it is used as given."""
+    steps: tuple[Step, ...]
     observed: Columns
     """The phase-2 values, of which only the measured units' are used."""
     likelihood: Likelihood
@@ -43,6 +42,8 @@ class Imputation:
     count: Any
     """How many imputations to average."""
     at_random: bool = field(metadata=STATIC)
+    advice: str = field(metadata=STATIC, default="")
+    """What to do if an imputed value turns out not to be valid, where that is known."""
 
 
 class Imputed(NamedTuple):
@@ -77,29 +78,28 @@ def imputed_margins(imputation: Imputation, index: Array, plain: Estimate, key: 
             (jnp.zeros((size, theta.size)), jnp.int32(0)),
         )
     else:
-        means = jax.vmap(lambda unit: _means(steps, unit), axis_size=size)
+        means = jax.vmap(
+            lambda unit: in_turn(steps, unit, lambda _, step, known: step.mean(known)),
+            axis_size=size,
+        )
         scores, unfitted = scored(means(imputation.columns))
     units = imputation.present.sum()
     margins = Margins(scores[index], imputation.present @ scores / units, units)
     return Imputed(margins, ridged, unfitted, scores)
 
 
-def _fitted_steps(imputation: Imputation, index: Array, weights: Array) -> tuple[list[Any], Array]:
-    from ..models.regression import SLIGHT_RIDGE
+def _fitted_steps(imputation: Imputation, index: Array, weights: Array) -> tuple[list[Step], Array]:
+    observed = take_rows(imputation.observed, index)
+    sample = {**take_rows(imputation.columns, index), **observed}
+    for values in observed.values():  # a phase-1 column may have gaps among the measured units
+        weights = jnp.where(jnp.isnan(values).reshape(len(values), -1).any(axis=1), 0, weights)
 
-    sample = take_rows({**imputation.columns, **imputation.observed}, index)
-
-    def fitted(step: Any, target: str | None) -> tuple[Any, Any]:
-        if target is None:
+    def fitted(step: Step) -> tuple[Step, Any]:
+        if step.unfitted is None:
             return step, False
+        return _with_remedy(lambda again: step.refit(sample, weights, again), step)
 
-        def attempt(again: Array) -> tuple[Any, Array]:
-            result, solution = step.fit(sample, sample[target], weights, again * SLIGHT_RIDGE)
-            return result, solution.status == CONVERGED
-
-        return _with_remedy(attempt, step)
-
-    steps, ridged = zip(*map(fitted, imputation.steps, imputation.targets), strict=True)
+    steps, ridged = zip(*map(fitted, imputation.steps), strict=True)
     return list(steps), jnp.array(ridged)
 
 
@@ -138,14 +138,7 @@ def _with_remedy(
     return value, rounds > 1
 
 
-def _means(steps: list[Any], unit: Columns) -> dict[str, Array]:
-    values: dict[str, Array] = {}
-    for step in steps:
-        values |= step.mean({**unit, **values})
-    return values
-
-
-def _sampler(steps: list[Any], imputation: Imputation, key: Array) -> Callable[[Array], Columns]:
+def _sampler(steps: list[Step], imputation: Imputation, key: Array) -> Callable[[Array], Columns]:
     """A function from the number of an imputation to its values for every unit.
 
     Each unit's draws lie on a randomly shifted lattice, so that their average settles fast.
@@ -157,14 +150,12 @@ def _sampler(steps: list[Any], imputation: Imputation, key: Array) -> Callable[[
     strides = jnp.where(axes == 0, 1 / imputation.count, 2 ** (axes / max(ends[-1], 1)))
 
     def one(unit: Columns, normals: Array, key: Array) -> Columns:
-        values: dict[str, Array] = {}
-        for position, step in enumerate(steps):
-            known = {**unit, **values}
+        def choose(place: int, step: Step, known: Columns) -> Values:
             if step.n_normals is None:
-                values |= step.draw(jax.random.fold_in(key, position), known)
-            else:
-                values |= step.transform(normals[ends[position] : ends[position + 1]], known)
-        return values
+                return step.draw(jax.random.fold_in(key, place), known)
+            return step.transform(normals[ends[place] : ends[place + 1]], known)
+
+        return in_turn(steps, unit, choose)
 
     def draw(number: Array) -> Columns:
         uniforms = jnp.clip((shifts + number * strides) % 1, 1e-12, 1 - 1e-12)

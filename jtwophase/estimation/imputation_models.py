@@ -7,34 +7,23 @@ import numpy as np
 
 from ..checks import Floats, Ints, as_count
 from ..devices import capacity
-from ..errors import ConvergenceError, InputError, listing
+from ..errors import ConvergenceError, InputError, listing, warn
 from ..models.bound import BaseModel, BoundModel
-from ..models.design_model import BoundDesign, BuiltIn, bind_design
+from ..models.design_model import BoundDesign, BuiltIn, bind_design, miscoded
+from ..models.gaps import filled, keep_observed
 from ..models.likelihood import UserLikelihood
+from ..models.regression import UnfittedRegression
 from ..models.variables import Variable, pad_rows
 from ..tables import Table
 from .imputation import Imputation, Imputed
 from .measurements import Measurements
 
 _RANDOM_IMPUTATIONS = 20
+_ANY_SCALE = "Impute on a scale on which any value is valid, such as the logarithm."
 _NOT_IMPUTED = (
     "To impute for everyone, each variable must be known for the whole cohort or come from an "
     "earlier entry of `impute`."
 )
-
-
-class _Formula(BuiltIn):
-    """A regression that is left to be fitted in compiled code, as a link of a design model."""
-
-    def __init__(self, formula: str, rows: Ints) -> None:
-        self.formula, self.rows = formula, rows
-
-    def bind(self, table: Table, earlier: BoundDesign) -> BoundDesign:
-        from ..models.regression import bind_regression
-
-        bound = bind_regression(self.formula, table, self.rows, supplied=earlier.variables)
-        variables, settings = {bound.name: bound.variable}, {"refit": bound.name}
-        return BoundDesign((bound.step,), bound.columns, variables, (bound.reads,), (settings,))
 
 
 def bind_imputation(
@@ -50,17 +39,20 @@ def bind_imputation(
         )
     _require_order(design)
     cohort = model.bind(table, supplied=design.variables)
-    targets = tuple(settings.get("refit") for settings in design.settings)
+    drawn = np.bincount(measured.rows, minlength=table.n_rows) > 0
+    design = keep_observed(design, table, measured.reads, drawn)
+    for doubt in design.doubts:
+        warn(doubt)
+    targets = [step.unfitted for step in design.steps]
     refitted = [(t, *reads) for t, reads in zip(targets, design.reads, strict=True) if t]
     observed = {
-        name: _observed(variable, data, name, measured.rows)
+        name: _observed(variable, data, name, measured.rows, name in filled(design))
         for name, variable in design.variables.items()
         if any(name in names for names in refitted)
     }
     count, size = _as_count(imputations, design, cohort), capacity(table.n_rows)
     return Imputation(
         steps=design.steps,
-        targets=targets,
         observed=pad_rows(observed, size),
         likelihood=cohort.likelihood,
         names=cohort.names,
@@ -69,6 +61,7 @@ def bind_imputation(
         matching=1.0 * np.equal.outer(np.array(cohort.names), np.array(measured.names)),
         count=np.int64(count),
         at_random=count > 1,
+        advice=miscoded(design, cohort.names),
     )
 
 
@@ -77,11 +70,12 @@ def remedies(imputation: Imputation, imputed: Imputed) -> list[str]:
     if not np.isfinite(imputed.margins.means).all():
         row = np.isfinite(imputed.everyone).all(axis=1).argmin()
         raise ConvergenceError(
-            f"The model has no finite score at the values imputed in row {row}."
-            " Impute on a scale on which any value is valid, such as the logarithm."
+            f"The model has no finite score at the values imputed in row {row}. "
+            + (imputation.advice or _ANY_SCALE)
         )
     notes = []
-    if names := [t for t, ridged in zip(imputation.targets, imputed.ridged, strict=True) if ridged]:
+    pairs = zip(imputation.steps, imputed.ridged, strict=True)
+    if names := [step.unfitted for step, ridged in pairs if ridged]:
         notes.append(
             f"The imputation model for {listing(names)} has no finite, unique fit to this sample "
             "(separation, or collinear predictors), so it was fitted with a slight ridge penalty. "
@@ -105,12 +99,12 @@ def _links(impute: Any, rows: Ints) -> list[Any]:
         raise InputError(
             '`impute` must be a formula such as "x ~ z", a design model, or a list of these.'
         )
-    return [_Formula(link, rows) if isinstance(link, str) else link for link in links]
+    return [UnfittedRegression(link, rows) if isinstance(link, str) else link for link in links]
 
 
 def _require_order(design: BoundDesign) -> None:
     """In a complete cohort, reading a variable before it is imputed would go unnoticed."""
-    targets = [settings.get("refit") for settings in design.settings]
+    targets = [step.unfitted for step in design.steps]
     for position, reads in enumerate(design.reads):
         if early := [name for name in reads if name in targets[position + 1 :]]:
             raise InputError(
@@ -118,9 +112,10 @@ def _require_order(design: BoundDesign) -> None:
             )
 
 
-def _observed(variable: Variable, table: Table, name: str, rows: Ints) -> Floats:
+def _observed(variable: Variable, table: Table, name: str, rows: Ints, gaps: bool) -> Floats:
     """The measured values as numbers. Whatever the other rows hold is never looked at."""
-    table.require_complete([name], rows, "The imputation model is fitted to it.")
+    if not gaps:
+        table.require_complete([name], rows, "The imputation model is fitted to it.")
     values = variable.encode(table, name, rows)
     everyone = np.full((table.n_rows, *values.shape[1:]), np.nan)
     everyone[rows] = values
@@ -141,7 +136,7 @@ def _as_count(imputations: Any, design: BoundDesign, cohort: BoundModel) -> int:
 
 def _without_mean(design: BoundDesign, cohort: BoundModel) -> Sequence[str]:
     """The variables that can only be drawn: by a function, or as a category or an index."""
-    if not all(hasattr(step, "mean") for step in design.steps):
+    if not all(step.has_mean for step in design.steps):
         return list(design.variables)
     if not isinstance(cohort.likelihood, UserLikelihood):
         return []

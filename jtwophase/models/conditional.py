@@ -20,12 +20,11 @@ from .parameters import Layout
 from .pilot import Pilot, as_pilot, is_sample
 from .regression import (
     PREDICTOR_MISSING,
-    SLIGHT_RIDGE,
     Specification,
     parse_regression,
     specify,
 )
-from .regression_step import Regression, counts_needed
+from .regression_step import SLIGHT_RIDGE, Regression, counts_needed
 from .source import Source
 from .variables import Variable, discrete_variable, pad_rows
 

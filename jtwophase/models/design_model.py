@@ -1,6 +1,7 @@
 """Design models: one protocol for functions, built-in ones, and lists drawn in turn."""
 
 import functools
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,6 +16,7 @@ from ..compilation import compiled
 from ..devices import in_float64
 from ..errors import InputError
 from ..tables import Table
+from .randomness import doubts_about_draws
 from .tracing import UnitFunction, trace
 from .variables import (
     STATIC,
@@ -27,32 +29,67 @@ from .variables import (
 )
 
 _EXAMPLES = 2560
+Values = dict[str, jax.Array]
+"""What a design model supplies for one unit."""
 
 
 class Step:
-    """One link of a design model, as a pytree. Each method takes one unit and returns floats."""
+    """The distribution of some phase-2 variables, given what is known of a unit, as a pytree.
+
+    Each method takes one unit and returns floats. Only `draw`, or else `transform`, is required.
+    """
 
     @property
     def n_points(self) -> int | None:
-        """How many values `support` lists; `None` unless the step is discrete."""
+        """How many values `support` lists; `None` unless the distribution is discrete."""
         return None
 
     @property
     def n_normals(self) -> int | None:
-        """How many standard normals `transform` takes; `None` if the step can only `draw`."""
+        """How many standard normals `transform` takes; `None` if it can only `draw`."""
         return None
 
-    def support(self, unit: Columns) -> tuple[dict[str, jax.Array], jax.Array]:
+    @property
+    def has_mean(self) -> bool:
+        """Whether `mean` can be used."""
+        return False
+
+    @property
+    def unfitted(self) -> str | None:
+        """The variable that it has yet to be `refit` to; `None` if it is ready for use."""
+        return None
+
+    def support(self, unit: Columns) -> tuple[Values, jax.Array]:
         """Each variable's `n_points` values, and their log-probabilities."""
         raise NotImplementedError
 
-    def transform(self, normals: jax.Array, unit: Columns) -> dict[str, jax.Array]:
+    def transform(self, normals: jax.Array, unit: Columns) -> Values:
         """The values that belong to `n_normals` standard normals: nodes or quasi-random."""
         raise NotImplementedError
 
-    def draw(self, key: jax.Array, unit: Columns) -> dict[str, jax.Array]:
+    def draw(self, key: jax.Array, unit: Columns) -> Values:
         """Values drawn at random."""
         return self.transform(jax.random.normal(key, (self.n_normals or 0,)), unit)
+
+    def mean(self, unit: Columns) -> Values:
+        """The conditional mean; for three or more levels, the vector of their probabilities."""
+        raise NotImplementedError
+
+    def refit(
+        self, sample: Columns, weights: jax.Array, cautious: jax.Array
+    ) -> tuple["Step", jax.Array]:
+        """Fitted to a weighted sample, with a penalty if `cautious`; and whether that worked."""
+        raise NotImplementedError
+
+
+def in_turn(
+    steps: Sequence[Step], unit: Columns, choose: Callable[[int, Step, Columns], Values]
+) -> Values:
+    """The values that `choose(place, step, known)` gives, each step seeing those before it."""
+    values: Values = {}
+    for place, step in enumerate(steps):
+        values |= choose(place, step, {**unit, **values})
+    return values
 
 
 @pytree
@@ -79,16 +116,33 @@ class BoundDesign:
     """For each step, the user's names of the variables that it is conditioned on."""
     settings: tuple[dict[str, Any], ...] = ()
     """For each step, JSON values that describe it."""
+    supplies: tuple[tuple[str, ...], ...] = ()
+    """For each step, the names of its variables."""
+    doubts: tuple[str, ...] = ()
 
     def then(self, later: "BoundDesign") -> "BoundDesign":
-        """These steps, followed by `later`'s."""
+        """These steps, followed by the one step of `later`."""
         return BoundDesign(
             self.steps + later.steps,
             self.columns | later.columns,
             self.variables | later.variables,
             self.reads + later.reads,
             self.settings + later.settings,
+            (*self.supplies, tuple(later.variables)),
+            self.doubts + later.doubts,
         )
+
+
+def miscoded(design: BoundDesign, parameters: Sequence[str]) -> str:
+    """Advice, if the model codes as a category a variable that is supplied as a number."""
+    for name, variable in design.variables.items():
+        coded = re.compile(rf"\bC\(`?{re.escape(name)}`?[,)]")
+        if variable.levels is None and any(map(coded.search, parameters)):
+            return (
+                f"The model takes {name!r} for a category, but it is predicted as a number, which "
+                f'need not be one of the levels. Predict it with "C({name}) ~ ...".'
+            )
+    return ""
 
 
 class BuiltIn:
@@ -130,10 +184,9 @@ def _parts(design_model: Any) -> list[Any]:
 
 def draw_in_turn(steps: Sequence[Step], key: jax.Array, unit: Columns) -> dict[str, jax.Array]:
     """One random draw of every step's variables for one unit."""
-    drawn: dict[str, jax.Array] = {}
-    for position, step in enumerate(steps):
-        drawn |= step.draw(jax.random.fold_in(key, position), {**unit, **drawn})
-    return drawn
+    return in_turn(
+        steps, unit, lambda place, step, known: step.draw(jax.random.fold_in(key, place), known)
+    )
 
 
 @compiled()
@@ -175,7 +228,11 @@ def _bind_function(function: Callable[..., Any], table: Table, earlier: BoundDes
     variables = {name: variable(name, shape) for name, shape in shapes.items()}
     name = getattr(function, "__name__", type(function).__name__)
     settings = {"kind": "function", "name": name, "variables": list(variables)}
-    return BoundDesign((step,), columns, variables, (ready.reads,), (settings,))
+    known = {name: column.shape[1:] for name, column in columns.items()}
+    known |= {name: earlier.variables[name].shape for name in ready.reads if name not in known}
+    unit = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in known.items()}
+    doubts = tuple(doubts_about_draws(ready, unit, name))
+    return BoundDesign((step,), columns, variables, (ready.reads,), (settings,), doubts=doubts)
 
 
 def _text_levels(table: Table, name: str) -> tuple[str, ...] | None:

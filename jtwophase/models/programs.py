@@ -10,12 +10,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, Var
 
 
 def body(program: Any) -> Jaxpr:
     """The variables and steps of a program."""
     return getattr(program, "jaxpr", program)
+
+
+def variables_of(atoms: Sequence[Any]) -> list[Var]:
+    """Those of a step's inputs that are not literal constants."""
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def reached(jaxpr: Jaxpr, sources: Sequence[Var]) -> set[Var]:
+    """The `sources`, and every variable that depends on them."""
+    found = set(sources)
+    for step in jaxpr.eqns:
+        if not found.isdisjoint(variables_of(step.invars)):
+            found.update(step.outvars)
+    return found
 
 
 def excerpt(

@@ -1,30 +1,27 @@
 """The regression of one unmeasured variable on others: for design models and for imputation."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..checks import Floats, Ints, as_choice, require_each
-from ..devices import in_float64
 from ..errors import InputError, listing
 from ..tables import Table
+from .design_model import BoundDesign, BuiltIn
 from .formula import Coding
 from .regression_step import Regression
 from .source import Source
 from .terms import Terms, parse
 from .variables import Variable, discrete_variable, is_categorical, levels_of, measured_values
 
-SLIGHT_RIDGE = 0.1
-"""Like a normal prior with standard deviation 3.2 on the effect of a category, or of two SDs."""
-
 KINDS = ("gaussian", "binomial", "categorical", "poisson")
 _SYNONYMS = {"binary": "binomial", "multinomial": "categorical", "count": "poisson"}
 _MOST_LEVELS = 50
 PREDICTOR_MISSING = (
-    "A predictor must be known for every unit: fill it in, or have an earlier model supply it."
+    "A predictor must be known for every unit. Fill it in, or put a model of it earlier in the "
+    "list, which fills a few gaps and keeps what is observed."
 )
 
 
@@ -125,29 +122,20 @@ def _family_of(values: pd.Series) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class BoundRegression:
-    """A regression that is yet to be fitted, with its predictors for every row of a table."""
+class UnfittedRegression(BuiltIn):
+    """A formula that is left to be fitted in compiled code, to each sample that is analysed."""
 
-    step: Regression
-    name: str
-    variable: Variable
-    columns: dict[str, Floats]
-    names: tuple[str, ...]
-    reads: tuple[str, ...]
+    formula: str
+    measured_rows: Ints
 
-
-@in_float64
-def bind_regression(
-    formula: str,
-    table: Table,
-    measured_rows: Ints | None,
-    family: str | None = None,
-    supplied: Mapping[str, Variable] | None = None,
-) -> BoundRegression:
-    """Set up an imputation model. `supplied` are the variables that earlier ones impute."""
-    specification = specify(*parse_regression(formula, family), table, measured_rows)
-    source = Source(table, None, supplied or {}, PREDICTOR_MISSING)
-    coding = Coding(specification.terms, source)
-    step, columns = specification.step(coding, source)
-    names = specification.coefficient_names(coding)
-    return BoundRegression(step, step.name, specification.variable, columns, names, coding.reads)
+    def bind(self, table: Table, earlier: BoundDesign) -> BoundDesign:
+        terms, name, family = parse_regression(self.formula, None)
+        rows = self.measured_rows
+        # A phase-1 column may have gaps here too. Whether it is one is settled later.
+        known = rows[~table.missing(name)[rows]]
+        specification = specify(terms, name, family, table, known if known.size else rows)
+        source = Source(table, None, earlier.variables, PREDICTOR_MISSING)
+        coding = Coding(terms, source)
+        step, columns = specification.step(coding, source)
+        step, variables = replace(step, fitted=False), {name: specification.variable}
+        return BoundDesign((step,), columns, variables, (coding.reads,), ({"kind": "formula"},))

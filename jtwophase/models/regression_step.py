@@ -12,8 +12,11 @@ from .design_model import Step
 from .families import FAMILIES, LINKS
 from .formula import Row
 from .likelihood import without_unweighted
-from .newton import Solution, maximize
+from .newton import CONVERGED, Solution, maximize
 from .variables import STATIC, Columns, pytree
+
+SLIGHT_RIDGE = 0.1
+"""Like a normal prior with standard deviation 3.2 on the effect of a category, or of two SDs."""
 
 _MOST_COUNTS = 128
 
@@ -33,6 +36,7 @@ class Regression(Step):
     points: Any
     """The value of each level; `None` without levels."""
     n_counts: int = field(metadata=STATIC, default=64)
+    fitted: bool = field(metadata=STATIC, default=True)
 
     @property
     def n_points(self) -> int | None:
@@ -43,6 +47,14 @@ class Regression(Step):
     @property
     def n_normals(self) -> int:
         return 1
+
+    @property
+    def has_mean(self) -> bool:
+        return True
+
+    @property
+    def unfitted(self) -> str | None:
+        return None if self.fitted else self.name
 
     def _predict(self, coef: Any, predictors: Any, offset: Any) -> jax.Array:
         """The linear predictor or, with levels, each level's log-probability."""
@@ -76,7 +88,6 @@ class Regression(Step):
         return {self.name: value}
 
     def mean(self, unit: Columns) -> dict[str, jax.Array]:
-        """The conditional mean; for three or more levels, the vector of their probabilities."""
         eta = self._for_unit(unit)
         if self.points is not None:
             shares = jnp.exp(eta)
@@ -85,6 +96,12 @@ class Regression(Step):
         if self.family == "lognormal":
             return {self.name: jnp.exp(eta + self.sd**2 / 2)}
         return {self.name: jnp.exp(eta) if self.family == "poisson" else eta}
+
+    def refit(
+        self, sample: Columns, weights: jax.Array, cautious: jax.Array
+    ) -> tuple["Regression", jax.Array]:
+        fitted, solution = self.fit(sample, sample[self.name], weights, cautious * SLIGHT_RIDGE)
+        return fitted, solution.status == CONVERGED
 
     def fit(
         self, columns: Columns, response: jax.Array, weights: jax.Array, ridge: Any = 0.0

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jtwophase as jt
 from jtwophase.models.design_model import bind_design, draw_in_turn
-from jtwophase.models.regression import bind_regression
+from jtwophase.models.regression import UnfittedRegression
 from jtwophase.models.regression_step import Regression
 from jtwophase.tables import Table
 
@@ -121,10 +121,12 @@ def test_guessed_models_are_chained():
 def test_imputation_models_refit_under_vmap_with_gaps(data):
     rows = np.arange(200)
     table = Table(data.assign(x=data.x[:200]))
-    bound = bind_regression("x ~ z", table, rows)
+    bound = bind_design(UnfittedRegression("x ~ z", rows), table)
     weights = np.stack([np.arange(400) < 100, np.arange(400) < 200]) * data.w.to_numpy()
-    response = bound.variable.encode(table, "x")
-    coef = jax.jit(jax.vmap(lambda w: bound.step.fit(bound.columns, response, w)[0].coef))(weights)
+    response = bound.variables["x"].encode(table, "x")
+    coef = jax.jit(jax.vmap(lambda w: bound.steps[0].fit(bound.columns, response, w)[0].coef))(
+        weights
+    )
     wanted = [smf.wls("x ~ z", data, weights=w).fit().params for w in weights]
     np.testing.assert_allclose(coef, wanted)
 

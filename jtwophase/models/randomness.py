@@ -1,0 +1,73 @@
+"""Random numbers in a user's function that do not behave as their author meant.
+
+JAX runs a function once to record it, so only numbers that follow from its key differ between
+units and draws. Any others are frozen at whatever they were in that one run.
+"""
+
+import inspect
+from collections import defaultdict
+from typing import Any
+
+import jax
+
+from ..errors import listing
+from .programs import body, constants_digest, reached, variables_of
+from .tracing import UnitFunction
+from .variables import Columns
+
+# A frozen coin can fall the same way several times. A function that uses its key seldom has one.
+_RUNS_WITHOUT_KEY, _RUNS_WITH_KEY = 16, 3
+_GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
+_FROZEN = (
+    "The design model {name} takes random numbers that do not come from its `key`, such as "
+    "NumPy's. They are drawn once, and every unit gets the same ones in every draw. Draw from "
+    "the key instead, as in jax.random.normal(key)."
+)
+
+
+def doubts_about_draws(function: UnitFunction, unit: Columns, name: str) -> list[str]:
+    """Warnings about a design model `(key, unit) -> dict`, given the shapes of one unit."""
+    key = jax.eval_shape(lambda: jax.random.key(0))
+
+    def run() -> tuple[Any, Any]:
+        return jax.make_jaxpr(lambda *both: function(*both), return_shape=True)(key, unit)
+
+    program, shapes = run()
+    jaxpr = body(program)
+    from_key = reached(jaxpr, jaxpr.invars[:1])
+    draws = [step for step in jaxpr.eqns if "random_bits" in str(step)]
+    own_key = any(from_key.isdisjoint(step.outvars) for step in draws)
+    code = getattr(inspect.unwrap(function.function), "__code__", None)
+    # A generator that is seeded inside the function gives the same numbers in every run.
+    own_generator = not draws and not _GENERATORS.isdisjoint(getattr(code, "co_names", ()))
+    runs = _RUNS_WITH_KEY if draws else _RUNS_WITHOUT_KEY
+    first = _identity(program)
+    if own_key or own_generator or any(_identity(run()[0]) != first for _ in range(runs)):
+        return [_FROZEN.format(name=repr(name))]
+    if shared := _sharing_a_key(jaxpr, draws, sorted(shapes)):
+        return [
+            f"The design model {name!r} draws {listing(shared)} with the same key, so their "
+            "random parts are not independent. Give each its own: a, b = jax.random.split(key)."
+        ]
+    return []
+
+
+def _identity(program: Any) -> tuple[Any, ...]:
+    return str(program), *constants_digest(program)
+
+
+def _sharing_a_key(jaxpr: Any, draws: list[Any], names: list[str]) -> list[str]:
+    """The results that rest on separate draws from one key.
+
+    Draws that reach the very same results may be the branches of a `where`, which is sound.
+    """
+    results_by_key = defaultdict(set)
+    for step in draws:
+        later = reached(jaxpr, step.outvars)
+        pairs = zip(names, jaxpr.outvars, strict=True)
+        results = frozenset(name for name, var in pairs if later & {*variables_of([var])})
+        for var in variables_of(step.invars):
+            if results and jax.dtypes.issubdtype(var.aval.dtype, jax.dtypes.prng_key):  # type: ignore
+                results_by_key[var].add(results)
+    clashes = [sets for sets in results_by_key.values() if len(sets) > 1]
+    return sorted(frozenset().union(*clashes[0])) if clashes else []
