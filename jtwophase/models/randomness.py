@@ -53,7 +53,8 @@ def doubts_about_draws(function: UnitFunction, unit: Columns, name: str) -> list
 
 
 def _identity(program: Any) -> tuple[Any, ...]:
-    return str(program), *constants_digest(program)
+    # Of a constant that the caller is tracing there is no digest.
+    return str(program), *(each for each in constants_digest(program) if isinstance(each, bytes))
 
 
 def _sharing_a_key(jaxpr: Any, draws: list[Any], names: list[str]) -> list[str]:

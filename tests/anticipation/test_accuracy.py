@@ -44,15 +44,17 @@ def test_the_reported_error_is_near_the_true_loss(draws):
 def test_the_default_is_quiet_and_too_few_draws_warn():
     assert jt.anticipate(MODEL, DATA, noisy, condition_on_outcome=True).monte_carlo_error < 2.5e-3
     with pytest.warns(jt.DesignWarning, match=r"only 4 draws.*`draws=16`"):
-        assert jt.anticipate(MODEL, DATA, noisy, draws=4).monte_carlo_error > 0.01
+        few = jt.anticipate(MODEL, DATA, noisy, draws=4, condition_on_outcome=False)
+    assert few.monte_carlo_error > 0.01
 
 
 def test_the_default_takes_more_draws_for_a_rare_value():
     def rare(key, unit):
         return {"x": jax.random.bernoulli(key, jax.nn.sigmoid(unit["z"] - 4))}
 
-    rough = jt.anticipate(MODEL, DATA, rare)
-    exact = jt.anticipate(MODEL, DATA, jt.conditional("x ~ z", coef=[-4, 1], family="binomial"))
+    rough = jt.anticipate(MODEL, DATA, rare, condition_on_outcome=False)
+    listed = jt.conditional("x ~ z", coef=[-4, 1], family="binomial")
+    exact = jt.anticipate(MODEL, DATA, listed, condition_on_outcome=False)
     assert rough.draws >= 256
     assert 0.5 < rough.monte_carlo_error / true_loss(rough, exact) < 2
 
