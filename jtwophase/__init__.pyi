@@ -9,6 +9,8 @@ from .design.result import Design as Design
 from .design.standard import standard_design as standard_design
 from .design.stratification import optimal_strata as optimal_strata
 from .design.waves import next_wave as next_wave
+from .design_models.conditional import conditional as conditional
+from .design_models.normal import multivariate_normal as multivariate_normal
 from .errors import ConvergenceError as ConvergenceError
 from .errors import DesignWarning as DesignWarning
 from .errors import InputError as InputError
@@ -19,11 +21,9 @@ from .estimation.totals import mean as mean
 from .estimation.totals import total as total
 from .io.reader import read_table as read_table
 from .io.record import load as load
-from .models.conditional import conditional as conditional
 from .models.cox import cox as cox
 from .models.glm import glm as glm
 from .models.model import Model as Model
-from .models.multivariate import multivariate_normal as multivariate_normal
 from .report.plots import plot as plot
 from .sampling.allocation import allocate as allocate
 from .sampling.draw import draw as draw

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jtwophase as jt
-from jtwophase.checks import doubt_numbers_as_text, is_reordering, require_same_order
+from jtwophase.core.checks import doubt_numbers_as_text, is_reordering, require_same_order
 
 LABELS = st.lists(st.sampled_from([1, 2, "a", None]), max_size=4)
 

@@ -15,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jtwophase as jt
-from jtwophase import progress
-from jtwophase.devices import capacity
-from jtwophase.tables import Table
+from jtwophase.core import progress
+from jtwophase.core.devices import capacity
+from jtwophase.core.tables import Table
 
 COLUMNS = {"x": [1.5, None, 3], "m": [[1, 2], [3, 4], [5, 6]], "word": ["1", "two", None]}
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import Floats, Ints
+from ..core.processes import total
+from ..core.types import Floats, Ints
 from .expectation import Evaluation, Expectation
 from .moments import Moments
-from .processes import total
 from .rules import Rule
 
 FIRST_DRAWS, FIRST_NODES = 64, 32

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Floats, as_choice, as_count
-from ..contributions import pack
-from ..devices import in_float64
+from ..core.checks import as_choice, as_count
+from ..core.contributions import pack
+from ..core.devices import in_float64
+from ..core.processes import failing_together, require_same
+from ..core.progress import progress
+from ..core.types import Floats
 from ..errors import warn
 from ..models.bound import BaseModel
 from ..models.information import invert_information
-from ..progress import progress
 from .accuracy import (
     FIRST_DRAWS,
     FIRST_NODES,
@@ -24,7 +26,6 @@ from .expectation import Evaluation, Expectation
 from .guess import Estimator
 from .hazard import CoxExpectation
 from .problem import Problem, pose
-from .processes import failing_together, require_same
 from .result import Anticipation
 
 _BLOCK_NUMBERS = 2**17

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..design_models.distribution import BoundDesign, example_draws
 from ..errors import InputError, listing
 from ..models.bound import BoundModel
-from ..models.design_model import BoundDesign, example_draws
 from ..models.outcomes import PROBED_UNITS, apparent_outcomes
 
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import Floats, Ints
-from ..devices import from_each_process, require_memory
+from ..core.devices import from_each_process, require_memory
+from ..core.processes import failing_together, total
+from ..core.types import Floats, Ints
+from ..core.variables import STATIC, Columns, pytree, take_rows
+from ..design_models.distribution import miscoded
 from ..errors import InputError
-from ..models.design_model import miscoded
-from ..models.variables import STATIC, Columns, pytree, take_rows
 from .kernel import Integrand
 from .moments import Moments
 from .problem import Problem
-from .processes import failing_together, total
 from .rules import Rule
 from .sweep import make_plan, sweep
 

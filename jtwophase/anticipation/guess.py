@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Floats, Ints
+from ..core.processes import total
+from ..core.types import Floats, Ints
 from ..errors import ConvergenceError, InputError, listing
 from ..models.information import invert_information
 from .expectation import Evaluation, Expectation
-from .processes import total
 from .rules import Rule
 
 _MOST_STEPS = 100

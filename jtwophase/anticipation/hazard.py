@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import Floats, Ints
-from ..devices import capacity
+from ..core.devices import capacity
+from ..core.processes import gathered, total
+from ..core.types import Floats, Ints
+from ..core.variables import Columns, pytree
 from ..errors import ConvergenceError, InputError
-from ..models.variables import Columns, pytree
 from .expectation import Evaluation, Expectation
 from .kernel import Integrand
 from .moments import Moments
-from .processes import gathered, total
 from .rules import Rule
 
 TIME, EVENT, HAZARD, HAZARD_SLOPE = "(time)", "(event)", "(hazard)", "(hazard slope)"

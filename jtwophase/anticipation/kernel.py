@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..models.variables import Columns
+from ..backend.split import Split, split
+from ..core.variables import Columns
 from .rules import Rule
-from .split import Split, split
 
 Integrand = Callable[[Array, Columns], tuple[Array, Array]]
 """A pytree: from theta and a unit to the value to differentiate, and the outcome's log-density."""

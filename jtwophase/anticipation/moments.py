@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Floats
+from ..core.types import Floats
 from .kernel import Sums
 
 

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, as_seed
+from ..core.checks import as_seed
+from ..core.tables import Table
+from ..core.types import Floats
+from ..design_models.distribution import BoundDesign, bind_design
+from ..design_models.gaps import keep_observed
 from ..errors import InputError, listing
 from ..models.bound import BaseModel, BoundModel, as_model
-from ..models.design_model import BoundDesign, bind_design
-from ..models.gaps import keep_observed
-from ..tables import Table
 from .conditioning import Conditioning, choose_conditioning
 from .rules import Rule, choose_rule
 

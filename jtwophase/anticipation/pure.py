@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import as_count
+from ..core.checks import as_count
+from ..core.variables import Columns
 from ..errors import InputError, listing, warn
 from ..models.bound import BaseModel, BoundModel
 from ..models.information import traced_inverse
-from ..models.variables import Columns
 from .expectation import Density
 from .hazard import (
     DENSITY,

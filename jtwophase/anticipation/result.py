@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, as_choice, as_floats, as_probabilities, require_each
-from ..contributions import host_sum, pack
-from ..devices import padded_copy, padded_length, require_memory, unit_mesh
+from ..core.checks import as_choice, as_floats, as_probabilities, require_each
+from ..core.contributions import host_sum, pack
+from ..core.devices import padded_copy, padded_length, require_memory, unit_mesh
+from ..core.processes import total
+from ..core.types import Floats
 from ..errors import InputError, listing
-from .processes import total
 
 ESTIMATORS = ("ipw", "raking")
 

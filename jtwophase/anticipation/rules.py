@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..checks import Floats
-from ..models.design_model import Step, Values, in_turn
-from ..models.variables import STATIC, Columns, pytree, take_rows
-from .keys import draw_key, seed_words
+from ..backend.keys import draw_key, seed_words
+from ..core.types import Floats
+from ..core.variables import STATIC, Columns, pytree, take_rows
+from ..design_models.distribution import Step, Values, in_turn
 
 _MOST_LISTED = 4096
 _MOST_LISTED_WITH_DRAWS = 64

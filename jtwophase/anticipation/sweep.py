@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from ..checks import Floats, Ints
-from ..compilation import compiled
-from ..devices import UNITS, unit_mesh
-from ..models.variables import Columns
+from ..backend.compilation import compiled
+from ..core.devices import UNITS, unit_mesh
+from ..core.types import Floats, Ints
+from ..core.variables import Columns
 from .kernel import Integrand, Sums, batch_size, split_for, tile_sums
 from .moments import Moments, moments_from
 from .rules import Rule

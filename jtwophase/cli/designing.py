@@ -9,7 +9,7 @@ import pandas as pd
 
 import jtwophase as jt
 
-from ..checks import as_choice, as_count, as_groups
+from ..core.checks import as_choice, as_count, as_groups
 from ..design.result import Design
 from ..errors import InputError
 from ..io.archive import Plan, Record, write_record

@@ -16,7 +16,7 @@ from formulaic.parser.types import ASTNode, Token
 from formulaic.utils.code import sanitize_variable_names
 
 from ..errors import InputError
-from ..models.terms import Expression, for_formulaic, parse
+from ..formulas.terms import Expression, for_formulaic, parse
 
 _MATHEMATICS = "log log1p log2 log10 exp expm1 sqrt square abs sin cos tanh minimum maximum"
 _FUNCTIONS = {

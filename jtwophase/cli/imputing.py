@@ -6,9 +6,10 @@ import pandas as pd
 
 import jtwophase as jt
 
-from ..checks import as_choice
+from ..core.checks import as_choice
+from ..design_models.regression import KINDS, parse_regression
+from ..design_models.regression_step import SLIGHT_RIDGE
 from ..errors import InputError, suggestion, warn
-from ..models.regression import KINDS, SLIGHT_RIDGE, parse_regression
 from ..sampling.sample import Sample
 from .formulas import columns_of, outcome_of
 from .settings import Settings

@@ -9,9 +9,9 @@ import pandas as pd
 
 import jtwophase as jt
 
+from ..core.tables import Table
 from ..errors import InputError
 from ..models.formula_model import FormulaModel
-from ..tables import Table
 from .formulas import columns_in, columns_of, outcome_of
 from .settings import Settings, numbers, pairs
 from .user_code import is_code, load_object, words_in

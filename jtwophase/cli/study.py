@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from ..core.tables import Table
 from ..errors import InputError, listing
 from ..io.archive import Record, read_record
 from ..io.grid import Hints, name_key
@@ -13,7 +14,6 @@ from ..io.joining import join, positions_in
 from ..io.reader import DataFile, no_column
 from ..io.record import describe_change, match_units
 from ..sampling.sample import Sample
-from ..tables import Table
 from .files import stored_path, stored_reading
 from .formulas import columns_of, outcome_of
 from .inputs import Inputs, as_reading

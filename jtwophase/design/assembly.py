@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ..checks import Floats
+from ..core.types import Floats
 from ..sampling.sample import Sample
 from .goal import Goal
 from .reference import equal_covariance, fraction_that_reaches

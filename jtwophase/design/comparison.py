@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..checks import as_vector
+from ..core.checks import as_vector
+from ..core.progress import progress
 from ..errors import InputError
-from ..progress import progress
 from .optimize import optimize
 from .result import Design
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import Floats, Ints, as_floats
-from ..compilation import compiled
+from ..backend.compilation import compiled
+from ..core.checks import as_floats
+from ..core.types import Floats, Ints
 from ..errors import InputError
 from ..solvers.problem import Constraints
 from .traced import Traced, call, trace

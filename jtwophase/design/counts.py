@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Floats, Ints
+from ..core.types import Floats, Ints
 from ..errors import InputError, listing
 from ..sampling.draw import require_poolable
 from ..sampling.whole_numbers import best_totals, spendable

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import Floats
-from ..compilation import compiled
+from ..backend.compilation import compiled
+from ..core.types import Floats
 from ..errors import InputError
 from .traced import Traced, call, trace
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..anticipation.result import ESTIMATORS, Anticipation
-from ..checks import Floats, as_choice
+from ..core.checks import as_choice
+from ..core.types import Floats
 from ..errors import InputError, listing
 from ..models.combinations import linearize
 from ..models.information import SINGULAR

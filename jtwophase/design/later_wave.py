@@ -10,9 +10,9 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from ..checks import Floats
-from ..compilation import compiled
-from ..devices import padded_copy, spread_rows, unit_mesh
+from ..backend.compilation import compiled
+from ..core.devices import padded_copy, spread_rows, unit_mesh
+from ..core.types import Floats
 from ..sampling.sample import Sample
 from ..solvers.criteria import objective
 from ..solvers.problem import Candidate, Problem

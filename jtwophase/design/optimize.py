@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..anticipation.processes import failing_together
-from ..checks import Floats, as_choice, as_number, compact, require_same_order
-from ..devices import in_float64
+from ..core.checks import as_choice, as_number, compact, require_same_order
+from ..core.devices import in_float64
+from ..core.processes import failing_together
+from ..core.types import Floats
 from ..errors import InputError, warn
 from .assembly import assemble
 from .constraints import as_constraints, describe

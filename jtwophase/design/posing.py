@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..checks import Floats, Ints
-from ..contributions import Contributions
+from ..core.contributions import Contributions
+from ..core.types import Floats, Ints
 from ..errors import ConvergenceError
 from ..solvers.problem import Candidate, Problem
 from ..solvers.solve import Solution, solve

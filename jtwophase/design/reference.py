@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..checks import Floats
+from ..core.types import Floats
 from ..sampling.sample import Sample
 from .goal import Goal
 

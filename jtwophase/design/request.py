@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..anticipation.processes import total as over_processes
-from ..checks import Floats, as_number, as_probabilities, as_vector, compact, require_each
+from ..core.checks import as_number, as_probabilities, as_vector, compact, require_each
+from ..core.processes import total as over_processes
+from ..core.types import Floats
 from ..errors import InputError
 from ..sampling.sample import Sample
 from .constraints import Constraint

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..checks import Floats, Ints, as_groups, as_seed, freeze_arrays
-from ..devices import in_float64
+from ..core.checks import as_groups, as_seed, freeze_arrays
+from ..core.devices import in_float64
+from ..core.types import Floats, Ints
 from ..errors import InputError
 from ..sampling.draw import prepare_wave
 from ..sampling.sample import Sample

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Floats, Ints
-from ..progress import progress
+from ..core.progress import progress
+from ..core.types import Floats, Ints
 from ..solvers.problem import Candidate
 from .constraints import unmet
 from .counts import ROUNDING, Counts

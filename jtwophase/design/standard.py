@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import (
-    Floats,
-    Ints,
+from ..core.checks import (
     as_choice,
     as_count,
     as_number,
@@ -15,7 +13,8 @@ from ..checks import (
     require_each,
     require_same_order,
 )
-from ..devices import in_float64
+from ..core.devices import in_float64
+from ..core.types import Floats, Ints
 from ..errors import InputError, listing
 from ..sampling.allocation import allocate
 from ..sampling.whole_numbers import best_totals

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import Floats, Ints, as_groups
-from ..contributions import host_sum, pack, unpack
-from ..devices import require_memory
+from ..core.checks import as_groups
+from ..core.contributions import host_sum, pack, unpack
+from ..core.devices import require_memory
+from ..core.types import Floats, Ints
 from ..errors import InputError
 from ..sampling.sample import Sample
 from .goal import Goal

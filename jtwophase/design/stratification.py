@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Floats, Ints, as_count
-from ..contributions import host_traces
-from ..devices import in_float64
+from ..core.checks import as_count
+from ..core.contributions import host_traces
+from ..core.devices import in_float64
+from ..core.types import Floats, Ints
 from ..errors import DesignWarning, InputError
 from .goal import Goal
 from .optimize import optimize

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import Floats, Ints
-from ..contributions import Contributions, host_traces, unpack
-from ..devices import capacity, padded_copy
+from ..core.contributions import Contributions, host_traces, unpack
+from ..core.devices import capacity, padded_copy
+from ..core.types import Floats, Ints
 from ..errors import InputError
 from .counts import Counts, counts_for
 from .posing import Outcome, pose

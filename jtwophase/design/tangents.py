@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import Floats, Ints
-from ..compilation import compiled
-from ..devices import padded_copy
+from ..backend.compilation import compiled
+from ..core.devices import padded_copy
+from ..core.types import Floats, Ints
 from ..sampling.whole_numbers import spendable
 from ..solvers.criteria import minorant, objective
 from ..solvers.lagrangian import rows

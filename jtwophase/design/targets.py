@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Bools, Floats, as_number
-from ..contributions import host_traces
+from ..core.checks import as_number
+from ..core.contributions import host_traces
+from ..core.types import Bools, Floats
 from ..errors import InputError
 from ..models.parameters import positions
 from .goal import Goal

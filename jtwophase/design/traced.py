@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal
 
+from ..backend.jaxprs import body, constants_digest, evaluate, excerpt
+from ..backend.tracing import explain
 from ..errors import InputError
-from ..models.programs import body, constants_digest, evaluate, excerpt
-from ..models.tracing import explain
 
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy"),

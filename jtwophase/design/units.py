@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..checks import Floats, compact
-from ..contributions import Contributions
-from ..devices import local_rows, padded_copy, require_memory, spread_rows, unit_mesh
+from ..core.checks import compact
+from ..core.contributions import Contributions
+from ..core.devices import local_rows, padded_copy, require_memory, spread_rows, unit_mesh
+from ..core.types import Floats
 from ..errors import InputError
 from ..solvers.problem import LEAST_LOWER
 from ..solvers.solve import Solution

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..anticipation.anticipate import anticipate
-from ..checks import Floats, Ints
-from ..devices import in_float64
+from ..core.devices import in_float64
+from ..core.types import Floats, Ints
+from ..design_models.conditional import Conditional, conditional
+from ..design_models.regression_step import SLIGHT_RIDGE
 from ..errors import ConvergenceError, InputError, warn
 from ..estimation.measurements import Measurements
 from ..estimation.units import bind_measured
 from ..models.bound import BaseModel, BoundModel, as_model
-from ..models.conditional import Conditional, conditional
-from ..models.regression_step import SLIGHT_RIDGE
 from ..sampling.sample import Sample
 from .optimize import optimize
 from .result import Design

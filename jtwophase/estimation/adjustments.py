@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, Ints, as_choice, as_floats, as_groups
-from ..devices import require_memory
+from ..core.checks import as_choice, as_floats, as_groups
+from ..core.devices import require_memory
+from ..core.tables import Table
+from ..core.types import Floats, Ints
 from ..errors import ConvergenceError, InputError, listing
-from ..tables import Table
 from .categories import doubt_categories, holds_categories, table_without_gaps, without_gaps
 from .measurements import Measurements
 from .units import Units
@@ -243,8 +244,8 @@ def _formula_variables(
     formula: str, table: Table, units: Units, rows: Ints | None, remedy: str
 ) -> tuple[Floats, list[str], Callable[[], str | None]]:
     """The model matrix for `rows` (all, if `None`), its names, and the search for empty groups."""
-    from ..models.formula import adjustment_matrix
-    from ..models.source import Source
+    from ..formulas.matrix import adjustment_matrix
+    from ..formulas.source import Source
 
     matrix, coding = adjustment_matrix(formula, Source(table, rows, remedy=remedy))
     # The constant is implied, so a formula shares its compiled code with the same array.

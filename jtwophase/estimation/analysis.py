@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..checks import Floats, as_choice, as_count, as_seed
+from ..core.checks import as_choice, as_count, as_seed
+from ..core.types import Floats
 from ..errors import ConvergenceError, InputError, listing, warn
 from ..models.bound import BoundModel
 from ..models.bound_formula import BoundFormula

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import Ints, require_same_order
-from ..devices import capacity, in_float64
+from ..core.checks import require_same_order
+from ..core.devices import capacity, in_float64
+from ..core.types import Ints
+from ..core.variables import Columns, pad_rows, take_rows
 from ..models import newton
 from ..models.bound import BoundModel, as_model
 from ..models.likelihood import Likelihood
-from ..models.variables import Columns, pad_rows, take_rows
 from ..sampling.sample import Sample
 from . import adjustments
 from .analysis import as_options

@@ -4,8 +4,9 @@ from typing import Any
 
 import jax
 
-from ..checks import Floats, require_same_order
-from ..devices import in_float64
+from ..core.checks import require_same_order
+from ..core.devices import in_float64
+from ..core.types import Floats
 from ..errors import warn
 from ..sampling.sample import Sample
 from . import adjustments

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ..checks import Ints, doubt_numbers_as_text
+from ..core.checks import doubt_numbers_as_text
+from ..core.types import Ints
 from ..errors import InputError, listing
 from .measurements import Measurements
 from .units import Units
@@ -71,7 +72,7 @@ def table_without_gaps(
     formula: str, table: Measurements, units: Units
 ) -> tuple[Measurements, list[str]]:
     """`table`, with `without_gaps` applied to each category that the formula reads."""
-    from ..models.terms import parse
+    from ..formulas.terms import parse
 
     uses: dict[str, list[Any]] = {}
     for code in parse(formula, with_outcome=False).factors.values():

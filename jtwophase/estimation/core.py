@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..compilation import compiled
+from ..backend.compilation import compiled
+from ..core.variables import Columns
 from ..models.information import traced_inverse
 from ..models.likelihood import Likelihood
 from ..models.newton import Solution
-from ..models.variables import Columns
 from . import variance
 from .variance import Drawn, Response, Weights
 from .weighting import Margins

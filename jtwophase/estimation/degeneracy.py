@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Bools, Floats
+from ..core.types import Bools, Floats
 from ..errors import listing
 from ..models.information import host_spectrum
 

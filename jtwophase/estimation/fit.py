@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..checks import require_same_order
-from ..devices import in_float64
+from ..core.checks import require_same_order
+from ..core.devices import in_float64
+from ..core.progress import progress
 from ..models.bound import BaseModel, as_model
-from ..progress import progress
 from ..sampling.sample import Sample
 from .adjustments import Variables
 from .analysis import Analysis, as_options

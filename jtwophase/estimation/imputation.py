@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compilation import compiled
-from ..models.design_model import Step, Values, in_turn
+from ..backend.compilation import compiled
+from ..core.variables import STATIC, Columns, pytree, take_rows
+from ..design_models.distribution import Step, Values, in_turn
 from ..models.likelihood import Likelihood
 from ..models.newton import CONVERGED
-from ..models.variables import STATIC, Columns, pytree, take_rows
 from .core import Estimate
 from .weighting import Margins
 

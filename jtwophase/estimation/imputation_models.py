@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Floats, Ints, as_count
-from ..devices import capacity
+from ..core.checks import as_count
+from ..core.devices import capacity
+from ..core.tables import Table
+from ..core.types import Floats, Ints
+from ..core.variables import Variable, pad_rows
+from ..design_models.distribution import BoundDesign, BuiltIn, bind_design, miscoded
+from ..design_models.gaps import filled, keep_observed
+from ..design_models.regression import UnfittedRegression
 from ..errors import ConvergenceError, InputError, listing, warn
 from ..models.bound import BaseModel, BoundModel
-from ..models.design_model import BoundDesign, BuiltIn, bind_design, miscoded
-from ..models.gaps import filled, keep_observed
 from ..models.likelihood import UserLikelihood
-from ..models.regression import UnfittedRegression
-from ..models.variables import Variable, pad_rows
-from ..tables import Table
 from .imputation import Imputation, Imputed
 from .measurements import Measurements
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Bools, Ints
+from ..core.tables import Table
+from ..core.types import Bools, Ints
 from ..errors import warn
-from ..tables import Table
 
 _FEW_STRAYS = 10
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import Bools, Floats
-from ..compilation import compiled
-from ..devices import in_float64
+from ..backend.compilation import compiled
+from ..core.devices import in_float64
+from ..core.types import Bools, Floats
+from ..core.variables import Columns
 from ..models.likelihood import Likelihood
-from ..models.variables import Columns
 
 # Close together near 1, and never a round number, at which a function might be singular.
 _LENGTHS = 1.1 * 2 ** np.sinh(np.linspace(-4.5, 4.5, 41))

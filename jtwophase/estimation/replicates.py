@@ -12,12 +12,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..checks import Floats, Ints
-from ..compilation import compiled
-from ..devices import require_memory
+from ..backend.compilation import compiled
+from ..core.devices import require_memory
+from ..core.progress import progress
+from ..core.types import Floats, Ints
 from ..errors import ConvergenceError
 from ..models.newton import CONVERGED
-from ..progress import progress
 from . import variance
 from .core import Estimate, Problem
 from .result import Replicates

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..checks import Bools, Floats, Ints, as_level, as_vector, freeze_arrays
+from ..core.checks import as_level, as_vector, freeze_arrays
+from ..core.types import Bools, Floats, Ints
 from ..errors import InputError, listing, warn
 from ..models.combinations import linearize
 from ..models.information import host_spectrum

@@ -11,16 +11,17 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..checks import Bools, Floats, Ints, as_groups, require_same_order
-from ..devices import in_float64
+from ..core.checks import as_groups, require_same_order
+from ..core.devices import in_float64
+from ..core.tables import Table
+from ..core.types import Bools, Floats, Ints
+from ..core.variables import STATIC, Columns, pytree
 from ..errors import InputError
 from ..models.bound import BoundModel
 from ..models.likelihood import Likelihood
 from ..models.newton import CONVERGED, Solution
 from ..models.parameters import Layout
-from ..models.variables import STATIC, Columns, pytree
 from ..sampling.sample import Sample
-from ..tables import Table
 from .analysis import Analysis, as_options
 from .categories import doubt_categories, holds_categories
 from .core import Estimate

@@ -6,12 +6,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..checks import Bools, Floats, Ints, as_groups
-from ..devices import capacity
+from ..core.checks import as_groups
+from ..core.devices import capacity
+from ..core.tables import Table
+from ..core.types import Bools, Floats, Ints
+from ..core.variables import Columns, take_rows
 from ..errors import InputError, listing
-from ..models.variables import Columns, take_rows
 from ..sampling.sample import Sample
-from ..tables import Table
 from .measurements import Measurements
 from .variance import Drawn
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compilation import compiled
+from ..backend.compilation import compiled
 from .weighting import Calibrated, Margins, calibrated, explained
 
 

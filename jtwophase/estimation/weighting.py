@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compilation import compiled
+from ..backend.compilation import compiled
 
 _TOLERANCE = 1e-11
 """For Newton's method: the error of a calibrated mean, in standard deviations."""

@@ -18,7 +18,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..checks import Floats, as_groups, as_probabilities
+from ..core.checks import as_groups, as_probabilities
+from ..core.types import Floats
 from ..design.result import Design
 from ..errors import InputError
 from ..sampling.sample import Sample

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..checks import Floats
+from ..core.types import Floats
 from ..errors import InputError, listing
 from .categories import merge_spellings
 from .dates import read_dates

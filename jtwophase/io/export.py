@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, as_groups
+from ..core.checks import as_groups
+from ..core.types import Floats
 from ..sampling.sample import Sample
 
 _PREFIX = "phase2_"

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..checks import Bools, Floats, Ints
-from ..tables import Table
+from ..core.tables import Table
+from ..core.types import Bools, Floats, Ints
 
 _ANSWERS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 # A spreadsheet, and R's write.csv, keep 15 digits.

@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..checks import Bools, Ints
+from ..core.types import Bools, Ints
 from ..errors import InputError
 
 MOST_BYTES = 4 * 10**9

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..core.tables import Table
 from ..errors import InputError
-from ..tables import Table
 from .columns import read_ids
 from .grid import Column, Grid
 from .layout import tidy_text

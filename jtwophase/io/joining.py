@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..checks import Bools, Ints
+from ..core.types import Bools, Ints
 from ..errors import InputError, listing, warn
 from .categories import case_may_matter, spelling_key
 from .ids import near_miss

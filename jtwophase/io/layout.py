@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..checks import Bools
+from ..core.types import Bools
 from ..errors import InputError
 from .grid import Column, Grid, Hints, name_key
 

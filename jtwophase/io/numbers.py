@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..checks import Bools, Floats
+from ..core.types import Bools, Floats
 from ..errors import InputError
 from .grid import Column, Grid
 from .layout import NUMBER_LIKE, as_mask, blank_where

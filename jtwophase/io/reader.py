@@ -12,9 +12,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..checks import Ints, as_choice, as_count
+from ..core.checks import as_choice, as_count
+from ..core.progress import progress
+from ..core.types import Ints
 from ..errors import InputError, listing, suggestion
-from ..progress import progress
 from .columns import read_ids, read_labels, read_values
 from .delimited import read_delimited
 from .grid import MOST_BYTES, Column, Grid, Hints, name_key, require_within

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import Ints
+from ..core.tables import Table
+from ..core.types import Ints
 from ..design.result import Design
 from ..errors import InputError, listing, warn
 from ..sampling.sample import Sample
-from ..tables import Table
 from .archive import Plan, Record, Step, read_record, write_record
 from .fingerprint import changed_columns, fingerprint
 from .ids import ids_of, near_miss

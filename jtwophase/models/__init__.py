@@ -1,1 +1,1 @@
-"""Log-densities, formulas and design models, with derivatives by autodiff."""
+"""Models of interest: the estimating function that each one offers, and how it is solved."""

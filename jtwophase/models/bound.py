@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import Floats, Ints
-from ..compilation import compiled
-from ..devices import capacity, in_float64
+from ..backend.compilation import compiled
+from ..core.devices import capacity, in_float64
+from ..core.tables import Table
+from ..core.types import Floats, Ints
+from ..core.variables import Columns, Supplied, pad_rows
 from ..errors import InputError
-from ..tables import Table
 from .likelihood import Likelihood
 from .newton import NOT_FINITE, Solution, require_converged
 from .parameters import Layout
-from .variables import Columns, Supplied, pad_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import Floats, as_floats
-from ..devices import in_float64
+from ..backend.tracing import explain
+from ..core.checks import as_floats
+from ..core.devices import in_float64
+from ..core.types import Floats
 from ..errors import InputError
 from .parameters import all_positions
-from .tracing import explain
 
 
 class Linearized(NamedTuple):

@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import Floats, Ints
+from ..core.tables import Table
+from ..core.types import Floats, Ints
+from ..core.variables import Columns, Supplied, pytree, take_rows
 from ..errors import InputError
-from ..tables import Table
+from ..formulas.matrix import Coding, Row, scalar
+from ..formulas.nodes import Node
+from ..formulas.source import Source
+from ..formulas.terms import Expression, callers_scope, parse
 from .bound import BoundModel
-from .formula import Coding, Row, scalar
 from .formula_model import FormulaModel, require_allowed
 from .likelihood import Likelihood, without_unweighted
 from .newton import Objective
-from .nodes import Node
-from .source import Source
-from .terms import Expression, callers_scope, parse
-from .variables import Columns, Supplied, pytree, take_rows
 
 # Above the rounding of one day as a difference of calendar years, and below one second since 1970.
 _TIED = 2.0**-32

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Floats, as_floats
+from ..core.checks import as_floats
+from ..core.types import Floats
 from ..errors import InputError, listing, warn
+from ..formulas.events import modelled_level
+from ..formulas.matrix import Coding
+from ..formulas.source import Learned, Source
+from ..formulas.terms import Terms
 from .bound import BaseModel, BoundModel
 from .bound_formula import BoundFormula
-from .events import modelled_level
-from .formula import Coding
 from .likelihood import Likelihood
 from .parameters import Layout
-from .source import Learned, Source
-from .terms import Terms
 
 
 class FormulaModel(BaseModel):

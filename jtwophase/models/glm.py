@@ -6,18 +6,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..checks import Floats, Ints, as_choice, as_number
+from ..core.checks import as_choice, as_number
+from ..core.tables import Table
+from ..core.types import Floats, Ints
+from ..core.variables import STATIC, Columns, Supplied, pytree
 from ..errors import InputError
-from ..tables import Table
+from ..formulas.matrix import Coding, Row, scalar
+from ..formulas.nodes import Node
+from ..formulas.source import Source
+from ..formulas.terms import parse
 from .bound import BoundModel
 from .families import FAMILIES, LINKS
-from .formula import Coding, Row, scalar
 from .formula_model import FormulaModel, require_allowed
 from .likelihood import Likelihood
-from .nodes import Node
-from .source import Source
-from .terms import parse
-from .variables import STATIC, Columns, Supplied, pytree
 
 
 def glm(

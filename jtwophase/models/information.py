@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Floats
+from ..core.types import Floats
 from ..errors import InputError, listing
 
 SINGULAR = 1e-13

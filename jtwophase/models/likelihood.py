@@ -10,10 +10,10 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
+from ..backend.tracing import UnitFunction
+from ..core.variables import STATIC, Columns, pytree
 from .newton import Objective, Solution, derivatives, maximize
 from .parameters import Layout
-from .tracing import UnitFunction
-from .variables import STATIC, Columns, pytree
 
 
 class Likelihood:

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import Ints
-from ..compilation import compiled
-from ..devices import capacity
+from ..backend.compilation import compiled
+from ..backend.tracing import trace
+from ..core.devices import capacity
+from ..core.tables import Table
+from ..core.types import Ints
+from ..core.variables import Supplied, pad_rows
 from ..errors import InputError, listing, warn
-from ..tables import Table
 from .bound import BaseModel, BoundModel
 from .likelihood import UserLikelihood
 from .parameters import Layout
-from .tracing import trace
-from .variables import Supplied, pad_rows
 
 
 class Model(BaseModel):

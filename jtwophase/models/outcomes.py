@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..checks import Floats
-from ..compilation import compiled
+from ..backend.compilation import compiled
+from ..core.types import Floats
+from ..core.variables import Columns
 from .likelihood import Likelihood
-from .variables import Columns
 
 PROBED_UNITS = 16
 

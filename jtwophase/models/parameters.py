@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Floats, as_floats
+from ..core.checks import as_floats
+from ..core.types import Floats
 from ..errors import InputError, listing, suggestion
 
 

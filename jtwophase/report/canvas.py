@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
-from ..checks import Floats, Ints
+from ..core.types import Floats, Ints
 from ..errors import InputError
 from ..models.parameters import all_positions
 

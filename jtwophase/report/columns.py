@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, Ints
+from ..core.tables import Table
+from ..core.types import Floats, Ints
 from ..errors import InputError
-from ..tables import Table
 from .canvas import MOST_ROWS, label
 
 _MOST_NUMERIC_LEVELS = 8

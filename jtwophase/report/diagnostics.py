@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..checks import Floats
+from ..core.types import Floats
 from ..design.result import Design
 from ..errors import InputError
 from . import canvas

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..checks import as_choice
+from ..core.checks import as_choice
 from ..design.comparison import compare
 from ..design.result import Design
 from ..errors import InputError

@@ -10,10 +10,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..checks import Floats, as_level
+from ..core.checks import as_level
+from ..core.tables import Table
+from ..core.types import Floats
 from ..design.result import Design
 from ..errors import InputError
-from ..tables import Table
 from . import canvas
 
 _EVERYONE = {"color": canvas.GREEN, "linestyle": ":", "linewidth": 1.6}

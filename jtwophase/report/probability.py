@@ -11,7 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import PercentFormatter
 
-from ..checks import Bools, Floats, as_floats
+from ..core.checks import as_floats
+from ..core.types import Bools, Floats
 from ..design.result import Design
 from ..errors import InputError
 from . import canvas

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, Ints, as_count, as_number, as_vector, is_reordering, require_each
+from ..core.checks import as_count, as_number, as_vector, is_reordering, require_each
+from ..core.types import Floats, Ints
 from ..errors import InputError
 from .whole_numbers import best_totals, spendable
 

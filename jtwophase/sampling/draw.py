@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import (
-    Floats,
-    Ints,
+from ..core.checks import (
     as_choice,
     as_count,
     as_groups,
@@ -17,6 +15,7 @@ from ..checks import (
     require_each,
     require_same_order,
 )
+from ..core.types import Floats, Ints
 from ..errors import InputError, listing, suggestion, warn
 from . import samplers
 from .sample import METHODS, Sample

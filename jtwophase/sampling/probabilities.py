@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Floats, as_number, as_vector, require_each
+from ..core.checks import as_number, as_vector, require_each
+from ..core.types import Floats
 from ..errors import InputError
 
 

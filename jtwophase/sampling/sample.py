@@ -10,10 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import (
-    Bools,
-    Floats,
-    Ints,
+from ..core.checks import (
     as_choice,
     as_floats,
     as_groups,
@@ -24,6 +21,7 @@ from ..checks import (
     require_each,
     require_same_order,
 )
+from ..core.types import Bools, Floats, Ints
 from ..errors import InputError, listing, warn
 
 METHODS = ("poisson", "conditional_poisson", "stratified")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..checks import Bools, Floats, Ints
+from ..core.types import Bools, Floats, Ints
 from .working import working_log_odds
 
 Sampler = Callable[[np.random.Generator], Bools]

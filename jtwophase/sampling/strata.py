@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import Floats, Ints, as_count, as_groups, as_vector, require_each
+from ..core.checks import as_count, as_groups, as_vector, require_each
+from ..core.tables import Table
+from ..core.types import Floats, Ints
 from ..errors import InputError, warn
-from ..tables import Table
 
 
 def stratify(

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..checks import Floats, Ints
+from ..core.types import Floats, Ints
 
 _MOST_STATES = 4000
 _MOST_CHANGE = 100

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..checks import Bools, Floats, Ints
+from ..core.types import Bools, Floats, Ints
 from ..errors import ConvergenceError
 
 _NEGLIGIBLE = 39.0  # exp(-39) is below the rounding error of a probability

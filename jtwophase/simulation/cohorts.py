@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Floats, as_choice
+from ..core.checks import as_choice
+from ..core.tables import Table
+from ..core.types import Floats
 from ..errors import InputError
 from ..estimation.batch import Study, study_of
 from ..models.bound_formula import BoundFormula
-from ..tables import Table
 
 _OPTIONS = ("estimator", "auxiliary", "impute", "imputations", "calibration", "bounds")
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..checks import Ints
-from ..compilation import compiled
-from ..devices import capacity, in_float64
+from ..backend.compilation import compiled
+from ..core.devices import capacity, in_float64
+from ..core.types import Ints
 from ..estimation.batch import Outcome, Study, fit_sample
 from ..estimation.variance import Drawn
 

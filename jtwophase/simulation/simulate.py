@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import as_count, as_level, as_seed
+from ..core.checks import as_count, as_level, as_seed
+from ..core.progress import progress
 from ..errors import ConvergenceError, InputError, warn
 from ..models.bound import BaseModel
 from ..models.parameters import all_positions
-from ..progress import progress
 from .cohorts import Cohort, as_estimators, prepare_cohort
 from .fits import BATCH
 from .replications import Replications

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..checks import as_probabilities, require_same_order
+from ..core.checks import as_probabilities, require_same_order
 from ..design.result import Design
 from ..errors import InputError, warn
 from ..sampling.draw import draw, prepare_wave

@@ -5,7 +5,7 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats
+from ..core.types import Floats
 
 KEYS = ["design", "estimator", "parameter"]
 

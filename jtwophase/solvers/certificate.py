@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..contributions import Terms, sums
+from ..core.contributions import Terms, sums
 from .problem import Problem
 
 

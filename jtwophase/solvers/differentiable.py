@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..checks import as_choice
-from ..contributions import Contributions, pack, unpack
+from ..core.checks import as_choice
+from ..core.contributions import Contributions, pack, unpack
 from ..errors import InputError
 from .problem import LEAST_LOWER, Problem
 from .solve import method_for, unfinished

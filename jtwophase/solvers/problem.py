@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..contributions import Contributions
+from ..core.contributions import Contributions
 
 LEAST_LOWER = 1e-12
 """What `lower=0` means, as a share of the equal probability. It costs that share of the budget."""

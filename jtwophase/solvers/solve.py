@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..checks import Floats
-from ..compilation import compiled
-from ..progress import progress
+from ..backend.compilation import compiled
+from ..core.progress import progress
+from ..core.types import Floats
 from .problem import Candidate, Problem, no_candidate
 
 MOST_PASSES = 5000

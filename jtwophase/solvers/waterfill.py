@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..contributions import Terms, sums
+from ..core.contributions import Terms, sums
 from .problem import Problem
 
 _MOST_STEPS = 200

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Floats, Ints
+from ..core.types import Floats, Ints
 
 _GRID_STEP = 0.05  # in log L; the terms of the slope change over whole units of log L
 _BISECTIONS = 50

@@ -5,17 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..checks import (
-    Floats,
-    as_count,
-    as_number,
-    as_seed,
-    as_vector,
-    require_each,
-    require_same_order,
-)
+from ..core.checks import as_count, as_number, as_seed, as_vector, require_each, require_same_order
+from ..core.progress import progress
+from ..core.types import Floats
 from ..errors import InputError
-from ..progress import progress
 from .likelihood import Layout, Observed, as_correlation, normal_quantile, predict, within_range
 
 _CELLS_PER_BATCH = 2**18  # replications times clusters: bounds the memory

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Floats, Ints, as_level, as_number
+from ..core.checks import as_level, as_number
+from ..core.types import Floats, Ints
 from ..errors import InputError
 from .correlation import likeliest_odds
 

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import Bools, Floats, Ints, as_number, require_each
+from ..core.checks import as_number, require_each
+from ..core.tables import Table
+from ..core.types import Bools, Floats, Ints
 from ..errors import InputError, listing
-from ..tables import Table
 from .likelihood import Layout, Observed, as_correlation, predict, within_range
 from .result import Prediction
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ..checks import as_number
+from ..core.checks import as_number
 from ..errors import InputError
 from .likelihood import LIKELIHOODS, normal_quantile
 

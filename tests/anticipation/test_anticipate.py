@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import jtwophase as jt
-from jtwophase import devices
 from jtwophase.anticipation import hazard, sweep
 from jtwophase.anticipation.expectation import Expectation
 from jtwophase.anticipation.problem import pose
+from jtwophase.core import devices
 
 from .cases import BINARY, MODEL, THETA, assert_moments, cohort, noisy, spread_of
 
@@ -22,7 +22,10 @@ DATA = cohort()
 
 
 def test_the_seed_fixes_the_result_which_is_immutable_and_recorded():
-    first, again, other = (jt.anticipate(MODEL, DATA, noisy, seed=seed) for seed in (1, 1, 2))
+    first, again, other = (
+        jt.anticipate(MODEL, DATA, noisy, seed=seed, condition_on_outcome=True)
+        for seed in (1, 1, 2)
+    )
     assert (first.mean == again.mean).all()
     assert (first.mean != other.mean).all()
     assert not any(part.flags.writeable for part in (first.mean, first.theta, first.information))
@@ -31,9 +34,17 @@ def test_the_seed_fixes_the_result_which_is_immutable_and_recorded():
 
 
 def test_a_second_call_compiles_nothing(caplog):
-    jt.anticipate(MODEL, DATA, noisy)
+    jt.anticipate(MODEL, DATA, noisy, condition_on_outcome=False)
     with jax.log_compiles():
-        jt.anticipate(MODEL, cohort(40_001), noisy, seed=9, theta=THETA / 2, draws=50)
+        jt.anticipate(
+            MODEL,
+            cohort(40_001),
+            noisy,
+            seed=9,
+            theta=THETA / 2,
+            draws=50,
+            condition_on_outcome=False,
+        )
         jt.anticipate(MODEL, DATA[:77], noisy, condition_on_outcome=True)
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(1)

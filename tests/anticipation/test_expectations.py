@@ -148,7 +148,7 @@ def test_single_precision_agrees_with_double():
 def test_scales_may_differ_by_1e8():
     scale = np.array([1.0, 1.0, 1e8, 1e-8])
     data = DATA.assign(a=DATA.a * 1e8, b=DATA.b * 1e-8)
-    plain = jt.anticipate(MODEL, DATA, NORMAL)
-    scaled = jt.anticipate(MODEL, data, NORMAL, theta=THETA / scale)
+    plain = jt.anticipate(MODEL, DATA, NORMAL, condition_on_outcome=False)
+    scaled = jt.anticipate(MODEL, data, NORMAL, theta=THETA / scale, condition_on_outcome=False)
     assert_close(scaled.mean * scale, plain.mean, 1e-10)
     assert_close(spread_of(scaled) * np.outer(scale, scale), spread_of(plain), 1e-10)

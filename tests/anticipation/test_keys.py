@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jtwophase.anticipation.keys import draw_key, seed_words
+from jtwophase.backend.keys import draw_key, seed_words
 
 
 @pytest.fixture(scope="module")

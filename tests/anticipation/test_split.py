@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jtwophase.anticipation.split import split
+from jtwophase.backend.split import split
 
 
 @jax.custom_vjp

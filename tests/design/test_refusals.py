@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jtwophase as jt
-from jtwophase import devices
+from jtwophase.core import devices
 from tests.peers import influence
 
 H = influence("normal", 40, 3)

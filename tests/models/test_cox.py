@@ -7,9 +7,9 @@ import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 import jtwophase as jt
+from jtwophase.core.tables import Table
+from jtwophase.core.variables import take_rows
 from jtwophase.models.cox import CoxLikelihood
-from jtwophase.models.variables import take_rows
-from jtwophase.tables import Table
 
 REFERENCE = pd.read_csv(Path(__file__).with_name("cox_reference.csv"))
 MODEL = jt.cox("x + z", "time", "event")

@@ -8,10 +8,10 @@ import statsmodels.formula.api as smf
 from scipy import special, stats
 
 import jtwophase as jt
-from jtwophase.models.design_model import bind_design, draw_in_turn
-from jtwophase.models.regression import UnfittedRegression
-from jtwophase.models.regression_step import Regression
-from jtwophase.tables import Table
+from jtwophase.core.tables import Table
+from jtwophase.design_models.distribution import bind_design, draw_in_turn
+from jtwophase.design_models.regression import UnfittedRegression
+from jtwophase.design_models.regression_step import Regression
 
 QUANTILES = special.ndtri((np.arange(4000) + 0.5) / 4000)
 support = jax.jit(jax.vmap(Regression.support, (None, 0)))

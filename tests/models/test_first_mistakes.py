@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jtwophase as jt
+from jtwophase.core.tables import Table
 from jtwophase.models.combinations import linearize
-from jtwophase.tables import Table
 
 from .test_formula import model_matrix
 

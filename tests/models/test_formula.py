@@ -8,13 +8,13 @@ import polars as pl
 import pytest
 
 import jtwophase as jt
-from jtwophase.models.formula import Coding, adjustment_matrix
-from jtwophase.models.nodes import OnHost
+from jtwophase.core.tables import Table
+from jtwophase.core.variables import Variable, discrete_variable, levels_of
+from jtwophase.formulas.matrix import Coding, adjustment_matrix
+from jtwophase.formulas.nodes import OnHost
+from jtwophase.formulas.source import Source
+from jtwophase.formulas.terms import parse
 from jtwophase.models.parameters import positions
-from jtwophase.models.source import Source
-from jtwophase.models.terms import parse
-from jtwophase.models.variables import Variable, discrete_variable, levels_of
-from jtwophase.tables import Table
 
 KNOTS = [-0.5, 0.5]
 UNMEASURED = ["x", "dose", "kind", "grade", "stage", "flag", "odd name"]

@@ -6,9 +6,9 @@ from formulaic import model_matrix
 from scipy import stats
 
 import jtwophase as jt
+from jtwophase.core.tables import Table
+from jtwophase.design_models.distribution import bind_design
 from jtwophase.models.bound import _fit
-from jtwophase.models.design_model import bind_design
-from jtwophase.tables import Table
 
 links = sm.families.links
 

@@ -7,9 +7,9 @@ import pytest
 import statsmodels.formula.api as smf
 
 import jtwophase as jt
+from jtwophase.core.tables import Table
+from jtwophase.design_models.distribution import bind_design, draw_in_turn
 from jtwophase.models.bound import _fit
-from jtwophase.models.design_model import bind_design, draw_in_turn
-from jtwophase.tables import Table
 
 
 def logistic(theta, unit):

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import jtwophase as jt
-from jtwophase.contributions import Contributions, pack
-from jtwophase.devices import in_float64, unit_mesh
+from jtwophase.core.contributions import Contributions, pack
+from jtwophase.core.devices import in_float64, unit_mesh
 from jtwophase.solvers.waterfill import water_level
 
 level_of = in_float64(jax.jit(water_level))

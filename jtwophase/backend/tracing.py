@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import Floats, Ints
+from ..core.flags import is_zero_or_one
+from ..core.tables import Table
+from ..core.types import Floats, Ints
+from ..core.variables import Columns, Variable
 from ..errors import InputError, suggestion
-from ..tables import Table
 from .casts import Casts, Trial, least_casts
-from .flags import is_zero_or_one
-from .programs import constants_digest
-from .variables import Columns, Variable
+from .jaxprs import constants_digest
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 _LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)

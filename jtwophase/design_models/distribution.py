@@ -11,14 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats
-from ..compilation import compiled
-from ..devices import in_float64
-from ..errors import InputError
-from ..tables import Table
-from .randomness import doubts_about_draws
-from .tracing import UnitFunction, trace
-from .variables import (
+from ..backend.compilation import compiled
+from ..backend.randomness import doubts_about_draws
+from ..backend.tracing import UnitFunction, trace
+from ..core.devices import in_float64
+from ..core.tables import Table
+from ..core.types import Floats
+from ..core.variables import (
     STATIC,
     Columns,
     Variable,
@@ -27,6 +26,7 @@ from .variables import (
     pytree,
     take_rows,
 )
+from ..errors import InputError
 
 _EXAMPLES = 2560
 Values = dict[str, jax.Array]

@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats
+from ..core.types import Floats
+from ..core.variables import STATIC, Columns, pytree
 from ..errors import InputError, listing
 from .nodes import Given, Node
 from .source import Source
 from .terms import Terms, parse
 from .vanishing import doubt_vanishing_terms
-from .variables import STATIC, Columns, pytree
 
 _CACHED_ROWS = 4096
 """Strided writes are fast while the rows written to stay in the processor's cache."""

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, Ints, as_choice, require_each
+from ..core.checks import as_choice, require_each
+from ..core.tables import Table
+from ..core.types import Floats, Ints
+from ..core.variables import Variable, discrete_variable, is_categorical, levels_of, measured_values
 from ..errors import InputError, listing
-from ..tables import Table
-from .design_model import BoundDesign, BuiltIn
-from .formula import Coding
+from ..formulas.matrix import Coding
+from ..formulas.source import Source
+from ..formulas.terms import Terms, parse
+from .distribution import BoundDesign, BuiltIn
 from .regression_step import Regression
-from .source import Source
-from .terms import Terms, parse
-from .variables import Variable, discrete_variable, is_categorical, levels_of, measured_values
 
 KINDS = ("gaussian", "binomial", "categorical", "poisson")
 _SYNONYMS = {"binary": "binomial", "multinomial": "categorical", "count": "poisson"}

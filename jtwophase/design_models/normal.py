@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, as_floats, as_vector, require_each
+from ..backend.tracing import read_numbers
+from ..core.checks import as_floats, as_vector, require_each
+from ..core.tables import Table
+from ..core.types import Floats
+from ..core.variables import STATIC, Columns, Variable, pytree
 from ..errors import InputError, listing
-from ..tables import Table
-from .design_model import BoundDesign, BuiltIn, Step, example_draws
-from .information import SINGULAR, host_spectrum
+from ..models.information import SINGULAR, host_spectrum
+from .distribution import BoundDesign, BuiltIn, Step, example_draws
 from .pilot import Pilot, as_pilot, is_sample
-from .tracing import read_numbers
-from .variables import STATIC, Columns, Variable, pytree
 
 
 def multivariate_normal(

@@ -10,11 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .errors import InputError, listing, suggestion, warn
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Bools = NDArray[np.bool_]
+from ..errors import InputError, listing, suggestion, warn
+from .types import Bools, Floats, Ints
 
 _NUMBER = re.compile(r"\s*[-+]?\d*[.,]?\d+(e[-+]\d+)?\s*", re.IGNORECASE)
 _NO_READING = re.compile(r"\s*([<>≤≥].*|n[./]?[ad]\.?|nan|null|bl[dq]|lo[dq]|[-.?]?)\s*", re.I)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, ndtr
 
-from .design_model import Step
-from .families import FAMILIES, LINKS
-from .formula import Row
-from .likelihood import without_unweighted
-from .newton import CONVERGED, Solution, maximize
-from .variables import STATIC, Columns, pytree
+from ..core.variables import STATIC, Columns, pytree
+from ..formulas.matrix import Row
+from ..models.families import FAMILIES, LINKS
+from ..models.likelihood import without_unweighted
+from ..models.newton import CONVERGED, Solution, maximize
+from .distribution import Step
 
 SLIGHT_RIDGE = 0.1
 """Like a normal prior with standard deviation 3.2 on the effect of a category, or of two SDs."""

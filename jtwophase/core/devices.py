@@ -12,7 +12,7 @@ import psutil
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
-from .errors import InputError
+from ..errors import InputError
 
 UNITS = "units"
 """The name of the mesh axis along which units are spread."""

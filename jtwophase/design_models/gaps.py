@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import Bools
+from ..core.tables import Table
+from ..core.types import Bools
+from ..core.variables import STATIC, Columns, pytree
 from ..errors import InputError
-from ..tables import Table
-from .design_model import BoundDesign, Step, Values
-from .variables import STATIC, Columns, pytree
+from .distribution import BoundDesign, Step, Values
 
 # Fewer gaps than this, expected among the measured units, may be absent there by chance.
 _TELLING_GAPS = 5

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import Floats
-from .variables import STATIC, Columns, pytree
+from ..core.types import Floats
+from ..core.variables import STATIC, Columns, pytree
 
 Node = Callable[[Columns], Any]
 

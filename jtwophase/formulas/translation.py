@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats
+from ..core.types import Floats
+from ..core.variables import Variable, find_levels, is_categorical, levels_of
 from ..errors import InputError
 from .factors import Factor, Values, mentioned
 from .nodes import Apply, Constant, Given, Literal, Lookup, Node, OnHost, Piecewise
 from .terms import FUNCTIONS
-from .variables import Variable, find_levels, is_categorical, levels_of
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,

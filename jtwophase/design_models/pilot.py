@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import Floats, Ints
+from ..core.tables import Table
+from ..core.types import Floats, Ints
 from ..errors import InputError
-from ..tables import Table
 
 
 class Pilot(NamedTuple):

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, Ints
 from ..errors import InputError, listing
-from ..tables import Table
+from .tables import Table
+from .types import Floats, Ints
 
 Columns = Mapping[str, Any]
 """Float arrays by name: a row for each unit or, in a `unit`, one unit's values."""

@@ -8,15 +8,18 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, as_number
-from ..compilation import compiled
-from ..devices import capacity, in_float64
+from ..backend.compilation import compiled
+from ..core.checks import as_number
+from ..core.devices import capacity, in_float64
+from ..core.tables import Table
+from ..core.types import Floats
+from ..core.variables import Variable, discrete_variable, pad_rows
 from ..errors import InputError, listing, warn
-from ..tables import Table
-from .design_model import BoundDesign, BuiltIn, example_draws
-from .formula import Coding
-from .newton import DIVERGED, drifting, require_converged
-from .parameters import Layout
+from ..formulas.matrix import Coding
+from ..formulas.source import Source
+from ..models.newton import DIVERGED, drifting, require_converged
+from ..models.parameters import Layout
+from .distribution import BoundDesign, BuiltIn, example_draws
 from .pilot import Pilot, as_pilot, is_sample
 from .regression import (
     PREDICTOR_MISSING,
@@ -25,8 +28,6 @@ from .regression import (
     specify,
 )
 from .regression_step import SLIGHT_RIDGE, Regression, counts_needed
-from .source import Source
-from .variables import Variable, discrete_variable, pad_rows
 
 _fit = compiled()(Regression.fit)
 

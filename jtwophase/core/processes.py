@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ..devices import from_each_process
 from ..errors import ConvergenceError, InputError
+from .devices import from_each_process
 
 _KINDS: tuple[type[Exception], ...] = (InputError, ConvergenceError, RuntimeError)
 

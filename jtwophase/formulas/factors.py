@@ -10,12 +10,13 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from ..checks import Floats, Ints, doubt_numbers_as_text
+from ..core.checks import doubt_numbers_as_text
+from ..core.flags import FlagRules, is_zero_or_one
+from ..core.types import Floats, Ints
+from ..core.variables import find_levels, is_categorical, levels_of
 from ..errors import InputError, listing, warn
-from .flags import FlagRules, is_zero_or_one
 from .hints import hint
 from .terms import FUNCTIONS, Expression
-from .variables import find_levels, is_categorical, levels_of
 
 Values = Mapping[str, Any]
 """Complete columns of equal length, by the user's names."""

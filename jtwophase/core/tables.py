@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .checks import Bools, Floats, Ints, as_floats, require_same_order
-from .errors import InputError, suggestion
+from ..errors import InputError, suggestion
+from .checks import as_floats, require_same_order
+from .types import Bools, Floats, Ints
 
 
 class Table:

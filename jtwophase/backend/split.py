@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from ..models.programs import body, evaluate, excerpt, reached, variables_of
-from ..models.variables import Columns
+from ..core.variables import Columns
+from .jaxprs import body, evaluate, excerpt, reached, variables_of
 
 
 class Split(NamedTuple):

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats, Ints
+from ..backend.tracing import UNMEASURED, require_column
+from ..core.tables import Table
+from ..core.types import Floats, Ints
+from ..core.variables import Variable, find_levels, is_categorical, measured_values
 from ..errors import InputError, listing
-from ..tables import Table
 from .factors import Factor, Values, take_values
 from .hints import unquoted
 from .nodes import Given, Node
 from .terms import Expression
-from .tracing import UNMEASURED, require_column
 from .translation import Translation
-from .variables import Variable, find_levels, is_categorical, measured_values
 
 _FILLERS = ("", "na", "n/a", "nan", "<na>", "null", ".")
 

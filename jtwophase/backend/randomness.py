@@ -10,10 +10,10 @@ from typing import Any
 
 import jax
 
+from ..core.variables import Columns
 from ..errors import listing
-from .programs import body, constants_digest, reached, variables_of
+from .jaxprs import body, constants_digest, reached, variables_of
 from .tracing import UnitFunction
-from .variables import Columns
 
 # A frozen coin can fall the same way several times. A function that uses its key seldom has one.
 _RUNS_WITHOUT_KEY, _RUNS_WITH_KEY = 16, 3

@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from .checks import Floats
 from .devices import UNITS
+from .types import Floats
 
 Terms = tuple[Array, ...]
 

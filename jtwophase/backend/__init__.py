@@ -1,0 +1,1 @@
+"""All that leans on the internals of JAX: traced programs, random keys, compiler options."""

@@ -1,0 +1,34 @@
+"""Names for what functions take and return."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike as ArrayLike
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+
+
+class Frame(Protocol):
+    """A pandas or Polars data frame."""
+
+    @property
+    def columns(self) -> Any: ...
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+
+TableLike: TypeAlias = Frame | Mapping[str, ArrayLike]
+"""A user's table: a frame, or a dict of columns."""
+
+Theta: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+"""A user's parameters: flat, in the model's own shape, or by name."""
+
+Names: TypeAlias = str | Sequence[str]
+"""One name, or several."""
+
+Estimator: TypeAlias = Literal["ipw", "raking"]
+Precision: TypeAlias = Literal["float64", "float32"]
