@@ -1,0 +1,30 @@
+"""The calls whose answers are pinned. A case is a generator of labelled results."""
+
+import contextlib
+import inspect
+import tempfile
+import warnings
+
+import jtwophase as jt
+
+from ..summaries import summarize
+from . import analysis, anticipation, design, files, sampling
+
+AREAS = {
+    module.__name__.rpartition(".")[2]: {
+        name: case for name, case in vars(module).items() if inspect.isgeneratorfunction(case)
+    }
+    for module in (analysis, anticipation, design, files, sampling)
+}
+
+
+def answers(case):
+    """Run a case in an empty folder. A later release may warn of more, and that is no break."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        warnings.catch_warnings(action="ignore", category=jt.DesignWarning),
+    ):
+        results = [(label, summarize(result)) for label, result in case()]
+    assert len(dict(results)) == len(results), "two results share a label"
+    return dict(results)
