@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import as_choice, as_count
+from ..core.checks import as_choice, as_count, index_of
 from ..core.contributions import pack
 from ..core.devices import in_float64
 from ..core.processes import failing_together, require_same
@@ -109,6 +109,7 @@ def anticipate(
         monte_carlo_error=accuracy.loss,
         settings=settings,
         warnings=doubts,
+        index=index_of(cohort),
     )
 
 

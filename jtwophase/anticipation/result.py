@@ -9,12 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.checks import as_choice, as_floats, as_probabilities, require_each
+from ..core.checks import (
+    as_choice,
+    as_floats,
+    as_probabilities,
+    index_of,
+    require_each,
+    require_same_order,
+)
 from ..core.contributions import host_sum, pack
 from ..core.devices import padded_copy, padded_length, require_memory, unit_mesh
 from ..core.processes import total
 from ..core.types import Floats
 from ..errors import InputError, listing
+from .scenario import Scenario
 
 ESTIMATORS = ("ipw", "raking")
 
@@ -47,6 +55,7 @@ class Anticipation:
         monte_carlo_error: float = 0.0,
         settings: Mapping[str, Any] | None = None,
         warnings: Sequence[str] = (),
+        index: pd.Index | None = None,
     ) -> None:
         # The one copy is padded, so that the solvers read it where it lies.
         length = padded_length(len(mean), unit_mesh())
@@ -54,6 +63,7 @@ class Anticipation:
         self._spread_part = None if spread is None else _frozen(padded_copy(spread, length))
         self._cohort_size = int(total(len(mean)))
         self._unflatten = unflatten
+        self._index = index
         self._settings = dict(settings or {})
         self._warnings = tuple(warnings)
         self.mean = self._mean_part[: len(mean), 0]
@@ -72,7 +82,7 @@ class Anticipation:
         """
         if names is None and isinstance(h, pd.DataFrame):
             names = [str(column) for column in h.columns]
-        h = as_floats(h, "h")
+        index, h = index_of(h), as_floats(h, "h")
         h = h[:, None] if h.ndim == 1 else h
         if h.ndim not in (2, 3) or h.size == 0:
             raise InputError(f"`h` must have shape (N, p) or (N, draws, p), not {h.shape}.")
@@ -88,7 +98,7 @@ class Anticipation:
         with np.errstate(invalid="ignore", over="ignore"):
             mean, spread = (h.reshape(units, size), None) if draws == 1 else _moments(h)
             settings = {"model": "influence functions", "draws": draws}
-            anticipation = cls(mean, spread, labels, draws=draws, settings=settings)
+            anticipation = cls(mean, spread, labels, draws=draws, settings=settings, index=index)
             # The sum is needed anyway, and shows any value that is not finite.
             if not np.isfinite(anticipation._phase1).all():
                 raise _unusable(h)
@@ -96,6 +106,7 @@ class Anticipation:
 
     def covariance(self, pi: Any, estimator: str = "ipw") -> Floats:
         """The anticipated (p, p) covariance over both phases, for inclusion probabilities `pi`."""
+        require_same_order(cohort=self._index, pi=pi)
         pi = as_probabilities(pi, "pi", len(self.mean))
         require_each(pi > 0, pi, "pi", "be positive, or the estimate is biased")
         sums = [host_sum(part[: len(pi)], 1 / pi - 1) for part in self._parts(estimator)]
@@ -107,9 +118,21 @@ class Anticipation:
         raking = as_choice(estimator, "estimator", ESTIMATORS) == "raking"
         return spread if raking else [self._mean_part, *spread]
 
-    def _offset(self, estimator: str) -> Floats:
-        """The B of V(π): raking recovers the known part of the influence from phase 1."""
-        return self._sums[0] if estimator == "raking" else np.zeros_like(self._phase1)
+    def scenario(self, estimator: str) -> Scenario:
+        """The package's own view, for `design/`. Raking recovers the m_k from phase 1."""
+        raking = estimator == "raking"
+        return Scenario(
+            mean=None if raking else self._mean_part,
+            spreads=self._parts("raking"),
+            offset=self._sums[0] if raking else np.zeros_like(self._phase1),
+            phase1=self._phase1,
+            units=self._cohort_size,
+            index=self._index,
+            theta=self.theta,
+            unflatten=self._unflatten,
+            settings=self._settings,
+            warnings=self._warnings,
+        )
 
     @cached_property
     def _sums(self) -> Floats:

@@ -127,7 +127,7 @@ def require_same_order(**arguments: object) -> None:
     0, 1, 2, ... it is a warning, since `pd.Series(array)` may be meant by position. A dict of
     Series counts as its first one, and anything else passes.
     """
-    indexes = {name: index for name, v in arguments.items() if (index := _index(v)) is not None}
+    indexes = {name: index for name, v in arguments.items() if (index := index_of(v)) is not None}
     pairs = itertools.combinations(indexes, 2)
     clashes = [(a, b) for a, b in pairs if is_reordering(indexes[a], indexes[b])]
     unlabelled = {name for name, index in indexes.items() if _is_default(index)}
@@ -155,7 +155,10 @@ def is_reordering(first: pd.Index, second: pd.Index) -> bool:
     return bool((ours != theirs).any()) and np.array_equal(np.bincount(ours), np.bincount(theirs))
 
 
-def _index(value: object) -> pd.Index | None:
+def index_of(value: object) -> pd.Index | None:
+    """The row labels of a pandas object, or of the first one in a dict."""
+    if isinstance(value, pd.Index):
+        return value
     candidates = value.values() if isinstance(value, Mapping) else [value]
     return next((v.index for v in candidates if isinstance(v, pd.Series | pd.DataFrame)), None)
 

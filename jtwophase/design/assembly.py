@@ -31,7 +31,7 @@ def assemble(
         return math.expm1(min(goal.log_values(other).mean() - own, 100))
 
     waiting = goal.units - (0 if previous is None else previous.n)
-    inherited = [doubt for each in goal.scenarios for doubt in each._warnings]
+    inherited = [doubt for each in goal.scenarios for doubt in each.warnings]
     return Design(
         pi=pi,
         names=goal.names,

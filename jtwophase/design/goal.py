@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..anticipation.result import ESTIMATORS, Anticipation
-from ..core.checks import as_choice
+from ..anticipation.scenario import Scenario
+from ..core.checks import as_choice, require_same_order
+from ..core.contributions import host_sum
+from ..core.processes import total
 from ..core.types import Floats
 from ..errors import InputError, listing
 from ..models.combinations import linearize
@@ -23,15 +26,15 @@ class Goal:
     """
 
     def __init__(self, anticipated: Any, criterion: Any, of: Any, estimator: str) -> None:
-        self.scenarios = _as_scenarios(anticipated)
-        self.names = self.scenarios[0].names
-        self.local_units = len(self.scenarios[0].mean)
-        self.units = self.scenarios[0]._cohort_size
+        given = _as_anticipations(anticipated)
         self.estimator = as_choice(estimator, "estimator", ESTIMATORS)
-        self.phase1 = np.stack([each._phase1 for each in self.scenarios])
-        self.offset = np.stack([each._offset(estimator) for each in self.scenarios])
+        self.scenarios = [each.scenario(estimator) for each in given]
+        self.names, self.local_units = given[0].names, len(given[0].mean)
+        self.units = self.scenarios[0].units
+        self.phase1 = np.stack([each.phase1 for each in self.scenarios])
+        self.offset = np.stack([each.offset for each in self.scenarios])
         self.asked = (criterion, of if callable(of) else copy.deepcopy(of))
-        rows = [_combinations(each, of) for each in self.scenarios]
+        rows = [_combinations(each, self.names, of) for each in self.scenarios]
         self.combinations, self.labels = np.stack([row[0] for row in rows]), rows[0][1]
         if callable(criterion):
             self.criterion = getattr(criterion, "__name__", "custom")
@@ -54,7 +57,17 @@ class Goal:
         return self.combinations @ covariance @ self.combinations.mT
 
     def covariance(self, pi: Floats) -> Floats:
-        return np.stack([each.covariance(pi, self.estimator) for each in self.scenarios])
+        odds, blank = 1 / pi - 1, np.zeros_like(self.phase1[0])
+        added = [
+            [host_sum(part[: len(pi)], odds) for part in each.parts] for each in self.scenarios
+        ]
+        return self.phase1 + total(np.stack([sum(parts, blank) for parts in added]))
+
+    def require_same_order(self, **per_unit: object) -> None:
+        """Refuse scenarios and arguments whose row labels show different orders."""
+        first, *others = (each.index for each in self.scenarios)
+        cohorts = {f"cohort of scenario {k}": index for k, index in enumerate(others, 1)}
+        require_same_order(cohort=first, **cohorts, **per_unit)
 
     def equal_covariance(self, fraction: float) -> Floats:
         return self.offset + (self.phase1 - self.offset) / fraction
@@ -109,7 +122,7 @@ class Goal:
 
     def settings(self) -> dict[str, Any]:
         """What was assumed and asked, as JSON values."""
-        assumed = [each._settings for each in self.scenarios]
+        assumed = [each.settings for each in self.scenarios]
         settings = dict(assumed[0]) if len(assumed) == 1 else {"scenarios": assumed}
         if self.asked[1] is None:
             return settings
@@ -127,7 +140,7 @@ def _correlation(covariances: Floats) -> Floats:
     return covariances / se[:, :, None] / se[:, None, :]
 
 
-def _as_scenarios(anticipated: Any) -> tuple[Anticipation, ...]:
+def _as_anticipations(anticipated: Any) -> tuple[Anticipation, ...]:
     scenarios = tuple(anticipated) if isinstance(anticipated, list | tuple) else (anticipated,)
     if not scenarios or not all(isinstance(each, Anticipation) for each in scenarios):
         raise InputError(
@@ -144,8 +157,10 @@ def _as_scenarios(anticipated: Any) -> tuple[Anticipation, ...]:
     return scenarios
 
 
-def _combinations(anticipation: Anticipation, of: Any) -> tuple[Floats, tuple[str, ...]]:
-    names, theta = anticipation.names, anticipation.theta
+def _combinations(
+    scenario: Scenario, names: tuple[str, ...], of: Any
+) -> tuple[Floats, tuple[str, ...]]:
+    theta = scenario.theta
     if of is None:
         return np.eye(len(names)), names
     if theta is None and callable(of):
@@ -154,4 +169,4 @@ def _combinations(anticipation: Anticipation, of: Any) -> tuple[Floats, tuple[st
             "differentiate it. Give its Jacobian as `of`."
         )
     at = np.zeros(len(names)) if theta is None else theta
-    return linearize(of, names, at, anticipation._unflatten)[1:]
+    return linearize(of, names, at, scenario.unflatten)[1:]

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.checks import as_choice, as_number, compact, require_same_order
+from ..core.checks import as_choice, as_number, compact
 from ..core.devices import in_float64
 from ..core.processes import failing_together
 from ..core.types import Floats
@@ -74,7 +74,7 @@ def optimize(
     goal = Goal(anticipated, criterion, of, estimator)
     goal.require_informative()
     with failing_together():
-        require_same_order(cost=cost, lower=lower, upper=upper, strata=strata)
+        goal.require_same_order(cost=cost, lower=lower, upper=upper, strata=strata)
         previous, constraints = as_previous(goal, previous), as_constraints(constraints)
         lower, upper = as_bounds(goal, lower, upper)
     if jax.process_count() > 1 and (constraints or previous is not None):

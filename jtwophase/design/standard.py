@@ -11,7 +11,6 @@ from ..core.checks import (
     as_probabilities,
     as_vector,
     require_each,
-    require_same_order,
 )
 from ..core.devices import in_float64
 from ..core.types import Floats, Ints
@@ -65,7 +64,7 @@ def standard_design(
     goal = Goal(anticipated, criterion, of, estimator)
     goal.require_informative()
     _require_arguments(kind, n=n, strata=strata, cases=cases, pi=pi)
-    require_same_order(strata=strata, cases=cases, pi=pi)
+    goal.require_same_order(strata=strata, cases=cases, pi=pi)
     if n is not None:
         as_sample_size(n, goal.units)
     settings: dict[str, Any] = {"kind": kind}
@@ -81,6 +80,7 @@ def standard_design(
         covariance = goal.equal_covariance(pi[0])
     elif kind == "given" and strata is None:
         pi = np.array(as_probabilities(pi, "pi", goal.local_units))
+        require_each(pi > 0, pi, "pi", "be positive, or the estimate is biased")
         covariance = goal.covariance(pi)
     else:
         groups, totals = _stratified(goal, kind, n, strata, cases, pi)

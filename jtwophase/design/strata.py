@@ -53,10 +53,10 @@ class Strata:
         members = np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.sizes)[:-1])
         for stratum, rows in enumerate(members):
             for scenario, each in enumerate(goal.scenarios if len(rows) > 1 else ()):
-                if each._spread_part is not None:
-                    result[scenario, stratum] = pack(host_sum(each._spread_part[rows]))
-                if goal.estimator == "ipw":
-                    result[scenario, stratum] += len(rows) * pack(_covariance(each.mean[rows]))
+                for part in each.spreads:
+                    result[scenario, stratum] += pack(host_sum(part[rows]))
+                if each.mean is not None:
+                    result[scenario, stratum] += len(rows) * pack(_covariance(each.mean[rows, 0]))
         return result
 
     def covariance(self, totals: Floats | Ints) -> Floats:

@@ -80,10 +80,10 @@ def _features(goal: Goal, pi: Floats) -> tuple[Floats, Floats]:
     means, noise = [np.zeros((len(pi), 0))], np.zeros(len(pi))
     covariances = goal.covariance(pi)
     for each, root in zip(goal.scenarios, _gradient_roots(goal, covariances), strict=True):
-        if goal.estimator == "ipw":
-            means.append(each.mean @ root)
-        if each._spread_part is not None:
-            noise += host_traces(each._spread_part[: len(pi)], root @ root.T)
+        if each.mean is not None:
+            means.append(each.mean[: len(pi), 0] @ root)
+        for part in each.spreads:
+            noise += host_traces(part[: len(pi)], root @ root.T)
     return np.hstack(means), np.maximum(noise, 0)
 
 

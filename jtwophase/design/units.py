@@ -25,7 +25,7 @@ _VECTORS = {"dual": 16, "auglag": 64}
 
 def design_units(request: Request) -> Outcome:
     goal = request.goal
-    parts = [each._parts(goal.estimator) for each in goal.scenarios]
+    parts = [each.parts for each in goal.scenarios]
     _require_room(request, parts)
     lower, upper = _bounds(request)
     if request.targets is None:

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jtwophase as jt
@@ -98,3 +99,34 @@ def test_too_large_a_problem_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr(devices, "_free_bytes", lambda: 1000)
     with pytest.raises(jt.InputError, match=r"Optimizing over 40 units needs.*strata"):
         jt.optimize(ANTICIPATED, 5)
+
+
+FRAME = pd.DataFrame(H, index=[f"id{k}" for k in range(40)]).add_prefix("h")
+SHARES = pd.Series(np.linspace(0.3, 0.9, 40), FRAME.index)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda a, s: jt.optimize(a, budget=5, cost=s),
+        lambda a, s: jt.optimize(a, 10, lower=s / 9),
+        lambda a, s: jt.optimize(a, 10, upper=s),
+        lambda a, s: jt.optimize(a, 10, strata=s > 0.5, criterion="A"),
+        lambda a, s: jt.optimize([a, jt.Anticipation.from_influence(FRAME.loc[s.index])], 10),
+        lambda a, s: jt.precision_curve(a, [10], upper=s),
+        lambda a, s: jt.standard_design(a, "given", pi=s),
+        lambda a, s: jt.standard_design(a, "case_control", cases=s > 0.8),
+        lambda a, s: a.covariance(s),
+    ],
+)
+def test_a_series_in_another_order_than_the_cohort_is_refused(call):
+    anticipated = jt.Anticipation.from_influence(FRAME)
+    with pytest.raises(jt.InputError, match=r"different orders.*reindex"):
+        call(anticipated, SHARES[::-1])
+    assert call(anticipated, SHARES[::-1].reindex(FRAME.index)) is not None
+
+
+def test_an_anticipation_remembers_the_order_of_its_cohort():
+    anticipated = jt.anticipate(jt.glm("h0 ~ h1"), FRAME)
+    with pytest.raises(jt.InputError, match="`cohort` and `cost`"):
+        jt.optimize(anticipated, budget=5, cost=SHARES[::-1])
