@@ -83,6 +83,11 @@ def step(problem: Problem, state: State) -> State:
     )
 
 
+def respond(problem: Problem, root: Array) -> Candidate:
+    """The design that water-filling gives for Z = R Rᵀ, with its certificate."""
+    return _best_response(problem, root).details
+
+
 def density(root: Array) -> Array:
     """R Rᵀ / ‖R‖² for each scenario."""
     return root @ root.mT / inner(root, root)[:, None, None]

@@ -29,10 +29,7 @@ class State(NamedTuple):
 
 
 def start(problem: Problem, guess: Array) -> State:
-    nothing, zero = no_candidate(problem), jnp.zeros((), int)
-    # The price if all variance were due to phase 2, and no unit were at a bound.
-    nothing = nothing._replace(shadow_price=1 / problem.budget)
-    return State(nothing, zero, jnp.array(False), _traces(problem, guess), nothing.gap, zero)
+    return _state(problem, _traces(problem, guess))
 
 
 def step(problem: Problem, state: State) -> State:
@@ -46,6 +43,19 @@ def step(problem: Problem, state: State) -> State:
     idle = jnp.where(gap < 0.9 * state.least_gap, 0, state.idle + 1)
     least_gap = jnp.minimum(gap, state.least_gap)
     return State(best, state.passes + 1, idle >= _PATIENCE, traces, least_gap, idle)
+
+
+def respond(problem: Problem, root: Array) -> Candidate:
+    """The design that water-filling gives for Z = R Rᵀ, with its certificate."""
+    traces = problem.traces(problem.unfocus(root @ root.mT))
+    return step(problem, _state(problem, traces)).best
+
+
+def _state(problem: Problem, traces: Array) -> State:
+    nothing, zero = no_candidate(problem), jnp.zeros((), int)
+    # The price if all variance were due to phase 2, and no unit were at a bound.
+    nothing = nothing._replace(shadow_price=1 / problem.budget)
+    return State(nothing, zero, jnp.array(False), traces, nothing.gap, zero)
 
 
 def _traces(problem: Problem, covariance: Array) -> Array:
