@@ -17,6 +17,11 @@ from .traced import Traced, call, trace
 
 _SIGNATURE = "two arguments: the N probabilities and the (p, p) covariance"
 _NUDGE = 1e-3
+RELAX = "Relax these, or change the number of units."
+KINKS = (
+    " The solver follows derivatives, and stalls if a function has a kink, as max, min and abs do. "
+    "In place of a maximum, constrain every element, and limit weights with `lower` and `upper`."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,13 +118,12 @@ def describe(constraints: list[Constraint]) -> list[str]:
     return [_name(constraint, index) for index, constraint in enumerate(constraints)]
 
 
-def unmet(broken: list[str], where: str = "") -> InputError:
+def unmet(broken: list[str], where: str = "", advice: str = RELAX) -> InputError:
     """The error for constraints that the nearest design found still breaks."""
     more = f"; and {len(broken) - 6} more" if len(broken) > 6 else ""
     return InputError(
         f"No design{where} was found that spends the budget within the bounds and meets all "
-        f"constraints. At the nearest, {'; '.join(broken[:6])}{more}. Relax these, or change the "
-        "number of units."
+        f"constraints. At the nearest, {'; '.join(broken[:6])}{more}. {advice}"
     )
 
 

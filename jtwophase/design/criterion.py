@@ -33,7 +33,7 @@ class CustomCriterion:
             return value.reshape(())
 
         self._shape = typical.shape[1:]
-        self._traced = trace(scalar, self._shape)
+        self.function = trace(scalar, self._shape)
         values, slopes = self.values_and_slopes(typical)
         growth = float(np.vdot(slopes, typical)) / len(typical)
         if not (np.isfinite(values).all() and np.isfinite(growth)):
@@ -43,7 +43,7 @@ class CustomCriterion:
         self.log_unit = None if values.min() > 0 else growth
 
     def values_and_slopes(self, covariances: Floats) -> tuple[Floats, Floats]:
-        pairs = [_value_and_slope(self._traced, each) for each in covariances]
+        pairs = [_value_and_slope(self.function, each) for each in covariances]
         values, slopes = map(np.array, zip(*pairs, strict=True))
         return values, slopes
 
@@ -53,7 +53,7 @@ class CustomCriterion:
 
     def for_solver(self) -> Traced:
         """`log_values` for one scenario."""
-        criterion, unit = self._traced, self.log_unit
+        criterion, unit = self.function, self.log_unit
         return trace(
             lambda v: jnp.log(criterion(v)) if unit is None else criterion(v) / unit, self._shape
         )
@@ -64,7 +64,7 @@ class CustomCriterion:
         `in_logs` says that the proof needs the criterion's logarithm to be convex in log π. It is
         if the tangent is not negative at V = 0.
         """
-        if self.log_unit is not None or not (convex or self._traced.is_affine):
+        if self.log_unit is not None or not (convex or self.function.is_affine):
             return False
         values, slopes = self.values_and_slopes(covariances)
         logs_convex = values >= np.sum(slopes * covariances, axis=(1, 2)) * (1 - 1e-9)

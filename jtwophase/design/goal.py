@@ -108,17 +108,21 @@ class Goal:
         self.require_regular()
 
     def require_regular(self) -> None:
-        if self.kind != "D":
-            return
-        for focused in _correlation(self.focus(self.phase1)):
+        if dependent := self.dependent():
+            raise InputError(
+                f"The influence functions of {listing(dependent)} are zero or linearly "
+                "dependent, so the determinant is 0 for every design. Leave the redundant "
+                'ones out of `of`, or use criterion "A" or "E".'
+            )
+
+    def dependent(self) -> list[str]:
+        """The quantities that make the determinant 0, if that is the criterion."""
+        for focused in _correlation(self.focus(self.phase1)) if self.kind == "D" else ():
             values, vectors = np.linalg.eigh(focused)
             loadings = np.linalg.norm(vectors[:, values <= SINGULAR * values[-1]], axis=1)
             if involved := [self.labels[j] for j in np.flatnonzero(loadings > 1e-4)]:
-                raise InputError(
-                    f"The influence functions of {listing(involved)} are zero or linearly "
-                    "dependent, so the determinant is 0 for every design. Leave the redundant "
-                    'ones out of `of`, or use criterion "A" or "E".'
-                )
+                return involved
+        return []
 
     def settings(self) -> dict[str, Any]:
         """What was assumed and asked, as JSON values."""

@@ -6,6 +6,7 @@ no longer stand for the units like them. So the solver counts the cost of all un
 """
 
 import dataclasses
+import math
 
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from jax import Array
 from ..backend.compilation import compiled
 from ..core.devices import padded_copy, spread_rows, unit_mesh
 from ..core.types import Floats
+from ..errors import InputError
 from ..sampling.sample import Sample
 from ..solvers.criteria import objective
 from ..solvers.problem import Candidate, Problem
@@ -23,6 +25,7 @@ from .posing import Posed
 from .reference import entry_rates, find_root
 
 _MOST_SOLVES = 20
+_MOST_MISSES = 8
 
 
 def spend_on_wave(posed: Posed, previous: Sample, lower: Floats, upper: Floats) -> Solution:
@@ -32,14 +35,21 @@ def spend_on_wave(posed: Posed, previous: Sample, lower: Floats, upper: Floats) 
     wanted = np.float64(request.budget + weights @ previous.pi)
     entry_cost = spread_rows(padded_copy(weights, len(posed.problem.cost)), unit_mesh())
     found: list[tuple[list[str], Solution]] = []
+    excesses: list[float] = []  # of the designs that meet the constraints
 
     def overspend(budget: float) -> float:
         """0 as soon as the design, scaled to the wave's budget, is good enough."""
         attempt = posed.with_numbers(budget=budget, tol=request.tol / 2)
-        solution = attempt.solve()
+        solution = attempt.solve(or_nearest=bool(posed.constraints))
         settled, excess = _settle(attempt.problem, solution.best, entry_cost, wanted)
         broken = posed.broken(settled.pi, settled.covariance) if posed.constraints else []
         found.append((broken, solution._replace(best=settled)))
+        if np.isinf(np.asarray(solution.best.gap)):
+            # No design has this total, and the sign of its price says which way to go.
+            step = max(abs(float(excess)), 0.01 * request.budget)
+            hopeless = not excesses and len(found) >= _MOST_MISSES
+            return 0.0 if hopeless else -math.copysign(step, float(solution.best.shadow_price))
+        excesses.append(float(excess))
         enough = max(request.tol, 2 * float(solution.best.gap))
         return 0.0 if float(settled.gap) <= enough and not broken else float(excess)
 
@@ -49,9 +59,18 @@ def spend_on_wave(posed: Posed, previous: Sample, lower: Floats, upper: Floats) 
     at_end = request.cost_of(end), request.new_cost(end) - request.budget
     find_root(overspend, at_end, (budget, excess), 0, _MOST_SOLVES)
     broken, solution = min(found, key=lambda each: (bool(each[0]), float(each[1].best.gap)))
-    if broken:
-        raise unmet(broken)
-    return solution
+    if np.isfinite(np.asarray(solution.best.gap)) and not broken:
+        return solution
+    if not excesses:
+        raise unmet(broken, advice=posed.advice())
+    excess = min(excesses, key=abs)
+    amount = (math.ceil if excess > 0 else math.floor)(request.budget + excess)
+    raise InputError(
+        "The constraints leave this wave too little room. They bind the probabilities over all "
+        "waves, in which drawn units must follow the same rule as the others, and the nearest "
+        f"optimal design that meets them spends {request.budget + excess:,.6g} on new units. "
+        f"Give `{'budget' if request.priced else 'n'}={amount}`, or relax them."
+    )
 
 
 def cheapest_wave(posed: Posed, previous: Sample) -> Solution:

@@ -11,7 +11,7 @@ from ..core.processes import failing_together
 from ..core.types import Floats
 from ..errors import InputError, warn
 from .assembly import assemble
-from .constraints import as_constraints, describe
+from .constraints import KINKS, as_constraints, describe
 from .goal import Goal
 from .posing import Outcome
 from .request import Request, as_bounds, as_previous, as_spending
@@ -72,6 +72,8 @@ def optimize(
             float64 is slow. The certificate is in float64 either way.
     """
     goal = Goal(anticipated, criterion, of, estimator)
+    if target_se is not None and goal.dependent():
+        goal = Goal(anticipated, "A", of, estimator)  # with targets it only describes the result
     goal.require_informative()
     with failing_together():
         goal.require_same_order(cost=cost, lower=lower, upper=upper, strata=strata)
@@ -146,6 +148,7 @@ def _doubts(request: Request, outcome: Outcome, gap: float) -> list[str]:
         doubts.append(
             f"The {request.solver} solver stopped after {outcome.history[-1, 0]:.0f} passes with a "
             f"gap of {gap:.2g}, above `tol` = {request.tol:g}. The design is feasible."
+            + (KINKS if outcome.may_have_kinks else "")
         )
     if outcome.at_upper and outcome.cost < request.budget * (1 - 1e-9):
         doubts.append(

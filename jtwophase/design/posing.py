@@ -12,7 +12,7 @@ from ..core.types import Floats, Ints
 from ..errors import ConvergenceError
 from ..solvers.problem import Candidate, Problem
 from ..solvers.solve import Solution, solve
-from .constraints import ConstraintSet, unmet
+from .constraints import KINKS, RELAX, ConstraintSet, unmet
 from .criterion import is_semidefinite
 from .request import Request
 
@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     """If not, `gap` measures only the distance from a stationary point."""
     history: Floats
     allocation: Ints | None = None
+    may_have_kinks: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Posed:
         leaves: dict[str, Any] = {name: np.float64(value) for name, value in numbers.items()}
         return replace(self, problem=replace(self.problem, **leaves))
 
-    def solve(self) -> Solution:
+    def solve(self, or_nearest: bool = False) -> Solution:
         """Solve, and refuse a result that is not feasible."""
         request, goal, scale = self.request, self.request.goal, None
         if request.precision == "float32":
@@ -54,16 +55,35 @@ class Posed:
             scale = np.where(scale > 0, scale, 1)
         guess: Any = goal.equal_covariance(request.equal_fraction or 1.0)
         solution = solve(self.problem, guess, request.solver, scale)
-        if np.isfinite(np.asarray(solution.best.gap)):
+        if or_nearest or np.isfinite(np.asarray(solution.best.gap)):
             return solution
         broken = self.broken(solution.best.pi, solution.best.covariance)
         if broken and self.constraints:
-            raise unmet(broken)
+            raise unmet(broken, advice=self.advice())
         raise ConvergenceError(
             f"The {request.solver} solver found no feasible design with a finite criterion"
             f"{''.join(f'; {phrase}' for phrase in broken)}. "
             "Rescale the parameters, or try the other solver."
         )
+
+    @property
+    def may_have_kinks(self) -> bool:
+        custom = self.request.goal.custom if self.request.targets is None else None
+        functions = [each.function for each in (self.constraints, custom) if each is not None]
+        return not all(function.is_affine for function in functions)
+
+    def advice(self) -> str:
+        """Why no feasible design was found: the constraints, or the solver."""
+        request = self.request
+        if not self.may_have_kinks:
+            return RELAX
+        if request.targets is None and request.previous is None:
+            lower, upper = np.asarray(self.problem.lower), np.asarray(self.problem.upper)
+            equal = np.clip(np.full(len(self.problem.cost), request.equal_fraction), lower, upper)
+            spends = np.isclose(np.asarray(self.problem.cost) @ equal, self.problem.budget, 1e-9, 0)
+            if spends and not self.broken(equal, self.problem.covariance(equal)):
+                return "Equal probabilities meet them all, so the solver has failed." + KINKS
+        return RELAX + KINKS
 
     def broken(self, pi: Array | Floats, covariance: Array | Floats) -> list[str]:
         """A phrase for each constraint and each target that a design misses."""

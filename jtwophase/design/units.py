@@ -42,6 +42,7 @@ def design_units(request: Request) -> Outcome:
         gap=max(float(best.gap), LEAST_LOWER),  # nothing finer can be proven, for rounding too
         proven=posed.is_proven(best, stratified=False),
         history=solution.history,
+        may_have_kinks=posed.may_have_kinks,
     )
 
 

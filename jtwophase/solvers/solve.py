@@ -56,11 +56,13 @@ def solve(problem: Problem, guess: Array, solver: str, scale: Floats | None = No
                 if np.asarray(finished):
                     return state
 
-        if scale is None:
-            state = run(problem, _start(method, problem, guess))
-        else:
+        if scale is not None:
             rough = _in_float32(problem, scale)
             state = run(problem, _doubt(problem, run(rough, _start(method, rough, guess))))
+        # Nearly collinear parameters can lead float32 to where float64 finds no way on.
+        if scale is None or not np.asarray(state.best.gap) <= problem.tol:
+            history.clear()
+            state = run(problem, _start(method, problem, guess))
     return Solution(state.best, np.array(history))
 
 

@@ -1,5 +1,7 @@
 """Costs, targets, constraints, scenarios, raking and waves, against cvxpy and SciPy."""
 
+import re
+
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
@@ -219,3 +221,46 @@ def test_precision_curve_and_compare():
     np.testing.assert_allclose(curve["equal se b"], np.linalg.norm(H[:, 1]) * np.sqrt([6, 1]))
     table = jt.compare({"best": jt.optimize(ANTICIPATED, 36)})
     assert table.loc["best", "value"] == pytest.approx(value(H.T @ H, "D"))
+
+
+def test_a_kink_is_named_as_the_cause_and_bounds_mend_it():
+    anticipated = jt.Anticipation.from_influence(influence("heavy", 600, 3))
+    with pytest.raises(jt.InputError, match=r"(?s)Equal probabilities meet.*kink.*`lower`"):
+        jt.optimize(anticipated, 60, constraints=lambda pi, v: pi.max() - 10 * pi.min())
+    assert jt.optimize(anticipated, 60, lower=0.03, upper=0.3).converged
+
+
+def test_targets_need_no_determinant():
+    h = np.column_stack([H[:, :2], H[:, 0] + H[:, 1]])
+    se = 1.5 * np.linalg.norm(h, axis=0).max()
+    anticipated = jt.Anticipation.from_influence(h)
+    design = jt.optimize(anticipated, target_se=se)
+    assert design.criterion == "A" and design.se.max() == pytest.approx(se, rel=1e-6)
+    assert design.efficiency_under(anticipated) == pytest.approx(design.efficiency)
+
+
+def test_a_wave_with_tight_constraints_is_found_or_told_its_size():
+    anticipated, found = jt.Anticipation.from_influence(H), []
+    rule = jt.Constraint(PER_SITE.function, lower=6.0, name="per site")
+    for seed in range(4):
+        options = {"previous": jt.draw(np.full(36, 1 / 6), seed), "constraints": rule}
+        try:
+            design = jt.optimize(anticipated, 12, **options)
+        except jt.InputError as error:
+            design = jt.optimize(
+                anticipated, int(re.findall(r"`n=(\d+)`", str(error))[0]), **options
+            )
+        assert design.converged and (IN_SITE @ design.pi >= 6 - 1e-7).all()
+        found.append(design.n)
+    assert set(found) == {12, 13}
+
+
+def test_float32_passes_fall_back_on_nearly_collinear_parameters():
+    rng = np.random.default_rng(0)
+    year = rng.integers(2000, 2021, 600) * 1.0
+    h = np.linalg.pinv(np.c_[year**0, year / 1e3, year**2 / 1e6]).T * rng.normal(size=(600, 1))
+    single, double = (
+        jt.optimize(jt.Anticipation.from_influence(h), 60, precision=precision, tol=1e-4)
+        for precision in ("float32", "float64")
+    )
+    assert single.converged and single.value == pytest.approx(double.value, rel=1e-3)
