@@ -1,46 +1,49 @@
 """The types in which a user's function gets its columns: floats, or else indices and flags."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
-
-from ..errors import warn
+from ..errors import InputError, warn
+from .jaxprs import body, every_step
+from .tracing import Recording
 
 Casts = Mapping[str, type]
 
 
-@dataclass(frozen=True)
-class Trial:
+class Trial(NamedTuple):
     """A function's program under some casts, or the error that it raised."""
 
     casts: Casts
     asked: tuple[str, ...]
     """The columns in the order in which the function asked for them."""
-    outcome: tuple[ClosedJaxpr, Any] | Exception
+    outcome: Recording | InputError
 
     @property
     def failed(self) -> bool:
         """Whether the function could not be traced."""
-        return isinstance(self.outcome, Exception)
+        return isinstance(self.outcome, InputError)
+
+    def uses(self, operation: str, kinds: str) -> int:
+        """How often the program applies a logical operation to these kinds of dtype."""
+        if isinstance(self.outcome, InputError):
+            return 0
+        steps = every_step(body(self.outcome.program))
+        results: list[Any] = [s.outvars[0].aval for s in steps if s.primitive.name == operation]
+        return sum(result.dtype.kind in kinds for result in results)
 
     @property
-    def logic(self) -> tuple[int, int]:
-        """How often it inverts a whole number's bits, and how often it takes an OR.
-
-        `~` does the first to a flag given as an integer, and `+` the second to two booleans.
-        """
-        if isinstance(self.outcome, Exception):
-            return 0, 0
-        counts = Counter(_operations(self.outcome[0].jaxpr))
-        return counts["not", False], counts["or", False] + counts["or", True]
+    def inversions(self) -> int:
+        """`~` inverts the bits of a flag that is given as an integer."""
+        return self.uses("not", "iu")
 
     @property
-    def flaws(self) -> tuple[bool, int, int]:
-        """Less is better, among trials of one function."""
-        return self.failed, *self.logic
+    def ors(self) -> int:
+        """`+` takes the OR of flags that are given as booleans."""
+        return self.uses("or", "biu")
+
+
+def _flaws(trial: Trial) -> tuple[bool, int, int]:
+    return trial.failed, trial.inversions, trial.ors
 
 
 def least_casts(
@@ -54,47 +57,37 @@ def least_casts(
     `exact_types` are those of the columns read so far. A flag, however it is stored, becomes a
     boolean or an integer according to what the function does with it.
     """
-    trials = [best := attempt({})]
+
+    def flipped(casts: Casts) -> list[Trial]:
+        """Trials with one flag, or all of them, changed between boolean and integer."""
+        flags = [name for name in casts if is_flag(name)]
+        changes: list[Casts] = [{name: int if casts[name] is bool else bool} for name in flags]
+        changes += [dict.fromkeys(flags, kind) for kind in (bool, int) if len(flags) > 1]
+        return [attempt({**casts, **change}) for change in changes]
+
+    best = attempt({})
     while best.failed:
-        if (exact := exact_types()) != trials[-1].casts:
-            trials.append(best := attempt(exact))
-        elif not (mended := [t for t in map(attempt, _flips(exact, is_flag)) if not t.failed]):
-            if exact_types() == exact:
-                return best
-        else:
-            best = min(mended, key=lambda trial: trial.flaws)
+        # Each attempt may get further, and so read more columns.
+        if (exact := exact_types()) != best.casts:
+            best = attempt(exact)
+            continue
+        best = min([best, *flipped(exact)], key=_flaws)
+        if best.failed and exact_types() == exact:
+            return best
     for name in list(best.casts):
         fewer = attempt({other: kind for other, kind in best.casts.items() if other != name})
         best = best if fewer.failed else fewer
     trials = [best]
-    while best.casts and (best.logic[0] or (best.logic[1] and bool in best.casts.values())):
-        trials += map(attempt, _flips(best.casts, is_flag))
-        if (better := min(trials, key=lambda trial: trial.flaws)) is best:
+    while best.casts and (best.inversions or (best.ors and bool in best.casts.values())):
+        trials += flipped(best.casts)
+        if (better := min(trials, key=_flaws)) is best:
             break
         best = better
-    if best.logic[0] and int in best.casts.values():
+    if best.inversions and int in best.casts.values():
         warn(
             f"{role} applies `~` to a whole number, which gives -1 for 0 and -2 for 1. "
             "Write `x == 0` in place of `~x`."
         )
-    if any(not trial.failed and trial.logic[1] < best.logic[1] for trial in trials):
+    if any(not trial.failed and trial.ors < best.ors for trial in trials):
         warn(f"{role} adds flags, which JAX takes as their OR. To count them, write `1 * a + b`.")
     return best
-
-
-def _flips(casts: Casts, is_flag: Callable[[str], bool]) -> Iterable[Casts]:
-    """The casts with one flag, or all of them, changed between boolean and integer."""
-    flags = [name for name in casts if is_flag(name)]
-    changes: list[Casts] = [{name: int if casts[name] is bool else bool} for name in flags]
-    changes += [dict.fromkeys(flags, kind) for kind in (bool, int) if len(flags) > 1]
-    return [{**casts, **change} for change in changes]
-
-
-def _operations(program: Jaxpr) -> Iterable[tuple[str, bool]]:
-    """The name of each logical operation, and whether its result is boolean."""
-    for equation in program.eqns:
-        if equation.primitive.name in ("not", "or"):
-            result: Any = equation.outvars[0].aval
-            yield equation.primitive.name, result.dtype.kind == "b"
-        for inner in jaxprs_in_params(equation.params):
-            yield from _operations(inner)

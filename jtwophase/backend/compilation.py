@@ -6,6 +6,10 @@ from typing import Any
 
 import jax
 
+from .jaxprs import is_traced
+
+# The code of XLA's older CPU emitters runs as fast, and compiles sooner.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _NO_HOISTING = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 
 
@@ -14,24 +18,24 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any], hoist: bool, **settings: Any) -> None:
         functools.update_wrapper(self, function)
-        self._options = {} if hoist else _NO_HOISTING
+        self._options = _OLDER_EMITTERS if hoist else _OLDER_EMITTERS | _NO_HOISTING
         self._jit = functools.partial(jax.jit, function, **settings)
         self.nested = self._jit()
         """The function without options, as other transformations and `jax.export` need it."""
 
     @functools.cached_property
     def outermost(self) -> Any:
-        return self._jit(compiler_options=options() | self._options)
+        accepted = {k: v for k, v in self._options.items() if _is_accepted(k, v)}
+        return self._jit(compiler_options=accepted or None)
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        leaves = jax.tree.leaves((arguments, named))
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        return (self.nested if traced else self.outermost)(*arguments, **named)
+        function = self.nested if is_traced((arguments, named)) else self.outermost
+        return function(*arguments, **named)
 
 
 def compiled(
     *static: str, donate: tuple[str, ...] = (), hoist: bool = True
-) -> Callable[[Any], Compiled]:
+) -> Callable[[Callable[..., Any]], Compiled]:
     """A decorator like `jit`, given the names of the static and the donated arguments.
 
     `hoist=False` suits loops over long vectors, where XLA would write out each cheap invariant,
@@ -41,11 +45,10 @@ def compiled(
 
 
 @functools.cache
-def options() -> dict[str, Any]:
-    """XLA's older CPU emitters, while it has them: their code runs as fast."""
-    chosen = {"xla_cpu_use_fusion_emitters": False}
+def _is_accepted(name: str, value: object) -> bool:
+    """Options come and go between versions of XLA. Without one, code is only slower."""
     try:
-        jax.jit(lambda: (), compiler_options=chosen).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return chosen
+        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+    except (RuntimeError, TypeError, ValueError):
+        return False
+    return True

@@ -10,7 +10,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy"),
+    *("slice", "dynamic_slice", "gather", "scatter-add", "select_n", "pad", "concatenate"),
+    *("reshape", "squeeze", "transpose", "rev", "broadcast_in_dim", "split", "stack", "unstack"),
+}
+
+
+def is_traced(tree: object) -> bool:
+    """Whether any array in `tree` stands for a value under the caller's `jit` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def body(program: Any) -> Jaxpr:
@@ -30,6 +41,38 @@ def reached(jaxpr: Jaxpr, sources: Sequence[Var]) -> set[Var]:
         if not found.isdisjoint(variables_of(step.invars)):
             found.update(step.outvars)
     return found
+
+
+def every_step(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """The steps of a program, and of the programs inside it."""
+    for step in jaxpr.eqns:
+        yield step
+        for inner in jaxprs_in_params(step.params):
+            yield from every_step(inner)
+
+
+def varying_if_linear(jaxpr: Jaxpr, inputs: Sequence[bool]) -> list[bool] | None:
+    """Which outputs depend on the marked inputs, or `None` if some step is not linear in them."""
+    varying = {var for var, varies in zip(jaxpr.invars, inputs, strict=True) if varies}
+
+    def marks(variables: Sequence[Any]) -> list[bool]:
+        return [not isinstance(var, Literal) and var in varying for var in variables]
+
+    for step in jaxpr.eqns:
+        name, marked = step.primitive.name, marks(step.invars)
+        outputs: list[bool] | None = [any(marked)] * len(step.outvars)
+        if any(marked) and name == "jit":
+            outputs = varying_if_linear(body(step.params["jaxpr"]), marked)
+        elif any(marked):
+            scaled = name in ("mul", "dot_general") and not all(marked)
+            linear = name in _LINEAR or scaled or (name == "div" and not marked[1])
+            results: list[Any] = [var.aval for var in step.outvars]
+            real = all(jnp.issubdtype(result.dtype, jnp.floating) for result in results)
+            outputs = outputs if linear and real else None
+        if outputs is None:
+            return None
+        varying.update(var for var, out in zip(step.outvars, outputs, strict=True) if out)
+    return marks(jaxpr.outvars)
 
 
 def excerpt(

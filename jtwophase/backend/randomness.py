@@ -6,14 +6,15 @@ units and draws. Any others are frozen at whatever they were in that one run.
 
 import inspect
 from collections import defaultdict
-from typing import Any
 
 import jax
+from jax.extend.core import Jaxpr, JaxprEqn
 
-from ..core.variables import Columns
+from ..core.types import Columns
 from ..errors import listing
-from .jaxprs import body, constants_digest, reached, variables_of
-from .tracing import UnitFunction
+from .jaxprs import body, reached, variables_of
+from .tracing import Recording, record
+from .unit_functions import UnitFunction
 
 # A frozen coin can fall the same way several times. A function that uses its key seldom has one.
 _RUNS_WITHOUT_KEY, _RUNS_WITH_KEY = 16, 3
@@ -28,12 +29,8 @@ _FROZEN = (
 def doubts_about_draws(function: UnitFunction, unit: Columns, name: str) -> list[str]:
     """Warnings about a design model `(key, unit) -> dict`, given the shapes of one unit."""
     key = jax.eval_shape(lambda: jax.random.key(0))
-
-    def run() -> tuple[Any, Any]:
-        return jax.make_jaxpr(lambda *both: function(*both), return_shape=True)(key, unit)
-
-    program, shapes = run()
-    jaxpr = body(program)
+    first = record(function, key, unit)
+    jaxpr = body(first.program)
     from_key = reached(jaxpr, jaxpr.invars[:1])
     draws = [step for step in jaxpr.eqns if "random_bits" in str(step)]
     own_key = any(from_key.isdisjoint(step.outvars) for step in draws)
@@ -41,10 +38,10 @@ def doubts_about_draws(function: UnitFunction, unit: Columns, name: str) -> list
     # A generator that is seeded inside the function gives the same numbers in every run.
     own_generator = not draws and not _GENERATORS.isdisjoint(getattr(code, "co_names", ()))
     runs = _RUNS_WITH_KEY if draws else _RUNS_WITHOUT_KEY
-    first = _identity(program)
-    if own_key or own_generator or any(_identity(run()[0]) != first for _ in range(runs)):
+    known, again = _known(first), (_known(record(function, key, unit)) for _ in range(runs))
+    if own_key or own_generator or any(other != known for other in again):
         return [_FROZEN.format(name=repr(name))]
-    if shared := _sharing_a_key(jaxpr, draws, sorted(shapes)):
+    if shared := _sharing_a_key(jaxpr, draws, sorted(first.shapes)):
         return [
             f"The design model {name!r} draws {listing(shared)} with the same key, so their "
             "random parts are not independent. Give each its own: a, b = jax.random.split(key)."
@@ -52,12 +49,12 @@ def doubts_about_draws(function: UnitFunction, unit: Columns, name: str) -> list
     return []
 
 
-def _identity(program: Any) -> tuple[Any, ...]:
+def _known(recording: Recording) -> list[str | bytes]:
     # Of a constant that the caller is tracing there is no digest.
-    return str(program), *(each for each in constants_digest(program) if isinstance(each, bytes))
+    return [part for part in recording.fingerprint if isinstance(part, str | bytes)]
 
 
-def _sharing_a_key(jaxpr: Any, draws: list[Any], names: list[str]) -> list[str]:
+def _sharing_a_key(jaxpr: Jaxpr, draws: list[JaxprEqn], names: list[str]) -> list[str]:
     """The results that rest on separate draws from one key.
 
     Draws that reach the very same results may be the branches of a `where`, which is sound.

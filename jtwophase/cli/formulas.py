@@ -5,18 +5,11 @@ evaluated only if its syntax tree holds nothing but columns, arithmetic and the 
 """
 
 import ast
-import math
 import re
 
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.algos import tokenize
-from formulaic.parser.algos.sanitize_tokens import sanitize_tokens
-from formulaic.parser.types import ASTNode, Token
-from formulaic.utils.code import sanitize_variable_names
-
 from ..errors import InputError
-from ..formulas.terms import Expression, for_formulaic, parse
+from ..formulas.syntax import TooLarge, code_pieces, require_expandable
+from ..formulas.terms import Expression, parse
 
 _MATHEMATICS = "log log1p log2 log10 exp expm1 sqrt square abs sin cos tanh minimum maximum"
 _FUNCTIONS = {
@@ -30,11 +23,6 @@ _CONSTANTS = {"np.pi", "np.e", "Treatment", "Sum", "Helmert", "Diff", "Poly"}
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr)
 _SUMMARIES = ("mean", "median", "std", "min", "max")
 _LONGEST = 20_000
-_MOST_PRODUCTS = 100_000
-
-
-class _TooLarge(InputError):
-    """A formula that the parser would multiply out for minutes or years."""
 
 
 def columns_of(formula: str) -> list[str]:
@@ -44,7 +32,7 @@ def columns_of(formula: str) -> list[str]:
 
 def outcome_of(formula: str) -> list[str]:
     """The columns on the left of the `~`."""
-    _require_expandable(formula)
+    require_expandable(formula)
     return _reads(parse(formula, with_outcome=True).response)
 
 
@@ -66,61 +54,18 @@ def is_plain(text: str, *, formula: bool = True) -> bool:
         if not formula:
             return _is_plain(Expression.of_code_or_column(text, {}).tree)
         # Parsing evaluates parts of the outcome, so the tokens must pass before it begins.
-        return all(map(_is_plain, _token_trees(text))) and all(
+        return all(map(_is_plain, code_pieces(text))) and all(
             _is_plain(code.tree) for code in _expressions(text)
         )
-    except _TooLarge:
+    except TooLarge:
         raise
-    except (InputError, FormulaicError, SyntaxError, IndexError, RecursionError):
+    except (InputError, SyntaxError, IndexError, RecursionError):
         return False
-
-
-def _token_trees(formula: str) -> list[ast.expr]:
-    """The pieces of Python in a formula, as formulaic's parser sees them."""
-    tokens = sanitize_tokens(tokenize(for_formulaic(formula)))
-    code = [token.token for token in tokens if token.kind is Token.Kind.PYTHON]
-    return [ast.parse(sanitize_variable_names(text, {}, {}), mode="eval").body for text in code]
-
-
-def _require_expandable(formula: str) -> None:
-    """Count from its operators what a formula would cost the parser, before that begins."""
-    try:
-        tree = DefaultFormulaParser().get_ast(for_formulaic(formula))
-    except (FormulaicError, SyntaxError):
-        return  # `parse` words these.
-    nodes = [tree]
-    for node in nodes:  # No recursion, since a long sum is a deep tree.
-        nodes += node.args if isinstance(node, ASTNode) else ()
-    terms: dict[int, int] = {}
-    for node in reversed(nodes):
-        terms[id(node)] = _most_terms(node, terms) if isinstance(node, ASTNode) else 1
-        if terms[id(node)] > _MOST_PRODUCTS:
-            raise _TooLarge(
-                f"The formula {formula[:80]!r} multiplies out to more than {_MOST_PRODUCTS:,} "
-                "products. Give one with fewer interactions."
-            )
-
-
-def _most_terms(node: ASTNode, terms: dict[int, int]) -> int:
-    """A bound on the terms that an operator forms, before repeated ones are merged."""
-    sizes = [terms[id(argument)] for argument in node.args]
-    match node.operator.symbol, [*node.args][-1:]:
-        case ":", _:
-            return math.prod(sizes)
-        case "*", _:
-            return math.prod(sizes) + sum(sizes)
-        case "**" | "^", [Token(token=power)] if power.isdecimal():
-            return max(sizes[0], 2) ** int(power[:3])
-        case "**" | "^", [Token(token=power)] if not power.isalnum() or not power[0].isdigit():
-            return sizes[0]  # No whole number, so the parser refuses it.
-        case "**" | "^", _:
-            return _MOST_PRODUCTS + 1
-    return sum(sizes)
 
 
 def _expressions(formula: str) -> list[Expression]:
     """The very syntax trees that the models evaluate."""
-    _require_expandable(formula)
+    require_expandable(formula)
     has_outcome = bool(re.sub(r"`[^`]*`", "x", formula).rpartition("~")[0].strip())
     terms = parse(formula, with_outcome=has_outcome)
     return [*filter(None, [terms.outcome]), *terms.factors.values(), *terms.offsets]

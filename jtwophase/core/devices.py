@@ -1,4 +1,4 @@
-"""Precision, padded sizes, and the spreading of units over devices and processes."""
+"""Precision, memory, and the spreading of units over devices and processes."""
 
 import functools
 import math
@@ -13,12 +13,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from .padding import capacity, pad
 
 UNITS = "units"
 """The name of the mesh axis along which units are spread."""
 
-_SMALLEST_CAPACITY = 640
-_ALIGNMENT = 64
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -34,17 +33,6 @@ def in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
     return wrapped
 
 
-def capacity(rows: int) -> int:
-    """The padded size for `rows`, so that nearby sizes share compiled code.
-
-    Sizes double from 640 to 5,120, where padding is cheap, and then take four steps a doubling.
-    """
-    size = _SMALLEST_CAPACITY
-    while size < rows:
-        size += size if size < 8 * _SMALLEST_CAPACITY else 2 ** (size.bit_length() - 3)
-    return size
-
-
 def unit_mesh() -> Mesh:
     """Every device of every process, in one row, process by process."""
     return Mesh(sorted(jax.devices(), key=lambda device: device.process_index), (UNITS,))
@@ -57,14 +45,7 @@ def padded_length(rows: int, mesh: Mesh) -> int:
 
 
 def padded_copy(local: NDArray[Any], length: int, fill: float = 0.0) -> NDArray[np.float64]:
-    """A copy with `length` rows, aligned so that a CPU device uses it without copying again."""
-    size = length * math.prod(local.shape[1:])
-    buffer = np.empty(size + _ALIGNMENT // 8)
-    skip = -buffer.ctypes.data % _ALIGNMENT // 8
-    padded = buffer[skip : skip + size].reshape(length, *local.shape[1:])
-    padded[: len(local)] = local
-    padded[len(local) :] = fill
-    return padded
+    return pad(np.asarray(local, np.float64), length, fill)
 
 
 def spread_rows(local: NDArray[Any], mesh: Mesh) -> jax.Array:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..errors import ConvergenceError, InputError
 from .devices import from_each_process
+from .padding import pad
 
 _KINDS: tuple[type[Exception], ...] = (InputError, ConvergenceError, RuntimeError)
 
@@ -23,7 +24,7 @@ def total(local: Any) -> Any:
 def gathered(local: NDArray[Any]) -> list[NDArray[Any]]:
     """Every process's vector, whatever their lengths."""
     lengths = from_each_process(len(local))
-    padded = from_each_process(np.pad(local, (0, max(lengths.max(), 1) - len(local))))
+    padded = from_each_process(pad(local, max(lengths.max(), 1), fill=0))
     return [row[:length] for row, length in zip(padded, lengths, strict=True)]
 
 

@@ -11,6 +11,9 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 
+Columns: TypeAlias = Mapping[str, Any]
+"""NumPy or JAX arrays of floats by name: a row for each unit or, in a `unit`, one unit's values."""
+
 
 class Frame(Protocol):
     """A pandas or Polars data frame."""

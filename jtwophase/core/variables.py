@@ -9,13 +9,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
-from .tables import Table
-from .types import Floats, Ints
+from ..errors import InputError, listing, suggestion
+from .cohort import Cohort, Values
+from .padding import pad
+from .types import Columns, Floats, Ints
 
-Columns = Mapping[str, Any]
-"""Float arrays by name: a row for each unit or, in a `unit`, one unit's values."""
-
+UNMEASURED = (
+    "Fill it in. If phase 2 is to measure it, give a design model that supplies it (to design), "
+    "or the sample in which it was measured (to fit)."
+)
 STATIC = {"static": True}
 _Class = TypeVar("_Class", bound=type)
 
@@ -34,7 +36,7 @@ class Variable:
     position among them.
     """
 
-    examples: Callable[[], pd.Series | np.ndarray]
+    examples: Callable[[], Values]
     """Typical values in the user's terms, from which a formula takes its levels and knots."""
     levels: tuple[Any, ...] | None = None
     shape: tuple[int, ...] = ()
@@ -51,29 +53,29 @@ class Variable:
         levels = self.levels or ()
         return np.array(range(len(levels)) if self.is_text else levels, dtype=np.float64)
 
-    def encode(self, table: Table, name: str, rows: Ints | None = None) -> Floats:
+    def encode(self, cohort: Cohort, name: str, rows: Ints | None = None) -> Floats:
         """A column, or some `rows` of it, as compiled code sees it: NaN where it is missing."""
-        rows = np.arange(table.n_rows) if rows is None else rows
+        rows = np.arange(cohort.n_rows) if rows is None else rows
         if self.levels is None:
-            return table.numeric(name)[rows]
-        values = pd.Series(table.column(name) if self.is_text else table.numeric(name))
+            return cohort.numeric(name)[rows]
+        values = pd.Series(cohort.column(name) if self.is_text else cohort.numeric(name))
         codes = find_levels(self.levels, values)[rows]
-        if (stray := (codes < 0) & ~table.missing(name)[rows]).any():
+        if (stray := (codes < 0) & ~cohort.missing(name)[rows]).any():
             row = rows[np.argmax(stray)]
             raise InputError(
-                f"Column {name!r} of `{table.role}` is {listing([values[row]])} in row {row}, "
+                f"Column {name!r} of `{cohort.role}` is {listing([values[row]])} in row {row}, "
                 f"which is not among its levels {listing(self.levels)}."
             )
         return np.where(codes < 0, np.nan, self.points[codes])
 
-    def decode(self, values: Floats) -> pd.Series | np.ndarray:
+    def decode(self, values: Floats) -> Values:
         """Values from compiled code in the user's terms. Those that are not valid are left out."""
         values = values[np.isfinite(values).reshape(len(values), -1).all(axis=1)]
         if self.levels is None:
             return values if self.shape else pd.Series(values.astype(int if self.whole else float))
         codes = find_levels(tuple(self.points), pd.Series(values))
         levels = pd.Categorical(self.levels, self.levels) if self.is_text else self.levels
-        return pd.Series(levels).iloc[codes[codes >= 0]].reset_index(drop=True)
+        return take(pd.Series(levels), codes[codes >= 0])
 
 
 Supplied = Mapping[str, Variable]
@@ -92,9 +94,15 @@ def _are_numbers(values: Iterable[object]) -> bool:
     return all(isinstance(value, int | float | Decimal | np.number | np.bool_) for value in values)
 
 
-def is_categorical(values: Any) -> bool:
+def is_categorical(values: object) -> bool:
     """Whether a column holds text or pandas categories."""
     return getattr(getattr(values, "dtype", None), "kind", "f") in "OUST"
+
+
+def is_zero_or_one(values: object) -> bool:
+    """Whether an array holds nothing but flags, in any numeric type."""
+    array = np.asarray(values)
+    return array.dtype.kind in "biuf" and bool(((array == 0) | (array == 1)).all())
 
 
 def levels_of(values: pd.Series) -> tuple[Any, ...]:
@@ -109,32 +117,61 @@ def find_levels(levels: tuple[Any, ...], values: pd.Series) -> Ints:
     return np.array([*(position.get(value, -1) for value in distinct), -1])[codes]
 
 
-def measured_values(table: Table, name: str, rows: Ints | None = None) -> Any:
+def measured_values(cohort: Cohort, name: str, rows: Ints | None = None) -> Values:
     """Complete `rows` of a column, in the type that they would have had without its gaps."""
-    column = table.column(name)
+    column = cohort.column(name)
     if not isinstance(column, pd.Series):
-        return table.numeric(name) if rows is None else table.numeric(name)[rows]
-    values = column if rows is None else column.iloc[rows].reset_index(drop=True)
+        return take(cohort.numeric(name), rows)
+    values = take(column, rows)
     if values.dtype.kind in "biuf" and not isinstance(values.dtype, np.dtype):
         values = pd.Series(values.to_numpy())
     if values.dtype == object:
         values = values.infer_objects()
     if values.dtype == object and _are_numbers(values):  # such as a database's decimals
         values = values.astype(np.float64)
-    if values.dtype.kind == "f" and table.missing(name).any():
+    if values.dtype.kind == "f" and cohort.missing(name).any():
         whole = (values == np.trunc(values)) & (values.abs() < 2**53)
         return values.astype(np.int64) if whole.all() else values
     return values
 
 
+def require_measured(
+    cohort: Cohort, name: str, rows: Ints | None, supplied: Supplied, remedy: str = UNMEASURED
+) -> None:
+    """Refuse a variable that the cohort lacks in some of `rows` (all, if `None`)."""
+    if name not in cohort:
+        nearest = suggestion(name, [*cohort.names, *supplied])
+        raise InputError(
+            f"`{cohort.role}` has no column {name!r}. {nearest} "
+            "If phase 2 measures it, give a design model that supplies it (to design), or add "
+            "the column, missing outside the sample (to fit)."
+        )
+    cohort.require_complete([name], rows, remedy)
+
+
+def read_numbers(cohort: Cohort, name: str, rows: Ints | None, supplied: Supplied) -> Floats:
+    """Some `rows` (or all) of a column that must be numeric and complete in them."""
+    require_measured(cohort, name, rows, supplied)
+    try:
+        return take(cohort.numeric(name), rows)
+    except InputError as error:
+        raise InputError(
+            f"{error} Code it as numbers, or use a formula, which codes categories itself."
+        ) from None
+
+
+def take(column: Any, rows: Any) -> Any:
+    """Some `rows` (all, if `None`) of a NumPy, JAX or pandas column, renumbered from 0."""
+    if rows is None:
+        return column
+    is_series = isinstance(column, pd.Series)
+    return column.iloc[rows].reset_index(drop=True) if is_series else column[rows]
+
+
 def take_rows(columns: Columns, rows: Any) -> dict[str, Any]:
     """The given rows of every column."""
-    return {name: column[rows] for name, column in columns.items()}
+    return {name: take(column, rows) for name, column in columns.items()}
 
 
 def pad_rows(columns: Columns, size: int) -> dict[str, Any]:
-    """Lengthen host columns to `size` with copies of the first row, to be given weight zero."""
-    return {
-        name: np.concatenate([column, np.repeat(column[:1], size - len(column), axis=0)])
-        for name, column in columns.items()
-    }
+    return pad({name: np.asarray(column) for name, column in columns.items()}, size)

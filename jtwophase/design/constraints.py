@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.compilation import compiled
+from ..backend.tracing import Traced, call, trace
 from ..core.checks import as_floats
 from ..core.types import Floats, Ints
 from ..errors import InputError
 from ..solvers.problem import Constraints
-from .traced import Traced, call, trace
 
 _SIGNATURE = "two arguments: the N probabilities and the (p, p) covariance"
 _NUDGE = 1e-3

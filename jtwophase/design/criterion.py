@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from ..backend.compilation import compiled
+from ..backend.tracing import Traced, call, trace
 from ..core.types import Floats
 from ..errors import InputError
-from .traced import Traced, call, trace
 
 
 class CustomCriterion:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..backend.compilation import compiled
 from ..backend.randomness import doubts_about_draws
-from ..backend.tracing import UnitFunction, trace
+from ..backend.unit_functions import UnitFunction, trace_on_unit
 from ..core.devices import in_float64
 from ..core.tables import Table
 from ..core.types import Floats
@@ -208,7 +208,7 @@ def example_draws(steps: Sequence[Step], columns: Columns, n_rows: int) -> Calla
 
 
 def _bind_function(function: Callable[..., Any], table: Table, earlier: BoundDesign) -> BoundDesign:
-    ready, columns, shapes = trace(
+    ready, columns, shapes = trace_on_unit(
         function, lambda: jax.random.key(0), table, None, earlier.variables, "The design model"
     )
     if not isinstance(shapes, dict) or not shapes or not all(isinstance(k, str) for k in shapes):

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..backend.tracing import read_numbers
 from ..core.checks import as_floats, as_vector, require_each
 from ..core.tables import Table
 from ..core.types import Floats
-from ..core.variables import STATIC, Columns, Variable, pytree
+from ..core.variables import STATIC, Columns, Variable, pytree, read_numbers
 from ..errors import InputError, listing
 from ..models.information import SINGULAR, host_spectrum
 from .distribution import BoundDesign, BuiltIn, Step, example_draws

@@ -1,25 +1,24 @@
 """One factor of a formula on the host: what it learns from data, and its columns for any rows."""
 
 import ast
-from collections.abc import Mapping
+import copy
+import functools
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
+from formulaic.materializers.types.factor_values import FactorValuesMetadata
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..core.checks import doubt_numbers_as_text
-from ..core.flags import FlagRules, is_zero_or_one
-from ..core.types import Floats, Ints
-from ..core.variables import find_levels, is_categorical, levels_of
+from ..core.types import Columns, Floats, Ints
+from ..core.variables import find_levels, is_categorical, is_zero_or_one, levels_of, take_rows
 from ..errors import InputError, listing, warn
 from .hints import hint
-from .terms import FUNCTIONS, Expression
-
-Values = Mapping[str, Any]
-"""Complete columns of equal length, by the user's names."""
+from .rewriting import FlagRules, FrozenSummaries
+from .terms import FUNCTIONS, Expression, unwrapped
 
 _MOST_LEVELS = 2000
 _PLACEHOLDER = "_factor"
@@ -29,27 +28,31 @@ _WITH_INTERCEPT = {True: f"1 + {_PLACEHOLDER}", False: f"0 + {_PLACEHOLDER}"}
 class Factor:
     """An expression with the levels, knots, centres and scales that it took from `training`.
 
+    `training` and other `values` are complete columns of equal length, in the user's own types.
     `reduced` is formulaic's word for the coding that leaves out what an intercept would span.
     """
 
-    def __init__(self, expression: Expression, variables: dict[str, str], training: Values) -> None:
+    def __init__(
+        self, expression: Expression, variables: dict[str, str], training: Columns
+    ) -> None:
         self.text, self.context = expression.text, expression.context
         self.variables, self.training = variables, training
         self.state: dict[str, Any] = {}
         self._level_tables: dict[bool, tuple[Floats, list[str]]] = {}
         self._keeps_integers = expression.function == "C"
         self._in_days = expression.in_days
-        rules = FlagRules(self.text, lambda part: self.run(part, training))
-        self.tree = _FreezeSummaries(self).visit(rules.visit(expression.copy_tree()))
+        evaluate = functools.partial(self.run, values=training)
+        tree = FlagRules(evaluate, self.text).visit(copy.deepcopy(expression.tree))
+        self.tree = FrozenSummaries(evaluate, variables, _length(training)).visit(tree)
         self._learned = self._evaluate(training)
-        self._metadata = getattr(self._learned, "__formulaic_metadata__", None)
-        self.levels = self._find_levels()
-        unknown = self._metadata is None or self._metadata.kind.value == "unknown"
+        self._metadata = getattr(self._learned, "__formulaic_metadata__", FactorValuesMetadata())
+        kind = self._metadata.kind.value
+        self.levels = self._find_levels(declared=kind == "categorical")
         self.spans_intercept = (
-            self.levels is not None if unknown else self._metadata.spans_intercept  # type: ignore
+            self.levels is not None if kind == "unknown" else self._metadata.spans_intercept
         )
 
-    def run(self, tree: ast.expr, values: Values) -> Any:
+    def run(self, tree: ast.expr, values: Columns) -> Any:
         """Evaluate the expression, or a part of it, with the state learned."""
         known = {a: self._typed(n, values[n]) for a, n in self.variables.items() if n in values}
         if isinstance(tree, ast.Name) and tree.id in known:
@@ -69,7 +72,7 @@ class Factor:
         with np.printoptions(floatmode="unique", threshold=10**6):
             return repr((ast.unparse(self.tree), self.state, self.levels))
 
-    def _evaluate(self, values: Values) -> Any:
+    def _evaluate(self, values: Columns) -> Any:
         result = self.run(self.tree, values)
         if self._in_days and isinstance(result, pd.Series):
             result = result.infer_objects()
@@ -90,9 +93,8 @@ class Factor:
             return values if values.max() >= 2**63 else values.astype(np.int64)
         return values.astype(np.float64)
 
-    def _find_levels(self) -> tuple[Any, ...] | None:
-        values = getattr(self._learned, "__wrapped__", self._learned)
-        declared = self._metadata is not None and self._metadata.kind.value == "categorical"
+    def _find_levels(self, declared: bool) -> tuple[Any, ...] | None:
+        values = unwrapped(self._learned)
         if not (declared or is_categorical(values)):
             return None
         seen = levels_of(pd.Series(values))
@@ -113,7 +115,7 @@ class Factor:
         """The coded row of each level, and the columns' names."""
         if reduced not in self._level_tables:
             levels = pd.Series(pd.Categorical(self.levels, categories=self.levels))
-            values = FactorValues(levels, metadata=self._metadata) if self._metadata else levels
+            values = FactorValues(levels, metadata=self._metadata)
             self._level_tables[reduced] = self._encode(values, len(levels), reduced)
         return self._level_tables[reduced]
 
@@ -124,8 +126,8 @@ class Factor:
     def columns(
         self,
         reduced: bool,
-        values: Values | None = None,
-        rows: Ints | None = None,
+        values: Columns | None = None,
+        rows: Ints | range | None = None,
         *,
         unknown_as_nan: bool = False,
     ) -> tuple[Floats, list[str]]:
@@ -135,7 +137,7 @@ class Factor:
         """
         result = self._learned if values is None else self._evaluate(values)
         size = _length(self.training if values is None else values)
-        plain = getattr(result, "__wrapped__", result)
+        plain = unwrapped(result)
         if not isinstance(plain, dict) and np.shape(plain)[:1] != (size,):
             raise InputError(f"`{self.text}` in the formula must have one value for each row.")
         if self.levels is None:
@@ -154,7 +156,7 @@ class Factor:
         return np.vstack([table, np.full(len(names), np.nan)])[codes], names
 
     def _numbers(self, result: Any, size: int, reduced: bool) -> tuple[Floats, list[str]]:
-        plain = getattr(result, "__wrapped__", result)
+        plain = unwrapped(result)
         if isinstance(plain, dict) or np.ndim(plain) > 1:
             return self._encode(result, size, reduced)
         if getattr(getattr(plain, "dtype", None), "kind", None) == "m":
@@ -188,39 +190,13 @@ class Factor:
             return
         size = _length(self.training)
         some = np.array([size - 1, size // 2, size // 3, size // 3])
-        alone = self.columns(False, take_values(self.training, some))[0]
+        alone = self.columns(False, take_rows(self.training, some))[0]
         among = self.columns(False)[0][some]
         if not np.allclose(alone, among, rtol=1e-8, atol=0, equal_nan=True):
             raise InputError(
                 f"`{self.text}` in the formula depends on other rows, so it cannot be carried over "
                 "to new units or values. Give its cut points or constants as numbers."
             )
-
-
-class _FreezeSummaries(ast.NodeTransformer):
-    """Replace `z.mean()` and the like by their values, or new rows would be centred anew."""
-
-    def __init__(self, factor: Factor) -> None:
-        self.factor = factor
-
-    def visit_Lambda(self, node: ast.expr) -> ast.expr:
-        return node
-
-    visit_ListComp = visit_GeneratorExp = visit_DictComp = visit_Lambda
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        self.generic_visit(node)
-        factor = self.factor
-        if ast.unparse(node.func) in FUNCTIONS or not mentioned(node, factor.variables):
-            return node
-        value = factor.run(node, factor.training)
-        if not isinstance(value, int | float | np.number | np.ndarray | pd.Series):
-            return node
-        summary = np.asarray(value)
-        per_row = summary.shape[:1] == (_length(factor.training),)
-        if per_row or summary.dtype.kind not in "iuf" or not np.isfinite(summary).all():
-            return node
-        return ast.parse(repr(summary.astype(np.float64).tolist()), mode="eval").body
 
 
 def _doubt_levels(text: str, levels: tuple[Any, ...]) -> None:
@@ -237,21 +213,5 @@ def _doubt_levels(text: str, levels: tuple[Any, ...]) -> None:
             return
 
 
-def mentioned(tree: ast.AST, variables: Mapping[str, str]) -> set[str]:
-    """The user's names of the variables in a part of an expression."""
-    names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-    return {name for alias, name in variables.items() if alias in names}
-
-
-def take_values(values: Values, rows: Ints) -> dict[str, Any]:
-    """Some rows of each column, renumbered from 0."""
-    return {
-        name: column.iloc[rows].reset_index(drop=True)
-        if isinstance(column, pd.Series)
-        else column[rows]
-        for name, column in values.items()
-    }
-
-
-def _length(values: Values) -> int:
+def _length(values: Columns) -> int:
     return len(next(iter(values.values())))

@@ -21,8 +21,8 @@ from ..core.variables import STATIC, Columns, pytree
 from ..errors import InputError, listing
 from .nodes import Given, Node
 from .source import Source
+from .syntax import doubt_vanishing_terms
 from .terms import Terms, parse
-from .vanishing import doubt_vanishing_terms
 
 _CACHED_ROWS = 4096
 """Strided writes are fast while the rows written to stay in the processor's cache."""

@@ -1,19 +1,26 @@
 """Where a formula's factors get their values: a table, or variables yet to be supplied."""
 
 import functools
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..backend.tracing import UNMEASURED, require_column
-from ..core.tables import Table
-from ..core.types import Floats, Ints
-from ..core.variables import Variable, find_levels, is_categorical, measured_values
+from ..core.cohort import Cohort
+from ..core.types import Columns, Floats, Ints
+from ..core.variables import (
+    UNMEASURED,
+    Supplied,
+    Variable,
+    find_levels,
+    is_categorical,
+    measured_values,
+    require_measured,
+    take,
+)
 from ..errors import InputError, listing
-from .factors import Factor, Values, take_values
+from .factors import Factor
 from .hints import unquoted
 from .nodes import Given, Node
 from .terms import Expression
@@ -26,19 +33,15 @@ _FILLERS = ("", "na", "n/a", "nan", "<na>", "null", ".")
 class Source:
     """Rows of a table, with the variables that will be supplied in place of its columns."""
 
-    table: Table
+    table: Cohort
     rows: Ints | None = None
-    supplied: Mapping[str, Variable] = field(default_factory=dict)
+    supplied: Supplied = field(default_factory=dict)
     remedy: str = UNMEASURED
 
     @functools.cached_property
     def positions(self) -> Ints:
         """Where the rows stand in the table."""
-        return self._every_row if self.rows is None else self.rows
-
-    @functools.cached_property
-    def _every_row(self) -> Ints:
-        return np.arange(self.table.n_rows)
+        return np.arange(self.table.n_rows) if self.rows is None else self.rows
 
     def learn(self, expression: Expression) -> "Learned":
         """Set up a factor from every row that has its variables, or else from their examples.
@@ -61,32 +64,30 @@ class Source:
         gaps = {name: table.missing(name) for name in names if name in table}
         measured = [name for name in gaps if not gaps[name].all()]
         lacking = [gaps[name] for name in measured if gaps[name].any()]
-        complete = np.flatnonzero(~np.any(lacking, axis=0)) if lacking else self._every_row
-        if not measured or not complete.size:
+        complete = np.flatnonzero(~np.any(lacking, axis=0)) if lacking else None
+        if not measured or (complete is not None and not complete.size):
             measured = [name for name in names if name not in self.supplied]
-            complete = np.flatnonzero(np.bincount(self.positions))
-        everyone = len(complete) == table.n_rows
-        values = {n: measured_values(table, n, None if everyone else complete) for n in measured}
+            complete = None if self.rows is None else np.unique(self.rows)
+        values = {name: measured_values(table, name, complete) for name in measured}
         values |= {name: self.supplied[name].examples() for name in names if name not in values}
         for name in set(names) & set(self.supplied):
             values[name] = _with_every_level(values[name], self.supplied[name])
         longest = max(map(len, values.values()))
-        for name, column in values.items():
-            if len(column) < longest:
-                values |= take_values({name: column}, np.arange(longest) % len(column))
+        for name in names:
+            if (length := len(values[name])) < longest:
+                values[name] = take(values[name], np.arange(longest) % length)
         return Learned(Factor(expression, variables, values), self, complete)
 
     def require(self, names: list[str]) -> None:
         """Check that the table has these variables in every row, unless they are supplied."""
         for name in names:
             if name not in self.supplied:
-                require_column(self.table, name, self.supplied)
-                self.table.require_complete([name], self.rows, self.remedy)
+                require_measured(self.table, name, self.rows, self.supplied, self.remedy)
                 if self.rows is not None:
                     _refuse_filler(self.table, name, self.rows)
 
 
-def _refuse_filler(table: Table, name: str, rows: Ints) -> None:
+def _refuse_filler(table: Cohort, name: str, rows: Ints) -> None:
     """Text that stands for "not measured" outside `rows` would become a level of its own."""
     if not is_categorical(column := table.column(name)):
         return
@@ -119,11 +120,11 @@ def _with_every_level(values: Any, variable: Variable) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Learned:
-    """A factor, with the source and the rows of it from which it was set up."""
+    """A factor, with the source and the rows of it (all, if `None`) from which it was set up."""
 
     factor: Factor
     origin: Source
-    complete: Ints
+    complete: Ints | None
 
     @property
     def reads(self) -> list[str]:
@@ -134,7 +135,7 @@ class Learned:
         """Whether it reads a supplied variable."""
         return any(name in source.supplied for name in self.reads)
 
-    def _observed(self, source: Source) -> Values:
+    def _observed(self, source: Source) -> Columns:
         source.require(self.reads)
         names = [name for name in self.reads if name not in source.supplied]
         return {name: measured_values(source.table, name, source.rows) for name in names}
@@ -142,11 +143,11 @@ class Learned:
     def columns(self, source: Source, reduced: bool) -> Floats:
         """Its finite coded columns for the rows of `source`, in which it must not vary."""
         if source is self.origin:
-            matrix = self.factor.columns(reduced, rows=self.complete)[0]
-            if source.rows is not None:
-                everyone = len(self.complete) == source.table.n_rows
-                rows = source.rows if everyone else np.searchsorted(self.complete, source.rows)
-                matrix = matrix[rows]
+            rows, complete = source.rows, self.complete
+            shown = range(source.table.n_rows) if complete is None else complete
+            if rows is not None and complete is not None:
+                rows = np.searchsorted(complete, rows)
+            matrix = take(self.factor.columns(reduced, rows=shown)[0], rows)
         else:
             self.factor.require_row_wise()
             matrix = self.factor.columns(reduced, self._observed(source), source.positions)[0]

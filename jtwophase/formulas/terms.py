@@ -2,7 +2,6 @@
 
 import ast
 import builtins
-import copy
 import functools
 import inspect
 import keyword
@@ -13,7 +12,7 @@ from typing import Any, cast
 
 import formulaic
 import pandas as pd
-from formulaic.parser.types import Factor
+from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
 from ..errors import InputError
@@ -64,8 +63,8 @@ class Expression:
             tree = ast.parse(_QUOTED.sub(alias, text).strip(), mode="eval").body
         except SyntaxError as error:
             raise InputError(f"{text!r} is neither a column nor valid code: {error.msg}.") from None
-        mentioned = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-        context = {name: scope[name] for name in mentioned & set(scope) - set(FUNCTIONS)}
+        names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        context = {name: scope[name] for name in names & set(scope) - set(FUNCTIONS)}
         return cls(text, tree, aliases, {k: v for k, v in context.items() if not _is_data(v)})
 
     @classmethod
@@ -113,12 +112,19 @@ class Expression:
         found = found or [name for name in used if name not in FUNCTIONS][:1]
         return {name: self.aliases.get(name, name) for name in found}
 
-    def copy_tree(self) -> ast.expr:
-        """A tree that may be changed."""
-        return copy.deepcopy(self.tree)
+
+def mentioned(tree: ast.AST, variables: Mapping[str, str]) -> set[str]:
+    """The user's names of the variables in a part of an expression."""
+    names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    return {name for alias, name in variables.items() if alias in names}
 
 
-def _is_data(value: Any) -> bool:
+def unwrapped(result: object) -> Any:
+    """What an expression gave, without the proxy in which formulaic keeps its metadata."""
+    return getattr(result, "__wrapped__", result)
+
+
+def _is_data(value: object) -> bool:
     """Per-unit values must come from the table, where their rows can be followed."""
     return isinstance(value, pd.Series) or getattr(value, "shape", (0,))[:1] > (_LONGEST_CONSTANT,)
 
@@ -147,7 +153,7 @@ def callers_scope() -> Mapping[str, Any]:
     return {**frame.f_globals, **frame.f_locals} if frame else {}
 
 
-def parse(formula: Any, *, with_outcome: bool) -> Terms:
+def parse(formula: str, *, with_outcome: bool) -> Terms:
     """Check and parse `outcome ~ terms`, or a right-hand side. formulaic may run code in it."""
     example = '"y ~ x + z"' if with_outcome else '"x + z"'
     if not isinstance(formula, str) or not formula.strip():
@@ -209,7 +215,7 @@ def _text(factor: Factor) -> str:
     return factor.expr.replace(_DISGUISE, "")
 
 
-def _named(term: Any) -> list[Factor]:
+def _named(term: Term) -> list[Factor]:
     return [f for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL]
 
 

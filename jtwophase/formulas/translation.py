@@ -2,7 +2,7 @@
 
 import ast
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..core.types import Floats
-from ..core.variables import Variable, find_levels, is_categorical, levels_of
+from ..core.types import Columns, Floats
+from ..core.variables import Supplied, find_levels, is_categorical, levels_of
 from ..errors import InputError
-from .factors import Factor, Values, mentioned
+from .factors import Factor
 from .nodes import Apply, Constant, Given, Literal, Lookup, Node, OnHost, Piecewise
-from .terms import FUNCTIONS
+from .terms import FUNCTIONS, mentioned, unwrapped
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
@@ -41,9 +41,7 @@ class Translation:
     on those alone is worked out here, and left in `columns` under keys that start with `key`.
     """
 
-    def __init__(
-        self, factor: Factor, supplied: Mapping[str, Variable], observed: Values, key: str
-    ) -> None:
+    def __init__(self, factor: Factor, supplied: Supplied, observed: Columns, key: str) -> None:
         self.factor, self.observed, self.key = factor, observed, key
         self.supplied = {n: supplied[n] for n in factor.variables.values() if n in supplied}
         self.columns: dict[str, Floats] = {}
@@ -83,7 +81,7 @@ class Translation:
         discrete = not others and name in self.supplied and self.supplied[name].levels
         return name if discrete else None
 
-    def _at_levels(self, name: str) -> Values:
+    def _at_levels(self, name: str) -> Columns:
         return {name: pd.Series(self.supplied[name].levels)}
 
     def _translate(self, tree: ast.expr) -> Node:
@@ -206,7 +204,7 @@ class _HostFactor:
 
 
 def _floats(result: Any) -> Floats:
-    result = getattr(result, "__wrapped__", result)
+    result = unwrapped(result)
     if isinstance(result, dict):
         return np.stack([_floats(column) for column in result.values()], axis=-1)
     if np.asarray(result).dtype.kind not in "biuf":

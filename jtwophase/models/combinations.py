@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.tracing import explain
+from ..backend.tracing import explained
 from ..core.checks import as_floats
 from ..core.devices import in_float64
 from ..core.types import Floats
@@ -61,10 +61,6 @@ def _differentiated(
         values = jnp.asarray(result, dtype=float).ravel()
         return values, values
 
-    try:
+    with explained("`of`", "`theta`, in the model's shape"):
         jacobian, values = jax.jit(jax.jacfwd(flat, has_aux=True))(theta)
-    except (TypeError, KeyError, IndexError) as error:
-        raise InputError(
-            f"`of` {explain(error)} It is called with `theta`, in the model's shape."
-        ) from error
     return Linearized(np.array(values), np.array(jacobian), tuple(labels))

@@ -10,7 +10,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from ..backend.tracing import UnitFunction
+from ..backend.unit_functions import UnitFunction
 from ..core.variables import STATIC, Columns, pytree
 from .newton import Objective, Solution, derivatives, maximize
 from .parameters import Layout

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.compilation import compiled
-from ..backend.tracing import trace
+from ..backend.unit_functions import trace_on_unit
 from ..core.devices import capacity
 from ..core.tables import Table
 from ..core.types import Ints
@@ -72,7 +72,7 @@ class Model(BaseModel):
     def _bind(self, table: Table, rows: Ints | None, supplied: Supplied, theta: Any) -> BoundModel:
         layout = self._layout
         guess = self._flat if theta is None else layout.flatten(theta, self._names)
-        function, columns, result = trace(
+        function, columns, result = trace_on_unit(
             self._log_density,
             lambda: layout(jnp.zeros(guess.size)),
             table,

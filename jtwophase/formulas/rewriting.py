@@ -1,42 +1,67 @@
-"""Arithmetic and logic on flags in a formula, whether they are stored as booleans or as 0 and 1.
-
-Left to NumPy and pandas, `a + b` of booleans is their OR, `-a` is its negation, `np.exp(a)` has
-half precision, and `~a` of a whole number is `-1 - a`.
-"""
+"""Changes to a factor's code, so that it means the same for any storage and on any rows."""
 
 import ast
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ..core.variables import is_zero_or_one
 from ..errors import InputError
+from .terms import FUNCTIONS, mentioned, unwrapped
 
 _COUNTING = (ast.Add, ast.Sub, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow)
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor)
 
 
-def is_zero_or_one(values: object) -> bool:
-    """Whether an array holds nothing but flags, in any numeric type."""
-    array = np.asarray(values)
-    return array.dtype.kind in "biuf" and bool(((array == 0) | (array == 1)).all())
+class _Rewriter(ast.NodeTransformer):
+    """`evaluate` gives a part of the code's value, which a part with names of its own lacks."""
 
-
-class FlagRules(ast.NodeTransformer):
-    """Rewrite code so that arithmetic counts flags, and logic takes 0 and 1 as flags.
-
-    `evaluate` gives the value of a part of the code, and `text` is the whole, for messages.
-    """
-
-    def __init__(self, text: str, evaluate: Callable[[ast.expr], object]) -> None:
-        self.text, self.evaluate = text, evaluate
-        self.counts: set[ast.expr] = set()
-        """The sums of flags, which logic takes as true where they are not 0."""
+    def __init__(self, evaluate: Callable[[ast.expr], Any]) -> None:
+        self.evaluate = evaluate
 
     def visit_Lambda(self, node: ast.expr) -> ast.expr:
         return node
 
     visit_ListComp = visit_SetComp = visit_GeneratorExp = visit_DictComp = visit_Lambda
-    visit_IfExp = visit_Lambda  # a branch that is not taken may not be valid
+
+
+class FrozenSummaries(_Rewriter):
+    """Replace `z.mean()` and the like by their values, or new rows would be centred anew."""
+
+    def __init__(self, evaluate: Callable[[ast.expr], Any], variables: dict[str, str], rows: int):
+        super().__init__(evaluate)
+        self.variables, self.rows = variables, rows
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        if ast.unparse(node.func) in FUNCTIONS or not mentioned(node, self.variables):
+            return node
+        value = self.evaluate(node)
+        if not isinstance(value, int | float | np.number | np.ndarray | pd.Series):
+            return node
+        summary = np.asarray(value)
+        per_row = summary.shape[:1] == (self.rows,)
+        if per_row or summary.dtype.kind not in "iuf" or not np.isfinite(summary).all():
+            return node
+        return ast.parse(repr(summary.astype(np.float64).tolist()), mode="eval").body
+
+
+class FlagRules(_Rewriter):
+    """Make arithmetic count flags, and logic take 0 and 1 as flags. `text` is for messages.
+
+    Left to NumPy and pandas, `a + b` of booleans is their OR, `-a` is its negation, `np.exp(a)`
+    has half precision, and `~a` of a whole number is `-1 - a`.
+    """
+
+    def __init__(self, evaluate: Callable[[ast.expr], Any], text: str) -> None:
+        super().__init__(evaluate)
+        self.text = text
+        self.counts: set[ast.expr] = set()
+        """The sums of flags, which logic takes as true where they are not 0."""
+
+    visit_IfExp = _Rewriter.visit_Lambda  # a branch that is not taken may not be valid
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
@@ -89,8 +114,7 @@ class FlagRules(ast.NodeTransformer):
                 )
 
     def _values(self, node: ast.expr) -> np.ndarray:
-        value = None if isinstance(node, ast.Starred) else self.evaluate(node)
-        value = getattr(value, "__wrapped__", value)
+        value = None if isinstance(node, ast.Starred) else unwrapped(self.evaluate(node))
         return np.asarray(value if hasattr(value, "dtype") else None)
 
     def _is_boolean(self, node: ast.expr) -> bool:

@@ -1,0 +1,214 @@
+"""The cohort: one view of pandas frames, Polars frames, Arrow tables and dicts of arrays."""
+
+import copy
+from collections.abc import Iterable, Mapping
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, suggestion, warn
+from .checks import as_floats, require_same_order
+from .padding import pad
+from .types import Bools, Columns, Floats, Ints, TableLike
+
+Values: TypeAlias = pd.Series | np.ndarray
+"""A column in the user's own type and categories; a NumPy array if it is a matrix."""
+
+_FEW_STRAYS = 10
+
+
+class Cohort:
+    """A user's table for the length of one call.
+
+    Each column is read once, when it is first asked for, so that unused ones may hold anything.
+    `role` is how messages refer to the table. Rows are positions, counted from 0.
+    """
+
+    def __init__(self, data: "TableLike | Cohort", role: str = "cohort") -> None:
+        self._data: Any = data._data if isinstance(data, Cohort) else data
+        self.role = role
+        self._columns: dict[str, Values] = {}
+        self._missing: dict[str, Bools] = {}
+        self._labelled: dict[str, pd.Series] = {}
+        self._remedy: str | None = None
+        if isinstance(self._data, Mapping):
+            self.names: list[str] = list(self._data)
+            self.n_rows = self._common_length()
+        elif hasattr(self._data, "columns") and hasattr(self._data, "shape"):
+            is_arrow = _library(self._data) == "pyarrow"
+            self.names = list(getattr(self._data, "column_names" if is_arrow else "columns"))
+            self.n_rows = int(self._data.shape[0])
+        else:
+            raise InputError(
+                f"`{role}` must be a pandas or Polars frame or a dict of arrays, "
+                f"not {type(data).__name__}."
+            )
+        if self.n_rows == 0:
+            raise InputError(f"`{role}` has no rows.")
+        self.gaps = np.zeros(self.n_rows, dtype=bool)
+        """The rows that lacked a value which was required."""
+
+    @property
+    def n_units(self) -> int:
+        """The number of units that a sample is drawn from. Each has one row."""
+        return self.n_rows
+
+    def offering(self, remedy: str) -> Self:
+        """The same cohort with no `gaps` noted, whose errors about them offer `remedy`."""
+        other = copy.copy(self)
+        other._remedy, other.gaps = remedy, np.zeros(self.n_rows, dtype=bool)
+        return other
+
+    def replacing(self, columns: Mapping[str, Values]) -> Self:
+        """The same cohort, with these columns in place of its own."""
+        other = copy.copy(self)
+        other._columns, other._missing = {**self._columns, **columns}, {}
+        return other
+
+    def place(self, columns: Columns) -> Columns:
+        """Columns with an entry for each row, padded with copies of the first, on the device."""
+        import jax  # sampling and the record read a cohort without it
+
+        return jax.device_put(pad(columns))
+
+    def _common_length(self) -> int:
+        lengths = [
+            len(column)
+            for column in self._data.values()
+            if isinstance(column, list | tuple | range) or getattr(column, "ndim", 0) > 0
+            or hasattr(column, "to_numpy")
+        ]  # fmt: skip
+        return max(lengths, key=lengths.count, default=0)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    def column(self, name: str) -> Values:
+        """A column as the user gave it, in pandas' types."""
+        if name not in self._columns:
+            self._columns[name] = self._read(name)
+        return self._columns[name]
+
+    def _read(self, name: str) -> Values:
+        if name not in self:
+            raise InputError(
+                f"`{self.role}` has no column {name!r}. {suggestion(name, self.names)}"
+            )
+        if self.names.count(name) > 1:
+            raise InputError(f"`{self.role}` has several columns named {name!r}. Keep one.")
+        values = self._data[name]
+        if not hasattr(values, "__len__") or len(values) != self.n_rows:
+            raise InputError(
+                f"Column {name!r} of `{self.role}` must have {self.n_rows:,} rows, like the others."
+            )
+        if isinstance(values, pd.Series) and isinstance(self._data, Mapping):
+            self._require_aligned(name, values)
+        column = _as_column(values, name)
+        return _stacked(column, name) if column.ndim == 1 and column.dtype == object else column
+
+    def _require_aligned(self, name: str, values: pd.Series) -> None:
+        """A frame would align a dict's Series by their labels, whereas rows here are positions."""
+        if not any(values.index.equals(other.index) for other in self._labelled.values()):
+            labelled = {**self._labelled, f"{self.role}[{name!r}]": values}
+            require_same_order(**labelled)
+            self._labelled = labelled
+
+    def missing(self, name: str) -> Bools:
+        """Which rows lack a value in this column."""
+        if name not in self._missing:
+            cells = np.asarray(pd.isna(self.column(name)))
+            self._missing[name] = np.asarray(cells.any(axis=tuple(range(1, cells.ndim))))
+        return self._missing[name]
+
+    def numeric(self, name: str) -> Floats:
+        """A column as float64, with NaN where a value is missing."""
+        values = self.column(name)
+        if isinstance(values, pd.Series) and values.dtype.kind in "mM":
+            raise InputError(
+                f"Column {name!r} of `{self.role}` holds times. Convert it to numbers: for days, "
+                "divide a duration, or a difference of dates, by np.timedelta64(1, 'D')."
+            )
+        if isinstance(values, pd.Series) and values.dtype.kind not in "biuf":
+            numbers = pd.to_numeric(values.astype(object), errors="coerce")
+            stray = np.flatnonzero(numbers.isna() & values.notna())
+            if stray.size:
+                raise InputError(
+                    f"Column {name!r} of `{self.role}` must hold numbers, "
+                    f"but row {stray[0]} is {values[stray[0]]!r}."
+                )
+            values = numbers
+        return as_floats(values, name)
+
+    def require_complete(self, names: Iterable[str], rows: Ints | None, remedy: str) -> None:
+        """Name the first missing value among `rows` (all, if `None`), and offer `remedy`."""
+        for name in names:
+            missing = self.missing(name)
+            gaps = np.flatnonzero(missing) if rows is None else rows[missing[rows]]
+            if gaps.size:
+                self.gaps[gaps] = True
+                self._doubt_order(name, gaps.size, self.n_rows if rows is None else len(rows))
+                others = f" and {gaps.size - 1:,} more" if gaps.size > 1 else ""
+                raise InputError(
+                    f"Column {name!r} of `{self.role}` is missing in row {gaps[0]}{others}. "
+                    f"{self._remedy or remedy}"
+                )
+
+    def _doubt_order(self, name: str, lost: int, drawn: int) -> None:
+        """Sorting or merging moves the measurements off the drawn rows, like mass non-response."""
+        strays = np.count_nonzero(~self.missing(name)) - (drawn - lost)
+        if max(_FEW_STRAYS, lost / 2) <= strays <= lost:
+            warn(
+                f"{lost:,} drawn rows of `{self.role}` lack {name!r}, while {strays:,} others have "
+                "it. If the rows were reordered since the draw, this is not non-response: restore "
+                "their order, or let jt.load(path, cohort) follow the IDs saved with the sample."
+            )
+
+
+def _library(value: object) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def _as_column(values: Any, name: str) -> Values:
+    """Any container's column in pandas' own types, with rows numbered from 0."""
+    if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
+        import pyarrow
+
+        values = pyarrow.array(values)
+    if _library(values) in ("polars", "pyarrow"):
+        return _from_arrow(values)
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        if values.dtype.kind == "f" and not isinstance(values.dtype, np.dtype):
+            # A nullable float may hold NaN and not count it as missing.
+            return pd.Series(values.to_numpy(values.dtype.type, na_value=np.nan))
+        return pd.Series(getattr(values, "array", values), dtype=values.dtype, copy=False)
+    if np.ma.is_masked(values):
+        is_numeric = values.dtype.kind in "biuf"
+        values = as_floats(values, name) if is_numeric else values.tolist()
+    # NumPy would turn NaN among text into "nan", and fails on None among the rows of a matrix.
+    if isinstance(values, list | tuple):
+        series = pd.Series(values)
+        if series.dtype != object or series.isna().any() or np.isscalar(values[0]):
+            return series
+    array = np.asarray(values)
+    return array if array.ndim > 1 else pd.Series(array, copy=False)
+
+
+def _from_arrow(values: Any) -> pd.Series:
+    dates = {"date_as_object": False} if _library(values) == "pyarrow" else {}
+    series = values.to_pandas(**dates)
+    if isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered:
+        # These categories stand in the order in which the rows happened to show them.
+        return series.cat.reorder_categories(series.cat.categories.sort_values())
+    return series
+
+
+def _stacked(series: pd.Series, name: str) -> Values:
+    """A matrix if the cells are arrays, with NaN in the rows that lack one."""
+    present = series.notna().to_numpy()
+    if not isinstance(series[np.argmax(present)], np.ndarray | list):
+        return series
+    rows = as_floats(series[present].tolist(), name)
+    matrix = np.full((len(series), *rows.shape[1:]), np.nan)
+    matrix[present] = rows
+    return matrix
