@@ -11,12 +11,12 @@ from typing import Any
 
 from ..errors import InputError, listing
 from ..io.grid import Hints, name_key
-from ..io.reader import DataFile, no_column, read_file
+from ..io.reader import DataFile, no_column, read_file, row_numbers
 from .options import READING
 from .output import Output
 from .running import Reading
 
-_LISTS = ("missing", "text", "numeric")
+_LISTS = ("missing", "text", "numeric", "not_missing")
 
 
 @dataclass
@@ -34,12 +34,12 @@ class Inputs:
         options = {**self.remembered.get(path.resolve(), {})}
         for name, words in self.reading.items():
             if meant := [value for word in words if (value := _meant_for(word, path)) is not None]:
-                kept = options.get(name, []) if name in _LISTS else []
+                kept = options.get(name, []) if name in (*_LISTS, "keep_rows") else []
                 options[name] = list(dict.fromkeys([*kept, *meant]))
         self.remembered[path.resolve()] = options
         file = read_file(path, _with_options(hints, options))
         for note in file.assumed:
-            self.output.assume(f"{file.name}: {note}")
+            self.output.assume(f"{file.name}: {_with_flags(note)}")
         self._headers.update(file.headers)
         return file
 
@@ -91,6 +91,11 @@ def _in_files(message: str, files: Mapping[str, DataFile], id: str | None) -> st
     return message
 
 
+def _with_flags(note: str) -> str:
+    """A note of the reader, with flags in place of its arguments."""
+    return re.sub(f"`({'|'.join(READING)})`", lambda name: "--" + name[1].replace("_", "-"), note)
+
+
 def _meant_for(word: str, path: Path) -> str | None:
     """The value of VALUE or of FILE=VALUE, unless it is meant for another file."""
     file, equals, value = word.partition("=")
@@ -108,8 +113,9 @@ def _with_options(hints: Hints, options: Reading) -> Hints:
         if not values["header"].isdecimal():
             raise InputError(f"`header` must be a row number, not {values['header']!r}.")
         values["header"] = int(values["header"])
-    if "day_first" in values:
-        if values["day_first"] not in ("yes", "no"):
-            raise InputError(f"`day_first` must be yes or no, not {values['day_first']!r}.")
-        values["day_first"] = values["day_first"] == "yes"
+    values["keep_rows"] = row_numbers(options.get("keep_rows", ()))
+    for name in values.keys() & {"day_first", "row_names"}:
+        if values[name] not in ("yes", "no"):
+            raise InputError(f"`{name}` must be yes or no, not {values[name]!r}.")
+        values[name] = values[name] == "yes"
     return replace(hints, **values)

@@ -2,12 +2,13 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
-from .grid import Column, Grid
+from .grid import Column, Grid, doubt
 
 _MOST_CATEGORIES = 200
 
@@ -22,6 +23,18 @@ def case_may_matter(key: str) -> bool:
     return len(key) < 3 or re.fullmatch(r"(?:(\w)\W?\1\W?)+", key) is not None
 
 
+def case_carries_meaning(spellings: Iterable[str]) -> bool:
+    """Whether capitals stand inside these words as they do in the haplotypes DCe and DcE."""
+    odd = {
+        word
+        for label in spellings
+        for word in re.findall(r"[^\W\d_]+", label)
+        if word not in (word.lower(), word.upper(), word.title())
+    }
+    paired = any(a != b and a == b.upper() for word in odd for a, b in pairwise(word))
+    return paired or len({word.lower() for word in odd}) < len(odd) or any(len(w) < 4 for w in odd)
+
+
 def merge_spellings(grid: Grid, column: Column, labels: pd.Series) -> pd.Series:
     """Give each category its most frequent spelling. Free text and codes are left alone."""
     if labels[:2000].nunique() > _MOST_CATEGORIES:
@@ -29,18 +42,19 @@ def merge_spellings(grid: Grid, column: Column, labels: pd.Series) -> pd.Series:
     counts = (
         labels.value_counts(sort=False).sort_index().sort_values(ascending=False, kind="stable")
     )
-    usual: dict[str, str] = {}
-    merged = {}
+    groups: dict[str, list[str]] = {}
     for label in counts.index if len(counts) <= _MOST_CATEGORIES else ():
-        key = spelling_key(label)
-        if usual.setdefault(key, label) == label:
-            continue
-        if case_may_matter(key):
-            raise InputError(
-                f"{grid.cell(column, int(np.argmax(labels == label)))}, which may or may not be "
-                f"the same as {usual[key]!r}. Write them alike, or add the column to `text` to "
+        groups.setdefault(spelling_key(label), []).append(label)
+    merged = {}
+    for key, (usual, *others) in groups.items():
+        if others and (case_may_matter(key) or case_carries_meaning([usual, *others])):
+            question = (
+                f"{grid.cell(column, int(np.argmax(labels == others[0])))}, which may or may not "
+                f"be the same as {usual!r}. Write them alike, or add the column to `text` to "
                 "keep them apart."
             )
-        merged[label] = usual[key]
-        grid.assumed.append(f"In column {column.name!r}, {label!r} is read as {usual[key]!r}.")
+            doubt(question, grid.assumed, column.recorded and not case_may_matter(key))
+        for label in others:
+            merged[label] = usual
+            grid.assumed.append(f"In column {column.name!r}, {label!r} is read as {usual!r}.")
     return labels.replace(merged) if merged else labels

@@ -1,5 +1,6 @@
 """Giving a column its type, in the same way whatever format it came from."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +12,7 @@ from ..core.types import Floats
 from ..errors import InputError, listing
 from .categories import merge_spellings
 from .dates import read_dates
-from .grid import Column, Grid, Hints
-from .layout import as_mask, blank_where
+from .grid import Column, Grid, Hints, as_mask, blank_where
 from .numbers import read_numbers, stray_error
 
 _MISSING = ["na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "\\n", "."]
@@ -20,8 +20,8 @@ _MISSING = ["na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#
 _MISSING_AMONG_NUMBERS = ["none", "missing", "unknown", "-", "--", "–", "—", "?", "..", "._"] + [
     f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"
 ]
-_YES = {"yes", "y", "true", "t", "ja", "oui", "si", "sí", "wahr", "vrai"}
-_NO = {"no", "n", "false", "f", "nein", "nej", "nee", "nei", "non", "falsch", "faux"}
+YES = {"yes", "y", "true", "t", "ja", "oui", "si", "sí", "wahr", "vrai"}
+NO = {"no", "n", "false", "f", "nein", "nej", "nee", "nei", "non", "falsch", "faux"}
 _EXACT_WHOLE = 2**53
 
 
@@ -31,24 +31,49 @@ def read_values(grid: Grid, column: Column, hints: Hints, numeric: bool) -> pd.S
     if pa.types.is_dictionary(kind) and numeric:
         return read_values(grid, _as_text(column), hints, numeric)
     if pa.types.is_dictionary(kind):
-        categories = column.cells.to_pandas().cat.remove_unused_categories()
-        answers = _read_answers(grid, _as_text(column))
-        return categories if answers is None else answers
+        words = _without(grid, _as_text(column), hints.missing)
+        categories = column.cells.to_pandas().where(as_mask(words.cells.is_valid()))
+        answers = _read_answers(grid, words)
+        return categories.cat.remove_unused_categories() if answers is None else answers
     if kind == pa.large_string():
         return _read_text(grid, column, hints, numeric)
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
         return _read_stored_numbers(grid, column, hints, numeric)
     if numeric:
         raise stray_error(grid, column, as_mask(column.cells.is_valid()))
+    if hints.missing and pa.types.is_temporal(kind):
+        days = pc.replace_substring_regex(_as_text(column).cells, r" 00:00:00[.0]*Z?$", "")
+        kept = _without(grid, replace(column, cells=days), hints.missing).cells
+        column = replace(column, cells=blank_where(kept.is_null(), column.cells))
     if pa.types.is_date(kind) or (pa.types.is_timestamp(kind) and kind.tz is None):
         return column.cells.cast(pa.timestamp("us"), safe=False).to_pandas()
     return column.cells.to_pandas()
 
 
-def read_labels(grid: Grid, column: Column, hints: Hints) -> pd.Series:
-    """A column as text, whatever it looks like."""
-    column = _without(grid, _as_text(column), [*_MISSING, *hints.missing])
-    return _unescaped(column.cells).to_pandas()
+def read_labels(grid: Grid, column: Column, hints: Hints, asked: bool = False) -> pd.Series:
+    """A column as text, whatever it looks like. `asked` says that the user wants it so."""
+    column, usual = _as_text(column), _usual(_MISSING, hints)
+    if pc.any(pc.equal(column.cells, "NA")).as_py() and "na" in usual and _are_initials(column):
+        if asked:
+            usual.remove("na")
+        if "na" not in map(str.lower, hints.missing):
+            other = (
+                "a value, unless you add it to `missing`" if asked else "missing; `text` keeps it"
+            )
+            column.remarks.append(f"holds codes of two letters, among which 'NA' is {other}")
+    return _unescaped(_without(grid, column, [*usual, *hints.missing]).cells).to_pandas()
+
+
+def _are_initials(column: Column) -> bool:
+    """Whether NA has the shape of the other values, as Namibia has among countries."""
+    shaped = pc.match_substring_regex(column.cells, "^[A-Z]{2}$")
+    return bool(pc.all(shaped).as_py())
+
+
+def _usual(spellings: list[str], hints: Hints) -> list[str]:
+    """Those spellings of a missing value that the user has not declared to be values."""
+    values = {word.lower() for word in hints.not_missing}
+    return [word for word in spellings if word not in values]
 
 
 def read_ids(grid: Grid, column: Column) -> pd.Series:
@@ -89,6 +114,8 @@ def _whole_ids(grid: Grid, column: Column) -> pa.Array:
                 "last digits. Export the file again with the IDs as text."
             )
         written_out.append(str(int(value)))
+    if written_out:
+        grid.assumed.append(f"IDs such as {text} are written out, as {written_out[-1]}.")
     return pc.replace_with_mask(ids, exponents, pa.array(written_out, ids.type))
 
 
@@ -115,10 +142,11 @@ def _unescaped(cells: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(cells, r"^'('*[-=+@])", r"\1")
 
 
-def _without(grid: Grid, column: Column, spellings: list[str]) -> Column:
+def _without(grid: Grid, column: Column, spellings: Sequence[str]) -> Column:
     """The column with these spellings of a missing value blanked."""
     lowered = pa.array([word.lower() for word in spellings], pa.large_string())
-    absent = pc.is_in(pc.ascii_lower(column.cells), lowered)
+    lower = pc.ascii_lower if all(map(str.isascii, spellings)) else pc.utf8_lower
+    absent = pc.is_in(lower(column.cells), lowered)
     if not pc.any(absent).as_py():
         return column
     found = pc.unique(column.cells.filter(absent)).to_pylist()
@@ -128,7 +156,17 @@ def _without(grid: Grid, column: Column, spellings: list[str]) -> Column:
 
 def _read_text(grid: Grid, column: Column, hints: Hints, numeric: bool) -> pd.Series:
     said = len(grid.assumed)
-    bare = _without(grid, column, [*_MISSING, *_MISSING_AMONG_NUMBERS, *hints.missing])
+    usual = _usual([*_MISSING, *_MISSING_AMONG_NUMBERS], hints)
+    bare = _without(grid, column, [*usual, *hints.missing])
+    blanked = pc.unique(column.cells.filter(bare.cells.is_null())).drop_null().to_pylist()
+    words = {word.lower() for word in blanked} - {*_MISSING, *map(str.lower, hints.missing)}
+    if bare.cells.null_count == len(bare.cells) and len(words) > 1 and not numeric:
+        del grid.assumed[said:]  # With no number beside them, "none" and "unknown" are categories.
+        return read_labels(grid, column, hints)
+    if "none" in words:
+        grid.assumed.append(
+            f"In column {column.name!r}, 'none' is missing, not 0. If it means zero, write 0."
+        )
     bare = replace(bare, cells=_unescaped(bare.cells))
     if bare.cells.null_count < len(bare.cells):
         if (answers := _read_answers(grid, bare)) is not None:
@@ -148,25 +186,42 @@ def _read_text(grid: Grid, column: Column, hints: Hints, numeric: bool) -> pd.Se
 def _code_example(cells: pa.Array) -> str | None:
     """A value that shows a column of digits to be codes: one that a number would change."""
     if not pc.all(pc.ascii_is_decimal(cells)).as_py():
-        return None
+        return _dotted_code_example(cells)
     length = pc.binary_length(cells)
     padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(length, 1))
     changed = cells.filter(pc.or_(padded, pc.greater(length, 15)))
     return changed[0].as_py() if len(changed) else None
 
 
+def _dotted_code_example(cells: pa.Array) -> str | None:
+    """A code such as 038.9. Numbers that a program pads with zeros have equally many decimals."""
+    zeros = cells.filter(pc.starts_with(cells, "0"))
+    padded = zeros.filter(pc.match_substring_regex(zeros, r"^0\d"))
+    if not len(padded) or not pc.all(pc.match_substring_regex(cells, r"^\d+(\.\d+)?$")).as_py():
+        return None
+    decimals = pc.binary_length(pc.replace_substring_regex(cells, r"^\d+", ""))
+    widths = pc.binary_length(cells)
+    regular = pc.count_distinct(decimals).as_py() == 1 or pc.count_distinct(widths).as_py() == 1
+    return None if regular or len(padded) < 0.01 * len(cells) else padded[0].as_py()
+
+
 def _read_answers(grid: Grid, column: Column) -> pd.Series | None:
     """Yes and no as 1 and 0."""
     for cells in (column.cells[:100], column.cells):
         words = {word.lower() for word in pc.unique(cells).drop_null().to_pylist()}
-        if not words <= _YES | _NO | {"0", "1"}:
+        if not words <= YES | NO | {"0", "1"}:
             return None
-    # F alone is more likely a sex than an answer.
-    if words <= {"0", "1"} or words in ({"f"}, {"t"}):
+    if words <= {"0", "1"} or not _letters_are_answers(words):
         return None
     grid.assumed.append(f"In column {column.name!r}, yes is 1 and no is 0.")
-    yes = as_mask(pc.is_in(pc.utf8_lower(cells), pa.array([*_YES, "1"], cells.type)))
+    yes = as_mask(pc.is_in(pc.utf8_lower(cells), pa.array([*YES, "1"], cells.type)))
     return _narrowed(np.where(as_mask(cells.is_valid()), yes, np.nan))
+
+
+def _letters_are_answers(words: set[str]) -> bool:
+    """F is false only beside true: it is also female or former, and T beside N is a tumour."""
+    letters = {"t": {"f", "false", "true"}, "f": {"t", "true", "false"}}
+    return all(words & others for letter, others in letters.items() if letter in words)
 
 
 def _read_stored_numbers(grid: Grid, column: Column, hints: Hints, numeric: bool) -> pd.Series:
@@ -176,6 +231,15 @@ def _read_stored_numbers(grid: Grid, column: Column, hints: Hints, numeric: bool
     if pa.types.is_integer(column.cells.type) and (np.abs(values) >= 1e15).any() and not numeric:
         return _read_text(grid, _as_text(column), hints, numeric)
     values = _without_codes(values, hints)
+    absent = {word.lower() for word in hints.missing}
+    named = {
+        code: label for code, label in column.labels.items() if label.strip().lower() in absent
+    }
+    if named:
+        column.remarks.append(f"is missing where its label is {listing(named.values())}")
+        values = np.where(
+            np.isin(values, [c for c in named if not isinstance(c, str)]), np.nan, values
+        )
     if not column.labels or numeric:
         return _narrowed(values)
     codes = np.unique(values[~np.isnan(values)])
@@ -193,6 +257,8 @@ def _read_stored_numbers(grid: Grid, column: Column, hints: Hints, numeric: bool
 
 def _without_codes(values: Floats, hints: Hints) -> Floats:
     """Blank the numbers, such as -99, that the user has declared missing."""
+    if not hints.missing:
+        return values
     codes = pd.to_numeric(pd.Series(hints.missing, dtype=object), errors="coerce").dropna()
     return np.where(np.isin(values, codes), np.nan, values) if len(codes) else values
 

@@ -14,6 +14,9 @@ _YEAR_FIRST = r"^\d{4}[-/.]\d\d?[-/.]\d\d?" + _TIME
 _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.]\d{4}" + _TIME
 _MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _NAMED = rf"^(\d\d?[- ]?{_MONTH}[- ]?|{_MONTH} \d\d?,? )\d{{4}}" + _TIME
+_DAY = r"(?:0?[1-9]|[12]\d|3[01])"
+# Neither a range such as 12.5-2000 nor a code such as 1234-56-78.
+_PLAUSIBLE = rf"(?!\d+\.\d+-|\d+-\d+\.)(?:\d{{4}}\D{_DAY}\D{_DAY}(?!\d)|{_DAY}\D{_DAY}\D\d{{4}})"
 
 
 def read_dates(grid: Grid, column: Column, day_first: bool | None) -> pd.Series | None:
@@ -21,9 +24,18 @@ def read_dates(grid: Grid, column: Column, day_first: bool | None) -> pd.Series 
     first = column.cells.drop_null()[0].as_py()
     pattern = next((p for p in (_YEAR_FIRST, _YEAR_LAST, _NAMED) if re.match(p, first)), None)
     coded = column.cells.dictionary_encode() if pattern else None
-    if coded is None or not pc.all(pc.match_substring_regex(coded.dictionary, pattern)).as_py():
+    if coded is None:
+        return None
+    if len(
+        others := coded.dictionary.filter(
+            pc.invert(pc.match_substring_regex(coded.dictionary, pattern))
+        )
+    ):
+        column.remarks.append(f"is text, since it holds {others[0].as_py()!r} beside {first!r}")
         return None
     texts = coded.dictionary.to_pandas()
+    if pattern != _NAMED and not texts.str.match(_PLAUSIBLE).any():
+        return None
     order = pattern == _YEAR_LAST and _is_day_first(grid, column, texts, day_first)
     iso = texts.str.match(r"\d{4}-\d\d-\d\d[^M]*$").all()
     dates = pd.to_datetime(

@@ -7,27 +7,36 @@ import re
 from collections import Counter
 
 import numpy as np
-import psutil
 import pyarrow as pa
 import pyarrow.csv
 
 from ..errors import InputError
 from .encoding import as_utf8
-from .grid import MOST_CELLS, MOST_COLUMNS, Column, Grid, Hints, require_within
-from .layout import NUMBER_LIKE, TOP_ROWS, find_header, make_grid, tidy_text
+from .grid import (
+    MOST_CELLS,
+    MOST_COLUMNS,
+    NUMBER_LIKE,
+    Column,
+    Grid,
+    Hints,
+    doubt,
+    name_key,
+    require_within,
+)
+from .layout import TOP_ROWS, find_header, make_grid, tidy_text
+from .memory import BYTES_PER_TEXT_BYTE, require_room
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _TOP_BYTES = 2**21
 _END_BYTES = 2**13
-_BYTES_PER_BYTE = 8
+_BYTES_PER_LACKING_CELL = 48
 Records = list[tuple[str, ...]]
 
 
 def read_delimited(data: bytes, file: str, hints: Hints) -> Grid:
     """The cells of a text file."""
-    _require_room(len(data), file)
     assumed: list[str] = []
-    data = as_utf8(data, file, hints.encoding, assumed)
+    data = as_utf8(data, file, hints, assumed)
     if re.match(rb'\s*(<[!?a-zA-Z][^,;\t\n]*>|\{\s*"|\[\s*[{\[]|%PDF)', data):
         raise InputError(f"{file} holds HTML, XML, JSON or PDF, not a table. Save it as CSV.")
     separator = hints.separator
@@ -44,18 +53,18 @@ def read_delimited(data: bytes, file: str, hints: Hints) -> Grid:
     names = top[header]
     require_within(file, data.count(b"\n") * len(names), MOST_CELLS, "cells")
     body = data[len("".join(lines[: ends[header]]).encode()) :]
-    names, cells = _split(body, names, separator, file, header + 2, assumed)
+    _require_room_to_pad(body, len(names), separator, file)
+    names, cells = _split(body, names, separator, file, header + 2, hints, assumed)
     columns = [Column(name, tidy_text(column)) for name, column in zip(names, cells, strict=True)]
-    return make_grid(file, columns, header, assumed, separator)
+    rows = np.arange(len(cells[0])) + header + 2
+    return make_grid(file, columns, header, rows, hints, assumed, separator)
 
 
-def _require_room(size: int, file: str) -> None:
-    needed, free = _BYTES_PER_BYTE * size, psutil.virtual_memory().available
-    if needed > free:
-        raise InputError(
-            f"Reading {file} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} "
-            "GB is free. Save it as Parquet, of which only the needed columns are loaded."
-        )
+def _require_room_to_pad(body: bytes, width: int, separator: str, file: str) -> None:
+    """Short rows are filled up, so a small file can make a vast table."""
+    lacking = body.count(b"\n") * (width - 1) - body.count(separator.encode())
+    remedy = f"It has {width:,} column names, but rows with fewer fields. Check the row of names."
+    require_room(file, _BYTES_PER_LACKING_CELL * lacking, remedy)
 
 
 def _top_records(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
@@ -100,7 +109,13 @@ def _spaces_make_columns(records: list[list[str]]) -> bool:
 
 
 def _split(
-    body: bytes, names: list[str], separator: str, file: str, first_row: int, assumed: list[str]
+    body: bytes,
+    names: list[str],
+    separator: str,
+    file: str,
+    first_row: int,
+    hints: Hints,
+    assumed: list[str],
 ) -> tuple[list[str], list[pa.ChunkedArray]]:
     """The names and cells of the columns. Notes below a long table do not slow all of it down."""
     cut = body.rfind(b"\n", 0, max(0, len(body) - _END_BYTES)) + 1
@@ -108,7 +123,19 @@ def _split(
     if start is not None:
         body, first_row = body[cut:], first_row + len(start[0])
     records = _split_strictly(body.decode(), separator, file, first_row)
-    if start is None and _have_row_names(records, len(names), separator):
+    if (
+        start is None
+        and hints.row_names is not False
+        and _have_extra_field(records, len(names))
+        and (hints.row_names or _may_be_row_names(records, separator))
+    ):
+        if not hints.row_names and not _written_by_r(body, names, separator, hints):
+            question = (
+                f"{file}, row {first_row}: there are {len(names) + 1} fields, but {len(names)} "
+                "column names. Add the name that is lacking or, if each row starts with a row "
+                "name as R writes it, set `row_names`."
+            )
+            doubt(question, assumed, hints.recorded is not None)
         assumed.append("The first field of each row is a row name, as R writes it.")
         names = ["", *names]
     end = _align(names, records, file, first_row, separator, assumed)
@@ -196,11 +223,23 @@ def _align(
     return [cells.take(np.arange(first, len(cells), len(names))) for first in range(len(names))]
 
 
-def _have_row_names(records: Records, width: int, separator: str) -> bool:
-    """Whether every row has a field more than the header, and starts with a name of its own."""
+def _have_extra_field(records: Records, width: int) -> bool:
+    return {len(record) for record in records if any(record)} == {width + 1}
+
+
+def _may_be_row_names(records: Records, separator: str) -> bool:
+    """Whether each row starts with a name of its own."""
     full = [record for record in records if any(record)]
-    if any(len(record) != width + 1 for record in full) or not any(row[-1] for row in full):
-        return False
     # With commas, the extra field could as well come from an unquoted decimal comma.
     decimals = separator == "," and all(record[-1].isdigit() for record in full)
-    return len({record[0] for record in full}) == len(full) and not decimals
+    distinct = len({record[0] for record in full}) == len(full)
+    return distinct and not decimals and any(record[-1] for record in full)
+
+
+def _written_by_r(body: bytes, names: list[str], separator: str, hints: Hints) -> bool:
+    """R quotes its row names. Bare ones could as well be the IDs that the first name announces."""
+    # A program that quotes every field also quotes numbers, which R does not.
+    if body.startswith(b'"') and not re.search(rb'[^\n]"-?\d+\.?\d*"', body[:_END_BYTES]):
+        return True
+    first = name_key(names[0])
+    return separator in "\t " and not first.endswith("id") and first != name_key(hints.id or "")

@@ -4,6 +4,7 @@ import codecs
 import re
 
 from ..errors import InputError
+from .grid import Hints, doubt
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -13,9 +14,15 @@ _MARKS = {
 }
 _EVIDENCE_BYTES = 200_000
 _WESTERN_SIGNS = set("€£¥°µ±×÷§©®™–—‘’“”„…«»·²³½¼¾¿¡ªº‰•´\xa0\xad")
+# Turkish, central European and Baltic text gives Western letters too, but in unusual places.
+_NEIGHBOURS = {
+    "cp1250": r"^è[aeiouáí]|\wè[aoíá]|[ìù]\w|ø[áí]|iæ$|ñ[^aeiouáéíóú]|\wº\w|^ª\w\w|õr|œ[cćlmw]|\w[³¹¿]\w",
+    "cp1257": r"ë[a-z]*[ðþø]|[ðþ][a-z]*[ëûâî]|ûn",
+    "cp1254": r"[ðþý]",
+}
 
 
-def as_utf8(data: bytes, file: str, encoding: str | None, assumed: list[str]) -> bytes:
+def as_utf8(data: bytes, file: str, hints: Hints, assumed: list[str]) -> bytes:
     """Decode by the file's own mark, then as UTF-8, then by `encoding`, then as Western text."""
     wide = _wide_encoding(data)
     if wide:
@@ -31,7 +38,8 @@ def as_utf8(data: bytes, file: str, encoding: str | None, assumed: list[str]) ->
         try:
             data.decode()
         except UnicodeDecodeError as error:
-            data = _recode(data, file, encoding or _western(data, error.start, file, assumed))
+            encoding = hints.encoding or _western(data, error.start, file, hints, assumed)
+            data = _recode(data, file, encoding)
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     # Fixed-width exports pad with NUL, and DOS programs end a file with Ctrl-Z.
@@ -62,7 +70,7 @@ def _recode(data: bytes, file: str, encoding: str) -> bytes:
         ) from None
 
 
-def _western(data: bytes, first: int, file: str, assumed: list[str]) -> str:
+def _western(data: bytes, first: int, file: str, hints: Hints, assumed: list[str]) -> str:
     """Accept the Windows code page of western Europe only where it gives plausible words."""
     line = data.count(b"\n", 0, first) + 1
     nearby = data[max(0, first - _EVIDENCE_BYTES) : first + _EVIDENCE_BYTES]
@@ -75,6 +83,15 @@ def _western(data: bytes, first: int, file: str, assumed: list[str]) -> str:
             "file. Type it again and save the file as UTF-8."
         )
     if western and all(map(_is_plausible, western)):
+        for page, sign in _NEIGHBOURS.items():
+            if word := next((word for word in western if re.search(sign, word.lower())), None):
+                other = word.encode("cp1252").decode(page, "replace")
+                question = (
+                    f"{file} is not UTF-8, and a word in it is {word!r} in 'cp1252' but {other!r} "
+                    f"in {page!r}. Set `encoding`, or save the file as UTF-8."
+                )
+                doubt(question, assumed, hints.recorded is not None)
+                break
         assumed.append(f"The encoding is Windows-1252, which gives {western[0]!r}.")
         return "cp1252"
     import charset_normalizer

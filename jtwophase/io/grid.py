@@ -3,9 +3,11 @@
 import re
 import unicodedata
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..core.types import Bools, Ints
 from ..errors import InputError
@@ -15,6 +17,7 @@ MOST_WORKBOOK_BYTES = 2 * 10**9
 MOST_COLUMNS = 50_000
 MOST_CELLS = 10**9
 MOST_WORKBOOK_CELLS = 10**8
+NUMBER_LIKE = re.compile(r"[-+−]?[.,]?\d[\d.,:/\s-]*([eE][-+]?\d+)?")
 
 
 @dataclass(frozen=True)
@@ -36,12 +39,22 @@ class Hints:
     decimal: str | None = None
     encoding: str | None = None
     day_first: bool | None = None
+    not_missing: tuple[str, ...] = ()
+    keep_rows: tuple[int, ...] = ()
+    row_names: bool | None = None
+    recorded: tuple[str, ...] | None = None
+    """The columns in a study record's fingerprint, if the file is that study's cohort."""
 
     @property
     def expected(self) -> list[str]:
         """Every column name that the user has mentioned."""
         named = [self.id, *(self.columns or ()), *self.optional, *self.text, *self.numeric]
         return list(dict.fromkeys(name for name in named if name is not None))
+
+    @cached_property
+    def keys(self) -> set[str]:
+        """The `name_key` of each of those."""
+        return {*map(name_key, self.expected)}
 
 
 @dataclass
@@ -54,6 +67,10 @@ class Column:
     """The text cells that a workbook held as numbers, which no decimal mark can make ambiguous."""
     labels: dict[Any, str] = field(default_factory=dict)
     """The value labels of Stata and SPSS."""
+    remarks: list[str] = field(default_factory=list)
+    """What to say if the column is read, as the ends of sentences about it."""
+    recorded: bool = False
+    """Whether a study's fingerprint will check how the column is read."""
 
 
 @dataclass
@@ -65,12 +82,35 @@ class Grid:
     rows: Ints
     assumed: list[str]
     separator: str | None = None
+    left_out: dict[int, list[str]] = field(default_factory=dict)
+    """The cells of the totals, notes and further headings, by row."""
+    spared: list[int] = field(default_factory=list)
+    """The rows that look like totals or units of measurement, and are kept."""
+    marks: set[str] | None = None
+    """The decimal marks that the columns show, once they have been looked for."""
 
     def cell(self, column: Column, position: int) -> str:
         """The start of a message about one cell."""
         value = str(column.cells[position].as_py())
         shown = value if len(value) <= 60 else value[:57] + "..."
         return f"{self.file}, row {self.rows[position]}: column {column.name!r} holds {shown!r}"
+
+
+def doubt(question: str, assumed: list[str], recorded: bool) -> None:
+    """Stop and ask, unless a study under way has taken the likelier reading already."""
+    if not recorded:
+        raise InputError(question)
+    assumed.append(f"This is read as when the study began, despite a doubt: {question}")
+
+
+def blank_where(mask: pa.Array | Bools, cells: pa.Array) -> pa.Array:
+    """`cells` with null wherever `mask` holds."""
+    return pc.if_else(mask, pa.scalar(None, cells.type), cells) if pc.any(mask).as_py() else cells
+
+
+def as_mask(condition: pa.Array) -> Bools:
+    """A NumPy mask that is false where `condition` is null."""
+    return condition.fill_null(False).to_numpy(zero_copy_only=False)
 
 
 def name_key(name: str) -> str:

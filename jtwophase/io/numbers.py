@@ -9,8 +9,7 @@ import pyarrow.compute as pc
 
 from ..core.types import Bools, Floats
 from ..errors import InputError
-from .grid import Column, Grid
-from .layout import NUMBER_LIKE, as_mask, blank_where
+from .grid import NUMBER_LIKE, Column, Grid, as_mask, blank_where, doubt
 
 _GROUPING = {".": ",", ",": "."}
 _EVIDENCE_ROWS = 2000
@@ -40,30 +39,98 @@ def read_numbers(grid: Grid, column: Column, decimal: str | None, required: bool
     cells = column.cells
     plain = _plain_numbers(cells)
     if plain is not None and not _may_be_grouped(grid, column, plain, decimal):
+        _remark_on_spelling(column, plain)
         return plain
     if not required and not _has_many_digits(cells):
         return None
     stored = np.zeros(len(cells), bool) if column.stored_numbers is None else column.stored_numbers
     stored = stored & as_mask(cells.is_valid())
-    typed, fits = _bare_numbers(grid, column, stored)
+    said = len(column.remarks)
+    typed, fits = _bare_numbers(column, stored)
     mark = max(fits, key=lambda mark: fits[mark].sum())
     if (stray := as_mask(typed.is_valid()) & ~fits[mark]).any():
-        if required or _is_meant_as_numbers(cells, fits["."] | fits[","] | stored):
+        numbers = fits["."] | fits[","] | stored
+        if required or _is_meant_as_numbers(cells, numbers):
             raise stray_error(grid, column, stray)
+        column.remarks[said:] = []
+        if numbers.any():
+            if _is_censored(cells, numbers):
+                doubt(str(stray_error(grid, column, stray)), grid.assumed, column.recorded)
+            word, number = (cells[int(np.argmax(some))].as_py() for some in (stray, numbers))
+            column.remarks.append(f"is text, since it holds {word[:40]!r} beside {number}")
         return None
+    if not required and _looks_graded(cells):
+        question = (
+            f"{grid.cell(column, int(np.argmax(as_mask(pc.ends_with(cells, '-')))))}, which could "
+            "be a grade or a negative number. Add the column to `text` or to `numeric`."
+        )
+        doubt(question, grid.assumed, column.recorded)
     if (fits["."] == fits[","]).all():
         mark = _settle_mark(grid, column, typed, decimal)
+    elif mark == "," and decimal != "," and _comma_is_doubtful(grid, typed, decimal, required):
+        question = (
+            f"{grid.cell(column, int(np.argmax(fits[','] & ~fits['.'])))}, which could be a list "
+            "or have a decimal comma. Add the column to `text` or to `numeric`."
+        )
+        doubt(question, grid.assumed, column.recorded)
     values = _as_floats(_with_point(typed, mark))
     values[stored] = _as_floats(cells.filter(stored))
     if np.isinf(values).any():
         raise stray_error(grid, column, np.isinf(values))
-    note = "Numbers have a decimal comma."
-    if mark == "," and note not in grid.assumed:
-        grid.assumed.append(note)
+    if mark == ",":
+        grid.assumed.append("Numbers have a decimal comma.")
     return values
 
 
-def _bare_numbers(grid: Grid, column: Column, stored: Bools) -> tuple[pa.Array, dict[str, Bools]]:
+def _remark_on_spelling(column: Column, values: Floats) -> None:
+    """Say so where the first rows show that codes may have been taken for numbers."""
+    some = column.cells[:_EVIDENCE_ROWS]
+    odd = some.filter(pc.match_substring_regex(some, r"^(0\d+\.\d+|\d+[eE]\d+)$"))
+    known = values[:_EVIDENCE_ROWS][as_mask(some.is_valid())]
+    if len(odd):
+        text = odd[0].as_py()
+        column.remarks.append(f"is numbers, so {text} is {float(text):g}; `text` keeps codes")
+    elif len(texts := pc.unique(some).drop_null()) > len(np.unique(known)):
+        seen: dict[float, str] = {}
+        for text in texts.to_pylist():
+            if "." in text and (twin := seen.setdefault(float(text), text)) != text and float(text):
+                column.remarks.append(f"is numbers, so {text} is {twin}; `text` keeps codes apart")
+                break
+
+
+def _is_censored(cells: pa.Array, numbers: Bools) -> bool:
+    """Whether measurements stand beside nothing but limits, such as <0.1 or >LOQ."""
+    limits = as_mask(pc.match_substring_regex(cells, "^[<>≤≥＜＞]"))
+    measured = pc.unique(cells.filter(numbers))
+    varied = len(measured) > 1 or not measured[0].as_py().isdecimal()
+    return varied and bool((limits | numbers).sum() == len(cells) - cells.null_count)
+
+
+def _looks_graded(cells: pa.Array) -> bool:
+    """Accounts write 12.50- for a negative amount, but 1- and 3- are rather marks."""
+    signed = cells.filter(pc.ends_with(cells, "-"))
+    return len(signed) > 0 and pc.max(pc.utf8_length(cells)).as_py() == 2
+
+
+def _look_listed(cells: pa.Array) -> bool:
+    """Whether every comma stands between small rising numbers, as among ticked answers."""
+    marked = pc.unique(cells.filter(pc.match_substring(cells, ",")))[:_EVIDENCE_ROWS].to_pylist()
+    pairs = (re.fullmatch(r"([1-9]\d?),([1-9]\d?)", text) for text in marked)
+    bare = pc.any(pc.ascii_is_decimal(cells)).as_py()
+    return bare and bool(marked) and all(pair and int(pair[1]) < int(pair[2]) for pair in pairs)
+
+
+def _comma_is_doubtful(grid: Grid, cells: pa.Array, decimal: str | None, required: bool) -> bool:
+    """Whether the user or the rest of the file speaks against a column's decimal comma."""
+    if required or decimal == ".":
+        return not required
+    shown = _marks_shown(grid)
+    if grid.separator == "," and "." in shown:
+        return True
+    return "," not in shown and (grid.separator == "," or "." in shown) and _look_listed(cells)
+
+
+def _bare_numbers(column: Column, stored: Bools) -> tuple[pa.Array, dict[str, Bools]]:
     """The cells that were typed as text, without signs, and which of them fit each decimal mark."""
     typed = blank_where(stored, column.cells)
     fits = {mark: _fits(typed, mark) for mark in _GROUPING}
@@ -73,7 +140,10 @@ def _bare_numbers(grid: Grid, column: Column, stored: Bools) -> tuple[pa.Array, 
     if len(signs) > 1 or (signs == {"%"} and not _all_percent(column.cells)):
         return typed, fits
     if signs:
-        grid.assumed.append(f"Column {column.name!r} is read without its {signs.pop()} signs.")
+        sign = signs.pop()
+        column.remarks.append(f"is read without its {sign} signs{': 5% is 5' * (sign == '%')}")
+    if len(negative := typed.filter(pc.match_substring_regex(typed, r"^\(.*\)$|\d-$"))):
+        column.remarks.append(f"has negative numbers written like {negative[0].as_py()}")
     return bare, {mark: _fits(bare, mark) for mark in _GROUPING}
 
 
@@ -171,7 +241,7 @@ def _settle_mark(grid: Grid, column: Column, cells: pa.Array, decimal: str | Non
     first = int(np.argmax(marked))
     shown = _marks_shown(grid)
     if len(shown) == 1:
-        mark = shown.pop()
+        (mark,) = shown
     elif "." in cells[first].as_py() and grid.separator != ";" and not _look_grouped(cells, marked):
         mark = "."
     else:
@@ -193,7 +263,10 @@ def _look_grouped(cells: pa.Array, marked: Bools) -> bool:
 
 def _marks_shown(grid: Grid) -> set[str]:
     """The decimal marks of the columns that can be read in only one way."""
-    shown = set()
+    if grid.marks is not None:
+        return grid.marks
+    shown: set[str] = set()
+    listed: set[str] = set()
     for column in grid.columns:
         if column.cells.type == pa.large_string():
             cells = column.cells[:_EVIDENCE_ROWS]
@@ -202,5 +275,8 @@ def _marks_shown(grid: Grid) -> set[str]:
             counts = {mark: _fits(cells, mark).sum() for mark in _GROUPING}
             mostly_numbers = 2 * max(counts.values()) > len(cells) - cells.null_count
             if mostly_numbers and counts["."] != counts[","]:
-                shown.add(max(counts, key=counts.__getitem__))
-    return shown
+                mark = max(counts, key=counts.__getitem__)
+                (listed if mark == "," and _look_listed(cells) else shown).add(mark)
+    # What may be lists counts only where nothing speaks against a decimal comma.
+    grid.marks = shown or (set() if grid.separator == "," else listed)
+    return grid.marks

@@ -3,12 +3,13 @@
 import gzip
 import io
 import os
+import re
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
@@ -19,11 +20,38 @@ from ..errors import InputError, listing, suggestion
 from .columns import read_ids, read_labels, read_values
 from .delimited import read_delimited
 from .grid import MOST_BYTES, Column, Grid, Hints, name_key, require_within
+from .memory import BYTES_PER_TEXT_BYTE, SMALLER, free_memory, require_room
 from .typed_formats import read_typed, typed_format
 
 PathLike = str | os.PathLike[str]
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_R_DATA = (b"RDX", b"X\n\0\0")
+_R_DATA = rb"RDX\d\n|X\n\0\0"
+
+
+@dataclass(frozen=True)
+class Source:
+    """How a frame was read, by which a study record can tell a new reading from new data."""
+
+    path: Path
+    hints: Hints
+    left_out: dict[int, list[str]]
+    spared: list[int]
+    """The frame's labels of the rows that `Grid.spared` lists."""
+
+
+class Assumed(list[str]):
+    """The notes in a frame's `attrs`. They carry its source, which is never written to a file."""
+
+    source: Source | None = None
+
+    def __deepcopy__(self, memo: object) -> Self:
+        # pandas copies `attrs` in most operations.
+        copy = type(self)(self)
+        copy.source = self.source
+        return copy
+
+    def __reduce__(self) -> tuple[type, tuple[list[str]]]:
+        return list, (list(self),)
 
 
 @dataclass(frozen=True)
@@ -53,6 +81,9 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     day_first: bool | None = None,
+    not_missing: Iterable[str] = (),
+    keep_rows: Iterable[int] = (),
+    row_names: bool | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file as people really save it.
 
@@ -75,6 +106,9 @@ def read_table(
         decimal: `"."` or `","`, for numbers such as 1,250 that could have either.
         encoding: The code page of a file that is not Unicode, such as `"cp1251"`.
         day_first: The order of dates such as 01/02/2024.
+        not_missing: Usual spellings of a missing value, such as `"NA"`, that are values here.
+        keep_rows: Rows, counted from 1, that are data although they look like totals or notes.
+        row_names: Whether each row starts with a field that the header has no name for.
     """
     hints = Hints(
         id=id,
@@ -88,41 +122,67 @@ def read_table(
         decimal=decimal,
         encoding=encoding,
         day_first=day_first,
+        not_missing=_words(not_missing, "not_missing"),
+        keep_rows=row_numbers(_words(keep_rows, "keep_rows")),
+        row_names=row_names,
     )
     read = read_file(path, hints)
+    known = {*map(name_key, read.headers)}
     for name in (*hints.text, *hints.numeric):
-        if name_key(name) not in map(name_key, read.headers):
+        if name_key(name) not in known:
             raise no_column(read.name, name, read.headers)
-    read.frame.attrs["assumed"] = list(read.assumed)
     return read.frame
 
 
 def read_file(path: PathLike, hints: Hints) -> DataFile:
     """What `read_table` does, with the rows' numbers in the file."""
     file = as_path(path)
-    with progress(f"Reading {file.name}"):
-        grid = _read_grid(file, _checked(hints))
-        if len(grid.rows) == 0:
-            raise InputError(f"{grid.file} has column names but no rows of data.")
-        text, numeric = {*map(name_key, hints.text)}, {*map(name_key, hints.numeric)}
-        values = {}
-        for name, column in _select(grid, hints).items():
-            if name == hints.id:
-                values[name] = read_ids(grid, column)
-            elif name_key(name) in text:
-                values[name] = read_labels(grid, column, hints)
-            else:
-                try:
-                    values[name] = read_values(grid, column, hints, name_key(name) in numeric)
-                except InputError as error:
-                    if hints.strict is None or name in hints.strict:
-                        raise
-                    cause = str(error).removeprefix(f"{grid.file}, ").partition(", which")[0]
-                    grid.assumed.append(f"Column {name!r} is kept as text ({cause}).")
-                    values[name] = read_labels(grid, column, hints)
+    try:
+        with progress(f"Reading {file.name}"):
+            grid = _read_grid(file, _checked(hints))
+            frame = _typed(grid, hints)
+    except MemoryError:
+        raise InputError(f"{file} does not fit in the memory that is free. {SMALLER}") from None
+    assumed = frame.attrs["assumed"] = Assumed(dict.fromkeys(grid.assumed))
+    spared = grid.rows.searchsorted(grid.spared).tolist()
+    assumed.source = Source(file.absolute(), hints, grid.left_out, spared)
     headers = tuple(column.name for column in grid.columns)
-    frame = pd.DataFrame(values, index=pd.RangeIndex(len(grid.rows)), copy=False)
-    return DataFile(grid.file, frame, grid.rows, tuple(grid.assumed), headers)
+    return DataFile(grid.file, frame, grid.rows, tuple(assumed), headers)
+
+
+def _typed(grid: Grid, hints: Hints) -> pd.DataFrame:
+    if len(grid.rows) == 0:
+        raise InputError(f"{grid.file} has column names but no rows of data.")
+    text, numeric, recorded = (
+        {*map(name_key, names)} for names in (hints.text, hints.numeric, hints.recorded or ())
+    )
+    values = {}
+    for name, column in _select(grid, hints).items():
+        column.recorded = name_key(name) in recorded
+        if name == hints.id:
+            values[name] = read_ids(grid, column)
+        elif name_key(name) in text:
+            values[name] = read_labels(grid, column, hints, asked=True)
+        else:
+            said = len(column.remarks)
+            try:
+                values[name] = read_values(grid, column, hints, name_key(name) in numeric)
+            except InputError as error:
+                if hints.strict is None or name in hints.strict:
+                    raise
+                cause = str(error).removeprefix(f"{grid.file}, ").partition(", which")[0]
+                column.remarks[said:] = [f"is kept as text ({cause})"]
+                values[name] = read_labels(grid, column, hints)
+        grid.assumed.extend(f"Column {column.name!r} {remark}." for remark in column.remarks)
+    return pd.DataFrame(values, index=pd.RangeIndex(len(grid.rows)), copy=False)
+
+
+def row_numbers(words: Iterable[str]) -> tuple[int, ...]:
+    """The rows of `keep_rows`, of which a word may list several with commas."""
+    parts = [part.strip() for word in words for part in word.split(",")]
+    if wrong := [part for part in parts if not part.isdecimal()]:
+        raise InputError(f"`keep_rows` must be row numbers, not {wrong[0]!r}.")
+    return tuple(map(int, parts))
 
 
 def as_path(path: Any) -> Path:
@@ -165,6 +225,9 @@ def _checked(hints: Hints) -> Hints:
         raise InputError(f"`id` must be the name of a column, not {type(hints.id).__name__}.")
     if hints.decimal is not None:
         as_choice(hints.decimal, "decimal", (".", ","))
+    for name in ("day_first", "row_names"):
+        if getattr(hints, name) not in (None, True, False):
+            raise InputError(f"`{name}` must be True or False, not {getattr(hints, name)!r}.")
     header = None if hints.header is None else as_count(hints.header, "header")
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(hints.separator), hints.separator)
     if separator is not None and (len(str(separator).encode()) != 1 or separator in '"\r\n'):
@@ -179,10 +242,11 @@ def _read_grid(path: Path, hints: Hints) -> Grid:
         kind = typed_format(data)
         if kind is None:
             require_within(file, path.stat().st_size, MOST_BYTES, "bytes")
+            require_room(file, BYTES_PER_TEXT_BYTE * path.stat().st_size)
             data += stream.read() if path.is_file() else _read_to_limit(stream, file)
     if data.startswith(b"\x1f\x8b"):
         data = _unzipped(data, file)
-    if data.startswith(_R_DATA):
+    if re.match(_R_DATA, data):
         raise InputError(f"{file} is an R data file. Save the table with write.csv.")
     if kind is None and not data.startswith(_WORKBOOKS):
         return read_delimited(data, file, hints)
@@ -203,11 +267,12 @@ def _read_grid(path: Path, hints: Hints) -> Grid:
 
 def _read_to_limit(stream: Any, file: str) -> bytes:
     """All of a pipe or a compressed stream, whose size is not known beforehand."""
-    blocks, size = [], 0
+    blocks, size, free = [], 0, free_memory()
     while block := stream.read(2**24):
         blocks.append(block)
         size += len(block)
         require_within(file, size, MOST_BYTES, "bytes or more")
+        require_room(file, BYTES_PER_TEXT_BYTE * size, free=free)
     return b"".join(blocks)
 
 

@@ -5,15 +5,19 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from .grid import MOST_CELLS, MOST_COLUMNS, Column, Grid, Hints, name_key, require_within
 from .layout import tidy_text
+from .memory import require_room
 
+_BYTES_PER_CELL = 16
+_EXACT_IN_SINGLE = 2**24
 _SIGNATURES = {
-    "parquet": rb"PAR1",
-    "feather": rb"ARROW1",
+    "parquet": rb"PAR1[^ -~\t\r\n\x80-\xff]",
+    "feather": rb"ARROW1\x00",
     "dta": rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01",
-    "sav": rb"\$FL[23]",
+    "sav": rb"(?s)\$FL[23].*\x00",
     "xport": rb"HEADER RECORD\*{7}LIB",
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "por": rb"(?s).{0,200}SPSS PORT FILE",
@@ -42,6 +46,7 @@ def _needed(names: list[str], rows: int, file: str, hints: Hints) -> list[str]:
         if hints.id is None or name_key(hints.id) in map(name_key, names):
             names = [name for name in names if name_key(name) in wanted] or names
     require_within(file, rows * len(names), MOST_CELLS, "cells")
+    require_room(file, _BYTES_PER_CELL * rows * len(names), "List fewer columns in `columns`.")
     return names
 
 
@@ -50,16 +55,35 @@ def _read_arrow(path: Path, kind: str, file: str, hints: Hints) -> list[Column]:
     import pyarrow.parquet
 
     if kind == "feather":
-        table = pyarrow.feather.read_table(path)
+        with pa.ipc.open_file(path) as source:
+            schema = source.schema
+        table = pyarrow.feather.read_table(
+            path,
+            _needed(schema.names, 0, file, hints) if len({*schema.names}) == len(schema) else None,
+        )
+        rows = table.num_rows
     else:
         with pyarrow.parquet.ParquetFile(path) as source:
-            names = _needed(source.schema_arrow.names, source.metadata.num_rows, file, hints)
+            schema, rows = source.schema_arrow, source.metadata.num_rows
+            names = _needed([*_ranges(schema, rows), *schema.names], rows, file, hints)
             table = source.read(names)
     return [
-        Column(name.strip(), _plain(cells.combine_chunks()))
+        Column(name, pa.array(np.arange(r.start, r.stop, r.step)))
+        for name, r in _ranges(schema, rows).items()
+    ] + [
+        _column(name.strip(), cells.combine_chunks())
         for name, cells in zip(table.column_names, table.columns, strict=True)
         if not name.startswith("__index_level_")
     ]
+
+
+def _ranges(schema: pa.Schema, rows: int) -> dict[str, range]:
+    """A named index of evenly spaced numbers, of which pandas stores only the ends."""
+    ranges = {}
+    for index in (schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict) and index.get("name") not in (None, *schema.names):
+            ranges[str(index["name"])] = range(index["start"], index["stop"], index["step"])
+    return {name: values for name, values in ranges.items() if len(values) == rows}
 
 
 def _read_statistical(path: Path, kind: str, file: str, hints: Hints) -> list[Column]:
@@ -73,19 +97,31 @@ def _read_statistical(path: Path, kind: str, file: str, hints: Hints) -> list[Co
     columns = []
     for name in frame.columns:
         cells = pa.array(frame[name], from_pandas=True)
-        if about.readstat_variable_types.get(name) == "float":
+        if about.readstat_variable_types.get(name) == "float" and pa.types.is_floating(cells.type):
             cells = cells.cast(pa.float32())
-        columns.append(
-            Column(name, _plain(cells), labels=about.variable_value_labels.get(name, {}))
-        )
+        columns.append(_column(name, cells))
+        columns[-1].labels = about.variable_value_labels.get(name, {})
     return columns
+
+
+def _column(name: str, cells: pa.Array) -> Column:
+    column = Column(name, _plain(cells))
+    if cells.type == pa.float32() and (pc.max(pc.abs(cells)).as_py() or 0) > _EXACT_IN_SINGLE:
+        column.remarks.append("is stored in single precision, which rounds numbers of 8 digits")
+    return column
 
 
 def _plain(cells: pa.Array) -> pa.Array:
     """Text as the other formats give it, and 0.1 in single precision as the 0.1 that was typed."""
     kind = cells.type
-    if kind in (pa.string(), pa.large_string(), pa.string_view(), pa.null()):
+    if kind == pa.string_view():  # Older releases of Arrow cannot cast it.
+        return tidy_text(pa.array(cells.to_numpy(zero_copy_only=False), pa.large_string()))
+    if kind in (pa.string(), pa.large_string(), pa.null()):
         return tidy_text(cells)
     if pa.types.is_decimal(kind):
         return tidy_text(cells.cast(pa.string())) if kind.scale == 0 else cells.cast(pa.float64())
-    return cells.cast(pa.string()).cast(pa.float64()) if kind == pa.float32() else cells
+    if kind != pa.float32():
+        return cells
+    # The shortest decimal would turn the whole number 123456792 into 123456790.
+    whole = pc.and_(pc.equal(pc.floor(cells), cells), pc.less(pc.abs(cells), 1e15))
+    return pc.if_else(whole, cells.cast(pa.float64()), cells.cast(pa.string()).cast(pa.float64()))

@@ -3,7 +3,6 @@
 import datetime
 import io
 import itertools
-import re
 import zipfile
 from typing import Any
 
@@ -14,57 +13,72 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 from ..errors import InputError, listing, suggestion
 from .grid import MOST_WORKBOOK_BYTES, MOST_WORKBOOK_CELLS, Column, Grid, Hints, require_within
 from .layout import TOP_ROWS, find_header, make_grid, names_found, tidy_text
+from .memory import require_room
+from .sheet_xml import Survey, squeezed, survey_sheets
+
+_BYTES_PER_CELL = 64
+_SMALL_AREA = 10**6
+Places = tuple[list[int], list[int]]
 
 
 def read_workbook(data: bytes, file: str, hints: Hints) -> Grid:
     """The cells of the sheet that holds the table."""
-    if data.startswith(b"PK"):
-        _check_archive(data, file)
+    content, surveys, places = _opened(data, file, hints)
     assumed: list[str] = []
-    with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
+    with CalamineWorkbook.from_filelike(content) as book:
         name, sheet = _choose_sheet(book, file, hints)
         if len(book.sheet_names) > 1 and hints.sheet is None:
             assumed.append(f"The table is on sheet {name!r}.")
+        require_room(file, _BYTES_PER_CELL * sheet.height * sheet.width)
         rows = sheet.to_python(skip_empty_area=False)
     top = _as_text(rows[: max(TOP_ROWS, hints.header or 0)])
     header = find_header(top, file, hints)
-    columns = [
-        Column(
-            _cell_text(title),
-            tidy_text(pa.array(map(_cell_text, cells), pa.large_string())),
-            np.array([type(cell) in (int, float) for cell in cells], dtype=bool),
-        )
-        for title, *cells in zip(*rows[header:], strict=True)
-    ]
-    return make_grid(file, columns, header, assumed)
+    survey = surveys.get(name, Survey("", [], [], [], {}))
+    whole = (range(1, len(rows) + 1), range(1, len(rows[0]) + 1))
+    row_numbers, column_numbers = places.get(survey.member, whole)
+    columns = []
+    for number, (title, *cells) in zip(
+        column_numbers, zip(*rows[header:], strict=True), strict=False
+    ):
+        text = tidy_text(pa.array(map(_cell_text, cells), pa.large_string()))
+        stored = np.array([type(cell) in (int, float) for cell in cells], dtype=bool)
+        column = Column(_cell_text(title), text, stored, remarks=survey.remarks.get(number, []))
+        if not column.name.strip() and text.null_count < len(text):
+            column.name = f"column_{number}"
+        if survey.merged.get(number, 0) > header + 1:
+            column.remarks.append("has merged cells, whose value only the first row gets")
+        columns.append(column)
+    below = np.array(row_numbers[header + 1 : len(rows)], dtype=np.int64)
+    grid = make_grid(file, columns, header, below, hints, assumed)
+    if (hidden := np.intersect1d(survey.hidden, grid.rows)).size:
+        assumed.append(f"Hidden rows are read too: {hidden.size:,}, first row {hidden[0]}.")
+    return grid
 
 
-def _check_archive(data: bytes, file: str) -> None:
+def _opened(
+    data: bytes, file: str, hints: Hints
+) -> tuple[io.BytesIO, dict[str, Survey], dict[str, Places]]:
+    """The workbook to load, its sheets, and the rows and columns left of those that were thinned."""
+    if not data.startswith(b"PK"):
+        return io.BytesIO(data), {}, {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = archive.namelist()
-        if not any(name.startswith("xl/") or name == "content.xml" for name in names):
+        if not any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist()):
             raise InputError(f"{file} is a ZIP archive, not a workbook. Unpack the table first.")
         size = sum(member.file_size for member in archive.infolist())
         require_within(file, size, MOST_WORKBOOK_BYTES, "bytes when unpacked")
-        for name in names:
-            if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-                require_within(file, _area(archive, name), MOST_WORKBOOK_CELLS, "cells on a sheet")
-
-
-def _area(archive: zipfile.ZipFile, name: str) -> int:
-    """The rectangle around a sheet's values, all of which is allocated when it is read."""
-
-    def area(corners: list[tuple[bytes, bytes]]) -> int:
-        letters = max((column for column, _ in corners), key=lambda c: (len(c), c), default=b"")
-        width = sum((letter - 64) * 26**power for power, letter in enumerate(letters[::-1]))
-        return width * max((int(row) for _, row in corners), default=0)
-
-    with archive.open(name) as sheet:
-        declared = re.findall(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', sheet.read(4096))
-    if declared and area(declared) <= MOST_WORKBOOK_CELLS:
-        return area(declared)
-    # The declared size also counts cells that are only formatted.
-    return area(re.findall(rb'<c r="([A-Z]+)(\d+)"[^>/]*><[^/]', archive.read(name)))
+        surveys, places = survey_sheets(archive), {}
+        for survey in surveys.values():
+            require_within(file, survey.area, MOST_WORKBOOK_CELLS, "cells on a sheet")
+            area = survey.area
+            if area > _SMALL_AREA:
+                # One stray cell makes a vast rectangle. The top and the start of each gap stay.
+                top = range(1, max(TOP_ROWS, hints.header or 0) + 1)
+                rows = sorted({*top, *survey.rows, *(row + 1 for row in survey.rows)})
+                if 2 * len(rows) * len(survey.columns) < area:
+                    places[survey.member] = rows, survey.columns
+                    area = len(rows) * len(survey.columns)
+            require_room(file, _BYTES_PER_CELL * area)
+        return squeezed(archive, places) if places else io.BytesIO(data), surveys, places
 
 
 def _choose_sheet(book: CalamineWorkbook, file: str, hints: Hints) -> tuple[str, Any]:
