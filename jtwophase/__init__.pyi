@@ -19,8 +19,8 @@ from .estimation.fit import fit as fit
 from .estimation.result import Fit as Fit
 from .estimation.totals import mean as mean
 from .estimation.totals import total as total
-from .io.reader import read_table as read_table
 from .io.record import load as load
+from .io.tables.reader import read_table as read_table
 from .models.cox import cox as cox
 from .models.glm import glm as glm
 from .models.model import Model as Model

@@ -45,7 +45,7 @@ _REWORDED = [
     ),
 ]
 _TABLES = ("cohort", "pilot", "record")
-_OF_ONE_FILE = ("sheet", "header", "separator", "decimal", "encoding", "day_first")
+_OF_ONE_FILE = ("sheet", "header", "separator", "decimal", "encoding", "day_first", "row_names")
 _FROM_USERS_CODE = re.compile(r".*?\.py(, line \d+)?: ")
 # Backticks also mark the terms of a formula, and a column may well be called `cost` or `time`.
 _MENTION = re.compile(

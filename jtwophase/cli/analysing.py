@@ -10,7 +10,7 @@ import jtwophase as jt
 
 from ..errors import InputError
 from ..io.export import for_survey, r_lines, well_posed
-from ..io.reader import DataFile
+from ..io.tables.reader import DataFile
 from ..io.writing import atomic, csv_bytes
 from .files import require_new, require_no_input
 from .imputing import design_models

@@ -14,8 +14,8 @@ from ..design.result import Design
 from ..errors import InputError
 from ..io.archive import Plan, Record, write_record
 from ..io.locking import locked
-from ..io.reader import DataFile
 from ..io.record import new_record, require_replaceable
+from ..io.tables.reader import DataFile
 from ..io.writing import same_file
 from ..sampling.sample import Sample
 from .files import remember, require_no_input

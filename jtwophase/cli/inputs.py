@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, listing
-from ..io.grid import Hints, name_key
-from ..io.reader import DataFile, no_column, read_file, row_numbers
+from ..io.tables.grid import Hints, name_key
+from ..io.tables.reader import DataFile, no_column, read_file, row_numbers
 from .options import READING
 from .output import Output
 from .running import Reading
 
-_LISTS = ("missing", "text", "numeric", "not_missing")
+LISTS = ("missing", "text", "numeric", "not_missing")
 
 
 @dataclass
@@ -34,12 +34,12 @@ class Inputs:
         options = {**self.remembered.get(path.resolve(), {})}
         for name, words in self.reading.items():
             if meant := [value for word in words if (value := _meant_for(word, path)) is not None]:
-                kept = options.get(name, []) if name in (*_LISTS, "keep_rows") else []
+                kept = options.get(name, []) if name in (*LISTS, "keep_rows") else []
                 options[name] = list(dict.fromkeys([*kept, *meant]))
         self.remembered[path.resolve()] = options
         file = read_file(path, _with_options(hints, options))
         for note in file.assumed:
-            self.output.assume(f"{file.name}: {_with_flags(note)}")
+            self.output.assume(f"{file.name}: {note}")
         self._headers.update(file.headers)
         return file
 
@@ -91,11 +91,6 @@ def _in_files(message: str, files: Mapping[str, DataFile], id: str | None) -> st
     return message
 
 
-def _with_flags(note: str) -> str:
-    """A note of the reader, with flags in place of its arguments."""
-    return re.sub(f"`({'|'.join(READING)})`", lambda name: "--" + name[1].replace("_", "-"), note)
-
-
 def _meant_for(word: str, path: Path) -> str | None:
     """The value of VALUE or of FILE=VALUE, unless it is meant for another file."""
     file, equals, value = word.partition("=")
@@ -108,7 +103,7 @@ def _meant_for(word: str, path: Path) -> str | None:
 
 def _with_options(hints: Hints, options: Reading) -> Hints:
     values: dict[str, Any] = {name: words[-1] for name, words in options.items()}
-    values |= {name: (*getattr(hints, name), *options.get(name, ())) for name in _LISTS}
+    values |= {name: (*getattr(hints, name), *options.get(name, ())) for name in LISTS}
     if "header" in values:
         if not values["header"].isdecimal():
             raise InputError(f"`header` must be a row number, not {values['header']!r}.")

@@ -63,11 +63,7 @@ READING = {
         ("decimal", "MARK", "'.' or ',', for numbers such as 1,250."),
         ("encoding", "NAME", "The code page of a file that is not Unicode."),
         ("day_first", "yes|no", "The order of dates such as 01/02/2024."),
-        (
-            "not_missing",
-            "WORD",
-            "A usual spelling of a missing value, such as NA, that is a value.",
-        ),
+        ("not_missing", "WORD", "A word such as NA that is a value, and not a missing one."),
         ("keep_rows", "ROWS", "Rows that are data, though they look like totals or notes: 7,8."),
         ("row_names", "yes|no", "Whether rows start with a field that has no name, as in R."),
     ]

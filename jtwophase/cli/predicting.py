@@ -4,7 +4,7 @@ from pathlib import Path
 
 import jtwophase as jt
 
-from ..io.grid import Hints
+from ..io.tables.grid import Hints
 from .inputs import Inputs, naming_rows
 from .output import Output, figure
 from .running import Reading

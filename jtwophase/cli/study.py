@@ -9,14 +9,14 @@ import numpy as np
 from ..core.tables import Table
 from ..errors import InputError, listing
 from ..io.archive import Record, read_record
-from ..io.grid import Hints, name_key
 from ..io.joining import join, positions_in
-from ..io.reader import DataFile, no_column
 from ..io.record import describe_change, match_units
+from ..io.tables.grid import Hints, name_key
+from ..io.tables.reader import DataFile, no_column
 from ..sampling.sample import Sample
 from .files import stored_path, stored_reading
 from .formulas import columns_of, outcome_of
-from .inputs import Inputs, as_reading
+from .inputs import LISTS, Inputs, as_reading
 from .modelling import Needs, needs_of
 from .output import Output
 from .running import Reading
@@ -53,9 +53,7 @@ class Study:
         if cohort is not None and known is not None:
             # These say what the values mean, so they hold for the cohort in any format.
             earlier = remembered.get(known.resolve(), {})
-            meanings: Reading = {
-                k: earlier[k] for k in ("missing", "text", "numeric") if k in earlier
-            }
+            meanings: Reading = {k: earlier[k] for k in LISTS if k in earlier}
             remembered.setdefault(cohort.resolve(), meanings)
         inputs = Inputs(output, reading, remembered)
         return cls(path, record, id, inputs, cohort or known or path, accept_changes)
@@ -74,16 +72,20 @@ class Study:
 
     def read_cohort(self, needs: Needs) -> DataFile:
         """The cohort, checked against the record."""
-        cohort = read_cohort(
-            self.inputs, self.cohort_path, self.id, needs, tuple(self.record.prints)
-        )
-        table = Table(cohort.frame)
-        order = match_units(self.record, table, cohort.name)
-        if change := describe_change(self.record, table, order, cohort.name):
+        known = tuple(self.record.prints)
+        hints = _hints(self.id, needs, (*needs.columns, *known, *(needs.possible or ())))
+        hints = replace(hints, units=self.record.ids)
+        try:
+            cohort = self.inputs.read(self.cohort_path, hints)
+        except InputError:  # The release that began the study may have guessed where we now ask.
+            cohort = self.inputs.read(self.cohort_path, replace(hints, recorded=known))
+        order = match_units(self.record, Table(cohort.frame), cohort.name)
+        if change := describe_change(self.record, cohort.frame, order, cohort.name):
             if not self.accept_changes:
                 raise InputError(f"{change} Use the original, or pass `accept_changes`.")
             self.inputs.output.warn(change)
         frame = cohort.frame.iloc[order].reset_index(drop=True)
+        frame[self.id] = self.record.ids
         return replace(cohort, frame=frame, rows=cohort.rows[order])
 
     def with_measurements(self, cohort: DataFile, paths: list[Path], needs: Needs) -> DataFile:
@@ -134,11 +136,9 @@ def id_column(record: Record, path: Path) -> str:
     return record.id
 
 
-def read_cohort(
-    inputs: Inputs, path: Path, id: str, needs: Needs, also: tuple[str, ...] = ()
-) -> DataFile:
+def read_cohort(inputs: Inputs, path: Path, id: str, needs: Needs) -> DataFile:
     """Those of the needed columns that the cohort has."""
-    return inputs.read(path, _hints(id, needs, (*needs.columns, *also, *(needs.possible or ()))))
+    return inputs.read(path, _hints(id, needs, (*needs.columns, *(needs.possible or ()))))
 
 
 def read_pilot(

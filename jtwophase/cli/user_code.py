@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, suggestion
-from ..io.reader import as_path, reading
+from ..io.paths import as_path, reading
 
 
 def is_code(text: str) -> bool:

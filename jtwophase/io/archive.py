@@ -25,9 +25,9 @@ from ..errors import InputError
 from ..sampling.sample import Sample
 from ..version import __version__
 from .fingerprint import ColumnPrint
-from .grid import MOST_BYTES
 from .locking import locked
-from .reader import reading
+from .paths import reading
+from .tables.grid import MOST_BYTES
 from .writing import atomic, json_ready, real_path
 
 FORMAT = "jtwophase study record"

@@ -6,9 +6,9 @@ import pyarrow as pa
 
 from ..core.tables import Table
 from ..errors import InputError
-from .columns import read_ids
-from .grid import Column, Grid
-from .layout import tidy_text
+from .tables.columns import read_ids
+from .tables.grid import Column, Grid
+from .tables.layout import tidy_text
 
 
 def ids_of(table: Table, name: str) -> pd.Index:
@@ -22,6 +22,16 @@ def ids_of(table: Table, name: str) -> pd.Index:
         cells = tidy_text(pa.array(values.astype("string"), from_pandas=True))
     grid = Grid(f"`{table.role}`", [], np.arange(table.n_rows), [])
     return pd.Index(read_ids(grid, Column(name, cells)))
+
+
+def as_printed_in_single(ids: pd.Index) -> pd.Index:
+    """IDs stored in single precision as the first release read them: 123456792 as 123456790."""
+    if not ids.str.fullmatch(r"[1-9]\d{0,14}").all():
+        return ids
+    whole = ids.to_numpy().astype(np.int64)
+    single = whole.astype(np.float32)
+    printed = single.astype(str).astype(np.float64).astype(np.int64).astype(str)
+    return pd.Index(printed) if (single == whole).all() else ids
 
 
 def near_miss(unknown: str, known: pd.Index) -> str:

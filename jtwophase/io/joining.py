@@ -7,9 +7,9 @@ import pandas as pd
 
 from ..core.types import Bools, Ints
 from ..errors import InputError, listing, warn
-from .categories import case_may_matter, spelling_key
 from .ids import near_miss
-from .reader import DataFile
+from .tables.categories import case_may_matter, spelling_key
+from .tables.reader import DataFile
 
 
 def positions_in(cohort: DataFile, file: DataFile, id: str) -> Ints:

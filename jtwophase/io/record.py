@@ -14,8 +14,9 @@ from ..errors import InputError, listing, warn
 from ..sampling.sample import Sample
 from .archive import Plan, Record, Step, read_record, write_record
 from .fingerprint import changed_columns, fingerprint
-from .ids import ids_of, near_miss
-from .reader import PathLike, as_path
+from .ids import as_printed_in_single, ids_of, near_miss
+from .paths import PathLike, as_path
+from .rereading import notes_of, only_read_differently
 
 
 def save(
@@ -57,8 +58,12 @@ def load(path: PathLike, cohort: Any = None) -> Design | Sample:
     if cohort is None:
         return step
     table = Table(cohort)
-    order = match_units(record, table, "`cohort`")
-    if change := describe_change(record, table, order, "`cohort`"):
+    try:
+        order = match_units(record, table, "`cohort`")
+    except InputError as error:
+        rows = [note for note in notes_of(cohort) if note.startswith("Row ")]
+        raise InputError(" ".join([str(error), *rows[:3]])) from None
+    if change := describe_change(record, cohort, order, "`cohort`"):
         raise InputError(f"{change} Use the original or, to accept a correction, drop the column.")
     if order is None and not any(name in table for name in record.prints):
         warn(
@@ -108,6 +113,9 @@ def match_units(record: Record, table: Table, name: str) -> Ints | None:
     ids = ids_of(table, record.id)
     if ids.equals(record.ids):
         return np.arange(record.n_units)
+    if not ids.isin(record.ids).all():
+        printed = as_printed_in_single(ids)
+        ids = printed if printed.isin(record.ids).all() else ids
     order = ids.get_indexer(record.ids)
     lost, new = record.ids[order < 0], ids[record.ids.get_indexer(ids) < 0]
     if len(lost) or len(new):
@@ -120,9 +128,15 @@ def match_units(record: Record, table: Table, name: str) -> Ints | None:
     return order
 
 
-def describe_change(record: Record, table: Table, order: Ints | None, name: str) -> str | None:
+def describe_change(record: Record, cohort: object, order: Ints | None, name: str) -> str | None:
     """A sentence on the values that differ from the record's, if any do."""
-    changed, reordered = changed_columns(record.prints, table, order)
+    changed, reordered = changed_columns(record.prints, Table(cohort), order)
+    if changed and (reread := only_read_differently(record, cohort, order, changed)):
+        warn(
+            f"{name} is read differently than when the record was saved, in {listing(reread)}. "
+            "The sample is still valid, and results use the present reading."
+        )
+        changed = [column for column in changed if column not in reread]
     if changed and reordered and order is None:
         raise InputError(
             f"The rows of {name} seem to be in another order than when the record was saved, and "

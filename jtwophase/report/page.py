@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 from ..design.result import Design
 from ..errors import InputError
-from ..io.reader import PathLike, as_path
+from ..io.paths import PathLike, as_path
 from ..io.writing import atomic, real_path
 from ..version import __version__
 from . import canvas, diagnostics, precision, wording

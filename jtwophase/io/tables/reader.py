@@ -2,47 +2,35 @@
 
 import gzip
 import io
-import os
 import re
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 
-from ..core.checks import as_choice, as_count
-from ..core.progress import progress
-from ..core.types import Ints
-from ..errors import InputError, listing, suggestion
+from ...core.checks import as_choice, as_count
+from ...core.progress import progress
+from ...core.types import Ints
+from ...errors import InputError, listing, suggestion
+from ..paths import PathLike, as_path, reading
 from .columns import read_ids, read_labels, read_values
 from .delimited import read_delimited
-from .grid import MOST_BYTES, Column, Grid, Hints, name_key, require_within
+from .grid import MOST_BYTES, Column, Grid, Hints, Mark, name_key, require_within
 from .memory import BYTES_PER_TEXT_BYTE, SMALLER, free_memory, require_room
 from .typed_formats import read_typed, typed_format
 
-PathLike = str | os.PathLike[str]
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _R_DATA = rb"RDX\d\n|X\n\0\0"
-
-
-@dataclass(frozen=True)
-class Source:
-    """How a frame was read, by which a study record can tell a new reading from new data."""
-
-    path: Path
-    hints: Hints
-    left_out: dict[int, list[str]]
-    spared: list[int]
-    """The frame's labels of the rows that `Grid.spared` lists."""
 
 
 class Assumed(list[str]):
     """The notes in a frame's `attrs`. They carry its source, which is never written to a file."""
 
-    source: Source | None = None
+    source: tuple[Path, Hints] | None = None
+    """By this, a study record can tell a new reading from new data."""
 
     def __deepcopy__(self, memo: object) -> Self:
         # pandas copies `attrs` in most operations.
@@ -78,7 +66,7 @@ def read_table(
     sheet: str | None = None,
     header: int | None = None,
     separator: str | None = None,
-    decimal: str | None = None,
+    decimal: Mark | None = None,
     encoding: str | None = None,
     day_first: bool | None = None,
     not_missing: Iterable[str] = (),
@@ -144,8 +132,7 @@ def read_file(path: PathLike, hints: Hints) -> DataFile:
     except MemoryError:
         raise InputError(f"{file} does not fit in the memory that is free. {SMALLER}") from None
     assumed = frame.attrs["assumed"] = Assumed(dict.fromkeys(grid.assumed))
-    spared = grid.rows.searchsorted(grid.spared).tolist()
-    assumed.source = Source(file.absolute(), hints, grid.left_out, spared)
+    assumed.source = file.absolute(), hints
     headers = tuple(column.name for column in grid.columns)
     return DataFile(grid.file, frame, grid.rows, tuple(assumed), headers)
 
@@ -185,34 +172,12 @@ def row_numbers(words: Iterable[str]) -> tuple[int, ...]:
     return tuple(map(int, parts))
 
 
-def as_path(path: Any) -> Path:
-    """A file's name, with `~` expanded."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"`path` must be the name of a file, not {type(path).__name__}.")
-    return Path(os.path.expanduser(path))
-
-
 def no_column(file: str, name: str, known: Iterable[str]) -> InputError:
     """The message for a misspelt column."""
     return InputError(f"{file} has no column {name!r}. {suggestion(name, known)}")
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Word the system's reasons for not opening `path`."""
-    try:
-        yield
-    except FileNotFoundError:
-        nearby = os.listdir(path.parent) if path.parent.is_dir() else []
-        hint = suggestion(path.name, nearby)
-        raise InputError(
-            f"There is no file {path}.{' ' + hint if hint.startswith('Did') else ''}"
-        ) from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
-
-
-def _words(values: Any, name: str) -> tuple[str, ...]:
+def _words(values: object, name: str) -> tuple[str, ...]:
     if isinstance(values, str | int | float):
         values = [values]
     if not isinstance(values, Iterable):
@@ -265,7 +230,7 @@ def _read_grid(path: Path, hints: Hints) -> Grid:
         ) from None
 
 
-def _read_to_limit(stream: Any, file: str) -> bytes:
+def _read_to_limit(stream: io.BufferedIOBase, file: str) -> bytes:
     """All of a pipe or a compressed stream, whose size is not known beforehand."""
     blocks, size, free = [], 0, free_memory()
     while block := stream.read(2**24):

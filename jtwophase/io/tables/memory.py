@@ -5,7 +5,7 @@ from pathlib import Path
 
 import psutil
 
-from ..errors import InputError
+from ...errors import InputError
 
 BYTES_PER_TEXT_BYTE = 8
 SMALLER = "Save the columns that the study needs as a Parquet file, and list them in `columns`."

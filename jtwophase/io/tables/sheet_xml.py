@@ -102,7 +102,9 @@ def _displays(archive: zipfile.ZipFile) -> dict[int, str]:
     displays = {}
     for number, style in enumerate(styles.iterfind("{*}cellXfs/{*}xf")):
         code = re.sub(r'"[^"]*"|[\\_*].|\[[^]]*]', "", formats.get(style.get("numFmtId", ""), ""))
-        displays |= {number: remark for sign, remark in _DISPLAYS.items() if re.search(sign, code)}
+        for sign, remark in _DISPLAYS.items():
+            if re.search(sign, code):
+                displays[number] = remark
     return displays
 
 

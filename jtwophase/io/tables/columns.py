@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.types import Floats
-from ..errors import InputError, listing
+from ...core.types import Floats
+from ...errors import InputError, listing
 from .categories import merge_spellings
 from .dates import read_dates
 from .grid import Column, Grid, Hints, as_mask, blank_where
@@ -20,8 +20,9 @@ _MISSING = ["na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#
 _MISSING_AMONG_NUMBERS = ["none", "missing", "unknown", "-", "--", "–", "—", "?", "..", "._"] + [
     f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"
 ]
-YES = {"yes", "y", "true", "t", "ja", "oui", "si", "sí", "wahr", "vrai"}
-NO = {"no", "n", "false", "f", "nein", "nej", "nee", "nei", "non", "falsch", "faux"}
+_YES = ["yes", "y", "true", "t", "ja", "oui", "si", "sí", "wahr", "vrai", "1"]
+_NO = ["no", "n", "false", "f", "nein", "nej", "nee", "nei", "non", "falsch", "faux", "0"]
+ANSWERS = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
 _EXACT_WHOLE = 2**53
 
 
@@ -66,8 +67,11 @@ def read_labels(grid: Grid, column: Column, hints: Hints, asked: bool = False) -
 
 def _are_initials(column: Column) -> bool:
     """Whether NA has the shape of the other values, as Namibia has among countries."""
-    shaped = pc.match_substring_regex(column.cells, "^[A-Z]{2}$")
-    return bool(pc.all(shaped).as_py())
+    shaped, genotypes = (
+        pc.all(pc.match_substring_regex(column.cells, pattern)).as_py()
+        for pattern in ("^[A-Z]{2}$", "^(NA|[ACGT]{2})$")
+    )
+    return shaped and not genotypes
 
 
 def _usual(spellings: list[str], hints: Hints) -> list[str]:
@@ -209,12 +213,12 @@ def _read_answers(grid: Grid, column: Column) -> pd.Series | None:
     """Yes and no as 1 and 0."""
     for cells in (column.cells[:100], column.cells):
         words = {word.lower() for word in pc.unique(cells).drop_null().to_pylist()}
-        if not words <= YES | NO | {"0", "1"}:
+        if not words <= ANSWERS.keys():
             return None
     if words <= {"0", "1"} or not _letters_are_answers(words):
         return None
     grid.assumed.append(f"In column {column.name!r}, yes is 1 and no is 0.")
-    yes = as_mask(pc.is_in(pc.utf8_lower(cells), pa.array([*YES, "1"], cells.type)))
+    yes = as_mask(pc.is_in(pc.utf8_lower(cells), pa.array(_YES, cells.type)))
     return _narrowed(np.where(as_mask(cells.is_valid()), yes, np.nan))
 
 

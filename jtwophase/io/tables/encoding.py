@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from ..errors import InputError
+from ...errors import InputError
 from .grid import Hints, doubt
 
 _MARKS = {
@@ -16,7 +16,8 @@ _EVIDENCE_BYTES = 200_000
 _WESTERN_SIGNS = set("€£¥°µ±×÷§©®™–—‘’“”„…«»·²³½¼¾¿¡ªº‰•´\xa0\xad")
 # Turkish, central European and Baltic text gives Western letters too, but in unusual places.
 _NEIGHBOURS = {
-    "cp1250": r"^è[aeiouáí]|\wè[aoíá]|[ìù]\w|ø[áí]|iæ$|ñ[^aeiouáéíóú]|\wº\w|^ª\w\w|õr|œ[cćlmw]|\w[³¹¿]\w",
+    "cp1250": r"^è[aeiouáí]|\wè[aoíá]|[ìù]\w|ø[áí]|iæ$|"
+    r"ñ[^aeiouáéíóú]|\wº\w|^ª\w\w|õr|œ[cćlmw]|\w[³¹¿]\w",
     "cp1257": r"ë[a-z]*[ðþø]|[ðþ][a-z]*[ëûâî]|ûn",
     "cp1254": r"[ðþý]",
 }

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +14,8 @@ from .memory import require_room
 
 _BYTES_PER_CELL = 16
 _EXACT_IN_SINGLE = 2**24
-_SIGNATURES = {
+Format = Literal["parquet", "feather", "dta", "sav", "xport", "sas7bdat", "por"]
+_SIGNATURES: dict[Format, bytes] = {
     "parquet": rb"PAR1[^ -~\t\r\n\x80-\xff]",
     "feather": rb"ARROW1\x00",
     "dta": rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01",
@@ -24,12 +26,12 @@ _SIGNATURES = {
 }
 
 
-def typed_format(start: bytes) -> str | None:
+def typed_format(start: bytes) -> Format | None:
     """The format that a file's first bytes announce, if it is one of these."""
     return next((name for name, mark in _SIGNATURES.items() if re.match(mark, start)), None)
 
 
-def read_typed(path: Path, kind: str, file: str, hints: Hints) -> Grid:
+def read_typed(path: Path, kind: Format, file: str, hints: Hints) -> Grid:
     """The columns of a file in the format `kind`. Rows are counted from 1."""
     if kind in ("parquet", "feather"):
         columns = _read_arrow(path, kind, file, hints)
@@ -50,7 +52,7 @@ def _needed(names: list[str], rows: int, file: str, hints: Hints) -> list[str]:
     return names
 
 
-def _read_arrow(path: Path, kind: str, file: str, hints: Hints) -> list[Column]:
+def _read_arrow(path: Path, kind: Format, file: str, hints: Hints) -> list[Column]:
     import pyarrow.feather
     import pyarrow.parquet
 
@@ -86,7 +88,7 @@ def _ranges(schema: pa.Schema, rows: int) -> dict[str, range]:
     return {name: values for name, values in ranges.items() if len(values) == rows}
 
 
-def _read_statistical(path: Path, kind: str, file: str, hints: Hints) -> list[Column]:
+def _read_statistical(path: Path, kind: Format, file: str, hints: Hints) -> list[Column]:
     import pyreadstat
 
     read = getattr(pyreadstat, f"read_{kind}")

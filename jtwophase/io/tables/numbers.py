@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.types import Bools, Floats
-from ..errors import InputError
-from .grid import NUMBER_LIKE, Column, Grid, as_mask, blank_where, doubt
+from ...core.types import Bools, Floats
+from ...errors import InputError
+from .grid import NUMBER_LIKE, Column, Grid, Mark, as_mask, blank_where, doubt
 
-_GROUPING = {".": ",", ",": "."}
+_GROUPING: dict[Mark, str] = {".": ",", ",": "."}
 _EVIDENCE_ROWS = 2000
 _DRESSED = re.compile(
     r"([-+(]?)\s*([$€£¥]?)\s*(-?)([\d.,][\d.,' ]*?(?:e[-+]?\d+)?)\s*([%$€£]?)([-)]?)"
@@ -19,14 +19,14 @@ _DRESSED = re.compile(
 _WITH_UNIT = r"^[-+]?[\d.,]+ ?(?i:[kmµun]?g|[cm]?m|[md]?l|years?|yrs?|months?|days?|\pL+/\pL+)$"
 
 
-def _pattern(mark: str) -> str:
+def _pattern(mark: Mark) -> str:
     """A number whose decimal mark is `mark`. Groups of two digits are the Indian way."""
     group = f"[{_GROUPING[mark]} ']"
     whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})"
     return rf"^[-+]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?$"
 
 
-def _fits(cells: pa.Array, mark: str) -> Bools:
+def _fits(cells: pa.Array, mark: Mark) -> Bools:
     return as_mask(pc.match_substring_regex(cells, _pattern(mark)))
 
 
@@ -34,7 +34,7 @@ def _as_floats(cells: pa.Array) -> Floats:
     return cells.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
 
 
-def read_numbers(grid: Grid, column: Column, decimal: str | None, required: bool) -> Floats | None:
+def read_numbers(grid: Grid, column: Column, decimal: Mark | None, required: bool) -> Floats | None:
     """A text column as numbers, or `None` if it is one of words and numbers are not `required`."""
     cells = column.cells
     plain = _plain_numbers(cells)
@@ -120,7 +120,7 @@ def _look_listed(cells: pa.Array) -> bool:
     return bare and bool(marked) and all(pair and int(pair[1]) < int(pair[2]) for pair in pairs)
 
 
-def _comma_is_doubtful(grid: Grid, cells: pa.Array, decimal: str | None, required: bool) -> bool:
+def _comma_is_doubtful(grid: Grid, cells: pa.Array, decimal: Mark | None, required: bool) -> bool:
     """Whether the user or the rest of the file speaks against a column's decimal comma."""
     if required or decimal == ".":
         return not required
@@ -130,7 +130,7 @@ def _comma_is_doubtful(grid: Grid, cells: pa.Array, decimal: str | None, require
     return "," not in shown and (grid.separator == "," or "." in shown) and _look_listed(cells)
 
 
-def _bare_numbers(column: Column, stored: Bools) -> tuple[pa.Array, dict[str, Bools]]:
+def _bare_numbers(column: Column, stored: Bools) -> tuple[pa.Array, dict[Mark, Bools]]:
     """The cells that were typed as text, without signs, and which of them fit each decimal mark."""
     typed = blank_where(stored, column.cells)
     fits = {mark: _fits(typed, mark) for mark in _GROUPING}
@@ -185,7 +185,7 @@ def _plain_numbers(cells: pa.Array) -> Floats | None:
     return values if np.isfinite(values).sum() == len(cells) - cells.null_count else None
 
 
-def _may_be_grouped(grid: Grid, column: Column, values: Floats, decimal: str | None) -> bool:
+def _may_be_grouped(grid: Grid, column: Column, values: Floats, decimal: Mark | None) -> bool:
     """Whether the points in these numbers could all stand between thousands."""
     if (grid.separator == "," and decimal != ",") or (np.abs(values) >= 1000).any():
         return False
@@ -225,13 +225,13 @@ def _all_percent(cells: pa.Array) -> bool:
     return bool(pc.all(pc.ends_with(cells, "%")).as_py())
 
 
-def _with_point(cells: pa.Array, mark: str) -> pa.Array:
+def _with_point(cells: pa.Array, mark: Mark) -> pa.Array:
     for grouping in (_GROUPING[mark], " ", "'"):
         cells = pc.replace_substring(cells, grouping, "")
     return pc.replace_substring(cells, mark, ".")
 
 
-def _settle_mark(grid: Grid, column: Column, cells: pa.Array, decimal: str | None) -> str:
+def _settle_mark(grid: Grid, column: Column, cells: pa.Array, decimal: Mark | None) -> Mark:
     """The decimal mark of a column such as 1,250 and 980, from the user or the other columns."""
     marked = as_mask(pc.match_substring_regex(cells, "[.,]"))
     if not marked.any():
@@ -250,8 +250,10 @@ def _settle_mark(grid: Grid, column: Column, cells: pa.Array, decimal: str | Non
             "between thousands. Set `decimal` to '.' or ','."
         )
     value = _with_point(cells[first : first + 1], mark)[0].as_py()
-    if value != cells[first].as_py() or not shown:
+    if value != cells[first].as_py():
         grid.assumed.append(f"In column {column.name!r}, {cells[first].as_py()} is {value}.")
+    elif not shown:
+        grid.assumed.append("Numbers have a decimal point; `decimal` changes that.")
     return mark
 
 
@@ -261,12 +263,12 @@ def _look_grouped(cells: pa.Array, marked: Bools) -> bool:
     return bool(padded and marked.sum() < len(cells) - cells.null_count)
 
 
-def _marks_shown(grid: Grid) -> set[str]:
+def _marks_shown(grid: Grid) -> set[Mark]:
     """The decimal marks of the columns that can be read in only one way."""
     if grid.marks is not None:
         return grid.marks
-    shown: set[str] = set()
-    listed: set[str] = set()
+    shown: set[Mark] = set()
+    listed: set[Mark] = set()
     for column in grid.columns:
         if column.cells.type == pa.large_string():
             cells = column.cells[:_EVIDENCE_ROWS]

@@ -2,15 +2,16 @@
 
 import re
 import unicodedata
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.types import Bools, Ints
-from ..errors import InputError
+from ...core.types import Bools, Ints
+from ...errors import InputError
 
 MOST_BYTES = 4 * 10**9
 MOST_WORKBOOK_BYTES = 2 * 10**9
@@ -18,6 +19,8 @@ MOST_COLUMNS = 50_000
 MOST_CELLS = 10**9
 MOST_WORKBOOK_CELLS = 10**8
 NUMBER_LIKE = re.compile(r"[-+−]?[.,]?\d[\d.,:/\s-]*([eE][-+]?\d+)?")
+Mark = Literal[".", ","]
+"""What stands before a number's decimals."""
 
 
 @dataclass(frozen=True)
@@ -36,14 +39,16 @@ class Hints:
     sheet: str | None = None
     header: int | None = None
     separator: str | None = None
-    decimal: str | None = None
+    decimal: Mark | None = None
     encoding: str | None = None
     day_first: bool | None = None
     not_missing: tuple[str, ...] = ()
     keep_rows: tuple[int, ...] = ()
     row_names: bool | None = None
     recorded: tuple[str, ...] | None = None
-    """The columns in a study record's fingerprint, if the file is that study's cohort."""
+    """The columns in a study's fingerprint, which will check the likelier reading of a doubt."""
+    units: Collection[str] | None = None
+    """The IDs in a study's record, which settle whether a row like a total is a unit."""
 
     @property
     def expected(self) -> list[str]:
@@ -65,7 +70,7 @@ class Column:
     cells: pa.Array
     stored_numbers: Bools | None = None
     """The text cells that a workbook held as numbers, which no decimal mark can make ambiguous."""
-    labels: dict[Any, str] = field(default_factory=dict)
+    labels: dict[float | str, str] = field(default_factory=dict)
     """The value labels of Stata and SPSS."""
     remarks: list[str] = field(default_factory=list)
     """What to say if the column is read, as the ends of sentences about it."""
@@ -82,11 +87,7 @@ class Grid:
     rows: Ints
     assumed: list[str]
     separator: str | None = None
-    left_out: dict[int, list[str]] = field(default_factory=dict)
-    """The cells of the totals, notes and further headings, by row."""
-    spared: list[int] = field(default_factory=list)
-    """The rows that look like totals or units of measurement, and are kept."""
-    marks: set[str] | None = None
+    marks: set[Mark] | None = None
     """The decimal marks that the columns show, once they have been looked for."""
 
     def cell(self, column: Column, position: int) -> str:

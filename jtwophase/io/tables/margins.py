@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..checks import Ints
+from ...core.types import Ints
 from .grid import NUMBER_LIKE, Column, as_mask
 
 _LAST_ROWS = 20
@@ -73,7 +73,8 @@ def _headings(columns: list[Column], used: Ints) -> Iterator[Finding]:
     if not row[0] or any(NUMBER_LIKE.fullmatch(below[k]) for k in filled):
         # Above words, "M" is a sex and "mg" a value.
         values = [columns[k].cells.drop_null()[1:6].to_pylist() for k in filled if row[k].isalpha()]
-        yield used[0], "units", all(not some or any(map(_has_digit, some)) for some in values)
+        measured = all(not some or any(map(_has_digit, some)) for some in values)
+        yield used[0], "a row of units", measured
 
 
 def _repeated_names(columns: list[Column]) -> Iterator[Finding]:
@@ -89,7 +90,7 @@ def _subtotals(columns: list[Column], id: int | None) -> Iterator[Finding]:
         ids = columns[id].cells
         wordy = np.flatnonzero(as_mask(pc.invert(pc.match_substring_regex(ids, r"\d"))))
         if len(wordy) <= min(_EVIDENCE_ROWS, len(ids) / 2):
-            for position in wordy:
+            for position in wordy.tolist():
                 if _TOTAL.fullmatch(re.sub("(?i)^sub-?", "", ids[position].as_py())):
                     yield position, "a total", True
 
@@ -109,7 +110,9 @@ def _footer(columns: list[Column], used: Ints, id: int | None) -> Iterator[Findi
     body = used[: len(used) - len(block)]
     gaps = used[:-1][np.diff(used) > 1] + 1
     gap = gaps[-1] if gaps.size and gaps[-1] > used[-1] - _LAST_ROWS else np.inf
-    several = len({row[place] for _, row, place, summary in block if summary}) > 1
+    summaries = {row[place]: row for _, row, place, summary in block if summary}
+    # A row that adds up vouches for the other summaries around it.
+    adds_up = any(_adds_up(columns, row, body) for row in summaries.values())
     for position, row, place, summary in block:
         label, column = row[place], columns[place]
         # A table of one column is all in the block, and is judged by the rows above this one.
@@ -121,22 +124,21 @@ def _footer(columns: list[Column], used: Ints, id: int | None) -> Iterator[Findi
                 return
             yield position, "a note", True
             continue
-        total = _TOTAL.fullmatch(label) is not None
+        total, several = _TOTAL.fullmatch(label) is not None, len(summaries) > 1
         if _is_category(label, column):
             return
         if id is not None and id != place:
-            clear = not row[id] or (total and _adds_up(columns, row, body))
+            clear = not row[id] or (total and adds_up)
         elif total:
             alone = sum(map(bool, row)) == 1
-            clear = coded or position > gap or several or place == id or alone
-            clear = clear or _adds_up(columns, row, body)
+            clear = coded or position > gap or place == id or alone or adds_up
         else:
             # Among numbers that are no IDs, a word may be a value that needs the user's eye.
-            clear = (coded and place == id) or (len(row) > 1 and (several or position > gap))
-        if clear or total:
-            yield position, "a total" if total else "a summary", clear
-        else:
+            set_apart = position > gap or (several and (coded or adds_up))
+            clear = (coded and place == id) or (len(row) > 1 and set_apart)
+        if not (clear or total or several):
             return
+        yield position, "a total" if total else "a summary", clear
 
 
 def _is_remark(cell: str) -> bool:

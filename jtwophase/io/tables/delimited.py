@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from ..errors import InputError
+from ...errors import InputError
 from .encoding import as_utf8
 from .grid import (
     MOST_CELLS,
@@ -24,7 +24,7 @@ from .grid import (
     require_within,
 )
 from .layout import TOP_ROWS, find_header, make_grid, tidy_text
-from .memory import BYTES_PER_TEXT_BYTE, require_room
+from .memory import require_room
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _TOP_BYTES = 2**21

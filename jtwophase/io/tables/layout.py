@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..checks import Ints
-from ..errors import InputError
+from ...core.types import Ints
+from ...errors import InputError
 from .grid import NUMBER_LIKE, Column, Grid, Hints, as_mask, blank_where, name_key
 from .margins import cells_of, other_rows
 
@@ -66,7 +66,7 @@ def names_found(row: Sequence[str], hints: Hints) -> int:
 def _header_by_shape(top: Rows, used: list[int]) -> int:
     """The first row that is about as full as the data, unless a fuller row of words follows."""
     filled = {row: sum(map(bool, top[row])) for row in used}
-    usual = np.median(list(filled.values())[len(used) // 2 :])
+    usual = float(np.median(list(filled.values())[len(used) // 2 :]))
 
     def is_words(row: int) -> bool:
         return not any(NUMBER_LIKE.fullmatch(cell) for cell in top[row])
@@ -121,30 +121,29 @@ def make_grid(
     used = np.flatnonzero(keep)
     if inner := int(rows[used[-1]] - rows[0] + 1 - used.size) if used.size else 0:
         assumed.append(f"Empty rows are left out: {inner:,}, first row {rows[np.argmin(keep)]}.")
-    grid = Grid(file, columns, rows, assumed, separator)
-    keys, id = [name_key(column.name) for column in columns], name_key(hints.id or "")
-    for position, kind, clear in other_rows(
-        columns, used, keys.index(id) if id and id in keys else None
-    ):
+    keys = [name_key(column.name) for column in columns]
+    id = keys.index(name_key(hints.id)) if hints.id and name_key(hints.id) in keys else None
+    for position, kind, clear in other_rows(columns, used, id):
         row, cells = int(rows[position]), cells_of(columns, position)
         if row in hints.keep_rows:
             continue
         start = next(filter(None, cells))[:40]
+        if hints.units is not None and id is not None:
+            if cells[id] in hints.units:
+                assumed.append(f"Row {row} ({start!r}) is kept, since the study has it as a unit.")
+                continue
+            clear = clear or keep.sum() > len(hints.units)
         if clear:
             assumed.append(f"Row {row} is left out as {kind} ({start!r}); `keep_rows` keeps it.")
             keep[position] = False
-            if kind not in ("units", "a repeat of the column names"):
-                grid.left_out[row] = cells
         else:
             assumed.append(f"Row {row} ({start!r}) is kept as data. If it is {kind}, delete it.")
-            grid.spared.append(row)
     if not keep.all():
         for column in columns:
             column.cells = column.cells.filter(keep)
             if column.stored_numbers is not None:
                 column.stored_numbers = column.stored_numbers[keep]
-    grid.rows = rows[keep]
-    return grid
+    return Grid(file, columns, rows[keep], assumed, separator)
 
 
 def _named(columns: list[Column]) -> list[Column]:

@@ -4,13 +4,13 @@ import datetime
 import io
 import itertools
 import zipfile
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
-from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from ..errors import InputError, listing, suggestion
+from ...errors import InputError, listing, suggestion
 from .grid import MOST_WORKBOOK_BYTES, MOST_WORKBOOK_CELLS, Column, Grid, Hints, require_within
 from .layout import TOP_ROWS, find_header, make_grid, names_found, tidy_text
 from .memory import require_room
@@ -58,7 +58,7 @@ def read_workbook(data: bytes, file: str, hints: Hints) -> Grid:
 def _opened(
     data: bytes, file: str, hints: Hints
 ) -> tuple[io.BytesIO, dict[str, Survey], dict[str, Places]]:
-    """The workbook to load, its sheets, and the rows and columns left of those that were thinned."""
+    """The workbook to load, its sheets, and the rows and columns left of any thinned one."""
     if not data.startswith(b"PK"):
         return io.BytesIO(data), {}, {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -66,9 +66,9 @@ def _opened(
             raise InputError(f"{file} is a ZIP archive, not a workbook. Unpack the table first.")
         size = sum(member.file_size for member in archive.infolist())
         require_within(file, size, MOST_WORKBOOK_BYTES, "bytes when unpacked")
+        require_room(file, size)
         surveys, places = survey_sheets(archive), {}
         for survey in surveys.values():
-            require_within(file, survey.area, MOST_WORKBOOK_CELLS, "cells on a sheet")
             area = survey.area
             if area > _SMALL_AREA:
                 # One stray cell makes a vast rectangle. The top and the start of each gap stay.
@@ -77,11 +77,12 @@ def _opened(
                 if 2 * len(rows) * len(survey.columns) < area:
                     places[survey.member] = rows, survey.columns
                     area = len(rows) * len(survey.columns)
+            require_within(file, area, MOST_WORKBOOK_CELLS, "cells on a sheet")
             require_room(file, _BYTES_PER_CELL * area)
         return squeezed(archive, places) if places else io.BytesIO(data), surveys, places
 
 
-def _choose_sheet(book: CalamineWorkbook, file: str, hints: Hints) -> tuple[str, Any]:
+def _choose_sheet(book: CalamineWorkbook, file: str, hints: Hints) -> tuple[str, CalamineSheet]:
     if hints.sheet is not None:
         matches = [name for name in book.sheet_names if name.casefold() == hints.sheet.casefold()]
         if not matches:
@@ -94,10 +95,10 @@ def _choose_sheet(book: CalamineWorkbook, file: str, hints: Hints) -> tuple[str,
         if about.typ == SheetTypeEnum.WorkSheet and about.visible == SheetVisibleEnum.Visible
     }
 
-    def merit(sheet: Any) -> tuple[bool, int, bool]:
+    def merit(sheet: CalamineSheet) -> tuple[bool, int, bool]:
         if sheet.height == 0:
             return False, 0, False
-        top = _as_text(list(itertools.islice(sheet.iter_rows(), 30)))
+        top = _as_text(itertools.islice(sheet.iter_rows(), 30))
         found = max((names_found(row, hints) for row in top), default=0)
         return True, found, sheet.width > 1 and sheet.height > 1
 
@@ -110,11 +111,11 @@ def _choose_sheet(book: CalamineWorkbook, file: str, hints: Hints) -> tuple[str,
     return best[0], sheets[best[0]]
 
 
-def _as_text(rows: list[list[Any]]) -> list[list[str]]:
+def _as_text(rows: Iterable[Iterable[object]]) -> list[list[str]]:
     return [[_cell_text(cell) for cell in row] for row in rows]
 
 
-def _cell_text(cell: Any) -> str:
+def _cell_text(cell: object) -> str:
     if type(cell) is float:
         # A workbook keeps 15 digits: the exponent shows that a longer ID has been rounded.
         if abs(cell) >= 1e15:

@@ -6,10 +6,8 @@ import io
 import subprocess
 import sys
 import unicodedata
-from types import SimpleNamespace
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
@@ -17,6 +15,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jtwophase as jt
+
+from .conftest import workbook
 
 CLEAN = """\
 id,relapse,age,weight,site,smoker,seen,cost,marker
@@ -59,16 +59,6 @@ def replaced(**columns):
         ]
         for k, row in enumerate(ROWS[1:])
     ]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return jt.read_table(path, **options)
-
-    return read
 
 
 SAME = {
@@ -126,7 +116,7 @@ def test_text_files_as_people_save_them(read, form, options):
 
 @pytest.mark.parametrize("form", [form for form in SAME if isinstance(SAME[form], str)])
 def test_the_path_for_long_files_agrees(read, form, monkeypatch):
-    monkeypatch.setattr("jtwophase.io.delimited._END_BYTES", 60)
+    monkeypatch.setattr("jtwophase.io.tables.delimited._END_BYTES", 60)
     pd.testing.assert_frame_equal(read(SAME[form]), RIGHT)
 
 
@@ -198,16 +188,6 @@ def test_value_labels(tmp_path):
     assert list(jt.read_table(path, numeric="stage")["stage"]) == [3, 1, 2]
 
 
-def workbook(**sheets):
-    book, content = openpyxl.Workbook(), io.BytesIO()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(content)
-    return content.getvalue()
-
-
 def test_a_workbook_of_stored_and_typed_numbers(read):
     frame = read(workbook(a=[["id", "x"], [1, 1.125], [2, "2,5"], ["A3", " 4 "]]), id="id")
     assert frame.to_dict("list") == {"id": ["1", "2", "A3"], "x": [1.125, 2.5, 4]}
@@ -219,34 +199,6 @@ def test_the_sheet_is_found_by_its_columns_or_asked_for(read):
     assert read(content, sheet="COHORT")["age"][0] == 2
     with pytest.raises(jt.InputError, match="sheets 'cohort', 'lab'. Set `sheet`"):
         read(content)
-
-
-def test_a_far_cell_is_refused_before_the_sheet_is_allocated(tmp_path):
-    book = openpyxl.Workbook()
-    book.active.append(["id", "x"])
-    book.active.append([1, 2])
-    book.active["XFD1048576"].number_format = "0.0"
-    book.save(tmp_path / "far.xlsx")
-    assert jt.read_table(tmp_path / "far.xlsx").shape == (1, 2)
-    book.active["XFD1048576"] = 1
-    book.save(tmp_path / "far.xlsx")
-    with pytest.raises(jt.InputError, match="limit is 100,000,000"):
-        jt.read_table(tmp_path / "far.xlsx")
-
-
-def test_limits(tmp_path, read):
-    with open(tmp_path / "huge.csv", "wb") as sparse:
-        sparse.truncate(4 * 10**9 + 1)
-    with pytest.raises(jt.InputError, match="limit is 4,000,000,000"):
-        jt.read_table(tmp_path / "huge.csv")
-    with pytest.raises(jt.InputError, match="limit is 50,000"):
-        read("x," * 50_001)
-
-
-def test_a_file_too_large_for_the_free_memory(read, monkeypatch):
-    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=100))
-    with pytest.raises(jt.InputError, match="GB of memory"):
-        read(CLEAN)
 
 
 SMALL = [

@@ -1,0 +1,1 @@
+"""The reader of tables. Start at `reader.py`."""
