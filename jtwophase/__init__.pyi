@@ -1,5 +1,5 @@
 from .anticipation.anticipate import anticipate as anticipate
-from .anticipation.pure import influence as influence
+from .anticipation.influence import influence as influence
 from .anticipation.result import Anticipation as Anticipation
 from .design.comparison import compare as compare
 from .design.comparison import precision_curve as precision_curve
@@ -21,9 +21,9 @@ from .estimation.totals import mean as mean
 from .estimation.totals import total as total
 from .io.record import load as load
 from .io.tables.reader import read_table as read_table
-from .models.cox import cox as cox
+from .models.cox.model import cox as cox
+from .models.density import Model as Model
 from .models.glm import glm as glm
-from .models.model import Model as Model
 from .report.plots import plot as plot
 from .sampling.allocation import allocate as allocate
 from .sampling.draw import draw as draw

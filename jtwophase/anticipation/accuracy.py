@@ -9,7 +9,7 @@ from ..core.processes import total
 from ..core.types import Floats, Ints
 from .expectation import Evaluation, Expectation
 from .moments import Moments
-from .rules import Rule
+from .quadrature import Rule
 
 FIRST_DRAWS, FIRST_NODES = 64, 32
 MOST_DRAWS = 1024
@@ -85,7 +85,7 @@ def assess(
     expectation: Expectation, probe: Probe, theta: Floats, rule: Rule, inverse: Floats
 ) -> Accuracy:
     """Compare the two halves of a rule on a probe. `inverse` maps score to influence."""
-    conditioned = expectation.problem.conditioned
+    conditioned = expectation.joint.conditioned
 
     def compared(rules: Sequence[Rule], rows: Ints) -> tuple[Floats, Floats, list[Moments]]:
         """Under each rule, the mean and the variance of the influence on each parameter."""

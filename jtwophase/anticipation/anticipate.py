@@ -1,7 +1,5 @@
 """From a model and a design model to what is expected of each unit's influence function."""
 
-from typing import Any
-
 import numpy as np
 
 from ..core.checks import as_choice, as_count, index_of
@@ -9,7 +7,8 @@ from ..core.contributions import pack
 from ..core.devices import in_float64
 from ..core.processes import failing_together, require_same
 from ..core.progress import progress
-from ..core.types import Floats
+from ..core.types import Floats, Precision, TableLike, Theta
+from ..design_models.binding import DesignModelLike
 from ..errors import warn
 from ..models.bound import BaseModel
 from ..models.information import invert_information
@@ -23,10 +22,9 @@ from .accuracy import (
     conditioning_matters,
 )
 from .expectation import Evaluation, Expectation
-from .guess import Estimator
-from .hazard import CoxExpectation
-from .problem import Problem, pose
+from .joint import JointModel, join
 from .result import Anticipation
+from .theta_search import ThetaSearch
 
 _BLOCK_NUMBERS = 2**17
 
@@ -34,14 +32,14 @@ _BLOCK_NUMBERS = 2**17
 @in_float64
 def anticipate(
     model: BaseModel,
-    cohort: Any,
-    design_model: Any = None,
+    cohort: TableLike,
+    design_model: DesignModelLike = None,
     *,
-    theta: Any = None,
+    theta: Theta | None = None,
     draws: int | None = None,
     seed: int = 0,
     condition_on_outcome: bool | None = None,
-    precision: str = "float64",
+    precision: Precision = "float64",
 ) -> Anticipation:
     """The mean and covariance of every unit's influence function, given what phase 1 knows.
 
@@ -70,30 +68,29 @@ def anticipate(
         with failing_together():
             single = as_choice(precision, "precision", ("float64", "float32")) == "float32"
             draws = None if draws is None else as_count(draws, "draws", least=2)
-            problem = pose(model, cohort, design_model, theta, seed, condition_on_outcome)
-        _require_agreement(problem, draws, single)
-        kind = Expectation if problem.model.likelihood.sums_over_units else CoxExpectation
-        expectation = kind(problem, single, show)
-        estimator = Estimator(expectation)
-        found, inverse, accuracy = _refine(expectation, estimator, draws)
-        size = len(problem.model.names)
-        unconditioned = problem.conditioning.if_it_matters
+            joint = join(model, cohort, design_model, theta, seed, condition_on_outcome)
+        _require_agreement(joint, draws, single)
+        expectation = Expectation(joint, single, show)
+        search = ThetaSearch(expectation)
+        found, inverse, accuracy = _refine(expectation, search, draws)
+        size = len(joint.model.names)
+        unconditioned = joint.conditioning.if_it_matters
         if unconditioned and not conditioning_matters(expectation, found, accuracy.rule, inverse):
             unconditioned = ()
         mean, spread = _influence(found.moments.score, found.moments.factor, inverse)
-    doubts = [*problem.doubts, *unconditioned, *estimator.doubts, *accuracy.doubts()]
+    doubts = [*joint.doubts, *unconditioned, *search.doubts, *accuracy.doubts()]
     for doubt in doubts:
         warn(doubt)
     theta, information = found.theta[:size].copy(), found.information[:size, :size].copy()
     theta.flags.writeable = information.flags.writeable = False
     settings = {
         "model": model.describe(),
-        "design_model": list(problem.design.settings),
-        "theta": dict(zip(problem.model.names, theta.tolist(), strict=True)),
-        "theta_estimated": problem.model.guess is None,
+        "design_model": list(joint.design.settings),
+        "theta": dict(zip(joint.model.names, theta.tolist(), strict=True)),
+        "theta_estimated": joint.model.guess is None,
         "draws": int(accuracy.rule.points),
         "seed": int(seed),
-        "condition_on_outcome": problem.conditioned,
+        "condition_on_outcome": joint.conditioned,
         "precision": precision,
     }
     if expectation.free_dispersion:
@@ -101,10 +98,10 @@ def anticipate(
     return Anticipation(
         mean,
         spread,
-        problem.model.names,
+        joint.model.names,
         information=information,
         theta=theta,
-        unflatten=problem.model.unflatten,
+        unflatten=joint.model.unflatten,
         draws=int(accuracy.rule.points),
         monte_carlo_error=accuracy.loss,
         settings=settings,
@@ -113,8 +110,8 @@ def anticipate(
     )
 
 
-def _require_agreement(problem: Problem, draws: int | None, single: bool) -> None:
-    model, design = problem.model, problem.design
+def _require_agreement(joint: JointModel, draws: int | None, single: bool) -> None:
+    model, design = joint.model, joint.design
     require_same(
         {
             "the model's parameters": model.names,
@@ -122,36 +119,36 @@ def _require_agreement(problem: Problem, draws: int | None, single: bool) -> Non
             "`theta`": repr(model.guess if model.guess is None else model.guess.tolist()),
             "the design model": (design.settings, design.steps),
             "`draws`, `seed`, `condition_on_outcome` or `precision`": (
-                (draws or 0, problem.rule.seed, problem.conditioned, single)
+                (draws or 0, joint.rule.seed, joint.conditioned, single)
             ),
         }
     )
 
 
 def _refine(
-    expectation: Expectation, estimator: Estimator, draws: int | None
+    expectation: Expectation, search: ThetaSearch, draws: int | None
 ) -> tuple[Evaluation, Floats, Accuracy]:
     """Evaluate with `draws` or, if `None`, with as many as a trial on some units shows to suffice.
 
     Also returns the matrix that maps scores to influence functions.
     """
-    problem = expectation.problem
-    size = len(problem.model.names)
-    count = draws or (FIRST_DRAWS if problem.rule.random else FIRST_NODES)
+    joint = expectation.joint
+    size = len(joint.model.names)
+    count = draws or (FIRST_DRAWS if joint.rule.random else FIRST_NODES)
     while True:
-        rule = problem.rule.with_draws(count)
-        theta = estimator.estimate(rule)
-        found = expectation.evaluate(theta, rule, problem.conditioned)
+        rule = joint.rule.with_draws(count)
+        theta = search.estimate(rule)
+        found = expectation.evaluate(theta, rule, joint.conditioned)
         expectation.require_finite(theta, rule, found.moments)
         inverse = np.zeros((len(theta), size))
-        inverse[:size] = invert_information(found.information[:size, :size], problem.model.names)
+        inverse[:size] = invert_information(found.information[:size, :size], joint.model.names)
         if rule.exact:
             return found, inverse, Accuracy(rule, 0.0, 0.0)
         probe = choose_probe(expectation, found.moments.effective)
         trial = accuracy = assess(expectation, probe, theta, rule, inverse)
         while draws is None and not trial.enough and count < MOST_DRAWS:
             count *= 2
-            trial = assess(expectation, probe, theta, problem.rule.with_draws(count), inverse)
+            trial = assess(expectation, probe, theta, joint.rule.with_draws(count), inverse)
         if trial is accuracy:
             return found, inverse, accuracy
         del found

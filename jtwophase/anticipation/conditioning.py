@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..design_models.distribution import BoundDesign, example_draws
+from ..design_models.chain import BoundDesign, example_draws
 from ..errors import InputError, listing
 from ..models.bound import BoundModel
+from ..models.estimating import Density
 from ..models.outcomes import PROBED_UNITS, apparent_outcomes
 
 
@@ -33,14 +34,9 @@ def choose_conditioning(asked: bool | None, model: BoundModel, design: BoundDesi
     drawn = [name for name in outcomes if name in design.variables]
     read = [name for name in outcomes if any(name in names for names in design.reads)]
     ignored = bool(outcomes and not drawn and not read)
-    built_in = all(step["kind"] != "function" for step in design.settings)
+    built_in = all(step.n_normals is not None for step in design.steps)
     applied = declared and ignored and built_in if asked is None else bool(asked)
 
-    if drawn and not model.likelihood.sums_over_units:
-        raise InputError(
-            f"A Cox model needs its times and events in the cohort, but the design model draws "
-            f"{listing(drawn)}. For a parametric survival model, use jt.Model."
-        )
     if applied and drawn and declared:
         raise InputError(
             f"`condition_on_outcome=True` needs an outcome that is observed, but the design model "
@@ -68,7 +64,7 @@ def choose_conditioning(asked: bool | None, model: BoundModel, design: BoundDesi
 def _apparent(model: BoundModel, design: BoundDesign) -> tuple[str, ...]:
     """The outcomes of a hand-written density, as far as a few units show them."""
     supplied = [name for name in model.reads if name in design.variables]
-    if not supplied:
+    if not supplied or not isinstance(model.likelihood, Density):
         return ()
     typical = example_draws(design.steps, design.columns, len(model.rows))
     try:

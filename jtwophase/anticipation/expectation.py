@@ -1,41 +1,25 @@
 """Expected scores and information of a cohort, at any `theta`."""
 
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..core.devices import from_each_process, require_memory
-from ..core.processes import failing_together, total
+from ..core.processes import failing_together, gathered, total
 from ..core.types import Floats, Ints
-from ..core.variables import STATIC, Columns, pytree, take_rows
-from ..design_models.distribution import miscoded
-from ..errors import InputError
-from .kernel import Integrand
+from ..core.variables import Columns, take_rows
+from ..design_models.chain import miscoded
+from ..errors import ConvergenceError, InputError
+from ..models.integrands import Integrand, State
+from .joint import JointModel
 from .moments import Moments
-from .problem import Problem
-from .rules import Rule
-from .sweep import make_plan, sweep
+from .quadrature import Rule
+from .sweep import choose_tiling, sweep
 
-
-@pytree
-class Density:
-    """The integrand of a model that sums over units."""
-
-    likelihood: Any
-    free_dispersion: bool = field(metadata=STATIC)
-    """Whether the log of the dispersion follows the coefficients in `theta`."""
-
-    def __call__(self, theta: Array, unit: Columns) -> tuple[Array, Array]:
-        likelihood = self.likelihood
-        if self.free_dispersion:
-            theta, likelihood = theta[:-1], likelihood.with_dispersion(jnp.exp(theta[-1]))
-        value = likelihood.log_density(theta, unit)
-        return value, value
+_MOST_ROUNDS = 300
 
 
 class Evaluation(NamedTuple):
@@ -51,30 +35,29 @@ class Evaluation(NamedTuple):
 class Expectation:
     """Sweeps over one problem's units, which all share a compiled kernel."""
 
-    def __init__(self, problem: Problem, single: bool, show: Callable[[str], None]) -> None:
-        self.problem, self.show = problem, show
-        model = problem.model
+    def __init__(self, joint: JointModel, single: bool, show: Callable[[str], None]) -> None:
+        self.joint, self.show = joint, show
+        model = joint.model
         counts = from_each_process(len(model.rows))
         self.cohort_size = int(counts.sum())
         self.positions = counts[: jax.process_index()].sum() + model.rows
-        self.free_dispersion = model.likelihood.has_dispersion and model.dispersion is None
-        extra = [np.log(model.likelihood.dispersion)] if self.free_dispersion else []  # type: ignore
+        extra = [] if model.open_dispersion is None else [np.log(model.open_dispersion)]
+        self.free_dispersion = bool(extra)
         # A formula's starting values depend on the rows, and all processes must start alike.
         self.start = from_each_process(np.append(model.start, extra))[0]
-        self.columns = dict(problem.columns)
-        self.integrand = self._prepare()
+        self.profile = model.likelihood.profile(
+            self.start, model.columns, lambda local: np.concatenate(gathered(local))
+        )
         self._passes = 0
         with failing_together():
-            rule = problem.rule.with_draws(2)
-            self.plan = make_plan(self.integrand, rule, self.start, self.columns, single=single)
+            integrand, columns = self.profile.integrand, joint.columns | self.profile.columns
+            rule = joint.rule.with_draws(2)
+            self.tiling = choose_tiling(integrand, rule, self.start, columns, single=single)
             self._require_memory()
-
-    def _prepare(self) -> Integrand:
-        return Density(self.problem.model.likelihood, self.free_dispersion)
 
     def _require_memory(self) -> None:
         units, size = len(self.positions), len(self.start)
-        factors, packed = (self.plan.rank + 1) * size, size * (size + 3) // 2
+        factors, packed = (self.tiling.rank + 1) * size, size * (size + 3) // 2
         # The result is a padded copy of the factors or, where that is smaller, of their packing.
         numbers = factors + (1.25 * factors if factors <= packed else 2.25 * packed) + 6
         require_memory(
@@ -86,26 +69,44 @@ class Expectation:
 
     def evaluate(self, theta: Floats, rule: Rule, conditioned: bool) -> Evaluation:
         """The moments of all units. They may not be finite: see `require_finite`."""
-        moments = self._sweep(self.integrand, theta, rule, conditioned)
-        with np.errstate(invalid="ignore", over="ignore"):
-            objective = total((moments.evidence if conditioned else moments.value).sum())
-            return Evaluation(theta, moments, float(objective), total(moments.information))
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            try:
+                self.profile = self.profile.at(_OnHost(self, rule, theta, conditioned))
+            except _NotFinite as failure:
+                return Evaluation(theta, failure.args[0], np.nan, failure.args[0].information)
+            moments = self.sweep(
+                self.profile.integrand, self.profile.columns, theta, rule, conditioned
+            )
+            objective, information = self.profile.whole_sums(
+                total((moments.evidence if conditioned else moments.value).sum()),
+                total(moments.information),
+            )
+            moments = moments._replace(score=self.profile.whole_scores(moments.score))
+        return Evaluation(theta, moments, float(objective), information)
 
     def of_rows(self, theta: Floats, rule: Rule, conditioned: bool, rows: Ints) -> Moments:
         """The moments of a few units, at the `theta` that was last evaluated."""
-        columns, positions = take_rows(self.columns, rows), self.positions[rows]
+        profile, positions = self.profile, self.positions[rows]
+        columns = take_rows(self.joint.columns | profile.columns, rows)
         with failing_together():
-            return sweep(self.plan, self.integrand, rule, theta, conditioned, columns, positions)
+            found = sweep(
+                self.tiling, profile.integrand, rule, theta, conditioned, columns, positions
+            )
+        return found._replace(score=profile.whole_scores(found.score, rows))
 
-    def _sweep(self, integrand: Integrand, theta: Floats, rule: Rule, conditioned: bool) -> Moments:
+    def sweep(
+        self, integrand: Integrand, added: Columns, theta: Floats, rule: Rule, conditioned: bool
+    ) -> Moments:
+        """One pass over all units, with some columns `added` to the cohort's."""
         self._passes += 1
+        columns = {**self.joint.columns, **added}
 
         def report(share: float) -> None:
             self.show(f"pass {self._passes}, {share:.0%} of units")
 
         with failing_together():
             return sweep(
-                self.plan, integrand, rule, theta, conditioned, self.columns, self.positions, report
+                self.tiling, integrand, rule, theta, conditioned, columns, self.positions, report
             )
 
     def require_finite(self, theta: Floats, rule: Rule, moments: Moments) -> None:
@@ -118,8 +119,8 @@ class Expectation:
                 self._explain(theta, rule, np.flatnonzero(~finite))
 
     def _explain(self, theta: Floats, rule: Rule, rows: Ints) -> None:
-        model, row, count = self.problem.model, rows[0], int(rule.points)
-        unit = take_rows(self.problem.columns, row)
+        model, row, count = self.joint.model, rows[0], int(rule.points)
+        unit = take_rows(self.joint.columns, row)
         drawn, _ = jax.device_get(_every_point(rule, unit, self.positions[row], count))
         where = f"in row {row}" + (f" and {len(rows) - 1:,} more" if len(rows) > 1 else "")
         for name, values in drawn.items():
@@ -129,10 +130,10 @@ class Expectation:
                     "Check that row's data, and look for a logarithm, root or division at or "
                     "below zero."
                 )
-        if advice := miscoded(self.problem.design, model.names):
+        if advice := miscoded(self.joint.design, model.names):
             raise InputError(advice)
         same = np.full(count, row)
-        points = take_rows(self.problem.columns, same) | drawn
+        points = take_rows(self.joint.columns, same) | drawn
         model.require_finite(theta[: len(model.names)], points, same)
         signs = [
             f" The design model draws {name!r} as low as {values.min():.3g} there. If it must be "
@@ -143,9 +144,51 @@ class Expectation:
         raise InputError(
             f"The expected score is not finite {where}: the model overflows or is undefined there. "
             "Check that row's data and `theta`"
-            + (', or use precision="float64".' if self.plan.single else ".")
+            + (', or use precision="float64".' if self.tiling.single else ".")
             + "".join(signs)
         )
 
 
 _every_point = jax.jit(Rule.every_point, static_argnums=3)
+
+
+class _NotFinite(Exception):
+    """Carries the moments at which a profile could not go on."""
+
+
+@dataclass
+class _OnHost:
+    """The `Integrator` of `anticipate`."""
+
+    expectation: Expectation
+    rule: Rule
+    theta: Floats
+    conditioned: bool
+    xp: Any = np
+
+    def expect(self, integrand: Integrand, columns: Columns, conditioned: bool) -> tuple[Any, Any]:
+        moments = self.expectation.sweep(integrand, columns, self.theta, self.rule, conditioned)
+        if not np.isfinite(total(moments.value.sum())):
+            raise _NotFinite(moments)
+        return moments.value, moments.score
+
+    def total(self, local: Any) -> Any:
+        return total(local)
+
+    def group_totals(self, values: Floats, groups: Ints, count: int) -> Floats:
+        return total(np.column_stack([np.bincount(groups, part, count) for part in values.T]))
+
+    def settle(
+        self, update: Callable[[State], State], state: State, watched: Callable[[State], Any]
+    ) -> State:
+        tolerance = 1e-5 if self.expectation.tiling.single else 1e-7
+        for _ in range(_MOST_ROUNDS):
+            old, state = watched(state), update(state)
+            if not self.conditioned or not total(
+                (abs(watched(state) - old) > tolerance * old).sum()
+            ):
+                return state
+        raise ConvergenceError(
+            f"The baseline hazard did not settle in {_MOST_ROUNDS} rounds: `theta` gives the "
+            "unmeasured variables an extreme effect. Check it, or set `condition_on_outcome=False`."
+        )

@@ -14,12 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.split import Split, split
+from ..backend.split import Split
 from ..core.variables import Columns
-from .rules import Rule
-
-Integrand = Callable[[Array, Columns], tuple[Array, Array]]
-"""A pytree: from theta and a unit to the value to differentiate, and the outcome's log-density."""
+from ..models.integrands import Integrand
+from .quadrature import Rule
 
 _BATCH = 32
 _NEGLIGIBLE = math.log(1e-9)
@@ -62,7 +60,7 @@ def split_for(integrand: Integrand, rule: Rule, theta: Any, columns: Columns) ->
     """The integrand split at the rule's draws, in the current precision."""
     unit = {name: _like(column.shape[1:]) for name, column in columns.items()}
     drawn, _ = jax.eval_shape(Rule.point, rule, unit, np.uint32(0), np.uint32(0))
-    return split(integrand, _like(theta.shape), unit, drawn)
+    return integrand.split(_like(theta.shape), unit, drawn)
 
 
 def _like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:

@@ -19,9 +19,10 @@ from ..backend.compilation import compiled
 from ..core.devices import UNITS, unit_mesh
 from ..core.types import Floats, Ints
 from ..core.variables import Columns
-from .kernel import Integrand, Sums, batch_size, split_for, tile_sums
+from ..models.integrands import Integrand
+from .kernel import Sums, batch_size, split_for, tile_sums
 from .moments import Moments, moments_from
-from .rules import Rule
+from .quadrature import Rule
 
 # On a CPU a tile's temporaries should stay in the cache; an accelerator wants far more at once.
 _TILE_NUMBERS = 2**16
@@ -34,7 +35,7 @@ _at, _set = lax.dynamic_index_in_dim, lax.dynamic_update_index_in_dim
 
 
 @dataclass(frozen=True)
-class Plan:
+class Tiling:
     """The sizes that shape the compiled kernel."""
 
     mesh: Mesh
@@ -47,9 +48,9 @@ class Plan:
     single: bool
 
 
-def make_plan(
+def choose_tiling(
     integrand: Integrand, rule: Rule, theta: Floats, columns: Columns, *, single: bool
-) -> Plan:
+) -> Tiling:
     """Choose the sizes from the shape of the problem, never from its number of units or draws."""
     mesh = unit_mesh().local_mesh
     links = split_for(integrand, rule, theta, columns).n_links
@@ -59,37 +60,37 @@ def make_plan(
     boost = 1 if mesh.devices.flat[0].platform == "cpu" else _ACCELERATOR_TILES
     tile = max(_power_of_two(boost * _TILE_NUMBERS / working), 64 if working < 2**14 else 8)
     tiles = _power_of_two(max(boost // 8, 1) * _CHUNK_NUMBERS / (tile * (stored + 8)))
-    return Plan(mesh, tile, tiles, links, rank, single)
+    return Tiling(mesh, tile, tiles, links, rank, single)
 
 
 def _power_of_two(size: float) -> int:
     return 2 ** max(round(np.log2(size)), 0)
 
 
-@compiled("plan")
-def chunk_sums(plan: Plan, shared: Any, n_tiles: Array, tiled: Any) -> Any:
+@compiled("tiling")
+def chunk_sums(tiling: Tiling, shared: Any, n_tiles: Array, tiled: Any) -> Any:
     """The sums and Jacobians of the first `n_tiles` tiles, and each device's Hessian."""
-    size, links = shared[2].size, plan.links
+    size, links = shared[2].size, tiling.links
 
     def on_device(shared: Any, n_tiles: Array, tiled: Any) -> Any:
         def add_tile(index: Array, done: Any) -> Any:
             tile = jax.tree.map(lambda column: _at(column, index, keepdims=False), tiled)
-            sums, jacobian, hessian = tile_sums(*shared, *tile, single=plan.single)
+            sums, jacobian, hessian = tile_sums(*shared, *tile, single=tiling.single)
             return (
                 _set(done[0], sums, index, 1),
                 None if jacobian is None else _set(done[1], jacobian, index, 0),
                 done[2] + hessian,
             )
 
-        sums = jnp.zeros((Sums.height(links), plan.tiles, plan.tile))
-        jacobian = jnp.zeros((plan.tiles, plan.tile, links, size)) if links < size else None
+        sums = jnp.zeros((Sums.height(links), tiling.tiles, tiling.tile))
+        jacobian = jnp.zeros((tiling.tiles, tiling.tile, links, size)) if links < size else None
         start = (sums, jacobian, jnp.zeros((1, size, size)))
         return lax.fori_loop(jnp.zeros_like(n_tiles), n_tiles, add_tile, start)
 
     whole, spread = PartitionSpec(), PartitionSpec(None, UNITS)
     return jax.shard_map(
         on_device,
-        mesh=plan.mesh,
+        mesh=tiling.mesh,
         in_specs=(whole, whole, spread),
         out_specs=(PartitionSpec(None, None, UNITS), spread, PartitionSpec(UNITS)),
         check_vma=False,
@@ -97,7 +98,7 @@ def chunk_sums(plan: Plan, shared: Any, n_tiles: Array, tiled: Any) -> Any:
 
 
 def sweep(
-    plan: Plan,
+    tiling: Tiling,
     integrand: Integrand,
     rule: Rule,
     theta: Floats,
@@ -108,12 +109,12 @@ def sweep(
 ) -> Moments:
     """The moments of the given units as host arrays. `positions` are in the whole cohort."""
     units, size = len(positions), theta.size
-    shapes = ((), (size,), (plan.rank, size), (), ())
+    shapes = ((), (size,), (tiling.rank, size), (), ())
     parts = [np.empty((units, *shape)) for shape in shapes]
     information = np.zeros((size, size))
     shared = (integrand, rule, theta, np.bool_(conditioned))
-    for rows, chunk in _chunks(plan, shared, columns, positions):
-        *found, more = _finished(plan, rows.stop - rows.start, *jax.device_get(chunk))
+    for rows, chunk in _chunks(tiling, shared, columns, positions):
+        *found, more = _finished(tiling, rows.stop - rows.start, *jax.device_get(chunk))
         for part, values in zip(parts, found, strict=True):
             part[rows] = values
         with np.errstate(invalid="ignore", over="ignore"):
@@ -122,35 +123,39 @@ def sweep(
     return Moments._make([*parts, information])
 
 
-def _finished(plan: Plan, count: int, stacked: Floats, jacobian: Any, hessians: Floats) -> Moments:
-    sums = Sums.unstack(stacked.reshape(len(stacked), -1)[:, :count], plan.links)
+def _finished(
+    tiling: Tiling, count: int, stacked: Floats, jacobian: Any, hessians: Floats
+) -> Moments:
+    sums = Sums.unstack(stacked.reshape(len(stacked), -1)[:, :count], tiling.links)
     if jacobian is not None:
         jacobian = jacobian.reshape(-1, *jacobian.shape[2:])[:count]
     with np.errstate(invalid="ignore", over="ignore"):
         hessian = hessians.sum(axis=0)
-    return moments_from(sums, jacobian, hessian, plan.rank, 1e-6 if plan.single else 1e-14)
+    return moments_from(sums, jacobian, hessian, tiling.rank, 1e-6 if tiling.single else 1e-14)
 
 
 def _chunks(
-    plan: Plan, shared: Any, columns: Columns, positions: Ints
+    tiling: Tiling, shared: Any, columns: Columns, positions: Ints
 ) -> Iterator[tuple[slice, Any]]:
     """Each chunk's rows and sums. The next is started before one is handed out."""
-    rule, width = shared[1], plan.tile * plan.mesh.size
-    step = width * int(np.clip(_CALL_TILE_BATCHES * batch_size(rule) // rule.points, 1, plan.tiles))
+    rule, width = shared[1], tiling.tile * tiling.mesh.size
+    step = width * int(
+        np.clip(_CALL_TILE_BATCHES * batch_size(rule) // rule.points, 1, tiling.tiles)
+    )
     running: deque[tuple[slice, Any]] = deque()
     for start in range(0, len(positions), step):
         rows = slice(start, min(start + step, len(positions)))
         n_tiles = np.uint32(-(-(rows.stop - start) // width))
-        tiled = tile_rows(plan, columns, positions, rows)
-        running.append((rows, chunk_sums(plan, shared, n_tiles, tiled)))
+        tiled = tile_rows(tiling, columns, positions, rows)
+        running.append((rows, chunk_sums(tiling, shared, n_tiles, tiled)))
         if len(running) > 1:
             yield running.popleft()
     yield from running
 
 
-def tile_rows(plan: Plan, columns: Columns, positions: Ints, rows: slice) -> Any:
+def tile_rows(tiling: Tiling, columns: Columns, positions: Ints, rows: slice) -> Any:
     """Columns, positions and weights of `rows` in tiles, filled up with uncounted copies."""
-    shape = (plan.tiles, plan.tile * plan.mesh.size)
+    shape = (tiling.tiles, tiling.tile * tiling.mesh.size)
 
     def tiled(values: Any, fill: Any) -> Any:
         filled = np.empty((shape[0] * shape[1], *values.shape[1:]), values.dtype)

@@ -4,6 +4,7 @@ In `theta[0] + theta[1] * x + z @ theta[2:]` with x drawn, theta reaches the dra
 numbers only, however long z is: `theta[1]` and the rest of the sum. Call these the links. The
 work for each draw then grows with the number of links, which also bounds the rank of a unit's
 covariance. The links are found by following dependence through the traced function.
+Where that fails, every parameter is a link, which is slower and gives the same answers.
 """
 
 import functools
@@ -29,19 +30,33 @@ class Split(NamedTuple):
     late: Callable[[Array, Columns, Columns], Any]
     n_links: int
 
+    @classmethod
+    def of(cls, early: Any, late: Callable[[Array, Columns], Any], n_links: int) -> "Split":
+        """Given a `late` that finds the drawn values in its unit."""
+        return cls(early, lambda links, unit, drawn: late(links, {**unit, **drawn}), n_links)
+
 
 def split(
     function: Callable[[Array, Columns], Any], theta: Any, unit: Columns, drawn: Columns
 ) -> Split:
     """Split a function with scalar results, given the shapes of its arguments for one unit."""
+    plain, shapes = Split.of(None, function, theta.size), (theta, unit, drawn)
+    written = jax.make_jaxpr(plain.late)(*shapes)
+    try:
+        found = _at_links(written, shapes) or plain
+        if found.early:
+            jax.eval_shape(lambda at, *rest: found.late(found.early(at, rest[0]), *rest), *shapes)  # type: ignore
+    except Exception:  # The function itself has been traced, so this JAX has other internals.
+        found = plain
+    if "custom_vjp" in str(written):
+        return found._replace(late=_by_reverse_mode(found.late))
+    return found
 
-    def whole(theta: Array, unit: Columns, drawn: Columns) -> Any:
-        return function(theta, {**unit, **drawn})
 
-    written, shapes = jax.make_jaxpr(whole), (theta, unit, drawn)
-    traced = jax.make_jaxpr(functools.partial(_opened, written(*shapes), {}))(
-        *jax.tree.leaves(shapes)
-    )
+def _at_links(written: Any, shapes: tuple[Any, Columns, Columns]) -> Split | None:
+    """The split, if there are fewer links than parameters."""
+    theta, unit, _ = shapes
+    traced = jax.make_jaxpr(functools.partial(_opened, written, {}))(*jax.tree.leaves(shapes))
     jaxpr, first_drawn = body(traced), 1 + len(unit)
     by_theta = reached(jaxpr, jaxpr.invars[:1])
     by_draws = reached(jaxpr, jaxpr.invars[first_drawn:])
@@ -53,9 +68,8 @@ def split(
     sums = _summed_together([var for var in uses if var in before], late_steps, uses)
     avals: list[Any] = [group[0].aval for group in sums]
     sizes = [aval.size for aval in avals]
-    finish = _by_reverse_mode if "custom_vjp" in str(jaxpr) else lambda late: late
     if not 0 < sum(sizes) < theta.size or any(aval.dtype != theta.dtype for aval in avals):
-        return Split(None, finish(whole), theta.size)
+        return None
 
     links = [var for group in sums for var in group]
     early_steps = [step for step in jaxpr.eqns if by_draws.isdisjoint(step.outvars)]
@@ -73,7 +87,7 @@ def split(
             values += [jnp.zeros(aval.shape, aval.dtype)] * (len(group) - 1)
         return tuple(run_late(*values, *jax.tree.leaves((unit, drawn))))
 
-    return Split(early, finish(late), sum(sizes))
+    return Split(early, late, sum(sizes))
 
 
 def _opened(traced: Any, joined: dict[int, Any], *arguments: Array) -> list[Array]:

@@ -12,34 +12,41 @@ from ..backend.compilation import compiled
 from ..core.checks import as_number
 from ..core.devices import capacity, in_float64
 from ..core.tables import Table
-from ..core.types import Floats
+from ..core.types import Floats, TableLike, Theta
 from ..core.variables import Variable, discrete_variable, pad_rows
 from ..errors import InputError, listing, warn
 from ..formulas.matrix import Coding
 from ..formulas.source import Source
 from ..models.newton import DIVERGED, drifting, require_converged
-from ..models.parameters import Layout
-from .distribution import BoundDesign, BuiltIn, example_draws
-from .pilot import Pilot, as_pilot, is_sample
+from ..models.parameters import ThetaShape
+from ..sampling.sample import Sample
+from .chain import BoundDesign, BuiltIn, example_draws
+from .pilot import Pilot, as_pilot
 from .regression import (
     PREDICTOR_MISSING,
     Specification,
     parse_regression,
     specify,
 )
-from .regression_step import SLIGHT_RIDGE, Regression, counts_needed
+from .regression_step import (
+    SLIGHT_RIDGE,
+    NormalRegression,
+    PoissonRegression,
+    Regression,
+    counts_needed,
+)
 
 _fit = compiled()(Regression.fit)
 
 
 def conditional(
     formula: str,
-    pilot: Any = None,
+    pilot: TableLike | Sample | None = None,
     family: str | None = None,
     *,
-    sample: Any = None,
+    sample: Sample | None = None,
     ridge: float | None = None,
-    coef: Any = None,
+    coef: Theta | None = None,
     sd: float | None = None,
     levels: Sequence[Any] | None = None,
 ) -> "Conditional":
@@ -72,7 +79,7 @@ def conditional(
     parsed = parse_regression(formula, family)
     if coef is not None:
         return Conditional(formula, _Guess(_guessed(*parsed, sd, levels), coef, sd))
-    if is_sample(pilot) and sample is None:
+    if isinstance(pilot, Sample) and sample is None:
         return Conditional(formula, _Deferred(parsed, pilot, ridge))
     return Conditional(formula, _fit_to(parsed, as_pilot(pilot, sample), ridge))
 
@@ -114,7 +121,7 @@ class _Guess:
             runs = [self.coef[level] for level in later] if by_level else self.coef
             if isinstance(runs, Mapping) or not np.iterable(runs) or len(runs) != len(later):
                 raise InputError(f"`coef` must give coefficients for each of {listing(later)}.")
-        layout = Layout(None, ((len(coding.names),),))
+        layout = ThetaShape(None, ((len(coding.names),),))
         flat = np.concatenate([layout.flatten(run, coding.names, "coef") for run in runs])
         return _Settled(self.specification, coding, flat, self.sd or 1.0, {"pilot": None})
 
@@ -155,9 +162,13 @@ class Conditional(BuiltIn):
         settled = self._recipe.settle(source)
         specification, coding = settled.specification, settled.coding
         step, columns = specification.step(coding, source)
-        step = replace(step, coef=settled.coef, sd=np.float64(settled.sd))
-        if step.family == "poisson" and not set(coding.reads) & set(earlier.variables):
-            step = replace(step, n_counts=counts_needed(_poisson_means(step, columns).max()))
+        step = replace(step, coef=settled.coef)
+        if isinstance(step, NormalRegression):
+            step = replace(step, sd=np.float64(settled.sd))
+        if isinstance(step, PoissonRegression) and earlier.variables.keys().isdisjoint(
+            coding.reads
+        ):
+            step = replace(step, n_points=counts_needed(_poisson_means(step, columns).max()))
         variable = specification.variable
         if isinstance(self._recipe, _Guess):
             drawn = example_draws((*earlier.steps, step), earlier.columns | columns, table.n_rows)
@@ -167,7 +178,7 @@ class Conditional(BuiltIn):
         settings = {
             "kind": "conditional",
             "formula": self._formula,
-            "family": step.family,
+            "family": specification.family,
             "coef": dict(zip(names, settled.coef.tolist(), strict=True)),
             **({"sd": float(settled.sd)} if specification.is_continuous else {}),
             **settled.origin,
@@ -221,10 +232,10 @@ def _fit_to(parsed: Any, pilot: Pilot, ridge: float | None) -> _Settled:
             f"ridge={ridge}. Give `ridge` yourself to choose the penalty and end this warning."
         )
     require_converged(solution, names, what)
-    if family is None and step.family == "poisson":
+    if family is None and isinstance(step, PoissonRegression):
         _doubt_poisson(fitted, columns, response, weights)
     origin = {"pilot": size, "weighted": rows is not None, "ridge": float(ridge or 0.0)}
-    return _Settled(specification, coding, fitted.coef, float(fitted.sd), origin)
+    return _Settled(specification, coding, fitted.coef, float(getattr(fitted, "sd", 1.0)), origin)
 
 
 def _poisson_means(step: Regression, columns: Any) -> Floats:

@@ -16,7 +16,8 @@ from ..core.tables import Table
 from ..core.types import Bools
 from ..core.variables import STATIC, Columns, pytree
 from ..errors import InputError
-from .distribution import BoundDesign, Step, Values
+from .chain import BoundDesign
+from .distribution import Distribution, Values
 
 # Fewer gaps than this, expected among the measured units, may be absent there by chance.
 _TELLING_GAPS = 5
@@ -24,10 +25,10 @@ _FEW_STRAYS = 0.05
 
 
 @pytree
-class GapFiller(Step):
+class GapFiller(Distribution):
     """A distribution whose values give way to those that a unit has observed."""
 
-    inner: Step
+    inner: Distribution
     points: dict[str, Any]
     """The variables that are kept, each with the values of its levels."""
     keys: tuple[tuple[str, str], ...] = field(metadata=STATIC)
@@ -62,7 +63,7 @@ class GapFiller(Step):
     def mean(self, unit: Columns) -> Values:
         return self._keep(self.inner.mean(unit), unit, as_shares=True)
 
-    def refit(self, sample: Columns, weights: Array, cautious: Array) -> tuple[Step, Array]:
+    def refit(self, sample: Columns, weights: Array, cautious: Array) -> tuple[Distribution, Array]:
         inner, converged = self.inner.refit(sample, weights, cautious)
         return replace(self, inner=inner), converged
 

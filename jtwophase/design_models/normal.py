@@ -11,22 +11,24 @@ import pandas as pd
 
 from ..core.checks import as_floats, as_vector, require_each
 from ..core.tables import Table
-from ..core.types import Floats
+from ..core.types import ArrayLike, Floats, TableLike
 from ..core.variables import STATIC, Columns, Variable, pytree, read_numbers
 from ..errors import InputError, listing
 from ..models.information import SINGULAR, host_spectrum
-from .distribution import BoundDesign, BuiltIn, Step, example_draws
-from .pilot import Pilot, as_pilot, is_sample
+from ..sampling.sample import Sample
+from .chain import BoundDesign, BuiltIn, example_draws
+from .distribution import Distribution
+from .pilot import Pilot, as_pilot
 
 
 def multivariate_normal(
     variables: Sequence[str],
-    pilot: Any = None,
+    pilot: TableLike | Sample | None = None,
     *,
     given: Sequence[str] = (),
-    sample: Any = None,
-    mean: Any = None,
-    covariance: Any = None,
+    sample: Sample | None = None,
+    mean: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
 ) -> "MultivariateNormal":
     """A design model that draws several variables from a joint normal distribution.
 
@@ -50,13 +52,13 @@ def multivariate_normal(
         return MultivariateNormal(drawn, known, _guessed(names, mean, covariance))
     if pilot is None or mean is not None or covariance is not None:
         raise InputError("Give either a `pilot`, or both a guessed `mean` and `covariance`.")
-    if is_sample(pilot) and sample is None:
+    if isinstance(pilot, Sample) and sample is None:
         return MultivariateNormal(drawn, known, pilot)
     return MultivariateNormal(drawn, known, _estimated(drawn, known, as_pilot(pilot, sample)))
 
 
 @pytree
-class NormalStep(Step):
+class JointNormal(Distribution):
     """`names` are `intercept + slopes @ given + root @ normals`."""
 
     names: tuple[str, ...] = field(metadata=STATIC)
@@ -168,11 +170,11 @@ def _require_definite(names: tuple[str, ...], covariance: Floats, fault: str) ->
         raise InputError(f"{fault} in {listing(involved)}. Correct that, or leave one out.")
 
 
-def _conditioned(drawn: tuple[str, ...], given: tuple[str, ...], moments: _Moments) -> NormalStep:
+def _conditioned(drawn: tuple[str, ...], given: tuple[str, ...], moments: _Moments) -> JointNormal:
     # With the given variables first, the Cholesky factor holds the regression and its residual.
     d, g = len(drawn), len(given)
     order = np.roll(np.arange(d + g), g)
     root = np.linalg.cholesky(moments.covariance[np.ix_(order, order)])
     slopes = np.linalg.solve(root[:g, :g].T, root[g:, :g].T).T
     intercept = moments.mean[:d] - slopes @ moments.mean[d:]
-    return NormalStep(drawn, given, intercept, slopes, root[g:, g:])
+    return JointNormal(drawn, given, intercept, slopes, root[g:, g:])

@@ -7,6 +7,7 @@ import numpy as np
 from ..core.tables import Table
 from ..core.types import Floats, Ints
 from ..errors import InputError
+from ..sampling.sample import Sample
 
 
 class Pilot(NamedTuple):
@@ -17,19 +18,14 @@ class Pilot(NamedTuple):
     weights: Floats
 
 
-def is_sample(value: Any) -> bool:
-    """Whether `value` is a `Sample`, whose module cannot be imported from here."""
-    return hasattr(value, "selected") and hasattr(value, "pi") and not hasattr(value, "columns")
-
-
 def as_pilot(data: Any, sample: Any) -> Pilot:
     """A table of measured units, or a cohort with the sample of it that was measured."""
     if sample is None:
         table = Table(data, "pilot")
         return Pilot(table, None, np.ones(table.n_rows))
-    if not is_sample(sample):
+    if not isinstance(sample, Sample):
         raise InputError(f"`sample` must be a jt.Sample, not {type(sample).__name__}.")
-    if is_sample(data):
+    if isinstance(data, Sample):
         raise InputError("With `sample`, `pilot` must be the cohort that it was drawn from.")
     table = Table(data, "cohort")
     if len(sample.selected) != table.n_rows:

@@ -14,8 +14,8 @@ from ..errors import InputError, listing
 from ..formulas.matrix import Coding
 from ..formulas.source import Source
 from ..formulas.terms import Terms, parse
-from .distribution import BoundDesign, BuiltIn
-from .regression_step import Regression
+from .chain import BoundDesign, BuiltIn
+from .regression_step import CategoricalRegression, NormalRegression, PoissonRegression, Regression
 
 KINDS = ("gaussian", "binomial", "categorical", "poisson")
 _SYNONYMS = {"binary": "binomial", "multinomial": "categorical", "count": "poisson"}
@@ -52,11 +52,12 @@ class Specification:
             raise InputError(f"{self.name!r} cannot be on both sides of {self.terms.text!r}.")
         row, columns = coding.apply(source, f"model of {self.terms.text}")
         intercept = coding.names.index("Intercept") if "Intercept" in coding.names else None
-        points = self.variable.points if self.variable.levels else None
-        coef = np.zeros(len(self.coefficient_names(coding)))
-        return Regression(
-            self.name, self.family, intercept, row, coef, np.float64(1), points
-        ), columns
+        shared = (self.name, intercept, row, np.zeros(len(self.coefficient_names(coding))))
+        if self.is_continuous:
+            return NormalRegression(*shared, np.float64(1), self.family == "lognormal"), columns
+        if self.variable.levels:
+            return CategoricalRegression(*shared, self.variable.points), columns
+        return PoissonRegression(*shared), columns
 
 
 def parse_regression(formula: Any, family: Any) -> tuple[Terms, str, str | None]:

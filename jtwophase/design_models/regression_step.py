@@ -2,18 +2,18 @@
 
 import math
 from dataclasses import field, replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, ndtr
+from jax import Array
+from jax.scipy.special import gammaln
 
 from ..core.variables import STATIC, Columns, pytree
 from ..formulas.matrix import Row
-from ..models.families import FAMILIES, LINKS
-from ..models.likelihood import without_unweighted
+from ..models.estimating import without_unweighted
 from ..models.newton import CONVERGED, Solution, maximize
-from .distribution import Step
+from .distribution import Distribution, Values, mean_of_levels, quantile_of
 
 SLIGHT_RIDGE = 0.1
 """Like a normal prior with standard deviation 3.2 on the effect of a category, or of two SDs."""
@@ -22,132 +22,161 @@ _MOST_COUNTS = 128
 
 
 @pytree
-class Regression(Step):
-    """The distribution of `name` given a row of predictors."""
+class Regression(Distribution):
+    """The distribution of `name` given a row of predictors. Each family is a subclass."""
 
     name: str = field(metadata=STATIC)
-    family: str = field(metadata=STATIC)
-    """One of `KINDS`, or "lognormal"."""
     intercept: int | None = field(metadata=STATIC)
     row: Row
     coef: Any
     """Flat; with levels, a run of coefficients for each level after the first."""
-    sd: Any
-    points: Any
-    """The value of each level; `None` without levels."""
-    n_counts: int = field(metadata=STATIC, default=64)
-    fitted: bool = field(metadata=STATIC, default=True)
+    fitted: bool = field(metadata=STATIC, default=True, kw_only=True)
 
-    @property
-    def n_points(self) -> int | None:
-        if self.family == "poisson":
-            return self.n_counts
-        return None if self.points is None else len(self.points)
-
-    @property
-    def n_normals(self) -> int:
-        return 1
-
-    @property
-    def has_mean(self) -> bool:
-        return True
+    has_mean, n_normals = True, 1
 
     @property
     def unfitted(self) -> str | None:
         return None if self.fitted else self.name
 
-    def _predict(self, coef: Any, predictors: Any, offset: Any) -> jax.Array:
-        """The linear predictor or, with levels, each level's log-probability."""
-        if self.points is None:
-            return predictors @ coef + offset
-        eta = coef.reshape(len(self.points) - 1, -1) @ predictors + offset
-        if len(self.points) == 2:
-            return jnp.pad(eta, (1, 0)) - jnp.logaddexp(0.0, eta)
-        return jax.nn.log_softmax(jnp.pad(eta, (1, 0)))
+    def _predict(self, coef: Array, predictors: Array, offset: Array) -> Array:
+        return predictors @ coef + offset
 
-    def _for_unit(self, unit: Columns) -> jax.Array:
+    def _for_unit(self, unit: Columns) -> Array:
         return self._predict(self.coef, self.row(unit), self.row.offset(unit))
 
-    def support(self, unit: Columns) -> tuple[dict[str, jax.Array], jax.Array]:
-        if self.family == "poisson":
-            counts, log_probabilities = _poisson_support(self._for_unit(unit), self.n_counts)
-            return {self.name: counts}, log_probabilities
-        return {self.name: jnp.asarray(self.points)}, self._for_unit(unit)
+    def _log_densities(self, y: Array, predicted: Array) -> Array:
+        raise NotImplementedError
 
-    def transform(self, normals: jax.Array, unit: Columns) -> dict[str, jax.Array]:
-        z = normals[0]
-        if self.n_points is None:
-            value = self._for_unit(unit) + self.sd * z
-            return {self.name: jnp.exp(value) if self.family == "lognormal" else value}
-        values, log_probabilities = self.support(unit)
-        below = jnp.cumsum(jnp.exp(log_probabilities))[:-1]
-        value = values[self.name][jnp.sum(below < ndtr(z))]
-        if self.family == "poisson":
-            thinned = values[self.name][1] - values[self.name][0] > 1
-            value = jnp.where(thinned, _large_poisson(jnp.exp(self._for_unit(unit)), z), value)
-        return {self.name: value}
+    def _scale(self, y: Array, weights: Array) -> Any:
+        """A divisor that frees the log-likelihood of the variable's units."""
+        return 1.0
 
-    def mean(self, unit: Columns) -> dict[str, jax.Array]:
-        eta = self._for_unit(unit)
-        if self.points is not None:
-            shares = jnp.exp(eta)
-            between = self.points[0] + shares[1] * (self.points[1] - self.points[0])
-            return {self.name: between if len(self.points) == 2 else shares}
-        if self.family == "lognormal":
-            return {self.name: jnp.exp(eta + self.sd**2 / 2)}
-        return {self.name: jnp.exp(eta) if self.family == "poisson" else eta}
+    def _with_residuals(self, y: Array, predicted: Array, weights: Array) -> Self:
+        return self
 
-    def refit(
-        self, sample: Columns, weights: jax.Array, cautious: jax.Array
-    ) -> tuple["Regression", jax.Array]:
+    def transform(self, normals: Array, unit: Columns) -> Values:
+        return quantile_of(*self.support(unit), normals[0])
+
+    def refit(self, sample: Columns, weights: Array, cautious: Array) -> tuple[Self, Array]:
         fitted, solution = self.fit(sample, sample[self.name], weights, cautious * SLIGHT_RIDGE)
         return fitted, solution.status == CONVERGED
 
     def fit(
-        self, columns: Columns, response: jax.Array, weights: jax.Array, ridge: Any = 0.0
-    ) -> tuple["Regression", Solution]:
+        self, columns: Columns, response: Array, weights: Array, ridge: Any = 0.0
+    ) -> tuple[Self, Solution]:
         """Fit by weighted likelihood, starting from `coef`. Rows of weight zero may hold NaN.
 
         With weights scaled to a mean of 1, the penalty is `ridge / 2` times the sum of squared
         effects: of an indicator, or of two standard deviations of another predictor.
         """
-        size = jnp.sum(weights != 0)
-        weights = weights * (size / jnp.sum(weights))
+        weights = weights * (jnp.sum(weights != 0) / jnp.sum(weights))
         columns = without_unweighted({**columns, self.name: response}, weights)
-        y = jnp.log(columns[self.name]) if self.family == "lognormal" else columns[self.name]
+        y, predict = columns[self.name], jax.vmap(self._predict, (None, 0, 0))
         matrix, offset = jax.vmap(lambda unit: (self.row(unit), self.row.offset(unit)))(columns)
-        predict = jax.vmap(self._predict, (None, 0, 0))
         penalty = ridge * _squared_spans(matrix, weights, self.intercept)
-        unit_variance = 1.0
-        if self.n_points is None:
-            unit_variance = _variance(y, weights) + jnp.finfo(y.dtype).tiny ** 0.5
+        scale = self._scale(y, weights)
 
-        def objective(coef: jax.Array) -> jax.Array:
-            eta = predict(coef, matrix, offset)
-            if self.points is not None:
-                densities = jnp.sum(jnp.where(y[:, None] == self.points, eta, 0.0), axis=1)
-            elif self.family == "poisson":
-                densities = FAMILIES["poisson"].log_density(y, eta, LINKS["log"], 1.0)
-            else:
-                densities = -0.5 * (y - eta) ** 2
+        def objective(coef: Array) -> Array:
+            densities = self._log_densities(y, predict(coef, matrix, offset))
             shrinkage = 0.5 * jnp.sum(coef.reshape(-1, len(penalty)) ** 2 * penalty)
-            return (weights @ densities - shrinkage) / unit_variance
+            return (weights @ densities - shrinkage) / scale
 
         solution = maximize(objective, self.coef)
-        sd = self.sd
-        if self.n_points is None:
-            squares = weights @ (y - predict(solution.theta, matrix, offset)) ** 2
-            sd = jnp.sqrt(squares / jnp.maximum(size - len(penalty), 1))
-        return replace(self, coef=solution.theta, sd=sd), solution
+        predicted = predict(solution.theta, matrix, offset)
+        return replace(self, coef=solution.theta)._with_residuals(y, predicted, weights), solution
 
 
-def _variance(values: jax.Array, weights: jax.Array) -> jax.Array:
+@pytree
+class NormalRegression(Regression):
+    """Of a variable or, if `logged`, of its logarithm."""
+
+    sd: Any
+    logged: bool = field(metadata=STATIC)
+
+    def _normal(self, y: Array) -> Array:
+        return jnp.log(y) if self.logged else y
+
+    def _log_densities(self, y: Array, predicted: Array) -> Array:
+        return -0.5 * (self._normal(y) - predicted) ** 2
+
+    def _scale(self, y: Array, weights: Array) -> Array:
+        return _variance(self._normal(y), weights) + jnp.finfo(y.dtype).tiny ** 0.5
+
+    def _with_residuals(self, y: Array, predicted: Array, weights: Array) -> Self:
+        freedom = jnp.maximum(jnp.sum(weights != 0) - len(self.coef), 1)
+        return replace(self, sd=jnp.sqrt(weights @ (self._normal(y) - predicted) ** 2 / freedom))
+
+    def transform(self, normals: Array, unit: Columns) -> Values:
+        value = self._for_unit(unit) + self.sd * normals[0]
+        return {self.name: jnp.exp(value) if self.logged else value}
+
+    def mean(self, unit: Columns) -> Values:
+        eta = self._for_unit(unit)
+        return {self.name: jnp.exp(eta + self.sd**2 / 2) if self.logged else eta}
+
+
+@pytree
+class CategoricalRegression(Regression):
+    """Logistic, with two levels or more."""
+
+    points: Any
+    """The value of each level."""
+
+    @property
+    def n_points(self) -> int:
+        return len(self.points)
+
+    def _predict(self, coef: Array, predictors: Array, offset: Array) -> Array:
+        eta = coef.reshape(len(self.points) - 1, -1) @ predictors + offset
+        if len(self.points) == 2:
+            return jnp.pad(eta, (1, 0)) - jnp.logaddexp(0.0, eta)
+        return jax.nn.log_softmax(jnp.pad(eta, (1, 0)))
+
+    def _log_densities(self, y: Array, predicted: Array) -> Array:
+        return jnp.sum(jnp.where(y[:, None] == self.points, predicted, 0.0), axis=1)
+
+    def support(self, unit: Columns) -> tuple[Values, Array]:
+        return {self.name: jnp.asarray(self.points)}, self._for_unit(unit)
+
+    def mean(self, unit: Columns) -> Values:
+        return {self.name: mean_of_levels(self.points, jnp.exp(self._for_unit(unit)))}
+
+
+@pytree
+class PoissonRegression(Regression):
+    """Log-linear, with `n_points` counts listed for each unit."""
+
+    n_points: int = field(metadata=STATIC, default=64)
+
+    def _log_densities(self, y: Array, predicted: Array) -> Array:
+        return y * predicted - jnp.exp(predicted)
+
+    def support(self, unit: Columns) -> tuple[Values, Array]:
+        # A range too wide to list is thinned evenly, which keeps the means of smooth functions.
+        log_mean = self._for_unit(unit)
+        lowest, highest = _count_range(jnp.exp(log_mean))
+        counts = lowest + jnp.ceil((highest - lowest) / self.n_points) * jnp.arange(self.n_points)
+        return {self.name: counts}, jax.nn.log_softmax(counts * log_mean - gammaln(counts + 1))
+
+    def transform(self, normals: Array, unit: Columns) -> Values:
+        counts, z = self.support(unit)[0][self.name], normals[0]
+        listed, mean = super().transform(normals, unit)[self.name], self.mean(unit)[self.name]
+        # Where the list is thinned, take the Cornish-Fisher expansion of the quantile.
+        root = jnp.sqrt(mean)
+        large = jnp.round(mean + root * z + (z**2 - 1) / 6 - (z**3 + 2 * z) / (72 * root))
+        return {self.name: jnp.where(counts[1] - counts[0] > 1, jnp.maximum(large, 0.0), listed)}
+
+    def mean(self, unit: Columns) -> Values:
+        return {self.name: jnp.exp(self._for_unit(unit))}
+
+
+def _variance(values: Array, weights: Array) -> Array:
     shares = weights / jnp.sum(weights)
     shifted = values - values[0]  # so that a constant has a variance of exactly zero
     return shares @ (shifted - shares @ shifted) ** 2
 
 
-def _squared_spans(matrix: jax.Array, weights: jax.Array, intercept: int | None) -> jax.Array:
+def _squared_spans(matrix: Array, weights: Array, intercept: int | None) -> Array:
     variance = _variance(matrix, weights)
     indicator = jnp.all((matrix == 0) | (matrix == 1), axis=0)
     spans = jnp.where(indicator | (variance == 0), 1.0, 4 * variance)
@@ -164,17 +193,3 @@ def counts_needed(largest_mean: float) -> int:
     """How many counts to list so that none is skipped, within reason."""
     lowest, highest = _count_range(min(largest_mean, 1e6))
     return min(8 * math.ceil((highest - lowest + 2) / 8), _MOST_COUNTS)
-
-
-def _poisson_support(log_mean: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
-    # A range too wide to list is thinned evenly, which keeps the means of smooth functions.
-    lowest, highest = _count_range(jnp.exp(log_mean))
-    counts = lowest + jnp.ceil((highest - lowest) / size) * jnp.arange(size)
-    return counts, jax.nn.log_softmax(counts * log_mean - gammaln(counts + 1))
-
-
-def _large_poisson(mean: jax.Array, z: jax.Array) -> jax.Array:
-    """The Cornish-Fisher expansion of the quantile."""
-    root = jnp.sqrt(mean)
-    quantile = mean + root * z + (z**2 - 1) / 6 - (z**3 + 2 * z) / (72 * root)
-    return jnp.maximum(jnp.round(quantile), 0.0)

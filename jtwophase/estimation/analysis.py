@@ -10,8 +10,7 @@ from ..core.checks import as_choice, as_count, as_seed
 from ..core.types import Floats
 from ..errors import ConvergenceError, InputError, listing, warn
 from ..models.bound import BoundModel
-from ..models.bound_formula import BoundFormula
-from ..models.likelihood import UserLikelihood
+from ..models.density import UserDensity
 from . import adjustments
 from .adjustments import Variables
 from .core import Estimate, Problem, estimate
@@ -95,8 +94,8 @@ class Analysis:
     ) -> None:
         self.bound, self.units, self.table, self.options = bound, units, table, options
         drawn = drawn_of(units)
-        self.modelled = bound.modelled if isinstance(bound, BoundFormula) else None
-        self.notes = list(bound.warned) if isinstance(bound, BoundFormula) else []
+        self.modelled = bound.modelled
+        self.notes = list(bound.warned)
         self.note(*doubts_about(units.sample))
         self.predictors = adjustments.response_variables(nonresponse, units, table)
         self.problem = Problem(
@@ -181,7 +180,7 @@ class Analysis:
         )
         fit = replace(fit, _blindness=blind)
         likelihood, weights = self.bound.likelihood, np.asarray(found.weights.final)
-        if isinstance(likelihood, UserLikelihood):
+        if isinstance(likelihood, UserDensity):
             ranges = parameter_ranges(likelihood, fit.coef, fit.se, self.problem.columns, weights)
             fit = replace(fit, _ranges=ranges)
         return fit, doubts_about_errors(fit.names, fit._degenerate, _NO_SCORE)

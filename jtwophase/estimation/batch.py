@@ -15,7 +15,7 @@ from ..core.types import Ints
 from ..core.variables import Columns, pad_rows, take_rows
 from ..models import newton
 from ..models.bound import BoundModel, as_model
-from ..models.likelihood import Likelihood
+from ..models.estimating import EstimatingFunction
 from ..sampling.sample import Sample
 from . import adjustments
 from .analysis import as_options
@@ -43,7 +43,7 @@ FAILURES = {
 class Study(NamedTuple):
     """An analysis joined to a complete cohort, with a row for each unit and then padding."""
 
-    likelihood: Likelihood
+    likelihood: EstimatingFunction
     start: Any
     columns: Columns
     bounds: Any

@@ -7,8 +7,8 @@ from jax import Array
 
 from ..backend.compilation import compiled
 from ..core.variables import Columns
+from ..models.estimating import EstimatingFunction
 from ..models.information import traced_inverse
-from ..models.likelihood import Likelihood
 from ..models.newton import Solution
 from . import variance
 from .variance import Drawn, Response, Weights
@@ -18,7 +18,7 @@ from .weighting import Margins
 class Problem(NamedTuple):
     """All that an estimate depends on. Arrays have a row for each padded row of the sample."""
 
-    likelihood: Likelihood
+    likelihood: EstimatingFunction
     start: Any
     columns: Columns
     drawn: Drawn
@@ -54,7 +54,7 @@ def estimate(problem: Problem, distance: str = "raking") -> Estimate:
 
 @compiled()
 def _solve(
-    likelihood: Likelihood, start: Array, columns: Columns, weights: Array
+    likelihood: EstimatingFunction, start: Array, columns: Columns, weights: Array
 ) -> tuple[Solution, Array, Array]:
     solution = likelihood.fit(start, columns, weights)
     scores = likelihood.scores(solution.theta, columns, weights)

@@ -15,8 +15,8 @@ from jax import Array
 
 from ..backend.compilation import compiled
 from ..core.variables import STATIC, Columns, pytree, take_rows
-from ..design_models.distribution import Step, Values, in_turn
-from ..models.likelihood import Likelihood
+from ..design_models.distribution import Distribution, Values, in_turn
+from ..models.estimating import EstimatingFunction
 from ..models.newton import CONVERGED
 from .core import Estimate
 from .weighting import Margins
@@ -29,10 +29,10 @@ _VANISHED = 1e-12
 class Imputation:
     """Imputation models and the model of interest, joined to the padded cohort."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[Distribution, ...]
     observed: Columns
     """The phase-2 values, of which only the measured units' are used."""
-    likelihood: Likelihood
+    likelihood: EstimatingFunction
     names: tuple[str, ...] = field(metadata=STATIC)
     columns: Columns
     present: Any
@@ -88,13 +88,15 @@ def imputed_margins(imputation: Imputation, index: Array, plain: Estimate, key: 
     return Imputed(margins, ridged, unfitted, scores)
 
 
-def _fitted_steps(imputation: Imputation, index: Array, weights: Array) -> tuple[list[Step], Array]:
+def _fitted_steps(
+    imputation: Imputation, index: Array, weights: Array
+) -> tuple[list[Distribution], Array]:
     observed = take_rows(imputation.observed, index)
     sample = {**take_rows(imputation.columns, index), **observed}
     for values in observed.values():  # a phase-1 column may have gaps among the measured units
         weights = jnp.where(jnp.isnan(values).reshape(len(values), -1).any(axis=1), 0, weights)
 
-    def fitted(step: Step) -> tuple[Step, Any]:
+    def fitted(step: Distribution) -> tuple[Distribution, Any]:
         if step.unfitted is None:
             return step, False
         return _with_remedy(lambda again: step.refit(sample, weights, again), step)
@@ -138,7 +140,9 @@ def _with_remedy(
     return value, rounds > 1
 
 
-def _sampler(steps: list[Step], imputation: Imputation, key: Array) -> Callable[[Array], Columns]:
+def _sampler(
+    steps: list[Distribution], imputation: Imputation, key: Array
+) -> Callable[[Array], Columns]:
     """A function from the number of an imputation to its values for every unit.
 
     Each unit's draws lie on a randomly shifted lattice, so that their average settles fast.
@@ -150,7 +154,7 @@ def _sampler(steps: list[Step], imputation: Imputation, key: Array) -> Callable[
     strides = jnp.where(axes == 0, 1 / imputation.count, 2 ** (axes / max(ends[-1], 1)))
 
     def one(unit: Columns, normals: Array, key: Array) -> Columns:
-        def choose(place: int, step: Step, known: Columns) -> Values:
+        def choose(place: int, step: Distribution, known: Columns) -> Values:
             if step.n_normals is None:
                 return step.draw(jax.random.fold_in(key, place), known)
             return step.transform(normals[ends[place] : ends[place + 1]], known)

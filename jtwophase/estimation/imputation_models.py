@@ -10,12 +10,12 @@ from ..core.devices import capacity
 from ..core.tables import Table
 from ..core.types import Floats, Ints
 from ..core.variables import Variable, pad_rows
-from ..design_models.distribution import BoundDesign, BuiltIn, bind_design, miscoded
+from ..design_models.binding import bind_design
+from ..design_models.chain import BoundDesign, BuiltIn, miscoded
 from ..design_models.gaps import filled, keep_observed
 from ..design_models.regression import UnfittedRegression
 from ..errors import ConvergenceError, InputError, listing, warn
 from ..models.bound import BaseModel, BoundModel
-from ..models.likelihood import UserLikelihood
 from .imputation import Imputation, Imputed
 from .measurements import Measurements
 
@@ -139,11 +139,8 @@ def _without_mean(design: BoundDesign, cohort: BoundModel) -> Sequence[str]:
     """The variables that can only be drawn: by a function, or as a category or an index."""
     if not all(step.has_mean for step in design.steps):
         return list(design.variables)
-    if not isinstance(cohort.likelihood, UserLikelihood):
-        return []
-    indices = dict(cohort.likelihood.function.casts)
     return [
         name
         for name, variable in design.variables.items()
-        if name in cohort.reads and (name in indices or len(variable.levels or ()) > 2)
+        if name in cohort.reads and cohort.likelihood.needs_draws(name, len(variable.levels or ()))
     ]

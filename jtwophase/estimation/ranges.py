@@ -15,7 +15,7 @@ from ..backend.compilation import compiled
 from ..core.devices import in_float64
 from ..core.types import Bools, Floats
 from ..core.variables import Columns
-from ..models.likelihood import Likelihood
+from ..models.estimating import Density
 
 # Close together near 1, and never a round number, at which a function might be singular.
 _LENGTHS = 1.1 * 2 ** np.sinh(np.linspace(-4.5, 4.5, 41))
@@ -34,7 +34,7 @@ def outside(ranges: Floats, values: Floats | float) -> Bools:
 
 
 def parameter_ranges(
-    likelihood: Likelihood, theta: Floats, se: Floats, columns: Columns, weights: Floats
+    likelihood: Density, theta: Floats, se: Floats, columns: Columns, weights: Floats
 ) -> Floats:
     """Keep to one side of zero each parameter that, like a variance, has no other side.
 
@@ -53,7 +53,7 @@ def parameter_ranges(
 
 @compiled()
 def _densities(
-    likelihood: Likelihood, theta: Array, trials: Array, columns: Columns, weights: Array
+    likelihood: Density, theta: Array, trials: Array, columns: Columns, weights: Array
 ) -> Array:
     """(trials, p, rows): each unit's log-density, with one parameter at a trial value."""
     each = jax.vmap(likelihood.log_density, (None, 0), axis_size=len(weights))

@@ -18,9 +18,9 @@ from ..core.types import Bools, Floats, Ints
 from ..core.variables import STATIC, Columns, pytree
 from ..errors import InputError
 from ..models.bound import BoundModel
-from ..models.likelihood import Likelihood
+from ..models.estimating import EstimatingFunction
 from ..models.newton import CONVERGED, Solution
-from ..models.parameters import Layout
+from ..models.parameters import ThetaShape
 from ..sampling.sample import Sample
 from .analysis import Analysis, as_options
 from .categories import doubt_categories, holds_categories
@@ -127,7 +127,7 @@ class _Totals(_Means):
 
 
 @pytree
-class _WeightedSum(Likelihood):
+class _WeightedSum(EstimatingFunction):
     averaged: bool = field(metadata=STATIC)
 
     def fit(self, start: Array, columns: Columns, weights: Array) -> Solution:
@@ -148,7 +148,7 @@ def _bind(reads: tuple[str, ...], averaged: bool, table: Table, rows: Ints) -> B
     start = np.zeros(len(named))
     return BoundModel(
         names=tuple(named),
-        unflatten=Layout.of(start),
+        unflatten=ThetaShape.of(start),
         guess=None,
         start=start,
         likelihood=_WeightedSum(averaged),

@@ -57,16 +57,24 @@ class Row:
         """The sum of the formula's offsets."""
         return sum(scalar(node, unit) for node in self.offsets)
 
-    def linear_predictor(self, theta: jax.Array, unit: Columns) -> jax.Array:
-        """The row times `theta`, plus the offset. What no draw changes is summed apart."""
+    def links(self, theta: jax.Array, unit: Columns) -> jax.Array:
+        """The part of the linear predictor that no draw changes, then the other coefficients."""
         theta = jnp.asarray(theta)
-        known = theta[np.array(self.fixed_positions, dtype=int)] if self.varying else theta
-        eta = self.fixed(unit) @ known
-        if self.offsets:
-            eta += self.offset(unit)
+        if not self.varying:
+            return (self.fixed(unit) @ theta)[None]
+        known = self.fixed(unit) @ theta[np.array(self.fixed_positions, dtype=int)]
+        return jnp.append(known, theta[np.array([at for at, _ in self.varying])])
+
+    def predictor(self, links: jax.Array, unit: Columns) -> jax.Array:
+        """The linear predictor with its offset, given a vector that starts with the `links`."""
+        eta = links[0] + self.offset(unit) if self.offsets else links[0]
         if self.varying:
-            eta += self._varying_values(unit) @ theta[np.array([at for at, _ in self.varying])]
+            eta += self._varying_values(unit) @ links[1 : 1 + len(self.varying)]
         return eta
+
+    def linear_predictor(self, theta: jax.Array, unit: Columns) -> jax.Array:
+        """The row times `theta`, plus the offset."""
+        return self.predictor(self.links(theta, unit), unit)
 
 
 def scalar(node: Node, unit: Columns) -> jax.Array:

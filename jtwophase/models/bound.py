@@ -1,5 +1,6 @@
 """What every model of interest offers: `bind`, which joins it to a table."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +11,12 @@ import numpy as np
 from ..backend.compilation import compiled
 from ..core.devices import capacity, in_float64
 from ..core.tables import Table
-from ..core.types import Floats, Ints
+from ..core.types import Floats, Ints, Theta
 from ..core.variables import Columns, Supplied, pad_rows
 from ..errors import InputError
-from .likelihood import Likelihood
-from .newton import NOT_FINITE, Solution, require_converged
-from .parameters import Layout
+from .estimating import Density, EstimatingFunction
+from .newton import CONVERGED, NOT_FINITE, Solution, require_converged
+from .parameters import ThetaShape
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +24,12 @@ class BoundModel:
     """A model joined to some rows of a table."""
 
     names: tuple[str, ...]
-    unflatten: Layout
+    unflatten: ThetaShape
     guess: Floats | None
     """The user's `theta`, flat; `None` for a formula without one."""
     start: Floats
     """Where fitting starts: the guess, if there is one."""
-    likelihood: Likelihood
+    likelihood: EstimatingFunction
     columns: dict[str, Floats]
     """What the likelihood reads, apart from supplied variables: a row for each of `rows`."""
     rows: Ints
@@ -36,10 +37,16 @@ class BoundModel:
     """The user's names of all variables in the model, supplied or not."""
     outcomes: tuple[str, ...] | None
     """Those of them that are the outcome; `None` if the model does not say."""
-    dispersion: float | None = None
-    """The user's value, for a likelihood that has one."""
+    open_dispersion: float | None = None
+    """A rough value for a dispersion that the user did not give."""
     state: str = ""
     """What a formula learned from the table: levels, knots and centres."""
+    modelled: str | None = None
+    """The level whose probability is modelled, if the outcome has levels."""
+    warned: tuple[str, ...] = ()
+    """The warnings about that level, which binding has issued."""
+    empty_cell: Callable[[], str | None] = lambda: None
+    """Looks for a level, or a combination of levels, that none of the rows has."""
 
     @in_float64
     def require_finite(
@@ -52,7 +59,7 @@ class BoundModel:
         """
         columns = self.columns if columns is None else columns
         rows = self.rows if rows is None else rows
-        if not self.likelihood.sums_over_units:
+        if not isinstance(self.likelihood, Density):
             return
         values, slopes = jax.device_get(_each_row(self.likelihood, theta, columns, rows))
         bad = np.flatnonzero(~np.isfinite(values + slopes))
@@ -74,6 +81,8 @@ class BoundModel:
 
     def require_converged(self, solution: Solution, what: str = "The fit") -> None:
         """Explain a failed fit to the bound columns, by row if it could not start."""
+        if int(solution.status) != CONVERGED and (cell := self.empty_cell()):
+            raise InputError(f"The data cannot identify {cell}")
         if int(solution.status) == NOT_FINITE:
             self.require_finite(np.asarray(solution.theta))
         require_converged(solution, self.names, what)
@@ -90,12 +99,14 @@ class BoundModel:
 
 
 @compiled()
-def _fit(likelihood: Likelihood, start: jax.Array, columns: Columns, weights: Any) -> Solution:
+def _fit(
+    likelihood: EstimatingFunction, start: jax.Array, columns: Columns, weights: jax.Array
+) -> Solution:
     return likelihood.fit(start, columns, weights)
 
 
 @compiled()
-def _each_row(likelihood: Likelihood, theta: jax.Array, columns: Columns, rows: Any) -> Any:
+def _each_row(likelihood: Density, theta: jax.Array, columns: Columns, rows: Any) -> Any:
     def one(unit: Columns) -> tuple[jax.Array, jax.Array]:
         both = jax.value_and_grad(lambda at: likelihood.log_density(at, unit))
         (value, score), (_, bend) = jax.jvp(both, (theta,), (jnp.ones_like(theta),))
@@ -113,7 +124,7 @@ class BaseModel:
         table: Table,
         rows: Ints | None = None,
         supplied: Supplied | None = None,
-        theta: Any = None,
+        theta: Theta | None = None,
     ) -> BoundModel:
         """Join the model to `rows` of a table (all, if `None`). Not part of the public interface.
 
@@ -122,7 +133,9 @@ class BaseModel:
         """
         return self._bind(table, rows, supplied or {}, theta)
 
-    def _bind(self, table: Table, rows: Ints | None, supplied: Supplied, theta: Any) -> BoundModel:
+    def _bind(
+        self, table: Table, rows: Ints | None, supplied: Supplied, theta: Theta | None
+    ) -> BoundModel:
         raise NotImplementedError
 
     def describe(self) -> dict[str, Any]:
@@ -130,7 +143,7 @@ class BaseModel:
         raise NotImplementedError
 
 
-def as_model(model: Any) -> BaseModel:
+def as_model(model: object) -> BaseModel:
     """The `model` argument of a public function."""
     if isinstance(model, BaseModel):
         return model

@@ -1,12 +1,15 @@
 """The densities and links of generalized linear models."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy.special import gammaln, log_ndtr
+
+from ..core.types import Bools, Floats
 
 
 class Link(NamedTuple):
@@ -14,9 +17,9 @@ class Link(NamedTuple):
 
     start: Callable[[float], float]
     """The link itself, or near enough to start from."""
-    mean: Callable[[Any], jax.Array]
-    log_mean: Callable[[Any], jax.Array]
-    log_complement: Callable[[Any], jax.Array]
+    mean: Callable[[Any], Array]
+    log_mean: Callable[[Any], Array]
+    log_complement: Callable[[Any], Array]
 
 
 def _logit(p: float) -> float:
@@ -42,50 +45,79 @@ LINKS = {
 }
 
 
-def _gaussian(y: Any, eta: Any, link: Link, dispersion: Any) -> jax.Array:
-    return -0.5 * ((y - link.mean(eta)) ** 2 / dispersion + jnp.log(2 * np.pi * dispersion))
+class Family:
+    """The density of an outcome. To add one, write a class and list it in `FAMILIES`."""
+
+    links: ClassVar[tuple[str, ...]]
+    """Those that suit it, the default first."""
+    requirement: ClassVar[str]
+    """What `allows` asks of an outcome, for a message."""
+    has_dispersion: ClassVar[bool] = False
+    takes_levels: ClassVar[bool] = False
+    """Whether the outcome may be text or a category with two levels."""
+
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
+        """Of the outcome, given its linear predictor."""
+        raise NotImplementedError
+
+    def allows(self, y: Floats) -> Bools:
+        """Which outcomes are valid."""
+        raise NotImplementedError
+
+    def rough_dispersion(self, y: Floats) -> float:
+        """One of the right size, which keeps the log-likelihood free of the outcome's units."""
+        return 1.0
 
 
-def _binomial(y: Any, eta: Any, link: Link, dispersion: Any) -> jax.Array:
-    if link is LINKS["logit"]:
-        return y * eta - jnp.logaddexp(0.0, eta)
-    return y * link.log_mean(eta) + (1 - y) * link.log_complement(eta)
+class Gaussian(Family):
+    links, requirement, has_dispersion = ("identity", "log"), "be finite", True
+
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
+        return -0.5 * ((y - link.mean(eta)) ** 2 / dispersion + jnp.log(2 * np.pi * dispersion))
+
+    def allows(self, y: Floats) -> Bools:
+        return np.isfinite(y)
+
+    def rough_dispersion(self, y: Floats) -> float:
+        return float(y.var()) or 1.0
 
 
-def _poisson(y: Any, eta: Any, link: Link, dispersion: Any) -> jax.Array:
-    # log y! is left out: it is costly, and the same for every parameter and covariate.
-    return y * link.log_mean(eta) - link.mean(eta)
+class Binomial(Family):
+    links, requirement = ("logit", "probit", "cloglog", "log"), "lie between 0 and 1"
+    takes_levels = True
+
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
+        if link is LINKS["logit"]:
+            return y * eta - jnp.logaddexp(0.0, eta)
+        return y * link.log_mean(eta) + (1 - y) * link.log_complement(eta)
+
+    def allows(self, y: Floats) -> Bools:
+        return (y >= 0) & (y <= 1)
 
 
-def _gamma(y: Any, eta: Any, link: Link, dispersion: Any) -> jax.Array:
-    shape, ratio = 1 / dispersion, y / link.mean(eta)
-    return shape * (jnp.log(shape * y) - link.log_mean(eta) - ratio) - jnp.log(y) - gammaln(shape)
+class Poisson(Family):
+    links, requirement = ("log", "identity"), "be 0 or more"
+
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
+        # log y! is left out: it is costly, and the same for every parameter and covariate.
+        return y * link.log_mean(eta) - link.mean(eta)
+
+    def allows(self, y: Floats) -> Bools:
+        return y >= 0
 
 
-class Family(NamedTuple):
-    """A density, the links that suit it (the default first), and the outcomes that it allows."""
+class Gamma(Family):
+    links, requirement, has_dispersion = ("log", "inverse", "identity"), "be positive", True
 
-    log_density: Callable[[Any, Any, Link, Any], jax.Array]
-    variance: Callable[[Any], Any]
-    links: tuple[str, ...]
-    allows: Callable[[Any], Any]
-    requirement: str
-    has_dispersion: bool = False
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
+        shape, ratio = 1 / dispersion, y / link.mean(eta)
+        kernel = shape * (jnp.log(shape * y) - link.log_mean(eta) - ratio)
+        return kernel - jnp.log(y) - gammaln(shape)
+
+    def allows(self, y: Floats) -> Bools:
+        return y > 0
 
 
-FAMILIES = {
-    "gaussian": Family(
-        _gaussian, lambda m: 1.0, ("identity", "log"), np.isfinite, "be finite", True
-    ),
-    "binomial": Family(
-        _binomial,
-        lambda m: m * (1 - m),
-        ("logit", "probit", "cloglog", "log"),
-        lambda y: (y >= 0) & (y <= 1),
-        "lie between 0 and 1",
-    ),
-    "poisson": Family(_poisson, lambda m: m, ("log", "identity"), lambda y: y >= 0, "be 0 or more"),
-    "gamma": Family(
-        _gamma, lambda m: m**2, ("log", "inverse", "identity"), lambda y: y > 0, "be positive", True
-    ),
-}
+FAMILIES = {"gaussian": Gaussian(), "binomial": Binomial(), "poisson": Poisson(), "gamma": Gamma()}
+FamilyName = Literal["gaussian", "binomial", "poisson", "gamma"]
+LinkName = Literal["identity", "log", "inverse", "logit", "probit", "cloglog"]

@@ -9,22 +9,21 @@ from typing import Any
 import numpy as np
 
 from ..core.checks import as_floats
-from ..core.types import Floats
+from ..core.types import Floats, Theta
 from ..errors import InputError, listing, warn
 from ..formulas.events import modelled_level
 from ..formulas.matrix import Coding
 from ..formulas.source import Learned, Source
 from ..formulas.terms import Terms
 from .bound import BaseModel, BoundModel
-from .bound_formula import BoundFormula
-from .likelihood import Likelihood
-from .parameters import Layout
+from .estimating import EstimatingFunction
+from .parameters import ThetaShape
 
 
 class FormulaModel(BaseModel):
     """A model whose parameters are known only once its formula meets a table."""
 
-    def __init__(self, terms: Terms, theta: Any) -> None:
+    def __init__(self, terms: Terms, theta: Theta | None) -> None:
         if theta is not None and not isinstance(theta, Mapping):
             as_floats(theta, "theta")
         self._terms, self._theta = terms, copy.deepcopy(theta)
@@ -35,7 +34,7 @@ class FormulaModel(BaseModel):
         return self._terms.text
 
     @property
-    def theta(self) -> Any:
+    def theta(self) -> Theta | None:
         """The guess that was given, if any."""
         return copy.deepcopy(self._theta)
 
@@ -50,13 +49,12 @@ class FormulaModel(BaseModel):
         source: Source,
         coding: Coding,
         outcomes: list[Learned],
-        likelihood: Likelihood,
+        function: EstimatingFunction,
         columns: dict[str, Floats],
-        theta: Any,
+        theta: Theta | None,
         start: Floats,
-        dispersion: float | None = None,
     ) -> BoundModel:
-        layout = Layout(None, ((len(coding.names),),))
+        layout = ThetaShape(None, ((len(coding.names),),))
         theta = self._theta if theta is None else theta
         guess = None if theta is None else layout.flatten(theta, coding.names)
         outcome_names = tuple(dict.fromkeys(name for part in outcomes for name in part.reads))
@@ -64,7 +62,7 @@ class FormulaModel(BaseModel):
         modelled, doubts = modelled_level(outcomes[0], code) if code else (None, ())
         for doubt in doubts:
             warn(doubt)
-        return BoundFormula(
+        return BoundModel(
             modelled=modelled,
             warned=doubts,
             empty_cell=functools.partial(_empty_cell, self._terms, source),
@@ -72,12 +70,11 @@ class FormulaModel(BaseModel):
             unflatten=layout,
             guess=guess,
             start=start if guess is None else guess,
-            likelihood=likelihood,
+            likelihood=function,
             columns=columns,
             rows=source.positions,
             reads=tuple(dict.fromkeys(outcome_names + coding.reads)),
             outcomes=outcome_names,
-            dispersion=dispersion,
             state=coding.state + repr([part.factor.fingerprint() for part in outcomes]),
         )
 

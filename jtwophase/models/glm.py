@@ -3,12 +3,13 @@
 from dataclasses import field, replace
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..core.checks import as_choice, as_number
 from ..core.tables import Table
-from ..core.types import Floats, Ints
+from ..core.types import Floats, Ints, Theta
 from ..core.variables import STATIC, Columns, Supplied, pytree
 from ..errors import InputError
 from ..formulas.matrix import Coding, Row, scalar
@@ -16,17 +17,18 @@ from ..formulas.nodes import Node
 from ..formulas.source import Source
 from ..formulas.terms import parse
 from .bound import BoundModel
-from .families import FAMILIES, LINKS
+from .estimating import Density
+from .families import FAMILIES, LINKS, FamilyName, LinkName
 from .formula_model import FormulaModel, require_allowed
-from .likelihood import Likelihood
+from .integrands import LinkedIntegrand
 
 
 def glm(
     formula: str,
-    family: str = "gaussian",
-    theta: Any = None,
+    family: FamilyName = "gaussian",
+    theta: Theta | None = None,
     *,
-    link: str | None = None,
+    link: LinkName | None = None,
     dispersion: float | None = None,
 ) -> "GeneralizedLinearModel":
     """A generalized linear model, whose only parameters are its coefficients.
@@ -48,8 +50,8 @@ def glm(
 
 
 @pytree
-class GlmLikelihood(Likelihood):
-    """The likelihood of a `glm`, at a given dispersion."""
+class GlmDensity(LinkedIntegrand, Density):
+    """The density of a `glm`. A log dispersion after the coefficients overrides `dispersion`."""
 
     row: Row
     outcome: Node
@@ -57,28 +59,29 @@ class GlmLikelihood(Likelihood):
     family: str = field(metadata=STATIC)
     link: str = field(metadata=STATIC)
 
-    @property
-    def has_dispersion(self) -> bool:
-        return FAMILIES[self.family].has_dispersion
+    def links(self, theta: Array, unit: Columns) -> Array:
+        size = len(self.row.fixed_positions) + len(self.row.varying)
+        return jnp.append(self.row.links(theta[:size], unit), theta[size:])
 
-    def with_dispersion(self, dispersion: Any) -> "GlmLikelihood":
-        """The same likelihood at another dispersion, which may be traced."""
-        return replace(self, dispersion=dispersion)
-
-    def log_density(self, theta: jax.Array, unit: Columns) -> jax.Array:
-        y, eta = scalar(self.outcome, unit), self.row.linear_predictor(theta, unit)
-        return FAMILIES[self.family].log_density(y, eta, LINKS[self.link], self.dispersion)
-
-    def squared_residual(self, theta: jax.Array, unit: Columns) -> jax.Array:
-        """The squared Pearson residual, whose mean estimates the dispersion."""
-        mean = LINKS[self.link].mean(self.row.linear_predictor(theta, unit))
-        return (scalar(self.outcome, unit) - mean) ** 2 / FAMILIES[self.family].variance(mean)
+    def from_links(self, links: Array, unit: Columns) -> tuple[Array, Array]:
+        free = len(links) > 1 + len(self.row.varying)
+        dispersion = jnp.exp(links[-1]) if free else self.dispersion
+        y, eta = scalar(self.outcome, unit), self.row.predictor(links, unit)
+        value = FAMILIES[self.family].log_density(y, eta, LINKS[self.link], dispersion)
+        return value, value
 
 
 class GeneralizedLinearModel(FormulaModel):
     """The result of `glm`."""
 
-    def __init__(self, formula: str, family: str, theta: Any, link: Any, dispersion: Any) -> None:
+    def __init__(
+        self,
+        formula: str,
+        family: str,
+        theta: Theta | None,
+        link: str | None,
+        dispersion: float | None,
+    ) -> None:
         super().__init__(parse(formula, with_outcome=True), theta)
         self._family = as_choice(family, "family", FAMILIES)
         links = FAMILIES[family].links
@@ -93,24 +96,24 @@ class GeneralizedLinearModel(FormulaModel):
         settings = {"family": self._family, "link": self._link, "dispersion": self._dispersion}
         return {"kind": "glm", "formula": self.formula, **settings}
 
-    def _bind(self, table: Table, rows: Ints | None, supplied: Supplied, theta: Any) -> BoundModel:
+    def _bind(
+        self, table: Table, rows: Ints | None, supplied: Supplied, theta: Theta | None
+    ) -> BoundModel:
         source, family = Source(table, rows, supplied), FAMILIES[self._family]
         outcome = source.learn(self._terms.response)
-        y = outcome.numbers("The outcome", two_levels=self._family == "binomial")
+        y = outcome.numbers("The outcome", two_levels=family.takes_levels)
         requirement = f"{family.requirement} in a {self._family} model"
         require_allowed(outcome, source, family.allows, requirement)
         y = y[np.isfinite(y)] if outcome.varies(source) else outcome.columns(source, True)[:, 0]
         coding = Coding(self._terms, source)
         row, columns = coding.apply(source, "matrix")
         node, needed = outcome.node(source, True, "outcome")
-        # A dispersion of the right size keeps the log-likelihood free of the outcome's units.
-        rough = (self._family == "gaussian" and y.var()) or 1.0
-        dispersion = np.float64(self._dispersion or rough)
-        likelihood = GlmLikelihood(row, node, dispersion, self._family, self._link)
+        dispersion = self._dispersion or family.rough_dispersion(y)
+        density = GlmDensity(row, node, np.float64(dispersion), self._family, self._link)
         start = null_start(row, columns, coding.names, y.mean(), self._link)
-        return self._bound(
-            source, coding, [outcome], likelihood, columns | needed, theta, start, self._dispersion
-        )
+        bound = self._bound(source, coding, [outcome], density, columns | needed, theta, start)
+        is_open = family.has_dispersion and self._dispersion is None
+        return replace(bound, open_dispersion=dispersion) if is_open else bound
 
 
 def null_start(

@@ -13,12 +13,12 @@ import numpy as np
 from ..backend.compilation import compiled
 from ..core.types import Floats
 from ..core.variables import Columns
-from .likelihood import Likelihood
+from .estimating import Density
 
 PROBED_UNITS = 16
 
 
-def apparent_outcomes(likelihood: Likelihood, guess: Floats, units: Columns) -> tuple[str, ...]:
+def apparent_outcomes(density: Density, guess: Floats, units: Columns) -> tuple[str, ...]:
     """The outcomes among the columns of a few typical `units`; none if that cannot be told."""
     names = list(units)
     # Block 0 holds the units as they are. In block j + 1, each has its neighbour's variable j.
@@ -30,7 +30,7 @@ def apparent_outcomes(likelihood: Likelihood, guess: Floats, units: Columns) -> 
     }
 
     def at(theta: Floats) -> Floats:
-        found = np.asarray(_value_and_score(likelihood, theta, blocks))
+        found = np.asarray(_value_and_score(density, theta, blocks))
         return found.reshape(len(names) + 1, -1, found.shape[-1])
 
     found = at(np.zeros_like(guess))
@@ -50,6 +50,6 @@ def _in_every_term(names: Sequence[str], moves: Any) -> tuple[str, ...]:
 
 
 @compiled()
-def _value_and_score(likelihood: Likelihood, theta: jax.Array, units: Columns) -> jax.Array:
-    both = jax.vmap(jax.value_and_grad(likelihood.log_density), (None, 0))(theta, units)
+def _value_and_score(density: Density, theta: jax.Array, units: Columns) -> jax.Array:
+    both = jax.vmap(jax.value_and_grad(density.log_density), (None, 0))(theta, units)
     return jax.numpy.column_stack(both)

@@ -14,14 +14,14 @@ from ..errors import InputError, listing, suggestion
 
 
 @dataclass(frozen=True)
-class Layout:
+class ThetaShape:
     """The shape of `theta`. Calling it turns a flat vector into that shape, also under `jit`."""
 
     keys: tuple[str, ...] | None
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, theta: Any) -> "Layout":
+    def of(cls, theta: Any) -> "ThetaShape":
         """The layout of an array, or of a dict in the order written."""
         if not isinstance(theta, Mapping):
             return cls(None, (as_floats(theta, "theta").shape,))

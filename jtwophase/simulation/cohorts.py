@@ -11,7 +11,6 @@ from ..core.tables import Table
 from ..core.types import Floats
 from ..errors import InputError
 from ..estimation.batch import Study, study_of
-from ..models.bound_formula import BoundFormula
 
 _OPTIONS = ("estimator", "auxiliary", "impute", "imputations", "calibration", "bounds")
 
@@ -61,5 +60,5 @@ def prepare_cohort(
     if bound.guess is None:
         # Only formula models lack a guess. They have one maximum, so the start just saves steps.
         studies = {name: (s._replace(start=theta), d) for name, (s, d) in studies.items()}
-    modelled = bound.modelled if isinstance(bound, BoundFormula) else None
+    modelled = bound.modelled
     return Cohort(data, Table(data).n_rows, studies, bound.names, theta, modelled)

@@ -11,10 +11,11 @@ import numpy as np
 import pytest
 
 import jtwophase as jt
-from jtwophase.anticipation import hazard, sweep
+from jtwophase.anticipation import sweep
 from jtwophase.anticipation.expectation import Expectation
-from jtwophase.anticipation.problem import pose
+from jtwophase.anticipation.joint import join
 from jtwophase.core import devices
+from jtwophase.models.cox import baseline
 
 from .cases import BINARY, MODEL, THETA, assert_moments, cohort, noisy, spread_of
 
@@ -120,16 +121,17 @@ def test_the_kernels_lower_for_cuda(model, design_model, single):
         return jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).platforms
 
     with jax.enable_x64(True):
-        problem = pose(model, DATA, design_model, None, 0, True)
-        kind = Expectation if model is MODEL else hazard.CoxExpectation
-        found = kind(problem, single, print)
-        shared = (found.integrand, problem.rule, found.start, True)
-        tiled = sweep.tile_rows(found.plan, found.columns, found.positions, slice(0, 300))
+        joint = join(model, DATA, design_model, None, 0, True)
+        found = Expectation(joint, single, print)
+        shared = (found.profile.integrand, joint.rule, found.start, True)
+        tiled = sweep.tile_rows(
+            found.tiling, joint.columns | found.profile.columns, found.positions, slice(0, 300)
+        )
         kernel = lowered(
-            lambda *rest: sweep.chunk_sums(found.plan, *rest), shared, np.uint32(1), tiled
+            lambda *rest: sweep.chunk_sums(found.tiling, *rest), shared, np.uint32(1), tiled
         )
         events = (np.ones(4, int), np.zeros(4))
-        assert kernel == lowered(hazard.baseline, np.ones((10, 3)), *events) == ("cuda",)
+        assert kernel == lowered(baseline._hazards, np.ones((10, 3)), *events) == ("cuda",)
 
 
 SEVERAL_DEVICES = """

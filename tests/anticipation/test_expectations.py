@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import jtwophase as jt
+from jtwophase.backend import split
 
 from .cases import (
     BINARY,
@@ -152,3 +153,19 @@ def test_scales_may_differ_by_1e8():
     scaled = jt.anticipate(MODEL, data, NORMAL, theta=THETA / scale, condition_on_outcome=False)
     assert_close(scaled.mean * scale, plain.mean, 1e-10)
     assert_close(spread_of(scaled) * np.outer(scale, scale), spread_of(plain), 1e-10)
+
+
+def test_a_split_that_fails_gives_way_to_the_plain_path(monkeypatch):
+    def broken(*arguments):
+        calls.append(arguments)
+        raise AttributeError("this JAX has other internals")
+
+    calls, formula = [], jt.glm("y ~ x + a + b", "binomial", THETA)
+    usual = jt.anticipate(MODEL, DATA, NORMAL, condition_on_outcome=True)
+    monkeypatch.setattr(split, "_opened", broken)
+    declared = jt.anticipate(formula, DATA, NORMAL)
+    assert not calls
+    plain = jt.anticipate(MODEL, DATA, NORMAL, condition_on_outcome=True)
+    assert calls
+    for found in (declared, plain):
+        assert_moments(found, (usual.mean, spread_of(usual), usual.information), 1e-6)

@@ -9,7 +9,6 @@ from statsmodels.duration.hazard_regression import PHReg
 import jtwophase as jt
 from jtwophase.core.tables import Table
 from jtwophase.core.variables import take_rows
-from jtwophase.models.cox import CoxLikelihood
 
 REFERENCE = pd.read_csv(Path(__file__).with_name("cox_reference.csv"))
 MODEL = jt.cox("x + z", "time", "event")
@@ -25,7 +24,8 @@ def test_weighted_ties_agree_with_r_in_any_order_and_with_padding():
     weights = REFERENCE.w.to_numpy()[rows] * (np.arange(80) >= 20)
     columns = take_rows(bound.columns, rows)
     columns["(matrix)"][:5] = np.nan
-    influence = jax.jit(CoxLikelihood.influence)(bound.likelihood, solution, columns, weights)
+    scores = jax.jit(bound.likelihood.scores)(solution.theta, columns, weights)
+    influence = scores @ np.linalg.inv(solution.information)
     wanted = REFERENCE.filter(like="h.").to_numpy()[rows] * (weights > 0)[:, None]
     np.testing.assert_allclose(influence, wanted, atol=1e-9)
 

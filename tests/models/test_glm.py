@@ -7,7 +7,7 @@ from scipy import stats
 
 import jtwophase as jt
 from jtwophase.core.tables import Table
-from jtwophase.design_models.distribution import bind_design
+from jtwophase.design_models.binding import bind_design
 from jtwophase.models.bound import _fit
 
 links = sm.families.links
@@ -55,11 +55,10 @@ def test_an_outcome_that_phase_two_measures(data):
 
 def test_the_gamma_density_is_normalized_in_its_dispersion(data):
     bound = jt.glm("cost ~ 1", "gamma").bind(Table(data))
-    likelihood, theta = bound.likelihood.with_dispersion(0.25), np.array([np.log(2)])
+    likelihood, theta = bound.likelihood, np.log([2, 0.25])
     unit = {name: column[0] for name, column in bound.columns.items()}
     wanted = stats.gamma.logpdf(data.cost[0], 4, scale=0.5)
     assert jax.jit(likelihood.log_density)(theta, unit) == pytest.approx(wanted)
-    assert likelihood.squared_residual(theta, unit) == pytest.approx((data.cost[0] / 2 - 1) ** 2)
 
 
 def test_the_same_formula_on_other_data_compiles_nothing(data):

@@ -15,7 +15,7 @@ from ..core.types import Floats, Ints
 from ..errors import ConvergenceError, InputError, listing
 from ..models.information import invert_information
 from .expectation import Evaluation, Expectation
-from .rules import Rule
+from .quadrature import Rule
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 40
@@ -36,18 +36,18 @@ class _Step(NamedTuple):
     scale: Floats
 
 
-class Estimator:
+class ThetaSearch:
     """Finds those entries of `theta` that the user did not give."""
 
     def __init__(self, expectation: Expectation) -> None:
         self._expectation = expectation
-        model = expectation.problem.model
+        model = expectation.joint.model
         self._names = [*model.names, "dispersion"]
         self._size = len(model.names)
         self._free = np.arange(0 if model.guess is None else self._size, len(expectation.start))
-        estimated, problem = model.guess is None, expectation.problem
+        estimated, joint = model.guess is None, expectation.joint
         # Beside given coefficients, a dispersion shapes the design only through conditioning.
-        self._marginal = problem.conditioning.ignores_outcome if estimated else problem.conditioned
+        self._marginal = joint.conditioning.ignores_outcome if estimated else joint.conditioned
         self._way_out = (
             "Give `theta`, from a pilot or from earlier studies."
             if estimated

@@ -10,16 +10,17 @@ import pandas as pd
 from ..core.checks import as_seed
 from ..core.tables import Table
 from ..core.types import Floats
-from ..design_models.distribution import BoundDesign, bind_design
+from ..design_models.binding import bind_design
+from ..design_models.chain import BoundDesign
 from ..design_models.gaps import keep_observed
 from ..errors import InputError, listing
 from ..models.bound import BaseModel, BoundModel, as_model
 from .conditioning import Conditioning, choose_conditioning
-from .rules import Rule, choose_rule
+from .quadrature import Rule, choose_rule
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class JointModel:
     """All that an expectation needs but `theta` and the number of draws."""
 
     model: BoundModel
@@ -35,9 +36,9 @@ class Problem:
         return self.conditioning.applied
 
 
-def pose(
+def join(
     model: Any, cohort: Any, design_model: Any, theta: Any, seed: Any, condition_on_outcome: Any
-) -> Problem:
+) -> JointModel:
     """Check the arguments that `anticipate` and `influence` share, and join them."""
     model, seed, table = as_model(model), as_seed(seed), Table(cohort)
     design = bind_design(design_model, table)
@@ -55,7 +56,7 @@ def pose(
             "read, so all of the model's variables count as observed. Check the names."
         )
     rule = choose_rule(design.steps, columns, seed)
-    return Problem(bound, design, columns, rule, conditioning, tuple(doubts))
+    return JointModel(bound, design, columns, rule, conditioning, tuple(doubts))
 
 
 def _bind_unseen(model: BaseModel, table: Table, design: BoundDesign, theta: Any) -> BoundModel:

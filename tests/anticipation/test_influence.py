@@ -66,3 +66,16 @@ def test_a_formula_works_while_the_design_model_is_traced():
     assert_close(found, jax.jit(lambda: size("y ~ x + a + b", noisy))(), 1e-5)
     with pytest.raises(jt.InputError, match="typical values"):
         jax.jit(lambda sd: size("y ~ center(x) + a + b", scaled(sd)))(0.6)
+
+
+def test_a_year_and_its_square_are_right_or_not_a_number_in_single_precision():
+    rng = np.random.default_rng(0)
+    data = {"year": rng.integers(2000, 2021, 500), "y": rng.random(500) < 0.3}
+    model = jt.glm("y ~ year + I(year**2)", "binomial")
+    expected = jt.anticipate(model, data)
+    with jax.enable_x64(False):
+        found = jt.influence(model, data, theta=expected.theta)
+        traced = jax.jit(lambda at: jt.influence(model, data, theta=at))(expected.theta)
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(*(np.linalg.norm(h, axis=0) for h in (found, expected.mean)), 1e-3)
+    assert np.isnan(traced).all()

@@ -16,7 +16,7 @@ from jax import Array, lax
 from ..backend.keys import draw_key, seed_words
 from ..core.types import Floats
 from ..core.variables import STATIC, Columns, pytree, take_rows
-from ..design_models.distribution import Step, Values, in_turn
+from ..design_models.distribution import Distribution, Values, in_turn
 
 _MOST_LISTED = 4096
 _MOST_LISTED_WITH_DRAWS = 64
@@ -30,7 +30,7 @@ _GRID_REACH = 9.0
 class Rule:
     """How to integrate over a design model. Only the static fields shape compiled code."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[Distribution, ...]
     seed: Any
     listed: tuple[bool, ...] = field(metadata=STATIC)
     """For each step, whether all its values are enumerated."""
@@ -98,7 +98,7 @@ class Rule:
         )
         log_weight = jnp.zeros(())
 
-        def choose(place: int, step: Step, known: Columns) -> Values:
+        def choose(place: int, step: Distribution, known: Columns) -> Values:
             nonlocal rest, digits, log_weight
             if self.listed[place]:
                 digits, digit = _divide(digits, step.n_points or 1)
@@ -124,7 +124,7 @@ def _divide(number: Array, by: Any) -> tuple[Array, Array]:
     return lax.div(number, by), lax.rem(number, by)
 
 
-def choose_rule(steps: tuple[Step, ...], columns: Columns, seed: int) -> Rule:
+def choose_rule(steps: tuple[Distribution, ...], columns: Columns, seed: int) -> Rule:
     """The most accurate rule that the steps allow. Set its size with `with_draws`."""
     discrete = all(step.n_points for step in steps)
     few = discrete and math.prod(step.n_points or 1 for step in steps) <= _MOST_LISTED

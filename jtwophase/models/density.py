@@ -1,6 +1,7 @@
 """A model given by its log-density."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import field
 from typing import Any
 
 import jax
@@ -8,15 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.compilation import compiled
-from ..backend.unit_functions import trace_on_unit
+from ..backend.unit_functions import UnitFunction, trace_on_unit
 from ..core.devices import capacity
 from ..core.tables import Table
-from ..core.types import Ints
-from ..core.variables import Supplied, pad_rows
+from ..core.types import Floats, Ints, Theta
+from ..core.variables import STATIC, Columns, Supplied, Variable, pad_rows, pytree
 from ..errors import InputError, listing, warn
 from .bound import BaseModel, BoundModel
-from .likelihood import UserLikelihood
-from .parameters import Layout
+from .estimating import Density
+from .parameters import ThetaShape
+
+
+@pytree
+class UserDensity(Density):
+    """A hand-written log-density."""
+
+    function: UnitFunction = field(metadata=STATIC)
+    layout: ThetaShape = field(metadata=STATIC)
+
+    def __call__(self, theta: jax.Array, unit: Columns) -> tuple[jax.Array, jax.Array]:
+        value = jnp.asarray(self.function(self.layout(theta), unit), dtype=float)
+        return value, value
+
+    def needs_draws(self, name: str, n_levels: int) -> bool:
+        return name in dict(self.function.casts) or n_levels > 2
 
 
 class Model(BaseModel):
@@ -32,17 +48,17 @@ class Model(BaseModel):
     """
 
     def __init__(
-        self, log_density: Callable[..., Any], theta: Any, names: Sequence[str] | None = None
+        self, log_density: Callable[..., Any], theta: Theta, names: Sequence[str] | None = None
     ) -> None:
         if not callable(log_density):
             raise InputError(
                 "`log_density` must be a function (theta, unit) -> scalar, not "
                 f"{type(log_density).__name__}. For a formula, use jt.glm or jt.cox."
             )
-        if theta is None or not Layout.of(theta).shapes or not Layout.of(theta).names():
+        if theta is None or not ThetaShape.of(theta).shapes or not ThetaShape.of(theta).names():
             raise InputError("`theta` must hold a guess at each parameter, such as [0.0, 1.0].")
         self._log_density = log_density
-        self._layout = Layout.of(theta)
+        self._layout = ThetaShape.of(theta)
         self._flat = self._layout.flatten(theta, self._layout.names())
         self._flat.flags.writeable = False
         self._names = _as_names(self._layout.names() if names is None else names, self._flat.size)
@@ -69,7 +85,9 @@ class Model(BaseModel):
         name = getattr(self._log_density, "__name__", type(self._log_density).__name__)
         return {"kind": "Model", "log_density": name}
 
-    def _bind(self, table: Table, rows: Ints | None, supplied: Supplied, theta: Any) -> BoundModel:
+    def _bind(
+        self, table: Table, rows: Ints | None, supplied: Supplied, theta: Theta | None
+    ) -> BoundModel:
         layout = self._layout
         guess = self._flat if theta is None else layout.flatten(theta, self._names)
         function, columns, result = trace_on_unit(
@@ -91,14 +109,14 @@ class Model(BaseModel):
             unflatten=layout,
             guess=guess,
             start=guess,
-            likelihood=UserLikelihood(function, layout),
+            likelihood=UserDensity(function, layout),
             columns=columns,
             rows=np.arange(table.n_rows) if rows is None else rows,
             reads=function.reads,
             outcomes=None,
         )
         indices = [name for name, kind in function.casts if kind is int]
-        if indices and set(indices) <= set(columns):
+        if indices:
             _doubt_indices(bound, indices, supplied)
         return bound
 
@@ -106,28 +124,37 @@ class Model(BaseModel):
 def _doubt_indices(bound: BoundModel, indices: list[str], supplied: Supplied) -> None:
     """JAX reads the last element for an index past the end, as when codes start from 1."""
     size = capacity(len(bound.rows))
-    drawn = {name: np.ones(supplied[name].shape) for name in bound.reads if name in supplied}
+    drawn = {
+        name: np.resize(_typical(supplied[name]) if name in indices else 1.0, (size, *kind.shape))
+        for name, kind in supplied.items()
+        if name in bound.reads
+    }
+    columns = pad_rows(bound.columns, size) | drawn
     with jax.ensure_compile_time_eval():
-        beyond = _out_of_bounds(bound.likelihood, bound.start, pad_rows(bound.columns, size), drawn)
-        if not isinstance(beyond, jax.core.Tracer) and np.any(beyond := np.asarray(beyond)):
-            k = int(np.argmax(beyond))
-            values = ", ".join(f"{name} = {bound.columns[name][k].astype(int)}" for name in indices)
-            warn(
-                f"The log-density uses an index past the end of an array in row {bound.rows[k]} "
-                f"({values}), and JAX takes the last element instead. "
-                "Indices count from 0: recode the column, or lengthen the array."
-            )
+        beyond = _out_of_bounds(bound.likelihood, bound.start, columns)
+    if not isinstance(beyond, jax.core.Tracer) and np.any(beyond := np.asarray(beyond)):
+        k = int(np.argmax(beyond))
+        values = ", ".join(f"{name} = {columns[name][k].astype(int)}" for name in indices)
+        where = "for values that the design model draws" if drawn.keys() & indices else "in row {}"
+        warn(
+            "The log-density uses an index past the end of an array "
+            f"{where.format(bound.rows[k % len(bound.rows)])} ({values}), and JAX takes the last "
+            "element instead. Indices count from 0: recode the variable, or lengthen the array."
+        )
+
+
+def _typical(variable: Variable) -> Floats:
+    """The values that an index takes in a design model."""
+    return variable.points if variable.levels else np.unique(variable.examples(), axis=0) * 1.0
 
 
 @compiled()
-def _out_of_bounds(likelihood: UserLikelihood, theta: Any, columns: Any, drawn: Any) -> Any:
+def _out_of_bounds(likelihood: UserDensity, theta: Any, columns: Columns) -> jax.Array:
     from jax.experimental import checkify
 
     def one(unit: Any) -> jax.Array:
         checked = checkify.checkify(likelihood.log_density, checkify.index_checks)
-        flags = [
-            leaf for leaf in jax.tree.leaves(checked(theta, unit | drawn)[0]) if leaf.dtype == bool
-        ]
+        flags = [leaf for leaf in jax.tree.leaves(checked(theta, unit)[0]) if leaf.dtype == bool]
         return jnp.any(jnp.array(flags, dtype=bool))
 
     return jax.vmap(one)(columns)

@@ -9,7 +9,7 @@ import pytest
 
 import jtwophase as jt
 
-from .cases import MODEL, NORMAL, cohort, noisy
+from ..anticipation.cases import MODEL, NORMAL, cohort, noisy
 
 RNG = np.random.default_rng(0)
 
@@ -126,3 +126,19 @@ def test_a_category_predicted_as_a_count_is_named_and_the_advice_mends_it():
         jt.fit(model, data, sample, estimator="raking", impute="stage ~ z")
     mended = jt.fit(model, data, sample, estimator="raking", impute="C(stage) ~ z")
     assert (mended.se < jt.fit(model, data, sample).se).all()
+
+
+@pytest.mark.parametrize("built_in", [False, True])
+def test_a_drawn_index_past_the_end_is_named(built_in):
+    def anticipate(first):
+        def drawn(key, unit):
+            return {"g": first + jax.random.randint(key, (), 0, 3)}
+
+        levels = [first, first + 1, first + 2]
+        listed = jt.conditional("g ~ 1", coef=[[0], [0]], levels=levels)
+        return jt.anticipate(model, {"z": np.zeros(600)}, listed if built_in else drawn)
+
+    model = jt.Model(lambda t, u: jax.nn.log_softmax(jnp.append(0, t))[u["g"]], [0.0, 0.0])
+    np.testing.assert_allclose(600 * anticipate(0).covariance(1.0), [[6, 3], [3, 6]], rtol=0.02)
+    with pytest.warns(jt.DesignWarning, match=r"past the end.*design model draws \(g = 3\)"):
+        anticipate(1)

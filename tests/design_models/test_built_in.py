@@ -9,13 +9,13 @@ from scipy import special, stats
 
 import jtwophase as jt
 from jtwophase.core.tables import Table
-from jtwophase.design_models.distribution import bind_design, draw_in_turn
+from jtwophase.design_models.binding import bind_design
+from jtwophase.design_models.distribution import draw_in_turn
 from jtwophase.design_models.regression import UnfittedRegression
-from jtwophase.design_models.regression_step import Regression
 
 QUANTILES = special.ndtri((np.arange(4000) + 0.5) / 4000)
-support = jax.jit(jax.vmap(Regression.support, (None, 0)))
-mean = jax.jit(jax.vmap(Regression.mean, (None, 0)))
+support = jax.jit(jax.vmap(lambda step, unit: step.support(unit), (None, 0)))
+mean = jax.jit(jax.vmap(lambda step, unit: step.mean(unit), (None, 0)))
 transform = jax.jit(jax.vmap(lambda step, z, unit: step.transform(z, unit), (None, 0, None)))
 
 

@@ -8,7 +8,8 @@ import statsmodels.formula.api as smf
 
 import jtwophase as jt
 from jtwophase.core.tables import Table
-from jtwophase.design_models.distribution import bind_design, draw_in_turn
+from jtwophase.design_models.binding import bind_design
+from jtwophase.design_models.distribution import draw_in_turn
 from jtwophase.models.bound import _fit
 
 
@@ -47,9 +48,9 @@ def test_an_index_beyond_the_end_is_not_clamped_in_silence(data):
 
 def test_influence_is_the_derivative_in_the_weight(data):
     bound, weights = MODEL.bind(Table(data)), data.w.to_numpy()
-    influence = jax.jit(type(bound.likelihood).influence)(
-        bound.likelihood, bound.fit(weights), bound.columns, weights
-    )
+    solution = bound.fit(weights)
+    scores = jax.jit(bound.likelihood.scores)(solution.theta, bound.columns, weights)
+    influence = scores @ np.linalg.inv(solution.information)
     step = 1e-4 * (np.arange(400) == 11)
     slope = (bound.fit(weights + step).theta - bound.fit(weights - step).theta) / 2e-4
     np.testing.assert_allclose(influence[11], slope, rtol=1e-5)

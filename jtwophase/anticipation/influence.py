@@ -1,0 +1,156 @@
+"""Influence functions as a pure JAX function, for those who differentiate through a design."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.checks import as_count
+from ..core.types import TableLike, Theta
+from ..core.variables import Columns
+from ..design_models.binding import DesignModelLike
+from ..errors import InputError, listing, warn
+from ..models.bound import BaseModel, BoundModel
+from ..models.information import invert_information, scaled_spectrum, traced_inverse
+from ..models.integrands import Integrand, Profile, State
+from .joint import join
+from .quadrature import Rule
+
+# A fixed number, since reverse-mode derivatives cannot follow a loop of unknown length.
+_ROUNDS = 50
+# With an eigenvalue below this many roundings, the inverse of the information is off by 3% or more.
+_ROUNDINGS = 30
+
+
+def influence(
+    model: BaseModel,
+    cohort: TableLike,
+    design_model: DesignModelLike = None,
+    *,
+    theta: Theta | None = None,
+    draws: int = 32,
+    seed: int = 0,
+    condition_on_outcome: bool | None = None,
+) -> Array:
+    """Every unit's influence function, as a JAX array for `optimal_pi`.
+
+    The arguments are those of `anticipate`. The function composes with `jit`, `vmap` and `grad`
+    in `theta` and in whatever the design model closes over, and follows JAX's precision setting.
+    The cohort must be concrete. All draws are held at once, and the values are not checked.
+    Where the information is too ill-conditioned for the precision, as with a year and its square
+    in float32, a plain call works in float64, and a traced one gives NaN.
+
+    Returns:
+        (N, p) without a design model, else (N, draws, p). Where draws carry weights w (nodes,
+        enumerated values, or conditioning on the outcome), each is multiplied by √(draws × w).
+        The plain mean of h hᵀ over draws is then its expectation, which is what a design for
+        IPW needs; the plain mean of h is not.
+    """
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(theta))
+    # Binding computes with the cohort's values, which the caller's `jit` must not trace.
+    with jax.core.eval_context():
+        guess = None if traced else theta
+        joint = join(model, cohort, design_model, guess, seed, condition_on_outcome)
+    for doubt in (*joint.doubts, *joint.conditioning.if_it_matters):
+        warn(doubt)
+    bound, columns = joint.model, joint.columns
+    flat = _flattened(theta, bound) if traced else bound.guess
+    if flat is None:
+        raise InputError("Give `theta`, such as the estimate in jt.anticipate(...).theta.")
+    if joint.conditioned and bound.open_dispersion is not None:
+        raise InputError("Conditioning on the outcome needs jt.glm(..., dispersion=...) here.")
+    rule = joint.rule.with_draws(as_count(draws, "draws"))
+    shape = (len(bound.rows), int(rule.points))
+    profile = bound.likelihood.profile(bound.start, bound.columns, lambda local: local)
+    arguments = (shape, joint.conditioned, profile, rule, flat, columns)
+    h, information, too_flat = _influence(*arguments)
+    if not isinstance(h, jax.core.Tracer) and too_flat:
+        with jax.enable_x64(True):
+            precise, information, _ = jax.device_get(_influence(*arguments, 0.0))
+        invert_information(information, bound.names)
+        h = jnp.asarray(precise, h.dtype)
+    return h if rule.steps else h[:, 0]
+
+
+def _flattened(theta: Any, model: BoundModel) -> Array:
+    if isinstance(theta, Mapping):
+        keys = model.names if set(theta) == set(model.names) else model.unflatten.keys or ()
+        theta = [theta[key] for key in keys] if set(theta) == set(keys) else []
+    flat = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(theta))])
+    if flat.size != len(model.names):
+        raise InputError(f"`theta` must hold one value for each of {listing(model.names, 12)}.")
+    return flat
+
+
+@dataclass
+class _Traced:
+    """The `Integrator` of `influence`, which holds every point of every unit."""
+
+    columns: Columns
+    drawn: Columns
+    prior: Array
+    theta: Array
+    conditioned: bool
+    xp: Any = jnp
+
+    def at_points(self, function: Callable[..., Any], theta: Array, added: Columns) -> Any:
+        units, count = self.prior.shape
+
+        def of_unit(unit: Columns, drawn: Columns) -> Any:
+            return jax.vmap(lambda one: function(theta, {**unit, **one}), axis_size=count)(drawn)
+
+        return jax.vmap(of_unit, axis_size=units)({**self.columns, **added}, self.drawn)
+
+    def log_weights(self, integrand: Integrand, added: Columns, conditioned: bool) -> Array:
+        outcome = self.at_points(integrand, self.theta, added)[1] if conditioned else 0.0
+        return jax.nn.log_softmax(self.prior + outcome, axis=1)
+
+    def expect(self, integrand: Integrand, columns: Columns, conditioned: bool) -> tuple[Any, Any]:
+        both = jax.value_and_grad(integrand, has_aux=True)
+        (value, _), slope = self.at_points(both, self.theta, columns)
+        weights = jnp.exp(self.log_weights(integrand, columns, conditioned))
+        return (weights * value).sum(axis=1), jnp.einsum("kd,kdj->kj", weights, slope)
+
+    def total(self, local: Any) -> Any:
+        return local
+
+    def group_totals(self, values: Array, groups: Array, count: int) -> Array:
+        return jax.ops.segment_sum(values, groups, count)
+
+    def settle(
+        self, update: Callable[[State], State], state: State, watched: Callable[[State], Any]
+    ) -> State:
+        rounds, step = _ROUNDS if self.conditioned else 1, jax.checkpoint(update)
+        return jax.lax.fori_loop(0, rounds, lambda _, state: step(state), state)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _influence(
+    shape: tuple[int, int],
+    conditioned: bool,
+    profile: Profile,
+    rule: Rule,
+    theta: Array,
+    columns: Columns,
+    roundings: float = _ROUNDINGS,
+) -> tuple[Array, Array, Array]:
+    """The influence functions, the information, and whether it was too flat to invert."""
+    units, count = shape
+    points = jax.vmap(lambda unit, position: rule.every_point(unit, position, count))
+    cohort = _Traced(columns, *points(columns, jnp.arange(units)), theta, conditioned)
+    profile = profile.at(cohort)
+    integrand, added = profile.integrand, profile.columns
+    roots = jnp.exp(cohort.log_weights(integrand, added, conditioned) / 2)
+    hessian = jax.hessian(lambda at: (roots**2 * cohort.at_points(integrand, at, added)[0]).sum())
+    information = profile.whole_sums(0.0, -hessian(theta))[1]
+    scores = cohort.at_points(jax.grad(integrand, has_aux=True), theta, added)[0]
+    scores = profile.whole_scores(scores.swapaxes(0, 1)).swapaxes(0, 1)
+    h = (np.sqrt(count).item() * roots[..., None] * scores) @ traced_inverse(information)
+    values = abs(scaled_spectrum(jax.lax.stop_gradient(information))[1])
+    too_flat = values.min() < roundings * jnp.finfo(h.dtype).eps * values.max()
+    return h * jnp.where(too_flat, jnp.nan, 1), information, too_flat

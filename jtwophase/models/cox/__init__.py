@@ -1,0 +1,1 @@
+"""Cox's proportional hazards model: its formula, its partial likelihood and its baseline hazard."""

@@ -1,0 +1,170 @@
+"""Expectations for a Cox model, whose partial likelihood is no sum over units.
+
+Given the baseline hazard it is one: a unit with linear predictor η, event indicator δ and
+cumulative baseline hazard Λ has the log-density δ (η + log jump) − Λ exp(η). The baseline is
+profiled out by Efron's form of Breslow's estimator, with each unit's exp(η) replaced by its
+expectation. Letting the baseline follow `theta`, to first order, makes the gradient of that
+log-density the unit's score residual, which the usual kernel can then integrate.
+"""
+
+from dataclasses import field, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core.devices import capacity
+from ...core.types import Floats, Ints
+from ...core.variables import STATIC, Columns, pytree
+from ...errors import InputError
+from ...formulas.matrix import Row
+from ..estimating import Gather
+from ..integrands import Integrator, LinkedIntegrand, Profile
+
+TIME, EVENT, HAZARD, HAZARD_SLOPE = "(time)", "(event)", "(hazard)", "(hazard slope)"
+PREDICTOR, RISK, DENSITY = np.eye(3)
+
+
+@pytree
+class GivenBaseline(LinkedIntegrand):
+    """η, exp(η) or the log-density without its jump, as `term` picks: all share one kernel."""
+
+    row: Row
+    term: Any
+    theta: Any
+    """Where the baseline was taken."""
+    centre: Any
+    """Typical covariates, and then a typical offset: taken off η, so that exp(η) is in range."""
+
+    def links(self, theta: Array, unit: Columns) -> Array:
+        links = self.row.links(theta, unit)
+        first = links[0] - (self.centre[:-1] @ theta + self.centre[-1])
+        hazard = unit[HAZARD] + unit[HAZARD_SLOPE] @ (theta - self.theta)
+        return jnp.concatenate([first[None], links[1:], hazard[None]])
+
+    def from_links(self, links: Array, unit: Columns) -> tuple[Array, Array]:
+        predictor = self.row.predictor(links, unit)
+        risk = jnp.exp((1 - self.term[0]) * predictor)
+        value = (self.term[0] + self.term[2] * unit[EVENT]) * predictor
+        value += (self.term[1] - self.term[2] * links[-1]) * risk
+        return value, unit[EVENT] * predictor - unit[HAZARD] * risk
+
+
+class Timeline(NamedTuple):
+    """Units grouped by the last event time that they reach, and by whether they fail at it.
+
+    Group 2g holds those who outlast g event times, and 2g + 1 those who fail at the g-th.
+    """
+
+    groups: Ints
+    event_times: Ints
+    """For each event, the number g of its time; 0 for padding."""
+    tied_before: Floats
+    """For each event, the share of its ties that Efron's rule counts as gone."""
+
+
+def _timeline(time: Floats, event: Floats, all_events: Floats) -> Timeline:
+    """Place some units among the times of all the cohort's events."""
+    if not all_events.size:
+        raise InputError("The cohort has no events, so a Cox model cannot be anticipated.")
+    distinct, ties = np.unique(all_events, return_counts=True)
+    numbers = np.repeat(np.arange(len(ties)), ties)
+    before = (np.arange(len(numbers)) - (np.cumsum(ties) - ties)[numbers]) / ties[numbers]
+    padding = (0, capacity(len(numbers)) - len(numbers))
+    groups = 2 * np.searchsorted(distinct, time, side="right") + (event > 0)
+    return Timeline(groups, np.pad(numbers + 1, padding), np.pad(before, padding))
+
+
+@jax.jit
+def _hazards(sums: Array, event_times: Array, tied_before: Array) -> tuple[Array, Array]:
+    """Each group's cumulative hazard and log jump, from its total risk.
+
+    In `sums` and in both results, a row holds the value and then its gradient in `theta`.
+    """
+
+    def of_risks(risks: Array) -> tuple[Array, Array]:
+        risks, real = risks.reshape(-1, 2), event_times > 0
+
+        def by_time(terms: Array) -> Array:
+            return jax.ops.segment_sum(jnp.where(real, terms, 0), event_times, len(risks))
+
+        at_risk = jax.lax.cumsum(risks.sum(axis=1), reverse=True)[event_times]
+        at_risk = at_risk - tied_before * risks[event_times, 1]
+        hazard = jnp.cumsum(by_time(1 / at_risk))
+        jump = -by_time(jnp.log(at_risk)) / jnp.maximum(by_time(jnp.ones_like(at_risk)), 1)
+        hazards = jnp.stack([hazard, hazard - by_time(tied_before / at_risk)], axis=1)
+        return hazards.ravel(), jnp.stack([jnp.zeros_like(jump), jump], axis=1).ravel()
+
+    values, along = jax.linearize(of_risks, sums[:, 0])
+    hazard, jump = map(
+        jnp.column_stack, zip(values, jax.vmap(along, 1, 1)(sums[:, 1:]), strict=True)
+    )
+    return hazard, jump
+
+
+@pytree
+class Baseline(Profile):
+    """A Cox model with the baseline hazard that belongs to some `theta`."""
+
+    integrand: GivenBaseline
+    timeline: Timeline
+    jump: Any
+    """Each unit's log jump, and then its gradient."""
+    sums: Any = None
+    """What the integrand leaves out of the objective, and counts twice in the information."""
+    size: Any = None
+    centred: bool = field(metadata=STATIC, default=False)
+
+    @classmethod
+    def of(cls, row: Row, theta: Floats, columns: Columns, gather: Gather) -> Self:
+        """With a hazard of zero."""
+        if lacking := [key[1:-1] for key in (TIME, EVENT) if key not in columns]:
+            raise InputError(
+                "A Cox model needs its times and events in the cohort, but the design model draws "
+                f"the {' and the '.join(lacking)}. For a parametric survival model, use jt.Model."
+            )
+        time, event = columns[TIME], columns[EVENT]
+        zeros = np.zeros((len(time), len(theta) + 1))
+        integrand = GivenBaseline(row, DENSITY, theta, zeros[0])
+        timeline = _timeline(time, event, gather(time[event > 0]))
+        return cls(integrand, _as_columns(zeros), timeline, zeros)
+
+    def at(self, integrator: Integrator) -> Self:
+        theta, total, xp = integrator.theta, integrator.total, integrator.xp
+        integrand, (groups, *events) = replace(self.integrand, theta=theta), self.timeline
+        size = total(len(groups))
+        if not self.centred:
+            linear = integrator.expect(replace(integrand, term=PREDICTOR), self.columns, False)
+            mean, typical = (total(part.sum(axis=0)) / size for part in linear)
+            integrand = replace(integrand, centre=xp.append(typical, mean - typical @ theta))
+
+        # Risks and baseline alternate (EM), since under conditioning each needs the other.
+        def update(state: Any) -> Any:
+            risk = replace(integrand, term=RISK)
+            risks = xp.column_stack(integrator.expect(risk, state[0], integrator.conditioned))
+            sums = integrator.group_totals(risks, groups, 2 * (len(events[0]) + 1))
+            hazard, jump = (xp.asarray(part)[groups] for part in _hazards(sums, *events))
+            return _as_columns(hazard), jump, risks
+
+        start = (self.columns, self.jump, self.jump)
+        columns, jump, risks = integrator.settle(update, start, lambda state: state[0][HAZARD])
+        # The first-order baseline counts the mean of each risk set twice in the curvature.
+        sums = total(jump[:, 0].sum()), total(risks[:, 1:].T @ columns[HAZARD_SLOPE])
+        return type(self)(integrand, columns, self.timeline, jump, sums, size, centred=True)
+
+    def whole_scores(self, scores: Any, rows: Any = slice(None)) -> Any:
+        return scores + self.jump[rows, 1:]
+
+    def whole_sums(self, objective: Any, information: Any) -> tuple[Any, Any]:
+        jumps, twice = self.sums
+        information = information - (twice + twice.T) / 2
+        # Centring leaves rounding of a constant covariate, which is no information.
+        rounding = 1e-20 * self.size * self.integrand.centre[:-1] ** 2
+        varies = ~(abs(information.diagonal()) <= rounding)
+        return objective + jumps, information * (varies[:, None] & varies)
+
+
+def _as_columns(hazard: Any) -> dict[str, Any]:
+    return {HAZARD: hazard[:, 0], HAZARD_SLOPE: hazard[:, 1:]}

@@ -1,0 +1,87 @@
+"""Cox's proportional hazards model, with Efron's rule for tied times."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...core.tables import Table
+from ...core.types import Floats, Ints, Theta
+from ...core.variables import Supplied
+from ...errors import InputError
+from ...formulas.matrix import Coding
+from ...formulas.source import Source
+from ...formulas.terms import Expression, callers_scope, parse
+from ..bound import BoundModel
+from ..formula_model import FormulaModel, require_allowed
+from .partial_likelihood import PartialLikelihood
+
+# Above the rounding of one day as a difference of calendar years, and below one second since 1970.
+_TIED = 2.0**-32
+
+
+def cox(formula: str, time: str, event: str, theta: Theta | None = None) -> "CoxModel":
+    """A proportional hazards model for right-censored times, with Efron's rule for ties.
+
+    Args:
+        formula: A right-hand side such as `"x + z"`, with formulaic's syntax, names and coding.
+            It has no intercept, and may have `offset(...)` terms.
+        time: The column of times to the event or to censoring, or code such as `"exit - entry"`.
+            It may hold durations. Times that differ by rounding error alone are tied.
+        event: The column that is 1 or true for an event and 0 for censoring, or code that gives
+            one, such as `"status == 2"`.
+        theta: The guess for design and the start for fitting: a list, or a dict by coefficient
+            name. Without one, `anticipate` estimates it from the cohort.
+    """
+    return CoxModel(formula, time, event, theta)
+
+
+def _restore_ties(times: Floats) -> Floats:
+    """Give times that differ by rounding alone, as `exit - entry` makes them, their least value."""
+    distinct = np.unique(times)
+    apart = np.diff(distinct, prepend=-np.inf) > _TIED * np.abs(distinct)
+    if apart.all():
+        return times
+    return distinct[apart][np.searchsorted(distinct[apart], times, side="right") - 1]
+
+
+class CoxModel(FormulaModel):
+    """The result of `cox`."""
+
+    def __init__(self, formula: str, time: str, event: str, theta: Theta | None) -> None:
+        super().__init__(parse(formula, with_outcome=False), theta)
+        for name, value in (("time", time), ("event", event)):
+            if not isinstance(value, str):
+                raise InputError(f"`{name}` must be the name of a column, not its values.")
+        self._time, self._event = time, event
+        scope = callers_scope()
+        self._code = {text: Expression.of_code_or_column(text, scope) for text in (time, event)}
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "cox", "formula": self.formula, "time": self._time, "event": self._event}
+
+    def _bind(
+        self, table: Table, rows: Ints | None, supplied: Supplied, theta: Theta | None
+    ) -> BoundModel:
+        source = Source(table, rows, supplied)
+        time_code, event_code = (
+            Expression.of_column(text) if text in table else self._code[text]
+            for text in (self._time, self._event)
+        )
+        time, event = source.learn(replace(time_code, in_days=True)), source.learn(event_code)
+        time.numbers("The time")
+        event.numbers("The event")
+        coded = 'be 1 for an event and 0 for censoring (recode it as in event="status == 2")'
+        require_allowed(event, source, lambda values: (values == 0) | (values == 1), coded)
+        if not event.varies(source) and not event.columns(source, True).any():
+            raise InputError(f"`{self._event}` shows no event, so there is nothing to estimate.")
+        coding = Coding(self._terms, source, drop_intercept=True)
+        row, columns = coding.apply(source, "matrix")
+        time_node, times = time.node(source, True, "time")
+        if not time.varies(source):
+            times = {key: _restore_ties(values) for key, values in times.items()}
+        event_node, events = event.node(source, True, "event")
+        likelihood = PartialLikelihood(row, time_node, event_node)
+        columns |= times | events
+        start = np.zeros(len(coding.names))
+        return self._bound(source, coding, [time, event], likelihood, columns, theta, start)

@@ -1,0 +1,84 @@
+"""The contract of a model of interest: an estimating function, in pure JAX.
+
+It is a pytree: pass it to a module-level `jit` as an ordinary argument. `theta` is always flat.
+`columns` have a row for each weight, and rows of weight zero count for nothing.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from ..core.types import Floats
+from ..core.variables import Columns
+from .integrands import Integrand, Profile
+from .newton import Objective, Solution, maximize
+
+Flat = Float[Array, " p"]
+RowWeights = Float[Array, " rows"]
+Gather = Callable[[Floats], Floats]
+"""From this process's values to those of the whole cohort."""
+
+
+class EstimatingFunction:
+    """Contributions of units whose weighted sum is zero at the estimate."""
+
+    def scores(self, theta: Flat, columns: Columns, weights: RowWeights) -> Float[Array, "rows p"]:
+        """Each row's contribution: the derivative of the sum in that row's weight."""
+        raise NotImplementedError
+
+    def fit(self, start: Flat, columns: Columns, weights: RowWeights) -> Solution:
+        """The root of the weighted sum, with minus its Jacobian there as the information."""
+        raise NotImplementedError
+
+    def profile(self, start: Floats, columns: Columns, gather: Gather) -> Profile:
+        """The function as a sum over a cohort's units, of which expectations can be taken."""
+        raise NotImplementedError
+
+    def needs_draws(self, name: str, n_levels: int) -> bool:
+        """Whether an imputed mean cannot stand in for a variable that it reads."""
+        return False
+
+
+class Likelihood(EstimatingFunction):
+    """An estimating function that is the gradient of a weighted log-likelihood."""
+
+    def objective(self, columns: Columns, weights: RowWeights) -> Objective:
+        """The weighted log-likelihood as a function of `theta`."""
+        raise NotImplementedError
+
+    def fit(self, start: Flat, columns: Columns, weights: RowWeights) -> Solution:
+        return maximize(self.objective(columns, weights), start)
+
+
+class Density(Likelihood, Integrand):
+    """A log-likelihood that is a sum over units. All else follows from `log_density`."""
+
+    def log_density(self, theta: Flat, unit: Columns) -> Scalar:
+        """One unit's log-density. `unit` holds its row of the columns, and supplied values."""
+        return self(theta, unit)[0]
+
+    def objective(self, columns: Columns, weights: RowWeights) -> Objective:
+        columns = without_unweighted(columns, weights)
+        densities = jax.vmap(self.log_density, (None, 0), axis_size=len(weights))
+        return lambda theta: weights @ densities(theta, columns)
+
+    def scores(self, theta: Flat, columns: Columns, weights: RowWeights) -> Float[Array, "rows p"]:
+        score = jax.grad(self.log_density)
+        return jax.vmap(score, (None, 0), axis_size=len(weights))(theta, columns)
+
+    def profile(self, start: Floats, columns: Columns, gather: Gather) -> Profile:
+        return Profile(self, {})
+
+
+def without_unweighted(columns: Columns, weights: RowWeights) -> Columns:
+    """Overwrite rows of weight zero with one that counts, since zero times NaN is NaN."""
+    counted = weights != 0
+    stand_in = jnp.argmax(counted)
+    return {
+        name: jnp.where(
+            counted.reshape(-1, *[1] * (column.ndim - 1)), column, jnp.asarray(column)[stand_in]
+        )
+        for name, column in columns.items()
+    }

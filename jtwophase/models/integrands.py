@@ -1,0 +1,94 @@
+"""What a model offers so that its expectation over unmeasured variables can be taken.
+
+Expectations are taken unit by unit. A model with terms that depend on the whole cohort, as Cox's
+baseline hazard does, first settles them in a `Profile`. It does so through an `Integrator`, so that
+the one step serves both `anticipate`, on the host, and `influence`, under a user's `jit`.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol, Self, TypeVar
+
+import jax
+from jaxtyping import Array, Float, Scalar
+
+from ..backend.split import Split, split
+from ..core.variables import Columns, pytree
+
+State = TypeVar("State")
+
+
+class Integrand:
+    """One unit's term of the objective, as a pytree."""
+
+    def __call__(self, theta: Array, unit: Columns) -> tuple[Scalar, Scalar]:
+        """The value whose gradient is the unit's score, and the log-density of its outcome."""
+        raise NotImplementedError
+
+    def split(self, theta: Any, unit: Columns, drawn: Columns) -> Split:
+        """Split where the draws enter, given the shapes of the arguments."""
+        return split(self, theta, unit, drawn)
+
+
+class LinkedIntegrand(Integrand):
+    """An integrand that declares its links: the few numbers through which `theta` meets draws."""
+
+    def links(self, theta: Array, unit: Columns) -> Float[Array, " links"]:
+        """What no draw changes. `unit` lacks the drawn variables."""
+        raise NotImplementedError
+
+    def from_links(self, links: Float[Array, " links"], unit: Columns) -> tuple[Scalar, Scalar]:
+        """The integrand, given the links."""
+        raise NotImplementedError
+
+    def __call__(self, theta: Array, unit: Columns) -> tuple[Scalar, Scalar]:
+        return self.from_links(self.links(theta, unit), unit)
+
+    def split(self, theta: Any, unit: Columns, drawn: Columns) -> Split:
+        count = jax.eval_shape(self.links, theta, unit).size
+        early, late = (self.links, self.from_links) if count < theta.size else (None, self)
+        return Split.of(early, late, min(count, theta.size))
+
+
+class Integrator(Protocol):
+    """Expectations and sums over a cohort at one `theta`: in NumPy, or in traced JAX."""
+
+    theta: Any
+    conditioned: bool
+    """Whether a unit's points are weighted by the density of its outcome."""
+    xp: Any
+    """The module that its arrays belong to."""
+
+    def expect(self, integrand: Integrand, columns: Columns, conditioned: bool) -> tuple[Any, Any]:
+        """Each unit's expected value and gradient. `columns` are added to the cohort's."""
+
+    def total(self, local: Any) -> Any:
+        """The sum over processes."""
+
+    def group_totals(self, values: Any, groups: Any, count: int) -> Any:
+        """The (count, k) sums over the whole cohort of (units, k) values, by group."""
+
+    def settle(
+        self, update: Callable[[State], State], state: State, watched: Callable[[State], Any]
+    ) -> State:
+        """Apply `update`: once, or under conditioning until `watched` stops changing."""
+
+
+@pytree
+class Profile:
+    """A model as a sum over units, with the terms that depend on the whole cohort held fixed."""
+
+    integrand: Integrand
+    columns: dict[str, Any]
+    """Those terms, for each unit."""
+
+    def at(self, integrator: Integrator) -> Self:
+        """With those terms found anew, for the integrator's `theta`."""
+        return self
+
+    def whole_scores(self, scores: Any, rows: Any = slice(None)) -> Any:
+        """The (..., units, p) gradients of the integrand, with any part that it leaves out."""
+        return scores
+
+    def whole_sums(self, objective: Any, information: Any) -> tuple[Any, Any]:
+        """Likewise for the objective and the information of the whole cohort."""
+        return objective, information
