@@ -97,5 +97,5 @@ def test_refusals():
     data = survival(60)
     with pytest.raises(jt.InputError, match="cannot identify 'b'"):
         jt.anticipate(MODEL, data.assign(b=0.1), theta=THETA)
-    with pytest.raises(jt.InputError, match="draws 'event'"):
+    with pytest.raises(jt.InputError, match="draws the event"):
         jt.anticipate(MODEL, data, jt.conditional("event ~ 1", coef=[0.0], family="binomial"))

@@ -57,7 +57,14 @@ def test_what_it_cannot_estimate_is_asked_for():
 def test_a_formula_works_while_the_design_model_is_traced():
     def size(formula, design_model):
         model = jt.glm(formula, family="binomial")
-        return jt.influence(model, DATA.drop(columns="x"), design_model, theta=THETA, draws=2)
+        return jt.influence(
+            model,
+            DATA.drop(columns="x"),
+            design_model,
+            theta=THETA,
+            condition_on_outcome=False,
+            draws=2,
+        )
 
     def scaled(sd):
         return lambda key, unit: {"x": 0.8 * unit["z"] + sd * jax.random.normal(key)}
