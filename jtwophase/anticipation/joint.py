@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks import as_seed
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..core.types import Floats
 from ..design_models.binding import bind_design
 from ..design_models.chain import BoundDesign
@@ -40,7 +40,7 @@ def join(
     model: Any, cohort: Any, design_model: Any, theta: Any, seed: Any, condition_on_outcome: Any
 ) -> JointModel:
     """Check the arguments that `anticipate` and `influence` share, and join them."""
-    model, seed, table = as_model(model), as_seed(seed), Table(cohort)
+    model, seed, table = as_model(model), as_seed(seed), Cohort(cohort)
     design = bind_design(design_model, table)
     try:
         bound = model.bind(table, None, design.variables, theta)
@@ -59,7 +59,7 @@ def join(
     return JointModel(bound, design, columns, rule, conditioning, tuple(doubts))
 
 
-def _bind_unseen(model: BaseModel, table: Table, design: BoundDesign, theta: Any) -> BoundModel:
+def _bind_unseen(model: BaseModel, table: Cohort, design: BoundDesign, theta: Any) -> BoundModel:
     """Bind a formula when the design model is being traced, and so has no values to show it.
 
     Made-up values serve as well, provided that the formula learns nothing from them.

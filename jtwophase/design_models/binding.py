@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..core.cohort import Cohort
 from ..core.devices import in_float64
-from ..core.tables import Table
 from ..errors import InputError
 from .chain import BoundDesign, BuiltIn
 from .function import bind_function
@@ -18,7 +18,7 @@ DesignModelLike: TypeAlias = _One | Sequence[_One] | None
 
 
 @in_float64
-def bind_design(design_model: DesignModelLike, table: Table) -> BoundDesign:
+def bind_design(design_model: DesignModelLike, table: Cohort) -> BoundDesign:
     """Join `None`, a function, a built-in design model or a list of these to a table."""
     bound = BoundDesign()
     for part in _parts(design_model):

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from ..backend.compilation import compiled
+from ..core.cohort import Cohort
 from ..core.devices import in_float64
-from ..core.tables import Table
 from ..core.types import Floats
 from ..core.variables import Columns, Variable, take_rows
 from .distribution import Distribution, draw_in_turn
@@ -64,7 +64,7 @@ def miscoded(design: BoundDesign, parameters: Sequence[str]) -> str:
 class BuiltIn:
     """A design model that the library provides."""
 
-    def bind(self, table: Table, earlier: BoundDesign) -> BoundDesign:
+    def bind(self, table: Cohort, earlier: BoundDesign) -> BoundDesign:
         """This model's own steps, given those before it. Not part of the public interface."""
         raise NotImplementedError
 

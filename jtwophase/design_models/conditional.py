@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..backend.compilation import compiled
 from ..core.checks import as_number
+from ..core.cohort import Cohort
 from ..core.devices import capacity, in_float64
-from ..core.tables import Table
 from ..core.types import Floats, TableLike, Theta
 from ..core.variables import Variable, discrete_variable, pad_rows
 from ..errors import InputError, listing, warn
@@ -157,7 +157,7 @@ class Conditional(BuiltIn):
         fitted = self._fitted()
         return fitted.sd if fitted.specification.is_continuous else None
 
-    def bind(self, table: Table, earlier: BoundDesign) -> BoundDesign:
+    def bind(self, table: Cohort, earlier: BoundDesign) -> BoundDesign:
         source = Source(table, None, earlier.variables, PREDICTOR_MISSING)
         settled = self._recipe.settle(source)
         specification, coding = settled.specification, settled.coding

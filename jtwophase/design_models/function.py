@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..backend.randomness import doubts_about_draws
 from ..backend.unit_functions import UnitFunction, trace_on_unit
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..core.variables import STATIC, Columns, Variable, discrete_variable, is_categorical, pytree
 from ..errors import InputError
 from .chain import BoundDesign, example_draws
@@ -28,7 +28,7 @@ class DrawnByFunction(Distribution):
         return {name: jnp.asarray(value).astype(float) for name, value in drawn.items()}
 
 
-def bind_function(function: Callable[..., Any], table: Table, earlier: BoundDesign) -> BoundDesign:
+def bind_function(function: Callable[..., Any], table: Cohort, earlier: BoundDesign) -> BoundDesign:
     """The function's own step, given those before it."""
     ready, columns, shapes = trace_on_unit(
         function, lambda: jax.random.key(0), table, None, earlier.variables, "The design model"
@@ -57,7 +57,7 @@ def bind_function(function: Callable[..., Any], table: Table, earlier: BoundDesi
     return BoundDesign((step,), columns, variables, (ready.reads,), (settings,), doubts=doubts)
 
 
-def _text_levels(table: Table, name: str) -> tuple[str, ...] | None:
+def _text_levels(table: Cohort, name: str) -> tuple[str, ...] | None:
     """A function cannot return text, so it gives the position among the column's categories."""
     if name not in table or not is_categorical(column := table.column(name)):
         return None

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..core.types import Bools
 from ..core.variables import STATIC, Columns, pytree
 from ..errors import InputError
@@ -77,7 +77,7 @@ class GapFiller(Distribution):
 
 
 def keep_observed(
-    design: BoundDesign, table: Table, modelled: Collection[str], drawn: Bools | None = None
+    design: BoundDesign, table: Cohort, modelled: Collection[str], drawn: Bools | None = None
 ) -> BoundDesign:
     """Let the design model fill only the gaps of phase-1 columns.
 
@@ -121,7 +121,10 @@ class Verdict(NamedTuple):
 
 
 def sort_columns(
-    table: Table, supplied: Collection[str], predictors: Collection[str], drawn: Bools | None = None
+    table: Cohort,
+    supplied: Collection[str],
+    predictors: Collection[str],
+    drawn: Bools | None = None,
 ) -> Verdict:
     """Tell phase-1 columns with gaps from phase-2 columns among the `supplied` variables.
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks import as_floats, as_vector, require_each
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..core.types import ArrayLike, Floats, TableLike
 from ..core.variables import STATIC, Columns, Variable, pytree, read_numbers
 from ..errors import InputError, listing
@@ -96,7 +96,7 @@ class MultivariateNormal(BuiltIn):
         given = f" given {listing(self._given)}" if self._given else ""
         return f"multivariate_normal({listing(self._variables)}{given})"
 
-    def bind(self, table: Table, earlier: BoundDesign) -> BoundDesign:
+    def bind(self, table: Cohort, earlier: BoundDesign) -> BoundDesign:
         drawn, given, moments = self._variables, self._given, self._source
         if not isinstance(moments, _Moments):
             moments = _estimated(drawn, given, as_pilot(table, moments))
@@ -132,7 +132,7 @@ def _as_names(names: Any, argument: str) -> tuple[str, ...]:
     return listed
 
 
-def _column(table: Table, name: str, rows: Any, supplied: Mapping[str, Variable]) -> Floats:
+def _column(table: Cohort, name: str, rows: Any, supplied: Mapping[str, Variable]) -> Floats:
     values = read_numbers(table, name, rows, supplied)
     if values.ndim > 1:
         raise InputError(f"{name!r} is a matrix. Use a column for each part of it.")

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..core.types import Floats, Ints
 from ..errors import InputError
 from ..sampling.sample import Sample
@@ -13,7 +13,7 @@ from ..sampling.sample import Sample
 class Pilot(NamedTuple):
     """The measured rows of a table (all, if `None`), each with its weight."""
 
-    table: Table
+    table: Cohort
     rows: Ints | None
     weights: Floats
 
@@ -21,13 +21,13 @@ class Pilot(NamedTuple):
 def as_pilot(data: Any, sample: Any) -> Pilot:
     """A table of measured units, or a cohort with the sample of it that was measured."""
     if sample is None:
-        table = Table(data, "pilot")
+        table = Cohort(data, "pilot")
         return Pilot(table, None, np.ones(table.n_rows))
     if not isinstance(sample, Sample):
         raise InputError(f"`sample` must be a jt.Sample, not {type(sample).__name__}.")
     if isinstance(data, Sample):
         raise InputError("With `sample`, `pilot` must be the cohort that it was drawn from.")
-    table = Table(data, "cohort")
+    table = Cohort(data, "cohort")
     if len(sample.selected) != table.n_rows:
         raise InputError(
             f"The sample was drawn from {len(sample.selected):,} units, but the table has "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks import as_choice, require_each
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..core.types import Floats, Ints
 from ..core.variables import Variable, discrete_variable, is_categorical, levels_of, measured_values
 from ..errors import InputError, listing
@@ -79,7 +79,7 @@ def parse_regression(formula: Any, family: Any) -> tuple[Terms, str, str | None]
 
 
 def specify(
-    terms: Terms, name: str, family: str | None, table: Table, rows: Ints | None
+    terms: Terms, name: str, family: str | None, table: Cohort, rows: Ints | None
 ) -> Specification:
     """Settle the family and the levels from the `rows` in which the variable was measured."""
     table.require_complete(
@@ -130,7 +130,7 @@ class UnfittedRegression(BuiltIn):
     formula: str
     measured_rows: Ints
 
-    def bind(self, table: Table, earlier: BoundDesign) -> BoundDesign:
+    def bind(self, table: Cohort, earlier: BoundDesign) -> BoundDesign:
         terms, name, family = parse_regression(self.formula, None)
         rows = self.measured_rows
         # A phase-1 column may have gaps here too. Whether it is one is settled later.

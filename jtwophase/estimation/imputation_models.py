@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..core.checks import as_count
+from ..core.cohort import Cohort
 from ..core.devices import capacity
-from ..core.tables import Table
 from ..core.types import Floats, Ints
 from ..core.variables import Variable, pad_rows
 from ..design_models.binding import bind_design
@@ -113,7 +113,7 @@ def _require_order(design: BoundDesign) -> None:
             )
 
 
-def _observed(variable: Variable, table: Table, name: str, rows: Ints, gaps: bool) -> Floats:
+def _observed(variable: Variable, table: Cohort, name: str, rows: Ints, gaps: bool) -> Floats:
     """The measured values as numbers. Whatever the other rows hold is never looked at."""
     if not gaps:
         table.require_complete([name], rows, "The imputation model is fitted to it.")

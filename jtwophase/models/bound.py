@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.compilation import compiled
+from ..core.cohort import Cohort
 from ..core.devices import capacity, in_float64
-from ..core.tables import Table
 from ..core.types import Floats, Ints, Theta
 from ..core.variables import Columns, Supplied, pad_rows
 from ..errors import InputError
@@ -121,7 +121,7 @@ class BaseModel:
     @in_float64
     def bind(
         self,
-        table: Table,
+        table: Cohort,
         rows: Ints | None = None,
         supplied: Supplied | None = None,
         theta: Theta | None = None,
@@ -134,7 +134,7 @@ class BaseModel:
         return self._bind(table, rows, supplied or {}, theta)
 
     def _bind(
-        self, table: Table, rows: Ints | None, supplied: Supplied, theta: Theta | None
+        self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         raise NotImplementedError
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..backend.compilation import compiled
 from ..backend.unit_functions import UnitFunction, trace_on_unit
+from ..core.cohort import Cohort
 from ..core.devices import capacity
-from ..core.tables import Table
 from ..core.types import Floats, Ints, Theta
 from ..core.variables import STATIC, Columns, Supplied, Variable, pad_rows, pytree
 from ..errors import InputError, listing, warn
@@ -86,7 +86,7 @@ class Model(BaseModel):
         return {"kind": "Model", "log_density": name}
 
     def _bind(
-        self, table: Table, rows: Ints | None, supplied: Supplied, theta: Theta | None
+        self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         layout = self._layout
         guess = self._flat if theta is None else layout.flatten(theta, self._names)

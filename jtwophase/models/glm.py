@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..core.checks import as_choice, as_number
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..core.types import Floats, Ints, Theta
 from ..core.variables import STATIC, Columns, Supplied, pytree
 from ..errors import InputError
@@ -97,7 +97,7 @@ class GeneralizedLinearModel(FormulaModel):
         return {"kind": "glm", "formula": self.formula, **settings}
 
     def _bind(
-        self, table: Table, rows: Ints | None, supplied: Supplied, theta: Theta | None
+        self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         source, family = Source(table, rows, supplied), FAMILIES[self._family]
         outcome = source.learn(self._terms.response)

@@ -7,7 +7,7 @@ import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 import jtwophase as jt
-from jtwophase.core.tables import Table
+from jtwophase.core.cohort import Cohort
 from jtwophase.core.variables import take_rows
 
 REFERENCE = pd.read_csv(Path(__file__).with_name("cox_reference.csv"))
@@ -15,7 +15,7 @@ MODEL = jt.cox("x + z", "time", "event")
 
 
 def test_weighted_ties_agree_with_r_in_any_order_and_with_padding():
-    bound = jt.cox("x + group + offset(shift)", "time", "status == 2").bind(Table(REFERENCE))
+    bound = jt.cox("x + group + offset(shift)", "time", "status == 2").bind(Cohort(REFERENCE))
     assert bound.names == ("x", "group[T.b]", "group[T.c]")
     assert bound.outcomes == ("time", "status")
     solution = bound.fit(REFERENCE.w.to_numpy())
@@ -34,16 +34,16 @@ def test_weighted_ties_agree_with_r_in_any_order_and_with_padding():
 def test_fits_agree_with_statsmodels_far_from_the_origin(times, data):
     data = data.assign(one=1.0)
     wanted = PHReg(data[times], data[["x", "z"]], data.event, ties="efron").fit()
-    solution = jt.cox("x + z", times, "event").bind(Table(data.assign(z=data.z + 1e6))).fit()
+    solution = jt.cox("x + z", times, "event").bind(Cohort(data.assign(z=data.z + 1e6))).fit()
     np.testing.assert_allclose(solution.theta, wanted.params, atol=1e-7)
     np.testing.assert_allclose(np.linalg.inv(solution.information), wanted.cov_params(), rtol=1e-6)
 
 
 def test_a_group_without_events_and_a_constant_are_named(data):
     with pytest.raises(jt.ConvergenceError, match="estimate of 'z':"):
-        MODEL.bind(Table(data.assign(z=data.flag * (1 - data.event)))).fit()
+        MODEL.bind(Cohort(data.assign(z=data.flag * (1 - data.event)))).fit()
     with pytest.raises(jt.InputError, match="identify 'z':"):
-        MODEL.bind(Table(data.assign(z=0.3))).fit()
+        MODEL.bind(Cohort(data.assign(z=0.3))).fit()
 
 
 @pytest.mark.parametrize(
@@ -60,4 +60,4 @@ def test_a_group_without_events_and_a_constant_are_named(data):
 )
 def test_bad_input(arguments, message, data):
     with pytest.raises(jt.InputError, match=message):
-        jt.cox(*arguments).bind(Table(data))
+        jt.cox(*arguments).bind(Cohort(data))

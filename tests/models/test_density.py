@@ -7,7 +7,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import jtwophase as jt
-from jtwophase.core.tables import Table
+from jtwophase.core.cohort import Cohort
 from jtwophase.design_models.binding import bind_design
 from jtwophase.design_models.distribution import draw_in_turn
 from jtwophase.models.bound import _fit
@@ -32,7 +32,7 @@ def test_a_dict_keeps_the_order_written():
 def test_an_index_with_gaps_outside_the_sample_fits_as_statsmodels_does(data):
     rows = np.arange(0, 400, 2)
     cohort = {**data.assign(stage=data.stage.iloc[rows]), "anything": object()}
-    bound = MODEL.bind(Table(cohort), rows)
+    bound = MODEL.bind(Cohort(cohort), rows)
     assert bound.reads == ("x", "stage", "y")
     wanted = smf.logit("y ~ 0 + C(stage) + x", data.iloc[rows]).fit(disp=False)
     solution = bound.fit()
@@ -43,11 +43,11 @@ def test_an_index_with_gaps_outside_the_sample_fits_as_statsmodels_does(data):
 
 def test_an_index_beyond_the_end_is_not_clamped_in_silence(data):
     with pytest.warns(jt.DesignWarning, match=r"index.*row 3 \(stage = 5\)"):
-        MODEL.bind(Table(data.assign(stage=data.stage.mask(data.index == 3, 5))))
+        MODEL.bind(Cohort(data.assign(stage=data.stage.mask(data.index == 3, 5))))
 
 
 def test_influence_is_the_derivative_in_the_weight(data):
-    bound, weights = MODEL.bind(Table(data)), data.w.to_numpy()
+    bound, weights = MODEL.bind(Cohort(data)), data.w.to_numpy()
     solution = bound.fit(weights)
     scores = jax.jit(bound.likelihood.scores)(solution.theta, bound.columns, weights)
     influence = scores @ np.linalg.inv(solution.information)
@@ -57,7 +57,7 @@ def test_influence_is_the_derivative_in_the_weight(data):
 
 
 def test_replications_are_vmapped_and_unweighted_rows_may_hold_nan(data):
-    bound = MODEL.bind(Table(data))
+    bound = MODEL.bind(Cohort(data))
     weights = np.random.default_rng(1).poisson(1.0, (2, 400)) * (data.index != 0) * 1.0
     columns = bound.columns | {"x": data.x.mask(data.index == 0).to_numpy()}
     fits = jax.jit(jax.vmap(lambda w: bound.likelihood.fit(bound.start, columns, w)))(weights)
@@ -65,9 +65,9 @@ def test_replications_are_vmapped_and_unweighted_rows_may_hold_nan(data):
 
 
 def test_another_theta_or_size_compiles_nothing(data):
-    MODEL.bind(Table(data)).fit()
+    MODEL.bind(Cohort(data)).fit()
     compiled = _fit.outermost._cache_size()
-    jt.Model(logistic, {"slope": 1.0, "by_stage": np.ones(4)}).bind(Table(data[:300])).fit()
+    jt.Model(logistic, {"slope": 1.0, "by_stage": np.ones(4)}).bind(Cohort(data[:300])).fit()
     assert _fit.outermost._cache_size() == compiled
 
 
@@ -79,7 +79,7 @@ def test_a_function_is_known_by_what_it_computes(data):
             pair = unit["x"], unit["z"]
             return -jnp.sum((inner(pair[first]) - theta[0]) ** 2)
 
-        return jt.Model(log_density, [0.0]).bind(Table(data)).likelihood.function
+        return jt.Model(log_density, [0.0]).bind(Cohort(data)).likelihood.function
 
     assert likelihood(np.ones(2), 0) == likelihood(np.ones(2), 0)
     assert likelihood(np.ones(2), 0) != likelihood(np.ones(2) + 1e-12, 0)
@@ -93,7 +93,7 @@ def test_matrix_flag_and_optional_columns(data):
         return -weight * (unit["level"] - unit["X"] @ theta) ** 2
 
     matrix, skip = data[["x", "z"]].to_numpy(), data.flag == 1
-    table = Table({"X": matrix, "level": data.level, "skip": skip})
+    table = Cohort({"X": matrix, "level": data.level, "skip": skip})
     wanted = np.linalg.lstsq(matrix[~skip], data.level[~skip])[0]
     np.testing.assert_allclose(jt.Model(log_density, [0, 0]).bind(table).fit().theta, wanted)
 
@@ -117,7 +117,7 @@ def branching(first, unit):
     ],
 )
 def test_faults_of_both_kinds_of_function_are_in_the_users_terms(function, message, data):
-    table = Table(data.assign(gappy=data.x.mask(data.index == 5)))
+    table = Cohort(data.assign(gappy=data.x.mask(data.index == 5)))
     with pytest.raises(jt.InputError, match=f"The log-density.*{message}"):
         jt.Model(function, [0.0]).bind(table)
     with pytest.raises(jt.InputError, match=f"The design model.*{message}"):
@@ -126,16 +126,16 @@ def test_faults_of_both_kinds_of_function_are_in_the_users_terms(function, messa
 
 def test_results_of_the_wrong_kind(data):
     with pytest.raises(jt.InputError, match=r"scalar.*shape \(2,\)"):
-        jt.Model(lambda theta, unit: theta * unit["x"], [0, 0]).bind(Table(data))
+        jt.Model(lambda theta, unit: theta * unit["x"], [0, 0]).bind(Cohort(data))
     with pytest.raises(jt.InputError, match="must return a dict"):
-        bind_design(lambda key, unit: unit["x"], Table(data))
+        bind_design(lambda key, unit: unit["x"], Cohort(data))
     with pytest.raises(jt.InputError, match="`design_model` must be"):
-        bind_design(data, Table(data))
+        bind_design(data, Cohort(data))
 
 
 def test_nan_is_traced_to_its_row_in_the_table(data):
     model = jt.Model(lambda theta, unit: -((jnp.log(unit["dose"]) - theta[0]) ** 2), [0.0])
-    table = Table(data.assign(dose=data.dose.mask(data.index == 30, -1.0)))
+    table = Cohort(data.assign(dose=data.dose.mask(data.index == 30, -1.0)))
     with pytest.raises(jt.InputError, match=r"NaN in row 30 \(dose = -1\)"):
         model.bind(table, np.arange(20, 400)).fit()
 
@@ -163,7 +163,7 @@ def test_functions_in_a_list_see_earlier_values(data):
             lambda key, unit: {"group": jax.random.randint(key, (), 0, 3)},
             lambda key, unit: {"x": jnp.array([10.0, 20.0, 30.0])[unit["group"]] + unit["z"]},
         ],
-        Table(data),
+        Cohort(data),
     )
     assert list(design.columns) == ["z"]
     drawn = jax.jit(draw_in_turn)(design.steps, jax.random.key(3), {"z": 0.5})

@@ -6,7 +6,7 @@ from formulaic import model_matrix
 from scipy import stats
 
 import jtwophase as jt
-from jtwophase.core.tables import Table
+from jtwophase.core.cohort import Cohort
 from jtwophase.design_models.binding import bind_design
 from jtwophase.models.bound import _fit
 
@@ -28,7 +28,7 @@ links = sm.families.links
 )
 def test_weighted_fits_with_offsets_agree_with_statsmodels(outcome, family, link, peer, data):
     model = jt.glm(f"{outcome} ~ x + site + offset(log(dose) / 9)", family, link=link)
-    bound = model.bind(Table(data))
+    bound = model.bind(Cohort(data))
     matrix = model_matrix("x + site", data)
     wanted = sm.GLM(data[outcome], matrix, peer, np.log(data.dose) / 9, var_weights=data.w)
     assert list(bound.names) == list(matrix.columns)
@@ -39,13 +39,13 @@ def test_weighted_fits_with_offsets_agree_with_statsmodels(outcome, family, link
 
 
 def test_a_text_outcome_models_its_second_level(data):
-    text = jt.glm("kind ~ x", "binomial").bind(Table(data)).fit()
-    coded = jt.glm("I(kind == 'good') ~ x", "binomial").bind(Table(data)).fit()
+    text = jt.glm("kind ~ x", "binomial").bind(Cohort(data)).fit()
+    coded = jt.glm("I(kind == 'good') ~ x", "binomial").bind(Cohort(data)).fit()
     np.testing.assert_array_equal(text.theta, coded.theta)
 
 
 def test_an_outcome_that_phase_two_measures(data):
-    table = Table(data.drop(columns="dose"))
+    table = Cohort(data.drop(columns="dose"))
     design = bind_design(jt.conditional("log(dose) ~ z", data), table)
     bound = jt.glm("log(dose) ~ z", dispersion=4.0).bind(table, supplied=design.variables)
     unit = {name: column[0] for name, column in bound.columns.items()} | {"dose": 3.0}
@@ -54,7 +54,7 @@ def test_an_outcome_that_phase_two_measures(data):
 
 
 def test_the_gamma_density_is_normalized_in_its_dispersion(data):
-    bound = jt.glm("cost ~ 1", "gamma").bind(Table(data))
+    bound = jt.glm("cost ~ 1", "gamma").bind(Cohort(data))
     likelihood, theta = bound.likelihood, np.log([2, 0.25])
     unit = {name: column[0] for name, column in bound.columns.items()}
     wanted = stats.gamma.logpdf(data.cost[0], 4, scale=0.5)
@@ -62,19 +62,19 @@ def test_the_gamma_density_is_normalized_in_its_dispersion(data):
 
 
 def test_the_same_formula_on_other_data_compiles_nothing(data):
-    jt.glm("kind ~ x", "binomial").bind(Table(data)).fit()
+    jt.glm("kind ~ x", "binomial").bind(Cohort(data)).fit()
     compiled = _fit.outermost._cache_size()
-    jt.glm("kind ~ x", "binomial", [0.1, 0.2]).bind(Table(data[50:])).fit()
+    jt.glm("kind ~ x", "binomial", [0.1, 0.2]).bind(Cohort(data[50:])).fit()
     assert _fit.outermost._cache_size() == compiled
 
 
 def test_theta_by_name(data):
     model = jt.glm("y ~ x", "binomial", {"x": 2.0, "Intercept": 1.0})
-    assert model.bind(Table(data)).guess.tolist() == [1, 2]
-    assert model.bind(Table(data), theta=[3, 4]).guess.tolist() == [3, 4]
+    assert model.bind(Cohort(data)).guess.tolist() == [1, 2]
+    assert model.bind(Cohort(data), theta=[3, 4]).guess.tolist() == [3, 4]
     for theta, message in [([1], "2 parameters: 'Intercept', 'x'"), ({"x": 1}, "'Intercept'")]:
         with pytest.raises(jt.InputError, match=message):
-            model.bind(Table(data), theta=theta)
+            model.bind(Cohort(data), theta=theta)
 
 
 @pytest.mark.parametrize(
@@ -91,4 +91,4 @@ def test_theta_by_name(data):
 )
 def test_bad_input(arguments, message, data):
     with pytest.raises(jt.InputError, match=message):
-        jt.glm(**arguments).bind(Table(data))
+        jt.glm(**arguments).bind(Cohort(data))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.tables import Table
+from ...core.cohort import Cohort
 from ...core.types import Floats, Ints, Theta
 from ...core.variables import Supplied
 from ...errors import InputError
@@ -61,7 +61,7 @@ class CoxModel(FormulaModel):
         return {"kind": "cox", "formula": self.formula, "time": self._time, "event": self._event}
 
     def _bind(
-        self, table: Table, rows: Ints | None, supplied: Supplied, theta: Theta | None
+        self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         source = Source(table, rows, supplied)
         time_code, event_code = (
