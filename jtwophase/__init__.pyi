@@ -29,7 +29,7 @@ from .sampling.allocation import allocate as allocate
 from .sampling.draw import draw as draw
 from .sampling.probabilities import inclusion_probabilities as inclusion_probabilities
 from .sampling.sample import Sample as Sample
-from .sampling.strata import stratify as stratify
+from .sampling.stratify import stratify as stratify
 from .simulation.simulate import simulate as simulate
 from .solvers.differentiable import optimal_pi as optimal_pi
 from .twostage.coverage import prediction_coverage as prediction_coverage

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl
+from jaxtyping import Integer, Key, UInt32
 
 _Word = np.uint32
 _SPLIT, _FOLD, _BITS = 1, 2, 3
@@ -76,12 +77,18 @@ _STRATIFIED = define_prng_impl(
 )
 
 
-def seed_words(seed: int) -> np.ndarray:
+def seed_words(seed: int) -> UInt32[np.ndarray, "2"]:
     """The two words from which all streams of a seed follow."""
     return np.random.SeedSequence(seed).generate_state(2)
 
 
-def draw_key(seed: Array, position: Array, number: Array, *, stratified: bool) -> Array:
+def draw_key(
+    seed: UInt32[Array, "2"],
+    position: Integer[Array, ""],
+    number: Integer[Array, ""],
+    *,
+    stratified: bool,
+) -> Key[Array, ""]:
     """The key for one draw of the unit at `position` in the whole cohort.
 
     Even and odd draws are independent halves, each stratified by itself. A key that is not

@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..io.archive import Record, is_as_read, read_record, write_record
 from ..io.locking import locked
 from ..io.writing import atomic, same_file, set_aside
-from ..sampling.draw import draw_wave
+from ..sampling.draw import prepare_wave
 from ..sampling.sample import Sample
 from .files import default_list, holds, require_new, require_no_input, stored_lists, with_list
 from .lists import list_content, listed_ids
@@ -103,4 +103,4 @@ def _draw(record: Record, path: Path, seed: int, method: str | None) -> Sample:
     if isinstance(step, Design):
         return step.draw(seed, method)
     estimator = stored_settings(record).estimator
-    return draw_wave(step.pi, seed, method, strata=step.strata, estimator=estimator)
+    return prepare_wave(step.pi, method, strata=step.strata, estimator=estimator)(seed)

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,17 +13,18 @@ from numpy.typing import NDArray
 from ..errors import InputError, listing, suggestion, warn
 from .types import Bools, Floats, Ints
 
+_Word = TypeVar("_Word", bound=str)
 _NUMBER = re.compile(r"\s*[-+]?\d*[.,]?\d+(e[-+]\d+)?\s*", re.IGNORECASE)
 _NO_READING = re.compile(r"\s*([<>≤≥].*|n[./]?[ad]\.?|nan|null|bl[dq]|lo[dq]|[-.?]?)\s*", re.I)
 _FEW_DECIMALS = 5
 _FEW_WHOLE_NUMBERS = 12
 
 
-def as_choice(value: object, name: str, choices: Collection[str]) -> str:
+def as_choice(value: object, name: str, choices: Collection[_Word]) -> _Word:
     """One of a few words."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"`{name}` cannot be {value!r}. {suggestion(value, choices)}")
-    return value
+    return cast(_Word, value)
 
 
 def as_number(value: Any, name: str, *, positive: bool = False) -> float:
@@ -50,7 +51,7 @@ def as_level(value: Any) -> float:
     return float(value)
 
 
-def as_seed(value: Any) -> int:
+def as_seed(value: object) -> int:
     """A seed that both NumPy and JAX accept."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 0 <= value < 2**63:
         raise InputError(f"`seed` must be a whole number from 0 to 2**63 - 1, not {value!r}.")
@@ -71,7 +72,7 @@ def as_floats(values: Any, name: str) -> Floats:
         raise InputError(f"`{name}` must hold real numbers only: {error}.") from None
 
 
-def as_vector(values: Any, name: str, size: int | None = None) -> Floats:
+def as_vector(values: object, name: str, size: int | None = None) -> Floats:
     """Finite numbers in one dimension. With `size`, a scalar stands for that many."""
     array = as_floats(values, name)
     if array.ndim == 0 and size is not None:
@@ -83,7 +84,7 @@ def as_vector(values: Any, name: str, size: int | None = None) -> Floats:
     return array
 
 
-def as_probabilities(values: Any, name: str, size: int | None = None) -> Floats:
+def as_probabilities(values: object, name: str, size: int | None = None) -> Floats:
     """Like `as_vector`, for numbers from 0 to 1."""
     array = as_vector(values, name, size)
     distinct = compact(array)

@@ -9,18 +9,20 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Float
 
 from .devices import UNITS
 from .types import Floats
 
 Terms = tuple[Array, ...]
+_Array = TypeVar("_Array", Array, Floats)
 
 # XLA's CPU matrix product is slow on a tall, thin matrix. Up to this many columns, sums written
 # out term by term are two to five times as fast, and on many rows they repay their compilation.
@@ -44,9 +46,9 @@ class Contributions:
 
     parts: tuple[Array, ...]
     mesh: Mesh | None = field(default=None, metadata={"static": True})
-    scale: Array | None = None
+    scale: Float[Array, "p"] | None = None
 
-    def weighted_sum(self, weights: Array) -> Array:
+    def weighted_sum(self, weights: Float[Array, "rows"]) -> Float[Array, "p p"]:
         """Σ weights_k A_k."""
 
         def on_device(parts: tuple[Array, ...], weights: Array, scale: Array | None) -> Array:
@@ -56,7 +58,7 @@ class Contributions:
         total = self._per_device(on_device, PartitionSpec(UNITS), PartitionSpec(), weights)
         return (total + total.T) / 2
 
-    def traces(self, matrix: Array) -> Array:
+    def traces(self, matrix: Float[Array, "p p"]) -> Float[Array, "rows"]:
         """tr(matrix A_k) for every k, for a symmetric matrix."""
 
         def on_device(parts: tuple[Array, ...], matrix: Array, scale: Array | None) -> Array:
@@ -65,7 +67,11 @@ class Contributions:
         return self._per_device(on_device, PartitionSpec(), PartitionSpec(UNITS), matrix)
 
     def _per_device(
-        self, function: Callable[..., Array], given: Any, returned: Any, argument: Array
+        self,
+        function: Callable[..., Array],
+        given: PartitionSpec,
+        returned: PartitionSpec,
+        argument: Array,
     ) -> Array:
         if self.mesh is not None:
             specs = (PartitionSpec(UNITS), given, PartitionSpec())
@@ -134,12 +140,12 @@ def sums(terms: Callable[..., Terms], *operands: Array) -> Array:
     return _row_sums(list(terms(*blocks)))
 
 
-def pack(matrices: Any) -> Any:
+def pack(matrices: _Array) -> _Array:
     """The upper triangles of NumPy or JAX matrices."""
     return matrices[(..., *np.triu_indices(matrices.shape[-1]))]
 
 
-def unpack(triangles: Any) -> Any:
+def unpack(triangles: _Array) -> _Array:
     """The inverse of `pack`."""
     size = math.isqrt(2 * triangles.shape[-1])
     position = np.zeros((size, size), int)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from ..core.types import Floats
 from ..core.variables import STATIC, Columns, pytree
@@ -27,8 +28,10 @@ from .terms import Terms, parse
 _CACHED_ROWS = 4096
 """Strided writes are fast while the rows written to stay in the processor's cache."""
 
-Block = tuple[float, tuple[tuple[str, bool], ...]]
-"""Columns that are a number times the products of some factors, each reduced or not."""
+Part = tuple[str, bool]
+"""A factor's text, and whether its coding is reduced."""
+Block = tuple[float, tuple[Part, ...]]
+"""Columns that are a number times the products of some parts."""
 
 
 @pytree
@@ -47,17 +50,17 @@ class Row:
         products = ([values[i][j] for i, j in parts] for _, parts in self.varying)
         return jnp.stack([functools.reduce(operator.mul, parts) for parts in products])
 
-    def __call__(self, unit: Columns) -> jax.Array:
+    def __call__(self, unit: Columns) -> Float[jax.Array, "p"]:
         if not self.varying:
             return self.fixed(unit)
         order = np.argsort([*self.fixed_positions, *(position for position, _ in self.varying)])
         return jnp.concatenate([self.fixed(unit), self._varying_values(unit)])[order]
 
-    def offset(self, unit: Columns) -> Any:
+    def offset(self, unit: Columns) -> jax.Array | int:
         """The sum of the formula's offsets."""
         return sum(scalar(node, unit) for node in self.offsets)
 
-    def links(self, theta: jax.Array, unit: Columns) -> jax.Array:
+    def links(self, theta: Float[jax.Array, "p"], unit: Columns) -> Float[jax.Array, "links"]:
         """The part of the linear predictor that no draw changes, then the other coefficients."""
         theta = jnp.asarray(theta)
         if not self.varying:
@@ -72,7 +75,7 @@ class Row:
             eta += self._varying_values(unit) @ links[1 : 1 + len(self.varying)]
         return eta
 
-    def linear_predictor(self, theta: jax.Array, unit: Columns) -> jax.Array:
+    def linear_predictor(self, theta: Float[jax.Array, "p"], unit: Columns) -> Float[jax.Array, ""]:
         """The row times `theta`, plus the offset."""
         return self.predictor(self.links(theta, unit), unit)
 
@@ -114,7 +117,7 @@ class Coding:
         if not self.names:
             raise InputError(f"The formula {terms.text!r} has no coefficient to estimate.")
 
-    def _choices(self, parts: tuple[tuple[str, bool], ...]) -> list[Any]:
+    def _choices(self, parts: tuple[Part, ...]) -> list[tuple[tuple[Part, int], ...]]:
         """A column of each factor, in every way: as in formulaic, the first changes fastest."""
         ranges = [[(part, j) for j in range(len(self._labels[part]))] for part in reversed(parts)]
         return [choice[::-1] for choice in itertools.product(*ranges)]

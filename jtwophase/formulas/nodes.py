@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..core.types import Floats
 from ..core.variables import STATIC, Columns, pytree
@@ -32,7 +33,7 @@ class Given:
 class Constant:
     """A number from the data, such as a mean."""
 
-    value: Any
+    value: Floats
 
     def __call__(self, unit: Columns) -> Any:
         return self.value
@@ -42,7 +43,7 @@ class Constant:
 class Literal:
     """A constant that the compiler should see, such as a whole exponent."""
 
-    value: Any = field(metadata=STATIC)
+    value: int | None = field(metadata=STATIC)
 
     def __call__(self, unit: Columns) -> Any:
         return self.value
@@ -71,10 +72,10 @@ class Lookup:
     """
 
     argument: Node
-    points: Any
-    below: Any
-    above: Any
-    table: Any
+    points: Float[np.ndarray, "points"]
+    below: Float[np.ndarray, "points"]
+    above: Float[np.ndarray, "points"]
+    table: Float[np.ndarray, "points *width"]
 
     @classmethod
     def of(cls, argument: Node, points: Floats, table: Floats) -> "Lookup":
@@ -98,11 +99,11 @@ class Piecewise:
     """A basis of piecewise polynomials: splines, `poly`, `scale` and `center` alike."""
 
     argument: Node
-    breaks: Any
-    origins: Any
-    widths: Any
-    coefficients: Any
-    """(pieces, degree + 1, ...), highest power first, in (x - origin) / width."""
+    breaks: Float[np.ndarray, "pieces-1"]
+    origins: Float[np.ndarray, "pieces"]
+    widths: Float[np.ndarray, "pieces"]
+    coefficients: Float[np.ndarray, "pieces powers *width"]
+    """Highest power first, in (x - origin) / width."""
 
     @classmethod
     def of(
@@ -144,7 +145,7 @@ class OnHost:
         kind = np.dtype(values.dtype)
 
         # Floats travel as bytes, since the callback's thread would round them to 32 bits.
-        def on_host(raw: Any) -> np.ndarray:
+        def on_host(raw: jax.Array) -> np.ndarray:
             batch = np.ascontiguousarray(raw).view(kind)[..., 0]
             result = self.evaluate(batch.reshape(-1, batch.shape[-1]).astype(np.float64))
             shaped = result.reshape(*batch.shape[:-1], self.width, 1)

@@ -1,27 +1,26 @@
 """How many units to draw from each stratum."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.checks import as_count, as_number, as_vector, is_reordering, require_each
-from ..core.types import Floats, Ints
+from ..core.types import ArrayLike, Bools, Floats, Ints
 from ..errors import InputError
 from .whole_numbers import best_totals, spendable
 
 
 def allocate(
-    sizes: Any,
-    sd: Any,
+    sizes: ArrayLike,
+    sd: ArrayLike,
     n: int | None = None,
     *,
-    lower: Any = 2,
-    upper: Any = None,
-    cost: Any = None,
+    lower: ArrayLike = 2,
+    upper: ArrayLike | None = None,
+    cost: ArrayLike | None = None,
     budget: float | None = None,
-    already_sampled: Any = None,
+    already_sampled: ArrayLike | None = None,
 ) -> Ints:
     """The whole numbers of new units per stratum that minimize the variance of a total.
 
@@ -67,7 +66,7 @@ def allocate(
             f"`budget` is {budget:,.10g}, but reaching `lower` in every stratum costs "
             f"{needed:,.10g}. Raise the budget, reduce `lower` or merge strata."
         )
-    return best_totals(weights, fewest, most, budget + cost @ taken, cost)[0] - taken
+    return best_totals(weights, fewest, most, budget + float(cost @ taken), cost)[0] - taken
 
 
 def _of_size(n: int, weights: Floats, sizes: Ints, taken: Ints, fewest: Ints, most: Ints) -> Ints:
@@ -87,21 +86,23 @@ def _of_size(n: int, weights: Floats, sizes: Ints, taken: Ints, fewest: Ints, mo
     return best_totals(np.where(totals > 0, sizes**2.0, 0), totals, most, n + taken.sum())[0]
 
 
-def _bounds(sizes: Ints, taken: Ints, lower: Any, upper: Any, varies: Any) -> tuple[Ints, Ints]:
+def _bounds(
+    sizes: Ints, taken: Ints, lower: ArrayLike, upper: ArrayLike | None, varies: Bools
+) -> tuple[Ints, Ints]:
     fewest = np.minimum(np.maximum(_as_counts(lower, "lower", sizes.size), varies), sizes)
     most = sizes if upper is None else np.minimum(_as_counts(upper, "upper", sizes.size), sizes)
     require_each(most >= fewest, most, "upper", "be at least `lower`, and 1 where `sd` is positive")
     return np.maximum(fewest, taken), np.maximum(most, taken)
 
 
-def _as_counts(values: Any, name: str, size: int | None = None) -> Ints:
+def _as_counts(values: ArrayLike, name: str, size: int | None = None) -> Ints:
     counts = as_vector(values, name, size)
     whole = (counts >= 0) & (counts < 2**53) & (counts % 1 == 0)
     require_each(whole, counts, name, "hold whole numbers, zero or more")
     return counts.astype(np.int64)
 
 
-def _require_same_order(**arguments: Any) -> None:
+def _require_same_order(**arguments: object) -> None:
     """Catch `value_counts()`, which sorts by size, beside `groupby()`, which sorts by label."""
     indexes = {name: v.index for name, v in arguments.items() if isinstance(v, pd.Series)}
     for first_name, name in itertools.combinations(indexes, 2):

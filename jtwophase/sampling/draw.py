@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.checks import (
-    as_choice,
     as_count,
     as_groups,
     as_probabilities,
@@ -15,10 +14,10 @@ from ..core.checks import (
     require_each,
     require_same_order,
 )
-from ..core.types import Floats, Ints
+from ..core.types import ArrayLike, Bools, Estimator, Floats, Ints
 from ..errors import InputError, listing, suggestion, warn
-from . import samplers
-from .sample import METHODS, Sample
+from .conditional_poisson import Sampler, conditional_poisson
+from .sample import Method, Sample, as_method
 
 # Sets our streams apart from np.random.default_rng(seed), which may have made the user's data.
 # Changing it would change every sample ever drawn.
@@ -27,7 +26,13 @@ _SLACK = 1e-9
 _IMPLAUSIBLE = -20.0  # a log probability
 
 
-def draw(pi: Any, seed: int, method: str | None = None, *, strata: Any = None) -> Sample:
+def draw(
+    pi: ArrayLike | Mapping[Any, int],
+    seed: int,
+    method: Method | None = None,
+    *,
+    strata: ArrayLike | None = None,
+) -> Sample:
     """Draw a sample in which each unit has exactly the inclusion probability asked for.
 
     Args:
@@ -41,59 +46,50 @@ def draw(pi: Any, seed: int, method: str | None = None, *, strata: Any = None) -
     """
     if isinstance(pi, Mapping):
         pi = _fractions_from_counts(pi, strata)
-    return draw_wave(pi, seed, method, strata=strata)
-
-
-def draw_wave(
-    pi: Any,
-    seed: int,
-    method: str | None = None,
-    *,
-    strata: Any = None,
-    previous: Sample | None = None,
-    estimator: str | None = None,
-) -> Sample:
-    """Add a wave to `previous`, so that the probabilities over all waves become `pi`."""
-    seed = as_seed(seed)
-    return prepare_wave(pi, method, strata=strata, previous=previous, estimator=estimator)(seed)
+    return prepare_wave(pi, method, strata=strata)(seed)
 
 
 def prepare_wave(
-    pi: Any,
-    method: str | None = None,
+    pi: ArrayLike,
+    method: Method | None = None,
     *,
-    strata: Any = None,
+    strata: ArrayLike | None = None,
     previous: Sample | None = None,
-    estimator: str | None = None,
+    estimator: Estimator | None = None,
 ) -> Callable[[int], Sample]:
-    """`draw_wave` as a function of the seed, with all that does not depend on it done once."""
+    """A function from a seed to `previous` with one more wave, after which the chances are `pi`.
+
+    All that does not depend on the seed is done once.
+    """
     require_same_order(pi=pi, strata=strata)
     pi = as_probabilities(pi, "pi", None if previous is None else previous.selected.size)
     if not pi.any():
         raise InputError("`pi` is 0 for every unit, so there is nothing to draw.")
-    if method is None:
-        method = "conditional_poisson" if strata is None else "stratified"
-    as_choice(method, "method", METHODS)
+    method = as_method(method, strata, "conditional_poisson")
     earlier = np.zeros(pi.size, np.int64) if previous is None else previous.wave
     seeds = () if previous is None else previous.seeds
     number = max(int(earlier.max()), len(seeds)) + 1
     if method == "stratified":
         sampler = _stratified_sampler(pi, strata, previous)
     elif method == "poisson":
-        sampler = samplers.poisson(_entry_probabilities(pi, previous))
+        sampler = _independently(_entry_probabilities(pi, previous))
     else:
-        sampler = samplers.conditional_poisson(_entry_probabilities(pi, previous))
+        sampler = conditional_poisson(_entry_probabilities(pi, previous))
         if previous is not None and previous.method == "poisson":
             method = "poisson"  # the size over all waves is still random
 
     def from_seed(seed: int) -> Sample:
-        stream = np.random.SeedSequence(seed, spawn_key=(_STREAM, number))
+        stream = np.random.SeedSequence(as_seed(seed), spawn_key=(_STREAM, number))
         wave = earlier + number * sampler(np.random.Generator(np.random.PCG64(stream)))
         return Sample(
             wave > 0, pi, strata, method, wave=wave, estimator=estimator, seeds=(*seeds, seed)
         )
 
     return from_seed
+
+
+def _independently(pi: Floats) -> Sampler:
+    return lambda generator: generator.random(pi.size) < pi
 
 
 def _entry_probabilities(pi: Floats, previous: Sample | None) -> Floats:
@@ -113,9 +109,7 @@ def _entry_probabilities(pi: Floats, previous: Sample | None) -> Floats:
     return np.clip(entry, 0, 1)
 
 
-def _stratified_sampler(pi: Floats, strata: Any, previous: Sample | None) -> samplers.Sampler:
-    if strata is None:
-        raise InputError('`method="stratified"` needs `strata`, a label per unit.')
+def _stratified_sampler(pi: Floats, strata: ArrayLike | None, previous: Sample | None) -> Sampler:
     labels, codes = as_groups(strata, "strata", pi.size)
     if (label := _uneven_stratum(pi, labels, codes)) is not None:
         raise InputError(
@@ -130,7 +124,7 @@ def _stratified_sampler(pi: Floats, strata: Any, previous: Sample | None) -> sam
         )
     counts = np.rint(totals).astype(np.int64)
     if previous is None:
-        return samplers.within_strata(codes, counts)
+        return _within_strata(codes, counts)
     require_poolable(previous, labels, codes)
     counts -= np.bincount(codes[previous.selected], minlength=labels.size)
     if (counts < 0).any():
@@ -140,7 +134,20 @@ def _stratified_sampler(pi: Floats, strata: Any, previous: Sample | None) -> sam
         )
     # Units already drawn go to an extra stratum, from which none is taken.
     waiting_codes = np.where(previous.selected, labels.size, codes)
-    return samplers.within_strata(waiting_codes, np.append(counts, 0))
+    return _within_strata(waiting_codes, np.append(counts, 0))
+
+
+def _within_strata(codes: Ints, counts: Ints) -> Sampler:
+    """A simple random sample of `counts[g]` of the units whose code is g."""
+    sizes = np.bincount(codes, minlength=counts.size)
+    leading = np.arange(codes.size) < np.repeat(np.cumsum(sizes) - sizes + counts, sizes)
+
+    def sampler(generator: np.random.Generator) -> Bools:
+        selected = np.empty(codes.size, dtype=bool)
+        selected[np.argsort(2 * codes + generator.random(codes.size))] = leading
+        return selected
+
+    return sampler
 
 
 def require_poolable(previous: Sample, labels: NDArray[Any], codes: Ints) -> None:
@@ -160,7 +167,7 @@ def _uneven_stratum(pi: Floats, labels: NDArray[Any], codes: Ints) -> str | None
     return listing([labels[codes[np.argmax(uneven)]]]) if uneven.any() else None
 
 
-def _fractions_from_counts(counts: Mapping[Any, Any], strata: Any) -> Floats:
+def _fractions_from_counts(counts: Mapping[Any, int], strata: ArrayLike | None) -> Floats:
     if strata is None:
         raise InputError("Numbers of units per stratum need `strata`, a label per unit.")
     labels, codes = as_groups(strata, "strata")

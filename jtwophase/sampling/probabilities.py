@@ -1,15 +1,13 @@
 """Inclusion probabilities proportional to size."""
 
-from typing import Any
-
 import numpy as np
 
 from ..core.checks import as_number, as_vector, require_each
-from ..core.types import Floats
+from ..core.types import ArrayLike, Floats
 from ..errors import InputError
 
 
-def inclusion_probabilities(size: Any, n: float) -> Floats:
+def inclusion_probabilities(size: ArrayLike, n: float) -> Floats:
     """Probabilities proportional to `size` that sum to `n`, with none above 1.
 
     What the cap takes from the largest units is handed on to the rest. A size of 0 gives 0.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,10 +21,10 @@ from ..core.checks import (
     require_each,
     require_same_order,
 )
-from ..core.types import Bools, Floats, Ints
+from ..core.types import ArrayLike, Bools, Estimator, Floats, Ints
 from ..errors import InputError, listing, warn
 
-METHODS = ("poisson", "conditional_poisson", "stratified")
+Method: TypeAlias = Literal["poisson", "conditional_poisson", "stratified"]
 # Sampling fractions that come from a file have often been rounded.
 _ROUNDING = 1e-3
 
@@ -50,49 +50,50 @@ class Sample:
     selected: Bools
     pi: Floats
     strata: NDArray[Any] | None
-    method: str
+    method: Method
     wave: Ints
-    estimator: str | None
+    estimator: Estimator | None
     seeds: tuple[int, ...]
 
     def __init__(
         self,
-        selected: Any,
-        pi: Any = None,
-        strata: Any = None,
-        method: str | None = None,
+        selected: ArrayLike,
+        pi: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
+        method: Method | None = None,
         *,
-        wave: Any = None,
-        estimator: str | None = None,
+        wave: ArrayLike | None = None,
+        estimator: Estimator | None = None,
         seeds: Iterable[int] = (),
     ) -> None:
         require_same_order(selected=selected, pi=pi, strata=strata, wave=wave)
         selected = _as_selection(selected)
-        if method is not None:
-            as_choice(method, "method", METHODS)
+        if pi is None and strata is None and method is None and not selected.all():
+            warn(
+                "With neither `pi` nor `strata`, the sample is taken as a simple random one. "
+                'If it is, say so with `method="conditional_poisson"`.'
+            )
+        # Simple random sampling is conditional Poisson sampling with equal probabilities.
+        method = as_method(method, strata, "conditional_poisson" if pi is None else "poisson")
         if estimator is not None:
-            as_choice(estimator, "estimator", ("ipw", "raking"))
+            as_choice(estimator, "estimator", get_args(Estimator))
         if pi is not None:
             pi = as_probabilities(_zero_outside(pi, "pi", selected), "pi", selected.size)
             require_each((pi > 0) | ~selected, pi, "pi", "be positive for a selected unit")
-        if strata is None:
-            pi, method = _without_strata(selected, pi, method)
-        else:
+        if strata is not None:
             labels, codes = as_groups(strata, "strata", selected.size)
-            strata, method = labels[codes], method or "stratified"
+            strata = labels[codes]
             if pi is None or method == "stratified":
                 pi = _sampling_fractions(selected, pi, labels, codes)
-        fields = {
-            "selected": selected,
-            "pi": np.array(pi),
-            "strata": strata,
-            "method": method,
-            "wave": _as_waves(wave, selected),
-            "estimator": estimator,
-            "seeds": tuple(as_seed(seed) for seed in seeds),
-        }
-        for name, value in fields.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(
+            selected=selected,
+            pi=np.full(selected.size, selected.mean()) if pi is None else np.array(pi),
+            strata=strata,
+            method=method,
+            wave=_as_waves(wave, selected),
+            estimator=estimator,
+            seeds=tuple(map(as_seed, seeds)),
+        )
         freeze_arrays(self)
 
     @property
@@ -120,9 +121,19 @@ class Sample:
         return f"Sample({', '.join(parts)})"
 
 
-def _as_selection(selected: Any) -> Bools:
+def as_method(method: str | None, strata: object, without_strata: Method) -> Method:
+    """The way of drawing, which by default is stratified if there are strata."""
+    if method is None:
+        return without_strata if strata is None else "stratified"
+    chosen: Method = as_choice(method, "method", get_args(Method))
+    if chosen == "stratified" and strata is None:
+        raise InputError('`method="stratified"` needs `strata`, a label per unit.')
+    return chosen
+
+
+def _as_selection(selected: ArrayLike) -> Bools:
     is_plain = type(selected) is np.ndarray and selected.dtype == np.bool_
-    if is_plain and selected.ndim == 1 and selected.size:
+    if is_plain and np.ndim(selected) == 1 and np.size(selected):
         return np.array(selected)
     flags = as_vector(selected, "selected")
     requirement = "be True or False for each unit of the cohort (not row numbers)"
@@ -130,7 +141,7 @@ def _as_selection(selected: Any) -> Bools:
     return flags == 1
 
 
-def _zero_outside(values: Any, name: str, selected: Bools) -> Any:
+def _zero_outside(values: ArrayLike, name: str, selected: Bools) -> Floats:
     """A file often gives probabilities and waves for the sampled rows alone."""
     array = as_floats(values, name)
     if array.shape != selected.shape or not (gaps := np.isnan(array)).any():
@@ -138,27 +149,13 @@ def _zero_outside(values: Any, name: str, selected: Bools) -> Any:
     return np.where(gaps & ~selected, 0.0, array)
 
 
-def _as_waves(wave: Any, selected: Bools) -> Ints:
+def _as_waves(wave: ArrayLike | None, selected: Bools) -> Ints:
     if wave is None:
         return selected.astype(np.int64)
     numbers = as_vector(_zero_outside(wave, "wave", selected), "wave", selected.size)
     valid = np.where(selected, (numbers >= 1) & (numbers == np.floor(numbers)), numbers == 0)
     require_each(valid, numbers, "wave", "be 1, 2, ... for selected units and 0 for the others")
     return numbers.astype(np.int64)
-
-
-def _without_strata(selected: Bools, pi: Floats | None, method: str | None) -> tuple[Floats, str]:
-    if method == "stratified":
-        raise InputError('`method="stratified"` needs `strata`, a label per unit.')
-    if pi is not None:
-        return pi, method or "poisson"
-    if method is None and not selected.all():
-        warn(
-            "With neither `pi` nor `strata`, the sample is taken as a simple random one. "
-            'If it is, say so with `method="conditional_poisson"`.'
-        )
-    # Simple random sampling is conditional Poisson sampling with equal probabilities.
-    return np.full(selected.size, selected.mean()), method or "conditional_poisson"
 
 
 def _sampling_fractions(

@@ -25,7 +25,7 @@ def best_totals(
     if not active.any():
         return totals, 0.0
     scale = weights.max()
-    problem = _Problem(
+    problem = _Knapsack(
         weights[active] / scale,
         cost[active],
         totals[active],
@@ -46,7 +46,7 @@ def spendable(budget: float) -> float:
 
 
 @dataclass(frozen=True)
-class _Problem:
+class _Knapsack:
     weights: Floats
     cost: Floats
     lower: Ints
@@ -92,7 +92,7 @@ class _Problem:
             totals = more
 
 
-def _search(problem: _Problem, base: Ints, price: float) -> tuple[Ints, float]:
+def _search(problem: _Knapsack, base: Ints, price: float) -> tuple[Ints, float]:
     """Improve on `base`, which minimizes value + price * cost, by dynamic programming.
 
     Any totals exceed the Lagrangian bound by the price of their unspent budget plus a penalty for
@@ -133,7 +133,9 @@ def _search(problem: _Problem, base: Ints, price: float) -> tuple[Ints, float]:
     return best, min(problem.value(best), bound + unexplored)
 
 
-def _penalties(problem: _Problem, base: Ints, price: float, strata: slice, changes: Ints) -> Floats:
+def _penalties(
+    problem: _Knapsack, base: Ints, price: float, strata: slice, changes: Ints
+) -> Floats:
     """The rise in value + price * cost for each stratum (rows) and change (columns)."""
     start = base[strata, None]
     totals = start + changes

@@ -4,11 +4,10 @@ The unknown is the odds L = rho / (1 - rho), which keeps 1 - rho accurate when i
 Each row of the arrays is a data set of its own.
 """
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..core.types import Floats, Ints
 
@@ -17,11 +16,15 @@ _BISECTIONS = 50
 _NEGLIGIBLE = np.finfo(np.float64).eps ** 2
 
 
-def likeliest_odds(counts: Ints, means: Floats, within: Floats) -> Floats:
+def likeliest_odds(
+    counts: Int[np.ndarray, "clusters"],
+    means: Float[np.ndarray, "rows clusters"],
+    within: Float[np.ndarray, "rows"],
+) -> Float[np.ndarray, "rows"]:
     """The likeliest L of each row: infinite if only the clusters differ, 0 if nothing does.
 
-    `counts` (clusters,) are the units measured, `means` (rows, clusters) their means, and
-    `within` (rows,) is the sum of squares within clusters.
+    `counts` are the units measured, `means` their means, and `within` the sum of squares within
+    clusters.
     """
     span = np.ptp(means, axis=1) ** 2
     odds = np.where(span > 0, np.inf, 0.0)
@@ -52,7 +55,7 @@ class _Profile(NamedTuple):
     within: Floats
 
     @classmethod
-    def pool(cls, counts: Ints, means: Floats, within: Floats) -> _Profile:
+    def pool(cls, counts: Ints, means: Floats, within: Floats) -> Self:
         distinct, clusters = np.unique(counts, return_counts=True)
         starts = np.cumsum(clusters) - clusters
         ordered = means[:, np.argsort(counts)] - means[:, :1]
@@ -60,7 +63,7 @@ class _Profile(NamedTuple):
         squares = (ordered - np.repeat(centres, clusters, axis=1)) ** 2
         return cls(distinct, clusters, centres, np.add.reduceat(squares, starts, axis=1), within)
 
-    def take(self, rows: Ints) -> _Profile:
+    def take(self, rows: Ints) -> Self:
         return self._replace(
             centres=self.centres[rows], scatter=self.scatter[rows], within=self.within[rows]
         )

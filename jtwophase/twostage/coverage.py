@@ -1,15 +1,15 @@
 """How often the prediction intervals hold the total, by simulation from the model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core.checks import as_count, as_number, as_seed, as_vector, require_each, require_same_order
 from ..core.progress import progress
-from ..core.types import Floats
+from ..core.types import ArrayLike, Floats
 from ..errors import InputError
-from .likelihood import Layout, Observed, as_correlation, normal_quantile, predict, within_range
+from .likelihood import Observed, Survey, as_correlation, normal_quantile, predict, within_range
 
 _CELLS_PER_BATCH = 2**18  # replications times clusters: bounds the memory
 
@@ -23,8 +23,8 @@ class _Truth(NamedTuple):
 
 
 def prediction_coverage(
-    x: Any,
-    measured: Any,
+    x: ArrayLike,
+    measured: ArrayLike,
     *,
     mu: float,
     tau2: float,
@@ -50,7 +50,7 @@ def prediction_coverage(
         A row for each `k` that the number of sampled clusters allows: `coverage`, its Monte
         Carlo standard error `coverage_error`, and the interval's mean `width`.
     """
-    layout = _as_layout(x, measured, variance_power)
+    survey = _as_survey(x, measured, variance_power)
     truth = _Truth(
         as_number(mu, "mu"),
         as_number(tau2, "tau2", positive=True),
@@ -62,14 +62,14 @@ def prediction_coverage(
         raise InputError(f"`sigma2` is a variance and cannot be negative, but is {sigma2}.")
     quantile, reps = normal_quantile(level), as_count(reps, "reps")
     rng = np.random.default_rng(as_seed(seed))
-    index = pd.Index(layout.likelihoods(), name="k")
+    index = pd.Index(survey.likelihoods(), name="k")
     covered, width = np.zeros((2, index.size))
-    batch = max(_CELLS_PER_BATCH // layout.x.size, 1)
+    batch = max(_CELLS_PER_BATCH // survey.x.size, 1)
     with progress("Simulating coverage") as update, within_range():
         for done in range(0, reps, batch):
             update(f"{done:,} of {reps:,}")
-            observed, total = _draw_surveys(layout, truth, min(batch, reps - done), rng)
-            predicted = predict(layout, observed)
+            observed, total = _draw_surveys(survey, truth, min(batch, reps - done), rng)
+            predicted = predict(survey, observed)
             variances = np.array([sum(parts.values()) for parts in predicted.sources.values()])
             margins = quantile * np.sqrt(variances)
             covered += np.sum(np.abs(predicted.total - total) <= margins, axis=1)
@@ -81,7 +81,7 @@ def prediction_coverage(
     )
 
 
-def _as_layout(x: Any, measured: Any, variance_power: float) -> Layout:
+def _as_survey(x: ArrayLike, measured: ArrayLike, variance_power: float) -> Survey:
     require_same_order(x=x, measured=measured)
     measure = as_vector(x, "x")
     require_each(measure > 0, measure, "x", "be positive")
@@ -89,29 +89,29 @@ def _as_layout(x: Any, measured: Any, variance_power: float) -> Layout:
     require_each((counts >= 0) & (counts % 1 == 0), counts, "measured", "count units")
     if counts.max() < 2:
         raise InputError("`measured` must be 2 or more in some cluster, for rho to be estimated.")
-    layout = Layout(measure, counts.astype(np.int64), as_number(variance_power, "variance_power"))
-    if not layout.likelihoods():
+    survey = Survey(measure, counts.astype(np.int64), as_number(variance_power, "variance_power"))
+    if not survey.likelihoods():
         raise InputError(
             "An interval needs at least 3 sampled clusters, "
             f"but `measured` has {np.count_nonzero(counts)}."
         )
-    return layout
+    return survey
 
 
 def _draw_surveys(
-    layout: Layout, truth: _Truth, reps: int, rng: np.random.Generator
+    survey: Survey, truth: _Truth, reps: int, rng: np.random.Generator
 ) -> tuple[Observed, Floats]:
     """Sufficient statistics and true totals from their exact laws, at no cost per unit."""
-    sampled = layout.measured > 0
-    counts, shape = layout.measured[sampled], (reps, layout.x.size)
-    size_sd = np.sqrt(truth.sigma2 * layout.x**layout.variance_power)
-    sizes = np.rint(truth.beta * layout.x + size_sd * rng.standard_normal(shape))
-    sizes = np.maximum(sizes, np.maximum(layout.measured, 1))
+    sampled = survey.measured > 0
+    counts, shape = survey.measured[sampled], (reps, survey.x.size)
+    size_sd = np.sqrt(truth.sigma2 * survey.x**survey.variance_power)
+    sizes = np.rint(truth.beta * survey.x + size_sd * rng.standard_normal(shape))
+    sizes = np.maximum(sizes, np.maximum(survey.measured, 1))
     levels = rng.normal(truth.mu, np.sqrt(truth.rho * truth.tau2), shape)
     noise = (1 - truth.rho) * truth.tau2
     means = levels[:, sampled] + np.sqrt(noise / counts) * rng.standard_normal((reps, counts.size))
     within = noise * rng.chisquare(counts.sum() - counts.size, reps)
-    unmeasured = sizes - layout.measured
+    unmeasured = sizes - survey.measured
     unseen = rng.normal(np.vecdot(unmeasured, levels), np.sqrt(noise * unmeasured.sum(axis=1)))
     # The same sum as in the predictor, so that a census is covered in spite of rounding.
     seen = np.vecdot(counts, means)

@@ -1,29 +1,31 @@
 """Bjørnstad's estimates, predictor and variance, for many data sets at once.
 
-The data sets share a `Layout`. Each is a row of the arrays, and a real survey is the only row.
+The data sets share a `Survey`. Each is a row of the arrays, and a real survey is the only row.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..core.checks import as_level, as_number
 from ..core.types import Floats, Ints
 from ..errors import InputError
 from .correlation import likeliest_odds
 
+LikelihoodIndex: TypeAlias = Literal[2, 4, 5]
 LIKELIHOODS = {2: "profile", 4: "modified profile", 5: "conditional"}
 """The predictive likelihoods for the unknown sizes, by their index k."""
 
 
-class Layout(NamedTuple):
+class Survey(NamedTuple):
     """What is fixed before the survey, for every cluster of the frame."""
 
-    x: Floats
-    measured: Ints
+    x: Float[np.ndarray, "clusters"]
+    measured: Int[np.ndarray, "clusters"]
     """Units measured: 0 where the cluster is not sampled."""
     variance_power: float
 
@@ -36,13 +38,13 @@ class Layout(NamedTuple):
 class Observed(NamedTuple):
     """Sufficient statistics of the sampled clusters, in the order of the frame."""
 
-    sizes: Floats
-    means: Floats
-    within: Floats
-    """The sum of squares within clusters, one number per data set."""
+    sizes: Float[np.ndarray, "sets sampled"]
+    means: Float[np.ndarray, "sets sampled"]
+    within: Float[np.ndarray, "sets"]
+    """The sum of squares within clusters."""
 
 
-class Predicted(NamedTuple):
+class Estimates(NamedTuple):
     """One number per data set in each array."""
 
     total: Floats
@@ -55,10 +57,10 @@ class Predicted(NamedTuple):
     """For each k that exists, the terms that sum to the variance."""
 
 
-def predict(layout: Layout, observed: Observed, fixed_rho: float | None = None) -> Predicted:
+def predict(survey: Survey, observed: Observed, fixed_rho: float | None = None) -> Estimates:
     """Estimate the parameters by maximum likelihood, and predict the total."""
-    sampled = layout.measured > 0
-    counts, x, v = layout.measured[sampled], layout.x, layout.x**layout.variance_power
+    sampled = survey.measured > 0
+    counts, x, v = survey.measured[sampled], survey.x, survey.x**survey.variance_power
     beta, sigma2, beta_precision = _fit_sizes(x[sampled], v[sampled], observed.sizes)
     rho, rest = _correlation(counts, observed, fixed_rho)
     inflation = 1 + np.outer(rho, counts - 1)
@@ -89,8 +91,8 @@ def predict(layout: Layout, observed: Observed, fixed_rho: float | None = None) 
         of_squares = k * rho * tau2 * (v_out + squares_out / beta_precision)
         return sigma2 * (of_sum + of_squares) / (counts.size - k)
 
-    sources = {k: {**common, "few clusters": correction(k)} for k in layout.likelihoods()}
-    return Predicted(total, mu, tau2, rho, beta, sigma2, sources)
+    sources = {k: {**common, "few clusters": correction(k)} for k in survey.likelihoods()}
+    return Estimates(total, mu, tau2, rho, beta, sigma2, sources)
 
 
 def _fit_sizes(x: Floats, v: Floats, sizes: Floats) -> tuple[Floats, Floats, float]:
@@ -125,8 +127,7 @@ def _fit_values(
 
 def normal_quantile(level: float) -> float:
     """Standard errors on each side of an interval with this coverage."""
-    level = as_level(level)
-    return -NormalDist().inv_cdf((1 - float(level)) / 2)
+    return -NormalDist().inv_cdf((1 - as_level(level)) / 2)
 
 
 def as_correlation(value: float) -> float:

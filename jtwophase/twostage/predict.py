@@ -1,21 +1,19 @@
 """From a table of clusters and a table of sampled units to a `Prediction`."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from ..core.checks import as_number, require_each
-from ..core.tables import Table
-from ..core.types import Bools, Floats, Ints
+from ..core.cohort import Cohort
+from ..core.types import Bools, Floats, Ints, TableLike
 from ..errors import InputError, listing
-from .likelihood import Layout, Observed, as_correlation, predict, within_range
+from .likelihood import Observed, Survey, as_correlation, predict, within_range
 from .result import Prediction
 
 
 def predict_total(
-    clusters: Any,
-    sample: Any,
+    clusters: TableLike,
+    sample: TableLike,
     *,
     variance_power: float = 1.0,
     rho: float | None = None,
@@ -41,7 +39,7 @@ def predict_total(
     """
     power = as_number(variance_power, "variance_power")
     fixed_rho = None if rho is None else as_correlation(rho)
-    frame, units = Table(clusters, "clusters"), Table(sample, "sample")
+    frame, units = Cohort(clusters, "clusters"), Cohort(sample, "sample")
     labels, membership = _match_clusters(frame, units, cluster)
     measured = np.bincount(membership, minlength=frame.n_rows)
     measure = _complete_numbers(frame, x, "Every cluster needs a measure of size.")
@@ -55,16 +53,16 @@ def predict_total(
         )
     with within_range():
         observed = _summarize(values, membership, measured, sizes)
-        *estimates, sources = predict(Layout(measure, measured, power), observed, fixed_rho)
+        *estimates, sources = predict(Survey(measure, measured, power), observed, fixed_rho)
     total, mu, tau2, correlation, beta, sigma2 = np.ravel(estimates).tolist()
     split = {k: {name: part.item() for name, part in sources[k].items()} for k in sources}
     return Prediction(total, mu, tau2, correlation, beta, sigma2, sizes.size, frame.n_rows, split)
 
 
-def _match_clusters(frame: Table, units: Table, name: str) -> tuple[pd.Index, Ints]:
+def _match_clusters(frame: Cohort, units: Cohort, name: str) -> tuple[pd.Index, Ints]:
     """The frame's labels, and the row of the frame that each unit belongs to."""
     for table in (frame, units):
-        _require_flat(table.column(name), table, name)
+        _require_flat(table, name)
         table.require_complete([name], None, "Every row needs the label of its cluster.")
     labels, wanted = pd.Index(frame.column(name)), pd.Index(units.column(name))
     if not labels.is_unique:
@@ -84,23 +82,23 @@ def _match_clusters(frame: Table, units: Table, name: str) -> tuple[pd.Index, In
     return labels, membership
 
 
-def _require_flat(values: Any, table: Table, name: str) -> None:
-    if values.ndim != 1:
+def _require_flat(table: Cohort, name: str) -> None:
+    if table.column(name).ndim != 1:
         raise InputError(f"Column {name!r} of `{table.role}` must hold one value per row.")
 
 
-def _complete_numbers(table: Table, name: str, remedy: str) -> Floats:
+def _complete_numbers(table: Cohort, name: str, remedy: str) -> Floats:
     values = table.numeric(name)
-    _require_flat(values, table, name)
+    _require_flat(table, name)
     table.require_complete([name], None, remedy)
     require_each(np.isfinite(values), values, name, "be finite")
     return values
 
 
-def _known_sizes(frame: Table, name: str, labels: pd.Index, measured: Ints) -> Floats:
+def _known_sizes(frame: Cohort, name: str, labels: pd.Index, measured: Ints) -> Floats:
     """The sizes of the sampled clusters, which must be the only ones given."""
     sizes = frame.numeric(name)
-    _require_flat(sizes, frame, name)
+    _require_flat(frame, name)
 
     def refuse(faulty: Bools, remedy: str) -> None:
         if faulty.any():

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..core.checks import as_number
 from ..errors import InputError
-from .likelihood import LIKELIHOODS, normal_quantile
+from .likelihood import LIKELIHOODS, LikelihoodIndex, normal_quantile
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,16 +34,16 @@ class Prediction:
     _clusters: int
     _sources: dict[int, dict[str, float]]
 
-    def variance(self, k: int = 4) -> float:
+    def variance(self, k: LikelihoodIndex = 4) -> float:
         """The predictive variance of the total."""
         return math.fsum(self._split(k).values())
 
-    def interval(self, level: float = 0.95, k: int = 4) -> tuple[float, float]:
+    def interval(self, level: float = 0.95, k: LikelihoodIndex = 4) -> tuple[float, float]:
         """The ends of the normal prediction interval. With few clusters it can undercover."""
         margin = normal_quantile(level) * math.sqrt(self.variance(k))
         return self.total - margin, self.total + margin
 
-    def summary(self, k: int = 4) -> pd.DataFrame:
+    def summary(self, k: LikelihoodIndex = 4) -> pd.DataFrame:
         """The variance by source, and each source's share. The rows sum to `variance(k)`."""
         parts = pd.Series(self._split(k)).rename_axis("source")
         return pd.DataFrame({"variance": parts, "share": parts / (self.variance(k) or 1.0)})
@@ -53,7 +53,7 @@ class Prediction:
         sampled = f"{self._sampled:,} of {self._clusters:,} clusters sampled"
         return f"Prediction(total={self.total:.6g}{se}, {sampled})"
 
-    def _split(self, k: int) -> dict[str, float]:
+    def _split(self, k: LikelihoodIndex) -> dict[str, float]:
         if as_number(k, "k") not in LIKELIHOODS:
             choices = ", ".join(f"{index} ({name})" for index, name in LIKELIHOODS.items())
             raise InputError(f"`k` must be one of {choices}, not {k}.")

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jtwophase as jt
-from jtwophase.sampling.draw import draw_wave, prepare_wave
-from jtwophase.sampling.working import working_log_odds
+from jtwophase.sampling.conditional_poisson import working_log_odds
+from jtwophase.sampling.draw import prepare_wave
 
 EXTREMES = [5e-324, 1e-30, 1e-12, 1e-7, 0.5, 1 - 1e-7, 1 - 1e-12, 1 - 1e-15]
 
@@ -171,7 +171,7 @@ def test_a_draw_is_unrelated_to_data_made_with_the_same_seed(method):
 def test_waves_with_one_seed_reach_the_cumulative_probabilities(method):
     before, after = np.full(12, 0.25), np.linspace(0.25, 1, 12)
     first = prepare_wave(before, method)
-    drawn = [draw_wave(after, s, method, previous=first(s)).selected for s in range(500)]
+    drawn = [prepare_wave(after, method, previous=first(s))(s).selected for s in range(500)]
     assert_frequencies(np.array(drawn), after)
 
 
@@ -182,7 +182,7 @@ def test_later_waves_add_exactly_n_new_units():
         entry = np.zeros(200)
         entry[~sample.selected] = jt.inclusion_probabilities(1 + np.arange(200 - sample.n), 25)
         earlier = sample
-        sample = draw_wave(sample.pi + entry * (1 - sample.pi), 5, previous=sample)
+        sample = prepare_wave(sample.pi + entry * (1 - sample.pi), previous=sample)(5)
         assert np.sum(sample.wave == number) == 25
         assert (sample.wave[earlier.selected] == earlier.wave[earlier.selected]).all()
     assert (sample.seeds, sample.method, sample.n) == ((5, 5, 5), "conditional_poisson", 90)
@@ -191,15 +191,15 @@ def test_later_waves_add_exactly_n_new_units():
 def test_stratified_waves_pool_and_may_split_strata():
     first = jt.draw({0: 10, 1: 4}, 0, strata=np.arange(80) % 2)
     finer = np.arange(80) % 4
-    second = draw_wave(np.full(80, 0.5), 0, strata=finer, previous=first)
+    second = prepare_wave(np.full(80, 0.5), strata=finer, previous=first)(0)
     assert np.bincount(finer[second.selected]).tolist() == [10] * 4
     assert second.selected[first.selected].all()
     with pytest.raises(jt.InputError, match="pooling the waves would bias"):
-        draw_wave(np.full(80, 0.5), 0, strata=np.arange(80) // 40, previous=first)
+        prepare_wave(np.full(80, 0.5), strata=np.arange(80) // 40, previous=first)(0)
     with pytest.raises(jt.InputError, match="fewer units than are already drawn"):
-        draw_wave(np.full(80, 0.05), 0, strata=finer, previous=first)
+        prepare_wave(np.full(80, 0.05), strata=finer, previous=first)(0)
     with pytest.raises(jt.InputError, match="at least that of the earlier waves"):
-        draw_wave(np.full(80, 0.2), 0, previous=first)
+        prepare_wave(np.full(80, 0.2), previous=first)(0)
 
 
 @pytest.mark.parametrize(

@@ -1,24 +1,23 @@
 """Stratum labels from columns, cut points and quantiles."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..core.checks import as_count, as_groups, as_vector, require_each
-from ..core.tables import Table
-from ..core.types import Floats, Ints
+from ..core.cohort import Cohort
+from ..core.types import ArrayLike, Floats, Ints, Names, TableLike
 from ..errors import InputError, warn
 
 
 def stratify(
-    cohort: Any,
-    by: str | Sequence[str] = (),
+    cohort: TableLike,
+    by: Names = (),
     *,
-    cuts: Mapping[str, Any] | None = None,
-    quantiles: Mapping[str, Any] | None = None,
-) -> NDArray[Any]:
+    cuts: Mapping[str, ArrayLike] | None = None,
+    quantiles: Mapping[str, ArrayLike] | None = None,
+) -> NDArray[np.object_]:
     """A label per unit, such as `"relapse=1, age#2 (1, 5]"`, for each combination that occurs.
 
     Args:
@@ -28,7 +27,7 @@ def stratify(
         quantiles: For each numeric column, a number of equally large bins, or the shares of the
             cohort at which to cut, such as `[0.2, 0.8]`. Equal values always stay together.
     """
-    table = Table(cohort)
+    table = Cohort(cohort)
     cuts, quantiles = _by_column(cuts, "cuts"), _by_column(quantiles, "quantiles")
     names = list(dict.fromkeys([*([by] if isinstance(by, str) else by), *cuts, *quantiles]))
     if not names:
@@ -36,10 +35,15 @@ def stratify(
     if both := cuts.keys() & quantiles.keys():
         raise InputError(f"Column {both.pop()!r} is in both `cuts` and `quantiles`. Choose one.")
     table.require_complete(names, None, "Strata need a value for every unit.")
-    labels, codes = [""], np.zeros(table.n_rows, np.int64)
+    labels, codes = [""], np.zeros(table.n_units, np.int64)
     for name in names:
-        if name in cuts or name in quantiles:
-            levels, level_codes = _bins(table, name, cuts.get(name), quantiles.get(name))
+        if name in cuts:
+            edges = np.unique(as_vector(np.atleast_1d(cuts[name]), f"cuts[{name!r}]"))
+            levels, level_codes = _bins(as_vector(table.numeric(name), name), name, edges, 12)
+        elif name in quantiles:
+            numbers = as_vector(table.numeric(name), name)
+            edges = _quantile_edges(numbers, name, quantiles[name])
+            levels, level_codes = _bins(numbers, name, edges, 4)
         else:
             values, level_codes = as_groups(table.column(name), name)
             levels = [f"{name}={value}" for value in values]
@@ -49,18 +53,13 @@ def stratify(
     return np.array(labels, dtype=object)[codes]
 
 
-def _by_column(given: Any, name: str) -> Mapping[str, Any]:
+def _by_column(given: object, name: str) -> Mapping[str, ArrayLike]:
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f'`{name}` must be a dict by column, such as {{"age": {given!r}}}.')
     return given or {}
 
 
-def _bins(table: Table, name: str, cuts: Any, quantiles: Any) -> tuple[list[str], Ints]:
-    values = as_vector(table.numeric(name), name)
-    if cuts is None:
-        edges, digits = _quantile_edges(values, name, quantiles), 4
-    else:
-        edges, digits = np.unique(as_vector(np.atleast_1d(cuts), f"cuts[{name!r}]")), 12
+def _bins(values: Floats, name: str, edges: Floats, digits: int) -> tuple[list[str], Ints]:
     if edges.size == 0:
         return [f"{name}#1"], np.zeros(values.size, np.int64)
     while len(set(shown := [f"{edge:.{digits}g}" for edge in edges])) < edges.size:
@@ -73,7 +72,7 @@ def _bins(table: Table, name: str, cuts: Any, quantiles: Any) -> tuple[list[str]
     return levels, np.searchsorted(edges, values)
 
 
-def _quantile_edges(values: Floats, name: str, quantiles: Any) -> Floats:
+def _quantile_edges(values: Floats, name: str, quantiles: ArrayLike) -> Floats:
     """The gaps between distinct values that come nearest to the asked shares."""
     argument = f"quantiles[{name!r}]"
     if np.ndim(quantiles) == 0:

@@ -1,4 +1,4 @@
-"""Working probabilities: those whose Poisson sample, given its size, has the asked probabilities.
+"""Conditional Poisson sampling: a Poisson sample of working probabilities, given its size.
 
 Conditioning on the size shifts a unit's log odds by log P(others = n - 1) / P(others = n). Both
 probabilities are Fourier coefficients of the characteristic function of the size, which a few
@@ -6,7 +6,8 @@ dozen nodes give to rounding error for any N. The shift is one smooth function o
 probability, so crowds of similar units are solved for at a few interpolation points.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,9 @@ from numpy.polynomial import chebyshev
 from ..core.types import Bools, Floats, Ints
 from ..errors import ConvergenceError
 
+Sampler = Callable[[np.random.Generator], Bools]
+"""Draws with nothing of a generator but its uniform numbers, which NumPy keeps stable."""
+
 _NEGLIGIBLE = 39.0  # exp(-39) is below the rounding error of a probability
 _BANDS = 10
 _CROWD = 100
@@ -22,6 +26,62 @@ _POINTS = chebyshev.chebpts1(12)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, _POINTS.size - 1))
 _CHUNK = 8192  # keeps the polynomial recurrences in the processor's cache
 _MOST_STEPS = 200
+
+
+def conditional_poisson(pi: Floats) -> Sampler:
+    """The design of greatest entropy among those of fixed size with these probabilities."""
+    certain, free = pi == 1, np.flatnonzero((pi > 0) & (pi < 1))
+    chances = pi[free]
+    total = float(chances.sum())
+    n = round(total)
+    if abs(total - n) > min(1e-6 * max(pi.sum(), 1), 1e-3):
+        # A phantom unit makes the total whole. The real size is one less when it is drawn.
+        n = math.ceil(total)
+        chances = np.append(chances, n - total)
+    among_free = _given_size(chances, n)
+
+    def sampler(generator: np.random.Generator) -> Bools:
+        selected = certain.copy()
+        selected[free] = among_free(generator)[: free.size]
+        return selected
+
+    return sampler
+
+
+def _given_size(pi: Floats, n: int) -> Sampler:
+    """Rejection sampling that needs a couple of tries, where the plain kind needs hundreds.
+
+    A unit with working probability p tosses a fair coin with probability 2 min(p, 1 - p), and
+    otherwise meets its likelier fate. Once it is known who tosses, the chance of reaching size n
+    is binomial, and every choice of heads that does so is equally likely. So accept in proportion
+    to that chance, and pick the heads at random.
+    """
+    if n in (0, pi.size):
+        return lambda generator: np.full(pi.size, n > 0)
+    log_odds = working_log_odds(pi, n)
+    likely, odds = log_odds > 0, np.exp(-np.abs(log_odds))
+    tosses = 2 * odds / (1 + odds)
+    # By Chernoff's bound, fewer coins than this have a probability below exp(-40).
+    fewest = max(int(tosses.sum() - 9 * math.sqrt(tosses.sum())), 0)
+    ceiling = _log_chance_of_heads(fewest // 2, fewest)
+
+    def sampler(generator: np.random.Generator) -> Bools:
+        while True:
+            tossing = generator.random(pi.size) < tosses
+            selected, coins = likely & ~tossing, np.flatnonzero(tossing)
+            heads = n - int(np.count_nonzero(selected))
+            if generator.random() < math.exp(_log_chance_of_heads(heads, coins.size) - ceiling):
+                selected[coins[np.argsort(generator.random(coins.size))[:heads]]] = True
+                return selected
+
+    return sampler
+
+
+def _log_chance_of_heads(heads: int, coins: int) -> float:
+    if not 0 <= heads <= coins:
+        return -math.inf
+    ways = math.lgamma(coins + 1) - math.lgamma(heads + 1) - math.lgamma(coins - heads + 1)
+    return ways - coins * math.log(2)
 
 
 def working_log_odds(pi: Floats, n: int) -> Floats:

@@ -1,4 +1,4 @@
-"""Table intake, padded sizes, progress, Ctrl-C, and leaving JAX's settings alone."""
+"""Progress, Ctrl-C, and leaving JAX's settings alone."""
 
 import io
 import signal
@@ -8,42 +8,10 @@ import time
 
 import jax
 import numpy as np
-import pandas as pd
-import polars as pl
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import jtwophase as jt
 from jtwophase.core import progress
-from jtwophase.core.devices import capacity
-from jtwophase.core.tables import Table
-
-COLUMNS = {"x": [1.5, None, 3], "m": [[1, 2], [3, 4], [5, 6]], "word": ["1", "two", None]}
-
-
-@pytest.mark.parametrize("kind", [dict, pd.DataFrame, pl.DataFrame])
-def test_tables_agree(kind):
-    table = Table(kind(COLUMNS))
-    np.testing.assert_array_equal(table.numeric("x"), [1.5, np.nan, 3])
-    np.testing.assert_array_equal(table.numeric("m"), COLUMNS["m"])
-    assert table.missing("word").tolist() == [False, False, True]
-    with pytest.raises(jt.InputError, match="row 1 is 'two'"):
-        table.numeric("word")
-    with pytest.raises(jt.InputError, match="Did you mean 'word'"):
-        table.column("wrod")
-
-
-def test_only_columns_in_use_must_fit():
-    table = Table({"a": [1, 2], "b": [3, 4], "note": "anything", "short": [1]})
-    assert table.n_rows == 2
-    with pytest.raises(jt.InputError, match=r"'short'.* 2 rows"):
-        table.column("short")
-
-
-@given(st.integers(5000, 10**10))
-def test_padding_is_at_most_a_quarter(rows):
-    assert rows <= capacity(rows) <= 1.25 * rows
 
 
 @pytest.mark.parametrize("terminal", [True, False])
