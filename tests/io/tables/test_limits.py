@@ -1,4 +1,6 @@
 import gzip
+import io
+import zipfile
 from types import SimpleNamespace
 
 import pytest
@@ -52,3 +54,11 @@ def test_the_work_is_linear_in_the_columns(read, monkeypatch):
         read("\t".join(f"c{k}" for k in range(width)) + "\n" + "\t".join(["2.375"] * width))
         counts.append(len(calls) - sum(counts))
     assert 0 < counts[1] <= 4 * counts[0]
+
+
+def test_a_sheet_that_overstates_its_size(read):
+    content = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(workbook(a=ROWS))) as old, zipfile.ZipFile(content, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b'ref="A1:B2"', b'ref="A1:XFD1048576"'))
+    assert read(content.getvalue()).to_dict("list") == {"id": [1], "x": [2]}
