@@ -9,8 +9,8 @@ import numpy as np
 
 from ..core.devices import from_each_process, require_memory
 from ..core.processes import failing_together, gathered, total
-from ..core.types import Floats, Ints
-from ..core.variables import Columns, take_rows
+from ..core.types import Columns, Floats, Ints
+from ..core.variables import take_rows
 from ..design_models.chain import miscoded
 from ..errors import ConvergenceError, InputError
 from ..models.integrands import Integrand, State

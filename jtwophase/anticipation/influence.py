@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.jaxprs import is_traced, untraced
 from ..core.checks import as_count
-from ..core.types import TableLike, Theta
-from ..core.variables import Columns
+from ..core.types import Columns, TableLike, Theta
 from ..design_models.binding import DesignModelLike
 from ..errors import InputError, listing, warn
 from ..models.bound import BaseModel, BoundModel
@@ -51,9 +51,9 @@ def influence(
         The plain mean of h hᵀ over draws is then its expectation, which is what a design for
         IPW needs; the plain mean of h is not.
     """
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(theta))
+    traced = is_traced(theta)
     # Binding computes with the cohort's values, which the caller's `jit` must not trace.
-    with jax.core.eval_context():
+    with untraced():
         guess = None if traced else theta
         joint = join(model, cohort, design_model, guess, seed, condition_on_outcome)
     for doubt in (*joint.doubts, *joint.conditioning.if_it_matters):
@@ -69,7 +69,7 @@ def influence(
     profile = bound.likelihood.profile(bound.start, bound.columns, lambda local: local)
     arguments = (shape, joint.conditioned, profile, rule, flat, columns)
     h, information, too_flat = _influence(*arguments)
-    if not isinstance(h, jax.core.Tracer) and too_flat:
+    if not is_traced(h) and too_flat:
         with jax.enable_x64(True):
             precise, information, _ = jax.device_get(_influence(*arguments, 0.0))
         invert_information(information, bound.names)

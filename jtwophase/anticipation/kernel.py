@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..backend.split import Split
-from ..core.variables import Columns
+from ..core.types import Columns
 from ..models.integrands import Integrand
 from .quadrature import Rule
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..backend.keys import draw_key, seed_words
-from ..core.types import Floats
-from ..core.variables import STATIC, Columns, pytree, take_rows
+from ..core.types import Columns, Floats
+from ..core.variables import STATIC, pytree, take_rows
 from ..design_models.distribution import Distribution, Values, in_turn
 
 _MOST_LISTED = 4096

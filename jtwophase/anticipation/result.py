@@ -18,7 +18,8 @@ from ..core.checks import (
     require_same_order,
 )
 from ..core.contributions import host_sum, pack
-from ..core.devices import padded_copy, padded_length, require_memory, unit_mesh
+from ..core.devices import padded_length, require_memory, unit_mesh
+from ..core.padding import pad
 from ..core.processes import total
 from ..core.types import Floats
 from ..errors import InputError, listing
@@ -59,8 +60,8 @@ class Anticipation:
     ) -> None:
         # The one copy is padded, so that the solvers read it where it lies.
         length = padded_length(len(mean), unit_mesh())
-        self._mean_part = _frozen(padded_copy(mean[:, None, :], length))
-        self._spread_part = None if spread is None else _frozen(padded_copy(spread, length))
+        self._mean_part = _frozen(pad(mean[:, None, :], length, fill=0))
+        self._spread_part = None if spread is None else _frozen(pad(spread, length, fill=0))
         self._cohort_size = int(total(len(mean)))
         self._unflatten = unflatten
         self._index = index

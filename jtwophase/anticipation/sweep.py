@@ -17,8 +17,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ..backend.compilation import compiled
 from ..core.devices import UNITS, unit_mesh
-from ..core.types import Floats, Ints
-from ..core.variables import Columns
+from ..core.padding import pad
+from ..core.types import Columns, Floats, Ints
 from ..models.integrands import Integrand
 from .kernel import Sums, batch_size, split_for, tile_sums
 from .moments import Moments, moments_from
@@ -157,14 +157,12 @@ def tile_rows(tiling: Tiling, columns: Columns, positions: Ints, rows: slice) ->
     """Columns, positions and weights of `rows` in tiles, filled up with uncounted copies."""
     shape = (tiling.tiles, tiling.tile * tiling.mesh.size)
 
-    def tiled(values: Any, fill: Any) -> Any:
-        filled = np.empty((shape[0] * shape[1], *values.shape[1:]), values.dtype)
-        filled[: len(values)], filled[len(values) :] = values, fill
-        return filled.reshape(*shape, *values.shape[1:])
+    def tiled(values: np.ndarray, fill: float | None = None) -> np.ndarray:
+        return pad(values, shape[0] * shape[1], fill).reshape(*shape, *values.shape[1:])
 
     own = positions[rows].astype(np.uint32)
     return (
-        {name: tiled(column[rows], column[rows.start]) for name, column in columns.items()},
-        tiled(own, own[0]),
-        tiled(np.ones(len(own)), 0.0),
+        {name: tiled(column[rows]) for name, column in columns.items()},
+        tiled(own),
+        tiled(np.ones(len(own)), fill=0),
     )

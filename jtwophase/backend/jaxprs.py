@@ -4,7 +4,8 @@ JAX 0.10 wraps a `Jaxpr` in a `ClosedJaxpr` that holds its constants. By 0.12 th
 """
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -22,6 +23,20 @@ _LINEAR = {
 def is_traced(tree: object) -> bool:
     """Whether any array in `tree` stands for a value under the caller's `jit` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def untraced() -> AbstractContextManager[None]:
+    """A context in which arrays are computed at once, even under the caller's `jit`."""
+    return jax.core.eval_context()
+
+
+def indexes_past_end(function: Callable[..., Any], *arguments: Any) -> jax.Array:
+    """Whether `function` reads an array out of bounds, where JAX takes the last element."""
+    from jax.experimental import checkify
+
+    faults = checkify.checkify(function, checkify.index_checks)(*arguments)[0]
+    flags = [leaf for leaf in jax.tree.leaves(faults) if leaf.dtype == bool]
+    return jnp.any(jnp.array(flags, dtype=bool))
 
 
 def body(program: Any) -> Jaxpr:

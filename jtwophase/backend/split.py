@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from ..core.variables import Columns
+from ..core.types import Columns
 from .jaxprs import body, evaluate, excerpt, reached, variables_of
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 import jtwophase as jt
 
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..errors import InputError
 from ..models.formula_model import FormulaModel
 from .formulas import columns_in, columns_of, outcome_of
@@ -81,7 +81,7 @@ def modelled_in(settings: Settings, *tables: pd.DataFrame) -> str | None:
     formula, columns = f"{described['formula'].partition('~')[0]} ~ 1", outcome_of(model.formula)
     for table in (table for table in tables if set(columns) <= set(table)):
         with suppress(InputError):
-            return jt.glm(formula, "binomial").bind(Table(table[columns].dropna())).modelled
+            return jt.glm(formula, "binomial").bind(Cohort(table[columns].dropna())).modelled
     return None
 
 

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..errors import InputError, listing
 from ..io.archive import Record, read_record
 from ..io.joining import join, positions_in
@@ -79,7 +79,7 @@ class Study:
             cohort = self.inputs.read(self.cohort_path, hints)
         except InputError:  # The release that began the study may have guessed where we now ask.
             cohort = self.inputs.read(self.cohort_path, replace(hints, recorded=known))
-        order = match_units(self.record, Table(cohort.frame), cohort.name)
+        order = match_units(self.record, Cohort(cohort.frame), cohort.name)
         if change := describe_change(self.record, cohort.frame, order, cohort.name):
             if not self.accept_changes:
                 raise InputError(f"{change} Use the original, or pass `accept_changes`.")

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .padding import capacity, pad
+from .padding import capacity
 
 UNITS = "units"
 """The name of the mesh axis along which units are spread."""
@@ -42,10 +42,6 @@ def padded_length(rows: int, mesh: Mesh) -> int:
     """The rows that each process holds once padded. All processes must call this together."""
     devices = len(mesh.local_devices)
     return devices * capacity(math.ceil(from_each_process(rows).max() / devices))
-
-
-def padded_copy(local: NDArray[Any], length: int, fill: float = 0.0) -> NDArray[np.float64]:
-    return pad(np.asarray(local, np.float64), length, fill)
 
 
 def spread_rows(local: NDArray[Any], mesh: Mesh) -> jax.Array:

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from ..backend.compilation import compiled
-from ..core.devices import padded_copy, spread_rows, unit_mesh
+from ..core.devices import spread_rows, unit_mesh
+from ..core.padding import pad
 from ..core.types import Floats
 from ..errors import InputError
 from ..sampling.sample import Sample
@@ -33,7 +34,7 @@ def spend_on_wave(posed: Posed, previous: Sample, lower: Floats, upper: Floats) 
     request = posed.request
     weights = request.cost * entry_rates(previous)
     wanted = np.float64(request.budget + weights @ previous.pi)
-    entry_cost = spread_rows(padded_copy(weights, len(posed.problem.cost)), unit_mesh())
+    entry_cost = spread_rows(pad(weights, len(posed.problem.cost), fill=0), unit_mesh())
     found: list[tuple[list[str], Solution]] = []
     excesses: list[float] = []  # of the designs that meet the constraints
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.contributions import Contributions, host_traces, unpack
-from ..core.devices import capacity, padded_copy
+from ..core.padding import capacity, pad
 from ..core.types import Floats, Ints
 from ..errors import InputError
 from .counts import Counts, counts_for
@@ -81,11 +81,11 @@ def _relax_and_round(
     request: Request, strata: Strata, counts: Counts, offset: Floats
 ) -> _Allocation:
     sizes, length = strata.sizes, capacity(len(strata.sizes))
-    parts: list[Any] = [padded_copy(each, length) for each in strata.contributions]
+    parts: list[Any] = [pad(each, length, fill=0) for each in strata.contributions]
     vectors = (
-        padded_copy(counts.cost * sizes, length),
-        padded_copy(counts.fewest / sizes, length, fill=1),
-        padded_copy(counts.most / sizes, length, fill=1),
+        pad(counts.cost * sizes, length, fill=0),
+        pad(counts.fewest / sizes, length, fill=1),
+        pad(counts.most / sizes, length, fill=1),
     )
     budget = counts.budget
     if request.targets is not None:  # only a first guess

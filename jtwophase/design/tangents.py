@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..backend.compilation import compiled
-from ..core.devices import padded_copy
+from ..core.padding import pad
 from ..core.types import Floats, Ints
 from ..sampling.whole_numbers import spendable
 from ..solvers.criteria import minorant, objective
@@ -87,7 +87,7 @@ class Tangents:
         return bound if self._in_logs else _log(bound)
 
     def _pi(self, totals: Floats | Ints) -> Floats:
-        return padded_copy(totals / self._counts.sizes, len(self._problem.cost), fill=1)
+        return pad(totals / self._counts.sizes, len(self._problem.cost), fill=1)
 
     def _objective_cut(self, totals: Floats | Ints, slopes: _Slopes) -> Cuts:
         counts = self._counts

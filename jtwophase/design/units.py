@@ -8,7 +8,8 @@ from jax.sharding import Mesh
 
 from ..core.checks import compact
 from ..core.contributions import Contributions
-from ..core.devices import local_rows, padded_copy, require_memory, spread_rows, unit_mesh
+from ..core.devices import local_rows, require_memory, spread_rows, unit_mesh
+from ..core.padding import pad
 from ..core.types import Floats
 from ..errors import InputError
 from ..solvers.problem import LEAST_LOWER
@@ -107,7 +108,7 @@ def _pose(
     contributions = tuple(
         Contributions(tuple(spread_rows(part, mesh) for part in each), mesh) for each in parts
     )
-    cost = spread_rows(padded_copy(request.cost, length), mesh)
+    cost = spread_rows(pad(request.cost, length, fill=0), mesh)
     vectors = (cost, _on_device(lower, length, mesh), _on_device(upper, length, mesh))
     return pose(request, contributions, request.goal.offset, vectors, budget)
 
@@ -115,7 +116,7 @@ def _pose(
 def _on_device(bound: Floats, length: int, mesh: Mesh) -> Array | np.float64:
     if length >= _SCALARS_FROM and not mesh.is_multi_process and compact(bound).size == 1:
         return np.float64(bound[0])
-    return spread_rows(padded_copy(bound, length, fill=1), mesh)
+    return spread_rows(pad(bound, length, fill=1), mesh)
 
 
 def _require_room(request: Request, parts: list[list[Floats]]) -> None:

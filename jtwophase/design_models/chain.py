@@ -12,8 +12,8 @@ import numpy as np
 from ..backend.compilation import compiled
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
-from ..core.types import Floats
-from ..core.variables import Columns, Variable, take_rows
+from ..core.types import Columns, Floats
+from ..core.variables import Variable, take_rows
 from .distribution import Distribution, draw_in_turn
 
 _EXAMPLES = 2560

@@ -11,9 +11,10 @@ import pandas as pd
 from ..backend.compilation import compiled
 from ..core.checks import as_number
 from ..core.cohort import Cohort
-from ..core.devices import capacity, in_float64
+from ..core.devices import in_float64
+from ..core.padding import pad
 from ..core.types import Floats, TableLike, Theta
-from ..core.variables import Variable, discrete_variable, pad_rows
+from ..core.variables import Variable, discrete_variable
 from ..errors import InputError, listing, warn
 from ..formulas.matrix import Coding
 from ..formulas.source import Source
@@ -221,8 +222,7 @@ def _fit_to(parsed: Any, pilot: Pilot, ridge: float | None) -> _Settled:
     if specification.is_continuous and size <= len(names):
         raise InputError(f"{what} has {len(names)} coefficients, and needs more than {size} units.")
     response = specification.variable.encode(table, step.name, rows)
-    padded = pad_rows({**columns, step.name: response}, capacity(size))
-    arguments = (step, padded, padded.pop(step.name), np.pad(weights, (0, capacity(size) - size)))
+    arguments = (step, pad(columns), pad(response), pad(weights, fill=0))
     fitted, solution = jax.device_get(_fit(*arguments, np.float64(ridge or 0.0)))
     if ridge is None and solution.status == DIVERGED:
         ridge, separated = SLIGHT_RIDGE, drifting(solution, names)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
-from ..core.variables import Columns
+from ..core.types import Columns
 
 Values = dict[str, jax.Array]
 """What a design model supplies for one unit."""

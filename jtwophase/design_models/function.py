@@ -11,7 +11,8 @@ import pandas as pd
 from ..backend.randomness import doubts_about_draws
 from ..backend.unit_functions import UnitFunction, trace_on_unit
 from ..core.cohort import Cohort
-from ..core.variables import STATIC, Columns, Variable, discrete_variable, is_categorical, pytree
+from ..core.types import Columns
+from ..core.variables import STATIC, Variable, discrete_variable, is_categorical, pytree
 from ..errors import InputError
 from .chain import BoundDesign, example_draws
 from .distribution import Distribution

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from ..core.cohort import Cohort
-from ..core.types import Bools
-from ..core.variables import STATIC, Columns, pytree
+from ..core.types import Bools, Columns
+from ..core.variables import STATIC, pytree
 from ..errors import InputError
 from .chain import BoundDesign
 from .distribution import Distribution, Values

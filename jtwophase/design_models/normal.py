@@ -11,8 +11,8 @@ import pandas as pd
 
 from ..core.checks import as_floats, as_vector, require_each
 from ..core.cohort import Cohort
-from ..core.types import ArrayLike, Floats, TableLike
-from ..core.variables import STATIC, Columns, Variable, pytree, read_numbers
+from ..core.types import ArrayLike, Columns, Floats, TableLike
+from ..core.variables import STATIC, Variable, pytree, read_numbers
 from ..errors import InputError, listing
 from ..models.information import SINGULAR, host_spectrum
 from ..sampling.sample import Sample

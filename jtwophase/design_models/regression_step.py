@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ..core.variables import STATIC, Columns, pytree
+from ..core.types import Columns
+from ..core.variables import STATIC, pytree
 from ..formulas.matrix import Row
 from ..models.estimating import without_unweighted
 from ..models.newton import CONVERGED, Solution, maximize

@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..core.types import Floats
-from ..core.variables import STATIC, Columns, pytree
+from ..core.types import Columns, Floats
+from ..core.variables import STATIC, pytree
 from ..errors import InputError, listing
 from .nodes import Given, Node
 from .source import Source
@@ -56,7 +56,7 @@ class Row:
         order = np.argsort([*self.fixed_positions, *(position for position, _ in self.varying)])
         return jnp.concatenate([self.fixed(unit), self._varying_values(unit)])[order]
 
-    def offset(self, unit: Columns) -> jax.Array | int:
+    def offset(self, unit: Columns) -> Any:
         """The sum of the formula's offsets."""
         return sum(scalar(node, unit) for node in self.offsets)
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..core.types import Floats
-from ..core.variables import STATIC, Columns, pytree
+from ..core.types import Columns, Floats
+from ..core.variables import STATIC, pytree
 
 Node = Callable[[Columns], Any]
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..core.types import Bools, Floats, Ints
 
 _ANSWERS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
@@ -30,7 +30,7 @@ class ColumnPrint:
     checksum: float | None
 
 
-def fingerprint(table: Table, skip: str | None) -> dict[str, ColumnPrint]:
+def fingerprint(table: Cohort, skip: str | None) -> dict[str, ColumnPrint]:
     """A print of each column that holds numbers, text or dates."""
     prints = {}
     for name in table.names:
@@ -45,7 +45,7 @@ def fingerprint(table: Table, skip: str | None) -> dict[str, ColumnPrint]:
 
 
 def changed_columns(
-    prints: dict[str, ColumnPrint], table: Table, order: Ints | None
+    prints: dict[str, ColumnPrint], table: Cohort, order: Ints | None
 ) -> tuple[list[str], bool]:
     """The columns that differ, and whether they merely seem to be in another order.
 
@@ -68,7 +68,7 @@ def changed_columns(
     return changed, reordered and any(prints[name].present is None for name in changed)
 
 
-def _cells(table: Table, name: str) -> np.ndarray | None:
+def _cells(table: Cohort, name: str) -> np.ndarray | None:
     """A column as floats, or as objects; `None` for what a model could not read either."""
     try:
         column = table.column(name)

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..errors import InputError
 from .tables.columns import read_ids
 from .tables.grid import Column, Grid
 from .tables.layout import tidy_text
 
 
-def ids_of(table: Table, name: str) -> pd.Index:
+def ids_of(table: Cohort, name: str) -> pd.Index:
     """A column of a table in memory as IDs, spelt as the reader would spell them."""
     values = table.column(name)
     if not isinstance(values, pd.Series):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..core.types import Ints
 from ..design.result import Design
 from ..errors import InputError, listing, warn
@@ -57,7 +57,7 @@ def load(path: PathLike, cohort: Any = None) -> Design | Sample:
         raise InputError(f"{file} only plans a first wave. Run `jtwophase draw` on it first.")
     if cohort is None:
         return step
-    table = Table(cohort)
+    table = Cohort(cohort)
     try:
         order = match_units(record, table, "`cohort`")
     except InputError as error:
@@ -80,7 +80,7 @@ def new_record(steps: tuple[Step, ...], cohort: Any, id: str | None) -> Record:
         if id is not None:
             raise InputError("`id` names a column of `cohort`, so pass that too.")
         return record
-    table = Table(cohort)
+    table = Cohort(cohort)
     if table.n_rows != record.n_units:
         raise InputError(f"`cohort` has {table.n_rows:,} rows, not {record.n_units:,}.")
     if id is not None and not isinstance(id, str):
@@ -102,7 +102,7 @@ def require_replaceable(file: Path) -> None:
         raise InputError(f"{file} holds a drawn sample of {drawn.n:,} units. {remedy}")
 
 
-def match_units(record: Record, table: Table, name: str) -> Ints | None:
+def match_units(record: Record, table: Cohort, name: str) -> Ints | None:
     """The row of `table` for each unit of the record, or `None` if there are no IDs to go by."""
     if record.id is None or record.ids is None:
         if table.n_rows != record.n_units:
@@ -130,7 +130,7 @@ def match_units(record: Record, table: Table, name: str) -> Ints | None:
 
 def describe_change(record: Record, cohort: object, order: Ints | None, name: str) -> str | None:
     """A sentence on the values that differ from the record's, if any do."""
-    changed, reordered = changed_columns(record.prints, Table(cohort), order)
+    changed, reordered = changed_columns(record.prints, Cohort(cohort), order)
     if changed and (reread := only_read_differently(record, cohort, order, changed)):
         warn(
             f"{name} is read differently than when the record was saved, in {listing(reread)}. "

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..core.types import Ints
 from ..errors import InputError
 from .archive import Record
@@ -36,7 +36,7 @@ def only_read_differently(
     left = {name: record.prints[name] for name in changed}
     with suppress(InputError):  # The file may be gone, or have changed since it was read.
         for frame in _readings(record, cohort, order, changed):
-            differing = changed_columns(left, Table(frame), None)[0]
+            differing = changed_columns(left, Cohort(frame), None)[0]
             left = {name: left[name] for name in left if name in differing or name not in frame}
             if not left:
                 break
@@ -47,7 +47,7 @@ def _readings(
     record: Record, cohort: object, order: Ints | None, names: list[str]
 ) -> Iterator[pd.DataFrame]:
     """The columns `names` as they may have been read before, in the record's order."""
-    table = Table(cohort)
+    table = Cohort(cohort)
     order = np.arange(table.n_rows) if order is None else order
     columns = {name: table.column(name) for name in names}
     held = pd.DataFrame(
@@ -61,7 +61,7 @@ def _readings(
     def read(how: Hints) -> pd.DataFrame:
         frame = read_file(path, replace(how, strict=())).frame
         if record.id is not None:
-            frame.index = ids_of(Table(frame), record.id)
+            frame.index = ids_of(Cohort(frame), record.id)
             return frame.reindex(ids_of(table, record.id)[order])
         return frame.reindex(order)
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from ..backend.compilation import compiled
 from ..core.cohort import Cohort
-from ..core.devices import capacity, in_float64
-from ..core.types import Floats, Ints, Theta
-from ..core.variables import Columns, Supplied, pad_rows
+from ..core.devices import in_float64
+from ..core.padding import pad
+from ..core.types import Columns, Floats, Ints, Theta
+from ..core.variables import Supplied
 from ..errors import InputError
 from .estimating import Density, EstimatingFunction
 from .newton import CONVERGED, NOT_FINITE, Solution, require_converged
@@ -90,10 +91,8 @@ class BoundModel:
     @in_float64
     def fit(self, weights: Floats | None = None) -> Solution:
         """The checked weighted fit to the bound columns, as host arrays."""
-        padded = np.zeros(capacity(len(self.rows)))
-        padded[: len(self.rows)] = 1.0 if weights is None else weights
-        columns = pad_rows(self.columns, len(padded))
-        solution = jax.device_get(_fit(self.likelihood, self.start, columns, padded))
+        padded = pad(np.ones(len(self.rows)) if weights is None else weights, fill=0)
+        solution = jax.device_get(_fit(self.likelihood, self.start, pad(self.columns), padded))
         self.require_converged(solution)
         return solution
 

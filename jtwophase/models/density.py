@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.compilation import compiled
+from ..backend.jaxprs import indexes_past_end, is_traced
 from ..backend.unit_functions import UnitFunction, trace_on_unit
 from ..core.cohort import Cohort
-from ..core.devices import capacity
-from ..core.types import Floats, Ints, Theta
-from ..core.variables import STATIC, Columns, Supplied, Variable, pad_rows, pytree
+from ..core.padding import capacity, pad
+from ..core.types import Columns, Floats, Ints, Theta
+from ..core.variables import STATIC, Supplied, Variable, pytree
 from ..errors import InputError, listing, warn
 from .bound import BaseModel, BoundModel
 from .estimating import Density
@@ -129,10 +130,10 @@ def _doubt_indices(bound: BoundModel, indices: list[str], supplied: Supplied) ->
         for name, kind in supplied.items()
         if name in bound.reads
     }
-    columns = pad_rows(bound.columns, size) | drawn
+    columns = pad(bound.columns, size) | drawn
     with jax.ensure_compile_time_eval():
         beyond = _out_of_bounds(bound.likelihood, bound.start, columns)
-    if not isinstance(beyond, jax.core.Tracer) and np.any(beyond := np.asarray(beyond)):
+    if not is_traced(beyond) and np.any(beyond := np.asarray(beyond)):
         k = int(np.argmax(beyond))
         values = ", ".join(f"{name} = {columns[name][k].astype(int)}" for name in indices)
         where = "for values that the design model draws" if drawn.keys() & indices else "in row {}"
@@ -150,14 +151,7 @@ def _typical(variable: Variable) -> Floats:
 
 @compiled()
 def _out_of_bounds(likelihood: UserDensity, theta: Any, columns: Columns) -> jax.Array:
-    from jax.experimental import checkify
-
-    def one(unit: Any) -> jax.Array:
-        checked = checkify.checkify(likelihood.log_density, checkify.index_checks)
-        flags = [leaf for leaf in jax.tree.leaves(checked(theta, unit)[0]) if leaf.dtype == bool]
-        return jnp.any(jnp.array(flags, dtype=bool))
-
-    return jax.vmap(one)(columns)
+    return jax.vmap(lambda unit: indexes_past_end(likelihood.log_density, theta, unit))(columns)
 
 
 def _as_names(names: Any, size: int) -> tuple[str, ...]:

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from ..core.types import Floats
-from ..core.variables import Columns
+from ..core.types import Columns, Floats
 from .integrands import Integrand, Profile
 from .newton import Objective, Solution, maximize
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from ..core.checks import as_choice, as_number
 from ..core.cohort import Cohort
-from ..core.types import Floats, Ints, Theta
-from ..core.variables import STATIC, Columns, Supplied, pytree
+from ..core.types import Columns, Floats, Ints, Theta
+from ..core.variables import STATIC, Supplied, pytree
 from ..errors import InputError
 from ..formulas.matrix import Coding, Row, scalar
 from ..formulas.nodes import Node

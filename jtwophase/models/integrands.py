@@ -12,7 +12,8 @@ import jax
 from jaxtyping import Array, Float, Scalar
 
 from ..backend.split import Split, split
-from ..core.variables import Columns, pytree
+from ..core.types import Columns
+from ..core.variables import pytree
 
 State = TypeVar("State")
 

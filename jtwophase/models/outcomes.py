@@ -11,8 +11,7 @@ import jax
 import numpy as np
 
 from ..backend.compilation import compiled
-from ..core.types import Floats
-from ..core.variables import Columns
+from ..core.types import Columns, Floats
 from .estimating import Density
 
 PROBED_UNITS = 16

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..core.types import Floats, Ints
 from ..errors import InputError
 from .canvas import MOST_ROWS, label
@@ -41,9 +41,9 @@ def level_name(value: Any, longest: int = 52) -> str:
     return label(f"{value:.10g}" if isinstance(value, float) else value, longest)
 
 
-def as_cohort(cohort: Any, size: int) -> Table:
+def as_cohort(cohort: Any, size: int) -> Cohort:
     """The cohort, if it can be the one that a design of `size` units was made for."""
-    table = Table(cohort)
+    table = Cohort(cohort)
     if table.n_rows != size:
         raise InputError(
             f"`cohort` has {table.n_rows:,} rows, but the design is for {size:,} units. "
@@ -60,7 +60,7 @@ def as_column(given: Any, argument: str, cohort: Any, size: int) -> Column:
         name, values = given, as_cohort(cohort, size).column(given)
     elif hasattr(given, "__len__") and len(given) == size:
         name = getattr(given, "name", None) or ("value" if argument == "against" else "group")
-        values = Table({argument: given}).column(argument)
+        values = Cohort({argument: given}).column(argument)
     else:
         raise InputError(f"`{argument}` must be a column's name or {size:,} values, one per unit.")
     if not isinstance(values, pd.Series):
@@ -79,7 +79,7 @@ def as_column(given: Any, argument: str, cohort: Any, size: int) -> Column:
     return Column(label(name), values)
 
 
-def most_telling(cohort: Table, pi: Floats, count: int) -> list[str]:
+def most_telling(cohort: Cohort, pi: Floats, count: int) -> list[str]:
     """The columns that best explain the probabilities.
 
     Each is judged on what the earlier ones leave, so that their proxies are passed over.
@@ -99,7 +99,7 @@ def most_telling(cohort: Table, pi: Floats, count: int) -> list[str]:
     return chosen
 
 
-def _binned_columns(cohort: Table, rows: Ints) -> Iterator[tuple[str, Ints]]:
+def _binned_columns(cohort: Cohort, rows: Ints) -> Iterator[tuple[str, Ints]]:
     """Each column's levels or deciles in these rows, if it has few enough to plot."""
     for name in cohort.names:
         try:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..core.checks import as_level
-from ..core.tables import Table
+from ..core.cohort import Cohort
 from ..core.types import Floats
 from ..design.result import Design
 from ..errors import InputError
@@ -86,7 +86,7 @@ def is_curve(frame: Any) -> bool:
 
 def curve(ax: Axes, frame: pd.DataFrame, *, of: Any = None) -> None:
     """Draw standard errors against the sample size, from the result of `precision_curve`."""
-    table = Table(frame.reset_index(allow_duplicates=True), "curve")
+    table = Cohort(frame.reset_index(allow_duplicates=True), "curve")
     n = table.numeric("n")
     if of is None:
         value = table.numeric("value")
@@ -116,7 +116,7 @@ def curve(ax: Axes, frame: pd.DataFrame, *, of: Any = None) -> None:
 
 def comparison(ax: Axes, frame: pd.DataFrame, *, of: Any = None) -> None:
     """Draw the designs' efficiency or standard errors, from the result of `compare`."""
-    table = Table(frame, "comparison")
+    table = Cohort(frame, "comparison")
     efficiency = table.numeric("efficiency")
     shown = np.sort(np.argsort(-efficiency, kind="stable")[: canvas.MOST_ROWS])
     names = [] if of is None else canvas.parameters(of, _parameter_names(frame))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.jaxprs import is_traced
 from ..core.checks import as_choice
 from ..core.contributions import Contributions, pack
 from ..errors import ConvergenceError, InputError
@@ -75,14 +76,14 @@ def optimal_pi(h: Any, n: Any, criterion: str = "D") -> Array:
         )
     if jnp.iscomplexobj(h):
         raise InputError("`h` must hold real numbers only, but is complex.")
-    if not isinstance(n, jax.core.Tracer) and not 0 < n <= len(h):
+    if not is_traced(n) and not 0 < n <= len(h):
         raise InputError(f"`n` is {n}, but must be positive and at most the {len(h):,} units.")
     h = h.astype(jnp.result_type(h, jnp.float32))
     h = h.reshape(len(h), -1, h.shape[-1] if h.ndim > 1 else 1)
     pi, status = _optimal_pi(h, jnp.asarray(n, h.dtype), "A" if h.shape[-1] == 1 else criterion)
-    if not isinstance(status, jax.core.Tracer):
+    if not is_traced(status):
         # With a known status, a traced result means that a derivative is being taken.
-        harmless = _Status.FOUND if isinstance(pi, jax.core.Tracer) else _Status.NO_DERIVATIVE
+        harmless = _Status.FOUND if is_traced(pi) else _Status.NO_DERIVATIVE
         if int(status) > harmless:
             raise _refusal(_Status(int(status)), h)
     return pi

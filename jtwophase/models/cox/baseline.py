@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.devices import capacity
-from ...core.types import Floats, Ints
-from ...core.variables import STATIC, Columns, pytree
+from ...core.padding import pad
+from ...core.types import Columns, Floats, Ints
+from ...core.variables import STATIC, pytree
 from ...errors import InputError
 from ...formulas.matrix import Row
 from ..estimating import Gather
@@ -72,9 +72,8 @@ def _timeline(time: Floats, event: Floats, all_events: Floats) -> Timeline:
     distinct, ties = np.unique(all_events, return_counts=True)
     numbers = np.repeat(np.arange(len(ties)), ties)
     before = (np.arange(len(numbers)) - (np.cumsum(ties) - ties)[numbers]) / ties[numbers]
-    padding = (0, capacity(len(numbers)) - len(numbers))
     groups = 2 * np.searchsorted(distinct, time, side="right") + (event > 0)
-    return Timeline(groups, np.pad(numbers + 1, padding), np.pad(before, padding))
+    return Timeline(groups, pad(numbers + 1, fill=0), pad(before, fill=0))
 
 
 @jax.jit

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from ...core.types import Floats
-from ...core.variables import Columns, pytree, take_rows
+from ...core.types import Columns, Floats
+from ...core.variables import pytree, take_rows
 from ...formulas.matrix import Row, scalar
 from ...formulas.nodes import Node
 from ..estimating import Gather, Likelihood, without_unweighted

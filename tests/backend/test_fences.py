@@ -1,0 +1,36 @@
+"""What is borrowed from other libraries' internals stays in one folder, and may fail there."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jtwophase as jt
+from jtwophase.backend import compilation
+
+PACKAGE = Path(jt.__file__).parent
+BORROWED = {
+    "formulas": r"(import|from) formulaic|__formulaic",
+    "backend": (
+        r"jax\.(extend|_src|core|interpreters)\b|from jax import .*\b(extend|core)\b"
+        r"|make_jaxpr|\.eqns\b|checkify|compiler_options|key_data|prng_impl"
+    ),
+}
+
+
+@pytest.mark.parametrize("folder", BORROWED)
+def test_one_folder_leans_on_the_internals(folder):
+    users = [
+        path for path in PACKAGE.rglob("*.py") if re.search(BORROWED[folder], path.read_text())
+    ]
+    assert {path.relative_to(PACKAGE).parts[0] for path in users} == {folder}, users
+
+
+@pytest.mark.parametrize("options", ["_OLDER_EMITTERS", "_NO_HOISTING"])
+@pytest.mark.parametrize("refused", [{"xla_no_such_option": True}, {"xla_cpu_max_isa": 1.5}])
+def test_a_compiler_option_that_is_refused_is_left_out(options, refused, monkeypatch):
+    monkeypatch.setattr(compilation, options, refused)
+    double = compilation.compiled(hoist=False)(lambda x: 2 * x)
+    assert double(np.arange(3)).tolist() == [0, 2, 4]
+    assert not compilation._is_accepted(*next(iter(refused.items())))
