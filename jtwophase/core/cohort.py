@@ -46,8 +46,6 @@ class Cohort:
             )
         if self.n_rows == 0:
             raise InputError(f"`{role}` has no rows.")
-        self.gaps = np.zeros(self.n_rows, dtype=bool)
-        """The rows that lacked a value which was required."""
 
     @property
     def n_units(self) -> int:
@@ -55,9 +53,9 @@ class Cohort:
         return self.n_rows
 
     def offering(self, remedy: str) -> Self:
-        """The same cohort with no `gaps` noted, whose errors about them offer `remedy`."""
+        """The same cohort, whose errors about missing values offer `remedy`."""
         other = copy.copy(self)
-        other._remedy, other.gaps = remedy, np.zeros(self.n_rows, dtype=bool)
+        other._remedy = remedy
         return other
 
     def replacing(self, columns: Mapping[str, Values]) -> Self:
@@ -114,6 +112,10 @@ class Cohort:
             require_same_order(**labelled)
             self._labelled = labelled
 
+    def require_order(self, **per_unit: object) -> None:
+        """Refuse arguments that have the table's index labels in another order."""
+        require_same_order(**{self.role: self._data}, **per_unit)
+
     def missing(self, name: str) -> Bools:
         """Which rows lack a value in this column."""
         if name not in self._missing:
@@ -146,13 +148,21 @@ class Cohort:
             missing = self.missing(name)
             gaps = np.flatnonzero(missing) if rows is None else rows[missing[rows]]
             if gaps.size:
-                self.gaps[gaps] = True
                 self._doubt_order(name, gaps.size, self.n_rows if rows is None else len(rows))
                 others = f" and {gaps.size - 1:,} more" if gaps.size > 1 else ""
                 raise InputError(
                     f"Column {name!r} of `{self.role}` is missing in row {gaps[0]}{others}. "
                     f"{self._remedy or remedy}"
                 )
+
+    def complete(self, names: Iterable[str], rows: Ints) -> Ints:
+        """Those of `rows` that have a value in each of these columns, if the cohort has it."""
+        lost = np.zeros(rows.size, dtype=bool)
+        for name in filter(self.__contains__, dict.fromkeys(names)):
+            if (missing := self.missing(name)[rows]).any():
+                self._doubt_order(name, np.count_nonzero(missing), rows.size)
+                lost |= missing
+        return rows[~lost]
 
     def _doubt_order(self, name: str, lost: int, drawn: int) -> None:
         """Sorting or merging moves the measurements off the drawn rows, like mass non-response."""

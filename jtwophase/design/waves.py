@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..anticipation.anticipate import anticipate
+from ..core.cohort import Cohort
 from ..core.devices import in_float64
 from ..core.types import Floats, Ints
 from ..design_models.conditional import Conditional, conditional
 from ..design_models.regression_step import SLIGHT_RIDGE
 from ..errors import ConvergenceError, InputError, warn
-from ..estimation.measurements import Measurements
-from ..estimation.units import bind_measured
+from ..estimation.drawn import as_sample, bind_measured
 from ..models.bound import BaseModel, BoundModel, as_model
 from ..sampling.sample import Sample
 from .optimize import optimize
@@ -66,7 +66,8 @@ def next_wave(
     parts = list(design_model) if isinstance(design_model, list | tuple) else [design_model]
     doubts: list[str] = []
     if theta is None or any(isinstance(part, str) for part in parts):
-        bound, _ = bind_measured(as_model(model).bind, Measurements(cohort, "cohort"), sample, True)
+        table = Cohort(cohort)
+        bound = bind_measured(as_model(model), table, as_sample(sample, table.n_rows), True)
         pilot = _measured(sample, bound.rows, doubts)
         theta = _estimate(bound, sample, doubts) if theta is None else theta
         parts = [

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
-from ..core.types import Columns
+from ..core.types import Columns, Floats, Ints
 
 Values = dict[str, jax.Array]
 """What a design model supplies for one unit."""
@@ -53,6 +53,13 @@ class Distribution:
     def mean(self, unit: Columns) -> Values:
         """The conditional mean; for three or more levels, the vector of their probabilities."""
         raise NotImplementedError
+
+    def refit_on_host(self, rows: Ints, weights: Floats) -> "Distribution":
+        """Fitted outside compiled code to these rows of the cohort, or itself if it need not be.
+
+        `rows` are padded, and `weights` are zero for padding and for units that were not measured.
+        """
+        return self
 
     def refit(
         self, sample: Columns, weights: jax.Array, cautious: jax.Array

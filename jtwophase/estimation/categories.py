@@ -7,10 +7,10 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from ..core.checks import doubt_numbers_as_text
+from ..core.cohort import Cohort
 from ..core.types import Ints
 from ..errors import InputError, listing
-from .measurements import Measurements
-from .units import Units
+from ..sampling.sample import Sample
 
 _GAP = "(missing)"
 _MOST_DEVIATIONS = 5
@@ -32,7 +32,7 @@ def doubt_categories(values: Any, name: str, rows: Ints | slice = slice(None)) -
         doubt_numbers_as_text(levels, name, 'If that is meant, give it the type "category".')
 
 
-def without_gaps(labels: Any, name: str, units: Units) -> tuple[Any, list[str]]:
+def without_gaps(labels: Any, name: str, sample: Sample, measured: Ints) -> tuple[Any, list[str]]:
     """The labels, with their gaps as one more level, and what the user must be told.
 
     That a label is missing is known for everyone, so it serves as well as any label does.
@@ -40,7 +40,7 @@ def without_gaps(labels: Any, name: str, units: Units) -> tuple[Any, list[str]]:
     series = pd.Series(
         labels if isinstance(labels, list | tuple | pd.Series) else np.asarray(labels)
     )
-    gaps, sample = series.isna().to_numpy(), units.sample
+    gaps = series.isna().to_numpy()
     if gaps.size != sample.pi.size or not gaps.any():
         return labels, []
     pi, drawn = sample.pi[gaps], sample.selected[gaps]
@@ -57,7 +57,7 @@ def without_gaps(labels: Any, name: str, units: Units) -> tuple[Any, list[str]]:
             "draw, or leave it out."
         )
     levels = pd.Categorical(series)
-    if np.count_nonzero(gaps[units.index[units.measured]]) > 1:
+    if np.count_nonzero(gaps[measured]) > 1:
         levels = levels if _GAP in levels.categories else levels.add_categories(_GAP)
         return pd.Series(levels.fillna(_GAP)), []
     commonest = series.value_counts().index[0]
@@ -69,8 +69,8 @@ def without_gaps(labels: Any, name: str, units: Units) -> tuple[Any, list[str]]:
 
 
 def table_without_gaps(
-    formula: str, table: Measurements, units: Units
-) -> tuple[Measurements, list[str]]:
+    formula: str, table: Cohort, sample: Sample, measured: Ints
+) -> tuple[Cohort, list[str]]:
     """`table`, with `without_gaps` applied to each category that the formula reads."""
     from ..formulas.terms import parse
 
@@ -86,6 +86,7 @@ def table_without_gaps(
         flag = infer_dtype(column) == "boolean"
         as_levels = all(code.function == "C" or (flag and code.column) for code in codes)
         if column.ndim == 1 and (as_levels or holds_categories(column)):
-            filled[name], told = without_gaps(column, f"Column {name!r} of `{table.role}`", units)
+            described = f"Column {name!r} of `{table.role}`"
+            filled[name], told = without_gaps(column, described, sample, measured)
             notes += told
     return table.replacing(filled), notes

@@ -1,39 +1,47 @@
 """Fitting a model to a two-phase sample."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..core.checks import require_same_order
+from ..core.cohort import Cohort
 from ..core.devices import in_float64
+from ..core.padding import capacity
 from ..core.progress import progress
+from ..core.types import ArrayLike, TableLike
 from ..models.bound import BaseModel, as_model
 from ..sampling.sample import Sample
-from .adjustments import Variables
-from .analysis import Analysis, as_options
-from .imputation import Imputation, imputed_margins
-from .imputation_models import bind_imputation, remedies
-from .measurements import Measurements
+from .adjustments import Auxiliary
+from .calibration import Method
+from .diagnostics import doubts_about_weights, testable
+from .drawn import as_sample, fixed_groups
+from .options import Options, Variance, Weighting
+from .pipeline import Analysis, Estimation, estimate_all
 from .result import Fit
-from .units import bind_measured
+
+_NO_SAMPLE = "If only some units were measured, give their `sample`."
+_NOT_MEASURED = (
+    "If that unit was drawn but could not be measured, reweight the others with `nonresponse=`: "
+    "group labels such as `sample.strata`, or a formula for the chance of response."
+)
 
 
 @in_float64
 def fit(
     model: BaseModel,
-    data: Any,
+    data: TableLike,
     sample: Sample | None = None,
     *,
-    estimator: str = "ipw",
-    auxiliary: Any = None,
+    estimator: Weighting = "ipw",
+    auxiliary: Auxiliary | None = None,
     impute: Any = None,
     imputations: int | None = None,
-    calibration: str = "raking",
+    calibration: Method = "raking",
     bounds: tuple[float, float] | None = None,
-    nonresponse: Any = None,
-    variance: str = "sandwich",
+    nonresponse: str | ArrayLike | None = None,
+    variance: Variance = "sandwich",
     replicates: int | None = None,
     seed: int = 0,
 ) -> Fit:
@@ -67,36 +75,36 @@ def fit(
         InputError: If a drawn unit lacks a value, or a group or stratum has too few units.
         ConvergenceError: If the estimate or the calibrated weights do not exist.
     """
-    given = {"auxiliary": auxiliary, "impute": impute, "imputations": imputations}
-    options = as_options(estimator, given, calibration, bounds, variance, replicates, seed)
-    require_same_order(data=data, auxiliary=auxiliary, nonresponse=nonresponse)
-    table = Measurements(data)
+    weighting = estimator, auxiliary, impute, imputations, calibration, bounds, nonresponse
+    options = Options(*weighting, variance, replicates, seed).check()
     with progress("Fitting"):
-        bound, units = bind_measured(as_model(model).bind, table, sample, nonresponse is not None)
-        analysis = Analysis(bound, units, table, options, nonresponse)
-        auxiliaries = analysis.auxiliaries(auxiliary)
-        if impute is not None:
-            imputation = bind_imputation(model, bound, table, impute, imputations)
-            auxiliaries = _with_imputed(auxiliaries, analysis, imputation)
-        return analysis.result(auxiliaries)
+        return fit_sample(as_model(model), data, sample, options)
 
 
-def _with_imputed(given: Variables | None, analysis: Analysis, imputation: Imputation) -> Variables:
-    """The `given` auxiliary variables, and then the scores of the imputed cohort."""
-    _, plain = analysis.solve()
-    analysis.problem = analysis.problem._replace(start=plain.solution.theta)
-    key = jax.random.key(analysis.options.seed) if imputation.at_random else None
-    imputed = jax.device_get(imputed_margins(imputation, analysis.units.index, plain, key))
-    analysis.note(*remedies(imputation, imputed))
-    values, means, _ = imputed.margins
-    names = [f"the influence on {name!r}" for name in imputation.names]
-    everyone = imputed.everyone[: analysis.table.n_rows]
-    if given is None:
-        return Variables(values, means, names, everyone=everyone)
-    return replace(
-        given,
-        values=np.hstack([given.values, values]),
-        means=np.concatenate([given.means, means]),
-        names=[*given.names, *names],
-        everyone=None if given.everyone is None else np.hstack([given.everyone, everyone]),
-    )
+def fit_sample(
+    model: BaseModel,
+    data: TableLike,
+    sample: Sample | None,
+    options: Options,
+    marked: Callable[[Fit, Estimation], tuple[Fit, list[str]]] = testable,
+    superpopulation: bool = True,
+) -> Fit:
+    """One sample's estimate, with every warning. `marked` finds what cannot be tested."""
+    table = Cohort(data, "data")
+    remedy, sample = _NOT_MEASURED if sample else _NO_SAMPLE, as_sample(sample, table.n_rows)
+    groups = fixed_groups(sample)
+    analysis = Analysis(model, table, sample, options, remedy)
+    estimation = Estimation(analysis, sample, groups, int(options.seed), capacity(sample.n))
+    estimate_all([estimation])
+    result, doubts = marked(estimation.result(superpopulation), estimation)
+    if superpopulation and (measured := analysis.bound.rows.size) <= result.coef.size:
+        doubts = [
+            f"{measured} measured units leave nothing over for the variance of "
+            f"{result.coef.size} estimates, so the standard errors mean nothing."
+        ]
+    analysis.note(*doubts_about_weights(estimation), *doubts)
+    parts = estimation.auxiliaries
+    if parts and all(part.codes is None for part in parts):
+        raked = np.hstack([part.values for part in parts]) if parts[1:] else parts[0].values.view()
+        result = replace(result, _auxiliaries=raked)
+    return replace(result, warnings=tuple(analysis.notes))

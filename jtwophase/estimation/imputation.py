@@ -18,8 +18,8 @@ from ..core.variables import STATIC, Columns, pytree, take_rows
 from ..design_models.distribution import Distribution, Values, in_turn
 from ..models.estimating import EstimatingFunction
 from ..models.newton import CONVERGED
-from .core import Estimate
-from .weighting import Margins
+from .calibration import Margins
+from .estimate import Estimate
 
 _Value = TypeVar("_Value")
 _VANISHED = 1e-12

@@ -17,7 +17,6 @@ from ..design_models.regression import UnfittedRegression
 from ..errors import ConvergenceError, InputError, listing, warn
 from ..models.bound import BaseModel, BoundModel
 from .imputation import Imputation, Imputed
-from .measurements import Measurements
 
 _RANDOM_IMPUTATIONS = 20
 _ANY_SCALE = "Impute on a scale on which any value is valid, such as the logarithm."
@@ -28,7 +27,7 @@ _NOT_IMPUTED = (
 
 
 def bind_imputation(
-    model: BaseModel, measured: BoundModel, data: Measurements, impute: Any, imputations: Any
+    model: BaseModel, measured: BoundModel, data: Cohort, impute: Any, imputations: Any
 ) -> Imputation:
     """Join `impute` and `model` to the cohort. `measured` is the model on the measured rows."""
     table = data.offering(_NOT_IMPUTED)

@@ -13,8 +13,7 @@ from jax import Array
 
 from ..backend.compilation import compiled
 from ..core.devices import in_float64
-from ..core.types import Bools, Floats
-from ..core.variables import Columns
+from ..core.types import Bools, Columns, Floats
 from ..models.estimating import Density
 
 # Close together near 1, and never a round number, at which a function might be singular.

@@ -48,6 +48,12 @@ class Replicates:
     def __post_init__(self) -> None:
         freeze_arrays(self)
 
+    def variances(self, coef: Floats) -> tuple[Floats, Floats]:
+        """The covariance of each phase, about the full sample's estimate."""
+        errors = (self.coef - coef) * np.sqrt(self.scales)[:, None]
+        first, second = errors[self.phase == 1], errors[self.phase == 2]
+        return first.T @ first, second.T @ second
+
     def __repr__(self) -> str:
         return f"Replicates({self.scales.size:,} for {self.index.size:,} units)"
 

@@ -1,136 +1,68 @@
-"""From a drawn sample to weights, and from influence functions to the variance of each phase.
+"""From influence functions to the variance of each phase, in pure JAX.
 
-Pure JAX functions of padded arrays.
+There are three sources of variance: the cohort, the draw and response. Each has the form
+Σ c (e − ē)², where e is a unit's weighted influence and ē = Σ a e over the unit's group.
 """
-
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from ..backend.compilation import compiled
-from .weighting import Calibrated, Margins, calibrated, explained
+from .calibration import explained
+from .drawn import Drawn, PerRow
+from .weights import Weights
 
-
-class Drawn(NamedTuple):
-    """The drawn units, padded to a fixed number of rows."""
-
-    weights: Any
-    """1/π, and 0 in padding."""
-    groups: Any
-    """From 0 to rows − 1, shared by units whose number was fixed; −1 if drawn independently."""
-
-
-class Response(NamedTuple):
-    """Which drawn units were measured, and what explains that."""
-
-    measured: Any
-    predictors: Any
-
-
-class Weights(NamedTuple):
-    """The weights after each step, and the adjustments that led to them."""
-
-    responding: Array
-    final: Array
-    response: Calibrated | None
-    calibration: Calibrated | None
-
-    @property
-    def met(self) -> Array:
-        """Whether both adjustments, if made, reached their margins."""
-        steps = [step.met for step in (self.response, self.calibration) if step is not None]
-        return jnp.all(jnp.array(steps, dtype=bool), axis=0)
-
-
-def respond(design: Array, response: Response | None, start: Array | None = None) -> Weights:
-    """Hand the `design` weight of unmeasured units to the measured ones.
-
-    The response model is logistic, fitted so that the measured units reproduce the whole
-    sample's weighted totals. `start` replaces `design` for the measured side of that equation.
-    """
-    start = design if start is None else start
-    if response is None:
-        return Weights(start, start, None, None)
-    adjusted = _reweighted(design, response, start)
-    return Weights(adjusted.weights, adjusted.weights, adjusted, None)
+COHORT, DRAW, RESPONSE = range(3)
 
 
 @compiled()
-def _reweighted(design: Array, response: Response, start: Array) -> Calibrated:
-    size = design.sum()
-    margins = Margins(response.predictors, design @ response.predictors / size, size)
-    return calibrated(start * response.measured, margins, "response", jnp.zeros(2))
-
-
-def calibrate(weights: Weights, margins: Margins | None, distance: str, bounds: Array) -> Weights:
-    """Calibrate the weights of the measured units to the cohort, if there are `margins`."""
-    if margins is None:
-        return weights
-    calibration = calibrated(weights.responding, margins, distance, bounds)
-    return weights._replace(final=calibration.weights, calibration=calibration)
-
-
-def draw_coefficients(drawn: Drawn) -> tuple[Array, Array]:
-    """c and a such that the variance of Σ e is Σ c (e − ē)², with ē = Σ a e over the unit's group.
-
-    This is Hájek's approximation, which within strata is the exact formula. Without a fixed
-    size a is 0, which gives the exact formula for Poisson sampling.
-    """
-    chance = jnp.where(drawn.weights > 1, 1 - 1 / jnp.maximum(drawn.weights, 1), 0.0)
+def coefficients(drawn: Drawn, weights: Weights) -> tuple[Float[Array, "3 rows"], PerRow]:
+    """c for each source, and a for the draw. The other sources are not centred."""
+    # The cohort's is the chance of being measured. Calibration thus enters its variance squared,
+    # as in R's survey, and negative weights do no harm.
+    pi, cohort = _reciprocal(drawn.weights), _reciprocal(weights.responding)
+    # π (1 − probability of response) is the part of non-response that the draw omits.
+    response = jnp.where(cohort > 0, jnp.maximum(pi - cohort, 0.0), 0.0)
+    # The draw's is Hájek's approximation, which within strata is the exact formula. Without a
+    # fixed size a is 0, which gives the exact formula for Poisson sampling.
+    chance = jnp.where(drawn.weights > 1, 1 - pi, 0.0)
     count = _group_sums((chance > 0).astype(chance.dtype), drawn.groups)
     # A lone unit has nothing to be compared with. Leaving it uncentred errs on the safe side.
     centred = (drawn.groups >= 0) & (count > 1)
-    coefficients = chance * jnp.where(centred, count / jnp.maximum(count - 1, 1), 1.0)
-    sums = jnp.where(centred, _group_sums(coefficients, drawn.groups), jnp.inf)
-    return coefficients, coefficients / sums
-
-
-def response_coefficients(drawn: Drawn, weights: Weights) -> Array:
-    """π (1 − probability of response): the part of non-response that `draw_coefficients` omits."""
-    return _over(1.0, drawn.weights) - _over(1.0, weights.responding, _over(1.0, drawn.weights))
-
-
-def cohort_coefficients(weights: Weights) -> Array:
-    """c such that the phase-1 variance is Σ c e²: each unit's chance of being measured.
-
-    Calibration thus enters squared, as in R's survey, and negative weights do no harm.
-    """
-    return _over(1.0, weights.responding)
+    draw = chance * jnp.where(centred, count / jnp.maximum(count - 1, 1), 1.0)
+    sums = jnp.where(centred, _group_sums(draw, drawn.groups), jnp.inf)
+    return jnp.stack([cohort, draw, response]), draw / sums
 
 
 @compiled()
-def phase_variances(influence: Array, drawn: Drawn, weights: Weights) -> tuple[Array, Array]:
-    """The variance from drawing the cohort, and that from drawing and measuring the sample."""
-    phase1 = _sum_of_squares(weights.final[:, None] * influence, cohort_coefficients(weights))
+def variances(
+    influence: Float[Array, "rows p"], drawn: Drawn, weights: Weights
+) -> tuple[Float[Array, "p p"], Float[Array, "p p"], Float[Array, "sources rows p"]]:
+    """The variance of each phase, and the terms √c (e − ē) whose squares they sum."""
+    c, shares = coefficients(drawn, weights)
+    cohort = weights.final[:, None] * influence
     if weights.calibration is not None:
-        shares = weights.responding / weights.responding.sum()
-        influence = influence - explained(weights.calibration.basis, shares, influence)
-    terms = weights.final[:, None] * influence
-    phase2 = jnp.zeros_like(phase1)
+        influence -= explained(weights.calibration.basis, weights.responding, influence)
+    draw, response = weights.final[:, None] * influence, []
     if weights.response is not None:
-        per_weight = terms * cohort_coefficients(weights)[:, None]
-        slopes = weights.response.slopes / weights.responding.sum()
-        expected = explained(weights.response.basis, slopes, per_weight)
-        surprise = terms - weights.responding[:, None] * expected
-        terms = drawn.weights[:, None] * expected + surprise
-        phase2 = _sum_of_squares(surprise, response_coefficients(drawn, weights))
-    coefficients, shares = draw_coefficients(drawn)
-    centres = _group_sums(shares[:, None] * terms, drawn.groups)
-    return phase1, phase2 + _sum_of_squares(terms - centres, coefficients)
+        basis, slopes = weights.response.basis, weights.response.slopes
+        expected = explained(basis, slopes, draw * c[COHORT, :, None])
+        surprise = draw - weights.responding[:, None] * expected
+        draw, response = drawn.weights[:, None] * expected + surprise, [surprise]
+    draw -= _group_sums(shares[:, None] * draw, drawn.groups)
+    terms = jnp.stack([cohort, draw, *response])
+    terms *= jnp.sqrt(c[: len(terms), :, None])
+    squares = terms.mT @ terms
+    squares = (squares + squares.mT) / 2
+    return squares[COHORT], squares[DRAW:].sum(axis=0), terms
 
 
-def _over(top: float, bottom: Array, otherwise: Array | float = 0.0) -> Array:
-    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1.0), otherwise)
+def _reciprocal(weights: PerRow) -> PerRow:
+    return jnp.where(weights > 0, 1 / jnp.where(weights > 0, weights, 1.0), 0.0)
 
 
-def _group_sums(values: Array, groups: Array) -> Array:
+def _group_sums(values: Array, groups: Int[Array, " rows"]) -> Array:
     """For each row, the sum over its group, or 0 if it has none."""
     sums = jax.ops.segment_sum(values, groups, num_segments=len(groups) + 1)
     return sums[groups]
-
-
-def _sum_of_squares(values: Array, weights: Array) -> Array:
-    square = (values * weights[:, None]).T @ values
-    return (square + square.T) / 2

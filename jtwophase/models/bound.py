@@ -137,6 +137,10 @@ class BaseModel:
     ) -> BoundModel:
         raise NotImplementedError
 
+    def reads(self, table: Cohort, rows: Ints) -> list[str]:
+        """The variables that it needs of these `rows`, which may have gaps and so not bind."""
+        raise NotImplementedError
+
     def describe(self) -> dict[str, Any]:
         """JSON values that say what the model is, for the record of a design."""
         raise NotImplementedError

@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from ..backend.compilation import compiled
 from ..backend.jaxprs import indexes_past_end, is_traced
 from ..backend.unit_functions import UnitFunction, trace_on_unit
 from ..core.cohort import Cohort
+from ..core.devices import in_float64
 from ..core.padding import capacity, pad
 from ..core.types import Columns, Floats, Ints, Theta
 from ..core.variables import STATIC, Supplied, Variable, pytree
@@ -86,19 +88,22 @@ class Model(BaseModel):
         name = getattr(self._log_density, "__name__", type(self._log_density).__name__)
         return {"kind": "Model", "log_density": name}
 
+    @in_float64
+    def reads(self, table: Cohort, rows: Ints) -> list[str]:
+        return list(self._traced(_Gapless(table, table.role), rows, {})[0].reads)
+
+    def _traced(self, table: Cohort, rows: Ints | None, supplied: Supplied) -> tuple[Any, ...]:
+        def zeros() -> Any:
+            return self._layout(jnp.zeros(self._flat.size))
+
+        return trace_on_unit(self._log_density, zeros, table, rows, supplied, "The log-density")
+
     def _bind(
         self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         layout = self._layout
         guess = self._flat if theta is None else layout.flatten(theta, self._names)
-        function, columns, result = trace_on_unit(
-            self._log_density,
-            lambda: layout(jnp.zeros(guess.size)),
-            table,
-            rows,
-            supplied,
-            "The log-density",
-        )
+        function, columns, result = self._traced(table, rows, supplied)
         if getattr(result, "shape", None) != ():
             found = f"shape {result.shape}" if hasattr(result, "shape") else "several values"
             raise InputError(
@@ -120,6 +125,16 @@ class Model(BaseModel):
         if indices:
             _doubt_indices(bound, indices, supplied)
         return bound
+
+
+class _Gapless(Cohort):
+    """A table whose gaps borrow a value of their column, which is all that tracing needs."""
+
+    def _read(self, name: str) -> Any:
+        column = super()._read(name)
+        gaps = np.asarray(pd.isna(column)).reshape(self.n_rows, -1).any(axis=1)
+        rows = np.where(gaps, np.argmin(gaps), np.arange(self.n_rows))
+        return column[rows].reset_index(drop=True) if column.ndim == 1 else column[rows]
 
 
 def _doubt_indices(bound: BoundModel, indices: list[str], supplied: Supplied) -> None:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..core.checks import as_floats
-from ..core.types import Floats, Theta
+from ..core.cohort import Cohort
+from ..core.types import Floats, Ints, Theta
 from ..errors import InputError, listing, warn
 from ..formulas.events import modelled_level
 from ..formulas.matrix import Coding
 from ..formulas.source import Learned, Source
-from ..formulas.terms import Terms
+from ..formulas.terms import Expression, Terms
 from .bound import BaseModel, BoundModel
 from .estimating import EstimatingFunction
 from .parameters import ThetaShape
@@ -43,6 +44,13 @@ class FormulaModel(BaseModel):
         kind, formula = settings.pop("kind"), settings.pop("formula")
         options = "".join(f", {k}={v!r}" for k, v in settings.items() if v is not None)
         return f"{kind}({formula!r}{options})"
+
+    def reads(self, table: Cohort, rows: Ints) -> list[str]:
+        codes = [*self._outcomes(table), *self._terms.factors.values(), *self._terms.offsets]
+        return [name for code in codes for name in code.variables(table.names).values()]
+
+    def _outcomes(self, table: Cohort) -> list[Expression]:
+        return [self._terms.response]
 
     def _bound(
         self,

@@ -2,19 +2,31 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..core.padding import capacity
+from ..core.types import Ints
 from ..errors import ConvergenceError, DesignWarning, InputError, listing
-from ..estimation.batch import FAILURES, Outcome, pad_sample
+from ..estimation.drawn import as_sample, fixed_groups
+from ..estimation.estimate import Estimate
+from ..estimation.pipeline import Estimation, estimate_all
+from ..models import newton
 from ..sampling.sample import Sample
-from .cohorts import Cohort
-from .fits import Job, fit_all
+from .population import Estimators, Population
 from .strategies import Strategy
+
+_FAILURES = {
+    newton.DIVERGED: "no finite estimate (separation)",
+    newton.UNIDENTIFIED: "a parameter not identified",
+    newton.NOT_FINITE: "a log-likelihood that is not finite",
+    newton.NOT_A_MAXIMUM: "a stop short of a maximum",
+    newton.STALLED: "no convergence",
+}
 
 
 class Replications:
@@ -23,14 +35,15 @@ class Replications:
     def __init__(
         self,
         strategies: Mapping[Any, Strategy],
-        first: Cohort,
-        fresh: Callable[[int], Cohort] | None,
+        first: Population,
+        fresh: Callable[[int], Population] | None,
+        estimators: Estimators,
         reps: int,
         both_phases: bool,
     ) -> None:
         self._strategies, self._first, self._fresh = strategies, first, fresh
-        self._both_phases = both_phases
-        shape = (len(strategies), len(first.studies), reps)
+        self._estimators, self._both_phases = estimators, both_phases
+        shape = (len(strategies), len(estimators), reps)
         self._numbers = np.full((*shape, 3, len(first.names)), np.nan)
         self._sizes = np.zeros((len(strategies), 1, reps), np.int64)
         self.failures = np.full(shape, "", dtype=object)
@@ -38,18 +51,17 @@ class Replications:
         self.doubts: dict[str, Counter[str]] = {}
         """For each design or analysis, how many replications gave each warning."""
 
-    def run(self, block: Sequence[int], cohort_seeds: Any, draw_seeds: Any) -> None:
+    def run(self, block: Sequence[int], cohort_seeds: Ints, draw_seeds: Ints) -> None:
         """Run the replications numbered `block`. All designs share their cohorts and seeds."""
-        cohorts = {rep: self._cohort(rep, int(cohort_seeds[rep])) for rep in block}
+        made = {rep: self._cohort(rep, int(cohort_seeds[rep])) for rep in block}
+        cohorts = {rep: cohort for rep, cohort in made.items() if cohort}
         for d, (name, strategy) in enumerate(self._strategies.items()):
-            ready, refusals = {}, []
+            samples, refusals = {}, []
             for rep, cohort in cohorts.items():
-                if cohort is None:
-                    continue
                 try:
                     with self._noting(f"design {name!r}"):
                         sample = _checked(strategy(cohort.data, int(draw_seeds[rep])), cohort)
-                    ready[rep] = cohort, *pad_sample(sample, sample.n)
+                    samples[rep] = sample, fixed_groups(sample)
                 except (InputError, ConvergenceError) as error:
                     self.failures[d, :, rep] = f"no usable sample: {error}"
                     refusals += [error] * isinstance(error, InputError)
@@ -59,15 +71,18 @@ class Replications:
                     self.designed_for_raking.add(name)
             if block[0] == 0 and len(refusals) == len(block):
                 raise InputError(f"Design {name!r} cannot be simulated. {refusals[0]}")
-            for e, estimator in enumerate(self._first.studies):
-                jobs = [
-                    Job(*cohort.studies[estimator], index, drawn, int(draw_seeds[rep]))
-                    for rep, (cohort, index, drawn) in ready.items()
-                ]
-                outcomes = fit_all(jobs, shared=self._fresh is None)
-                for rep, outcome in zip(ready, outcomes, strict=True):
-                    self._record((d, e, rep), ready[rep][0], outcome)
-                self._note_remedies(f"design {name!r} with estimator {estimator!r}", outcomes)
+            # Thousands of fits repay a tighter padding than a single one does.
+            size = max(capacity(1), capacity(8 * self._sizes[d, 0, block].max()) // 8)
+            for e, (estimator, given) in enumerate(self._estimators.items()):
+                batch = {}
+                for rep, (sample, groups) in samples.items():
+                    analysis = cohorts[rep].analyses[estimator]
+                    seed = int(given.get("seed", draw_seeds[rep]))
+                    batch[rep] = Estimation(analysis, sample, groups, seed, size)
+                with self._noting(f"design {name!r} with estimator {estimator!r}"):
+                    estimate_all(list(batch.values()))
+                    for rep, estimation in batch.items():
+                        self._record((d, e, rep), estimation, cohorts[rep])
 
     def frame(self, parameters: Sequence[int]) -> pd.DataFrame:
         """A row for each design, estimator, parameter and replication."""
@@ -79,7 +94,7 @@ class Replications:
         return pd.DataFrame(
             {
                 "design": pd.Series(list(self._strategies)).to_numpy()[d],
-                "estimator": pd.Series(list(self._first.studies)).to_numpy()[e],
+                "estimator": pd.Series(list(self._estimators)).to_numpy()[e],
                 "parameter": np.array(self._first.names, dtype=object)[j],
                 "replication": rep,
                 "n": self._sizes[d, 0, rep],
@@ -90,7 +105,7 @@ class Replications:
             }
         )
 
-    def _cohort(self, rep: int, seed: int) -> Cohort | None:
+    def _cohort(self, rep: int, seed: int) -> Population | None:
         if self._fresh is None or rep == 0:
             return self._first
         try:
@@ -104,22 +119,16 @@ class Replications:
         self.failures[:, :, rep] = f"a cohort with other parameters: {listing(cohort.names)}."
         return None
 
-    def _record(self, cell: tuple[int, int, int], cohort: Cohort, outcome: Outcome) -> None:
-        if outcome.status:
-            self.failures[cell] = FAILURES[int(outcome.status)]
+    def _record(self, cell: tuple[int, ...], estimation: Estimation, cohort: Population) -> None:
+        self.failures[cell] = _failure(estimation.found)
+        if self.failures[cell]:
             return
-        covariance = outcome.phase2 + outcome.phase1 * self._both_phases
-        self._numbers[cell] = outcome.coef, np.sqrt(np.diag(covariance)), cohort.truth
-
-    def _note_remedies(self, source: str, outcomes: Iterable[Outcome]) -> None:
-        for outcome in outcomes:
-            if outcome.status == 0 and outcome.ridged:
-                self._note(source, "The imputation model separated, and got a slight ridge.")
-            if outcome.status == 0 and outcome.unfitted:
-                self._note(source, "The model could not be fitted to an imputed cohort.")
-
-    def _note(self, source: str, message: str) -> None:
-        self.doubts.setdefault(source, Counter())[message] += 1
+        try:
+            fit = estimation.result(self._both_phases)
+        except ConvergenceError as error:
+            self.failures[cell] = str(error)
+            return
+        self._numbers[cell] = fit.coef, fit.se, cohort.truth
 
     @contextmanager
     def _noting(self, source: str) -> Iterator[None]:
@@ -129,7 +138,7 @@ class Replications:
 
             def divert(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
                 if issubclass(category, DesignWarning):
-                    self._note(source, str(message))
+                    self.doubts.setdefault(source, Counter())[str(message)] += 1
                 else:
                     show(message, category, *where, **more)
 
@@ -138,9 +147,19 @@ class Replications:
             yield
 
 
-def _checked(sample: Sample, cohort: Cohort) -> Sample:
+def _failure(found: Estimate) -> str:
+    """Why there is no estimate, in a phrase that many replications can share."""
+    if not found.weights.met:
+        return "no calibrated weights"
+    finite = np.isfinite([found.phase1, found.phase2]).all()
+    return _FAILURES.get(
+        int(found.solution.status), "" if finite else "a variance that is not finite"
+    )
+
+
+def _checked(sample: Sample, cohort: Population) -> Sample:
     if sample.selected.size != cohort.size:
         raise InputError(
             f"It is for {sample.selected.size:,} units, but `population` has {cohort.size:,}."
         )
-    return sample
+    return as_sample(sample)

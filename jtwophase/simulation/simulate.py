@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,14 @@ import pandas as pd
 
 from ..core.checks import as_count, as_level, as_seed
 from ..core.progress import progress
+from ..core.types import Names, TableLike, Theta
 from ..errors import ConvergenceError, InputError, warn
-from ..models.bound import BaseModel
+from ..estimation.batching import BATCH
+from ..models.bound import BaseModel, as_model
 from ..models.parameters import all_positions
-from .cohorts import Cohort, as_estimators, prepare_cohort
-from .fits import BATCH
+from .population import Estimators, Population, as_estimators
 from .replications import Replications
-from .strategies import as_strategies
+from .strategies import Drawable, as_strategies
 from .summary import summarize_replications
 
 _MOST_REASONS = 3
@@ -25,14 +26,14 @@ _BLOCK_UNITS = 2**20
 
 def simulate(
     model: BaseModel,
-    population: Any,
-    designs: Any,
+    population: TableLike | Callable[[int], TableLike],
+    designs: Drawable | Mapping[Any, Drawable],
     *,
     reps: int,
     seed: int,
-    estimators: Mapping[Any, Mapping[str, Any]] | None = None,
-    truth: Any = None,
-    of: str | Sequence[str] | None = None,
+    estimators: Estimators | None = None,
+    truth: Theta | None = None,
+    of: Names | None = None,
     level: float = 0.95,
     summarize: bool = True,
 ) -> pd.DataFrame:
@@ -41,13 +42,14 @@ def simulate(
     Args:
         model: A `Model`, `glm` or `cox`.
         population: A cohort in which everything is measured, or a function from a whole-number
-            seed to such a cohort, called once a replication.
+            seed to such a cohort, called once a replication. With `truth` and `nonresponse` it
+            may have gaps, which mark the units that cannot be measured if they are drawn.
         designs: A dict of named designs. Each is a `Design`, a probability per unit, or a function
             of `(cohort, seed)` that returns one of those or a `Sample`, after any number of waves.
         reps: The number of replications.
         seed: Fixes the cohorts and the draws.
         estimators: A dict from names to keyword arguments of `fit`; by default IPW alone.
-            Here `auxiliary` may also be a function of the cohort.
+            Here `auxiliary` and `nonresponse` may also be functions of the cohort.
         truth: The true `theta` of generated cohorts, so that the error of both phases counts.
             Without it, errors are about the fit to the whole cohort, and only phase 2 counts.
         of: The names of the parameters to report; by default all.
@@ -68,18 +70,21 @@ def simulate(
     cohort_seeds, draw_seeds = seeds.reshape(reps, 2).T
     generated = callable(population)
 
-    def cohort(seed: int) -> Cohort:
-        return prepare_cohort(model, population(seed) if generated else population, analyses, truth)
+    def cohort(seed: int) -> Population:
+        data = population(seed) if callable(population) else population
+        return Population(as_model(model), data, analyses, truth)
 
     with progress("Simulating") as show:
         first = cohort(int(cohort_seeds[0]))
         parameters = _parameters(first.names, of)
         both_phases = generated and truth is not None
-        results = Replications(strategies, first, cohort if generated else None, reps, both_phases)
+        fresh = cohort if generated else None
+        results = Replications(strategies, first, fresh, analyses, reps, both_phases)
         step = int(np.clip(_BLOCK_UNITS // first.size, 2, BATCH))
-        for start in range(0, reps, step):
-            show(f"replication {start:,} of {reps:,}")
-            results.run(range(start, min(start + step, reps)), cohort_seeds, draw_seeds)
+        # Even blocks leave no replication alone, which would be compiled apart.
+        for block in np.array_split(range(reps), -(-reps // step)):
+            show(f"replication {block[0]:,} of {reps:,}")
+            results.run(block.tolist(), cohort_seeds, draw_seeds)
     _report(results, list(itertools.product(strategies, analyses)), reps)
     for name in results.designed_for_raking if estimators is None else ():
         warn(
@@ -91,7 +96,7 @@ def simulate(
     return frame.rename_axis(columns=first.modelled and f"modelling {first.modelled}")
 
 
-def _parameters(names: Sequence[str], of: Any) -> list[int]:
+def _parameters(names: Sequence[str], of: Names | None) -> list[int]:
     wanted = names if of is None else [of] if isinstance(of, str) else of
     if not isinstance(wanted, list | tuple) or not wanted:
         raise InputError("`of` must be the name of a parameter, or a list of names.")

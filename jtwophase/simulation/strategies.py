@@ -4,12 +4,15 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..core.checks import as_probabilities, require_same_order
+from ..core.types import ArrayLike, TableLike
 from ..design.result import Design
 from ..errors import InputError, warn
 from ..sampling.draw import draw, prepare_wave
 from ..sampling.sample import Sample
 
-Strategy = Callable[[Any, int], Sample]
+Drawable = Design | ArrayLike | Callable[[Any, int], Design | ArrayLike | Sample]
+"""A design, a probability per unit, or a function of a cohort and a seed that gives either."""
+Strategy = Callable[[TableLike, int], Sample]
 """From a cohort and a seed to a sample."""
 
 

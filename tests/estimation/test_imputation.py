@@ -1,11 +1,9 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jtwophase as jt
-from jtwophase.estimation import batch
 
 from .conftest import LOGISTIC
 
@@ -100,41 +98,6 @@ def test_an_imputed_cohort_without_a_proper_fit_says_so(impute, cohort, sample):
 def test_bad_imputation_models(impute, message, cohort, sample):
     with pytest.raises(jt.InputError, match=message):
         raked(LOGISTIC, cohort, sample, impute)
-
-
-@pytest.fixture
-def batched(full):
-    """The pure function over three samples, of which the last separates, and its arguments."""
-    selections = [full.poisson, full.stratified, full.poisson & ~((full.group == "c") & full.case)]
-    samples = [jt.Sample(selected, full.pi) for selected in selections]
-    samples[1] = jt.Sample(full.stratified, strata=full.stratum)
-    study, _, distance = batch.study_of(LOGISTIC, full, estimator="raking", impute="x ~ z + case")
-    stacked = jax.tree.map(lambda *parts: np.stack(parts), *map(batch.pad_sample, samples))
-
-    def one(study, index, drawn):
-        return batch.fit_sample(study, index, drawn, None, distance)
-
-    with jax.enable_x64(True):
-        yield jax.jit(jax.vmap(one, (None, 0, 0))), (study, *stacked), samples
-
-
-def test_a_batch_equals_single_fits_and_flags_failures(batched, full):
-    function, arguments, samples = batched
-    outcome = jax.device_get(function(*arguments))
-    for k in range(2):
-        fit = raked(LOGISTIC, full, samples[k], "x ~ z + case")
-        assert_allclose(outcome.coef[k], fit.coef, rtol=1e-8)
-        assert_allclose(outcome.phase1[k] + outcome.phase2[k], fit.covariance, rtol=1e-7)
-    assert not outcome.status[:2].any()
-    assert "separation" in batch.FAILURES[outcome.status[2]]
-
-
-def test_the_whole_fit_lowers_for_cuda(batched):
-    function, arguments, _ = batched
-    leaves, structure = jax.tree.flatten(arguments)
-    flat = jax.jit(lambda *leaves: tuple(function(*structure.unflatten(leaves))))
-    module = jax.export.export(flat, platforms=["cuda"])(*map(jnp.asarray, leaves)).mlir_module()
-    assert "cusolver" in module and "callback" not in module
 
 
 def test_a_second_fit_compiles_nothing(cohort, sample, caplog):

@@ -41,6 +41,15 @@ def test_a_gap_in_any_variable_counts(lost, sample):
     assert np.array_equal(weights > 0, lost.x.notna() & lost.group.notna())
 
 
+def test_every_kind_of_model_finds_its_own_gaps(lost, sample):
+    lost["code"] = lost.case.mask(lost.index % 7 == 0)
+    indexed = jt.Model(lambda theta, unit: -((unit["x"] - theta[unit["code"]]) ** 2), [0.0, 0.0])
+    offset = jt.glm("level ~ I(x**2) + offset(code)")
+    for model in (indexed, offset, jt.cox("x", "exposure", "code")):
+        weights = jt.fit(model, lost, sample, nonresponse=sample.strata).weights
+        assert np.array_equal(weights > 0, lost.x.notna() & lost.code.notna())
+
+
 def test_without_gaps_nothing_changes(cohort, sample):
     fit = jt.fit(LOGISTIC, cohort, sample, nonresponse="z")
     assert_allclose(fit.covariance, jt.fit(LOGISTIC, cohort, sample).covariance, rtol=0)

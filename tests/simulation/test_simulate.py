@@ -62,21 +62,43 @@ def test_generated_cohorts_count_phase_1_only_against_a_stated_truth(truth, vari
     assert within_error(row, "coverage", 0.8)
 
 
-def test_each_replication_equals_a_call_of_fit():
-    seen, options = [], {"estimator": "raking", "impute": "x ~ z + y"}
+def losing(seed):
+    cohort = make_cohort(seed)
+    lost = np.random.default_rng(seed + 1).random(SIZE) < 0.1 + 0.2 * cohort["y"]
+    return cohort | {"x": np.where(lost, np.nan, cohort["x"])}
+
+
+@pytest.mark.parametrize(
+    ("population", "options"),
+    [
+        (make_cohort, {"estimator": "raking", "impute": "x ~ z + y"}),
+        (make_cohort, {"estimator": "poststratified", "auxiliary": "y", "variance": "jackknife"}),
+        (make_cohort, {"variance": "bootstrap", "replicates": 10, "seed": 5}),
+        (losing, {"nonresponse": "y + z", "estimator": "raking", "impute": "x ~ z + y"}),
+        (losing, {"nonresponse": lambda cohort: cohort["y"]}),
+    ],
+)
+def test_each_replication_equals_a_call_of_fit(population, options):
+    seen = []
 
     def design(cohort, seed):
         seen.append((cohort, jt.draw(0.2 + 0.3 * cohort["y"], seed, "poisson")))
         return seen[-1][1]
 
     frame = jt.simulate(
-        LOGISTIC, make_cohort, design, reps=18, seed=3, estimators={"raking": options},
+        LOGISTIC, population, design, reps=3, seed=3, estimators={"it": options},
         truth=[-2, 1], of="x", summarize=False,
     )  # fmt: skip
-    for rep in (0, 17):
-        found, row = jt.fit(LOGISTIC, *seen[rep], **options), frame.iloc[rep]
-        assert (row["estimate"], row["se"]) == pytest.approx((found.coef[1], found.se[1]), rel=1e-6)
-        assert (row["n"], row["truth"]) == (seen[rep][1].n, 1)
+    for (cohort, sample), row in zip(seen, frame.itertuples(), strict=True):
+        given = {key: value(cohort) if callable(value) else value for key, value in options.items()}
+        found = jt.fit(LOGISTIC, cohort, sample, **given)
+        assert (row.estimate, row.se) == pytest.approx((found.coef[1], found.se[1]), rel=1e-6)
+        assert (row.n, row.truth) == (sample.n, 1)
+
+
+def test_a_population_with_gaps_needs_its_truth():
+    with pytest.raises(jt.InputError, match="give `truth`"):
+        jt.simulate(MEAN, losing, PI, reps=2, seed=0, estimators={"it": {"nonresponse": "y"}})
 
 
 def test_monte_carlo_errors_match_the_spread_between_simulations():

@@ -60,14 +60,17 @@ class CoxModel(FormulaModel):
     def describe(self) -> dict[str, Any]:
         return {"kind": "cox", "formula": self.formula, "time": self._time, "event": self._event}
 
+    def _outcomes(self, table: Cohort) -> list[Expression]:
+        return [
+            Expression.of_column(text) if text in table else self._code[text]
+            for text in (self._time, self._event)
+        ]
+
     def _bind(
         self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         source = Source(table, rows, supplied)
-        time_code, event_code = (
-            Expression.of_column(text) if text in table else self._code[text]
-            for text in (self._time, self._event)
-        )
+        time_code, event_code = self._outcomes(table)
         time, event = source.learn(replace(time_code, in_days=True)), source.learn(event_code)
         time.numbers("The time")
         event.numbers("The event")

@@ -1,0 +1,55 @@
+"""What a user must be told about an estimate that exists: the reasons to doubt it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..models.density import UserDensity
+from .degeneracy import blindness, doubts_about_errors
+from .pipeline import Estimation
+from .ranges import parameter_ranges
+from .result import Fit
+
+_NO_SCORE = (
+    "Every measured unit's score is 0 in it, as when a subgroup has one unit or one value of the "
+    "outcome, the model fits exactly, or a variance is estimated as 0. Merge that subgroup with "
+    "another or measure more of it, or leave that term out of the model."
+)
+
+
+def doubts_about_weights(estimation: Estimation) -> Iterator[str]:
+    """Warnings about the estimator, and about the adjustments that it made."""
+    options, found = estimation.analysis.options, estimation.found
+    if options.estimator == "ipw" and estimation.sample.estimator == "raking":
+        yield (
+            "This sample was designed for raking. Plain IPW is valid for it, but can be much "
+            'less precise. Use `estimator="raking"`.'
+        )
+    for variables in filter(None, (estimation.predictors, *estimation.auxiliaries)):
+        yield from variables.doubts
+    calibration, units = found.weights.calibration, estimation.analysis.bound.rows.size
+    if calibration and found.phase2.any() and options.variance == "sandwich":
+        # So many margins leave residuals that understate the variance.
+        margins = np.count_nonzero(calibration.basis.any(axis=0))
+        if margins > max(4, units / 5):
+            yield (
+                f"The weights of {units:,} units are calibrated to {margins:,} totals, so the "
+                "standard errors are too small. Use fewer auxiliary variables, or "
+                '`variance="jackknife"`.'
+            )
+    if negative := np.count_nonzero(found.weights.final < 0):
+        yield (
+            f"Linear calibration made {negative:,} weights negative. The estimate is valid, but "
+            'can be unstable. `calibration="raking"` keeps them positive.'
+        )
+
+
+def testable(fit: Fit, estimation: Estimation) -> tuple[Fit, list[str]]:
+    """Mark and warn of what cannot be tested. The scores show it for any kind of variance."""
+    found, likelihood = estimation.found, estimation.analysis.bound.likelihood
+    fit = replace(fit, _blindness=blindness(found.scores, fit.coef, found.solution.information))
+    if isinstance(likelihood, UserDensity):
+        columns, weights = estimation.columns, found.weights.final
+        fit = replace(fit, _ranges=parameter_ranges(likelihood, fit.coef, fit.se, columns, weights))
+    return fit, doubts_about_errors(fit.names, fit._degenerate, _NO_SCORE)

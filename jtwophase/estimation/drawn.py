@@ -1,0 +1,130 @@
+"""The drawn units of a sample: checked, padded, and sorted into measured and not."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core.checks import as_groups
+from ..core.cohort import Cohort
+from ..core.padding import pad
+from ..core.types import Floats, Ints
+from ..errors import InputError, listing
+from ..models.bound import BaseModel, BoundModel
+from ..sampling.sample import Sample
+
+PerRow: TypeAlias = Float[Array, " rows"]
+"""A number for each padded row of a sample."""
+_LEAST_PI = 1e-100
+
+
+class Drawn(NamedTuple):
+    """The drawn units, padded to a fixed number of rows."""
+
+    index: Int[Array, " rows"]
+    """Each one's row in the cohort."""
+    measured: Bool[Array, " rows"]
+    weights: PerRow
+    """1/π, and 0 in padding."""
+    groups: Int[Array, " rows"]
+    """From 0 to rows − 1, shared by units whose number was fixed; −1 if drawn independently."""
+
+
+def as_sample(sample: Sample | None, size: int | None = None) -> Sample:
+    """A `Sample` of a cohort of `size` units; `None` stands for all of them."""
+    if sample is None and size is not None:
+        return Sample(np.ones(size, dtype=bool))
+    if not isinstance(sample, Sample):
+        raise InputError(
+            f"`sample` must be a Sample, not {type(sample).__name__}. "
+            "Use design.draw(seed), or jt.Sample(selected, pi) for one drawn elsewhere."
+        )
+    if size not in (None, sample.selected.size):
+        raise InputError(
+            f"`data` has {size:,} rows, but `sample` was drawn from {sample.selected.size:,}. "
+            "Give the whole cohort, with missing values where nothing was measured."
+        )
+    if sample.n == 0:
+        raise InputError("`sample` has no selected units.")
+    return sample
+
+
+def bind_measured(model: BaseModel, table: Cohort, sample: Sample, nonresponse: bool) -> BoundModel:
+    """Join `model` to the drawn rows or, with `nonresponse`, to those that have all it reads."""
+    rows = sample.index
+    if nonresponse and not (rows := table.complete(model.reads(table, rows), rows)).size:
+        raise InputError("No selected unit has a value in every column that the estimate needs.")
+    return model.bind(table, rows)
+
+
+def drawn_of(sample: Sample, groups: Ints, measured: Ints, size: int) -> tuple[Drawn, Ints]:
+    """The drawn units, and their places among the sorted `measured` rows of the cohort.
+
+    A unit that is not among them borrows a place, and gets no weight in the end.
+    """
+    index, weights = design_weights(sample, size)
+    places = np.minimum(np.searchsorted(measured, index), measured.size - 1)
+    found = (measured[places] == index) & (weights > 0)
+    return Drawn(index, found, weights, pad(groups, size, -1)), places
+
+
+def design_weights(sample: Sample, size: int) -> tuple[Ints, Floats]:
+    """The drawn rows and their weights 1/π, padded to `size`."""
+    index = sample.index
+    return pad(index, size), pad(1 / sample.pi[index], size, 0)
+
+
+def spread(weights: PerRow, sample: Sample) -> Floats:
+    """Padded weights as one for each unit of the cohort."""
+    everyone = np.zeros(sample.selected.size)
+    everyone[sample.selected] = weights[: sample.n]
+    return everyone
+
+
+def fixed_groups(sample: Sample) -> Ints:
+    """For each drawn unit, the group within which the number of units was fixed."""
+    index = sample.index
+    groups = np.full(index.size, -1 if sample.method == "poisson" else 0)
+    if sample.strata is not None and sample.method != "poisson":
+        labels, codes = as_groups(sample.strata, "strata")
+        taken = np.bincount(codes[index], minlength=labels.size)
+        if sample.method == "stratified":
+            _require_two_per_stratum(labels, taken, np.bincount(codes))
+            groups = codes[index]
+        elif np.allclose(taken, np.bincount(codes, sample.pi), rtol=0, atol=1e-3):
+            groups = np.unique(codes[index], return_inverse=True)[1]
+    return groups
+
+
+def _require_two_per_stratum(labels: np.ndarray, taken: Ints, sizes: Ints) -> None:
+    if (taken == 0).any():
+        raise InputError(
+            f"Stratum {listing(labels[taken == 0])} has units in the cohort and none in the "
+            "sample, so nothing stands for them. Merge it with a similar stratum, or draw from it."
+        )
+    if (lonely := (taken == 1) & (sizes > 1)).any():
+        raise InputError(
+            f"Stratum {listing(labels[lonely])} has one sampled unit of several, so its variance "
+            "cannot be estimated. Merge it with a similar stratum, draw a second unit, or use "
+            'jt.Sample(sample.selected, sample.pi, method="poisson") for a cautious variance.'
+        )
+
+
+def doubts_about(sample: Sample) -> list[str]:
+    """A warning if the sample, with its probabilities, does not seem to stand for the cohort."""
+    size, pi = sample.pi.size, sample.pi[sample.pi > 0]
+    weights = 1 / np.maximum(sample.pi[sample.selected], _LEAST_PI)
+    # Either estimate of the variance can be far too small where a few probabilities are tiny.
+    variance = max(np.sum(1 / np.maximum(pi, _LEAST_PI) - 1), np.sum(weights * (weights - 1)))
+    if abs(weights.sum() - size) > max(0.1 * size, 5 * np.sqrt(variance)):
+        return [
+            f"The weights 1/pi sum to {weights.sum():,.7g}, but the cohort has {size:,} units. "
+            "These are probably not this sample's probabilities, or the rows are in another order."
+        ]
+    # Zero for all who were not drawn only means that their probabilities were not kept.
+    if sample.n < pi.size < size:
+        return [
+            f"`pi` is 0 for {size - pi.size:,} units (the first in row {np.argmin(sample.pi)}), "
+            "so nothing in the sample stands for them. Leave them out of the cohort."
+        ]
+    return []

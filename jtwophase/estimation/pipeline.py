@@ -1,0 +1,179 @@
+"""The one way from a model, a cohort and samples to estimates.
+
+An `Analysis` reads the cohort, an `Estimation` holds one sample's share of it, and `estimate_all`
+takes any number of those through the compiled steps. `fit` has one, and `simulate` many.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from ..backend.compilation import compiled
+from ..core.cohort import Cohort
+from ..core.devices import in_float64
+from ..core.types import Floats, Ints
+from ..core.variables import take_rows
+from ..errors import ConvergenceError, listing, warn
+from ..models.bound import BaseModel
+from ..models.newton import CONVERGED
+from ..sampling.sample import Sample
+from .adjustments import Variables, auxiliary_variables, response_variables
+from .batching import call_each
+from .calibration import margins_for, require_met
+from .drawn import bind_measured, doubts_about, drawn_of, spread
+from .estimate import Estimate, FitInputs, estimate
+from .imputation import Imputation, Imputed, imputed_margins
+from .imputation_models import bind_imputation, remedies
+from .options import Options
+from .replicates import replicate
+from .result import Fit
+from .weights import Adjustments
+
+
+class Analysis:
+    """A model and its options, joined to the units of `sample`. It serves any subsample too."""
+
+    def __init__(
+        self, model: BaseModel, table: Cohort, sample: Sample, options: Options, remedy: str
+    ) -> None:
+        """`remedy` says what to do about a drawn unit that lacks a value."""
+        auxiliary, nonresponse = options.auxiliary, options.nonresponse
+        table.require_order(auxiliary=auxiliary, nonresponse=nonresponse)
+        self.table, self.options = table, options
+        self.distance, self.bounds = options.distance
+        bound = bind_measured(model, table.offering(remedy), sample, nonresponse is not None)
+        self.bound, self.start = bound, bound.start
+        self.notes = list(bound.warned)
+        self.note(*doubts_about(sample))
+        self.predictors: Variables | None = None
+        self.auxiliaries: list[Variables] = []
+        self.imputation: Imputation | None = None
+        if nonresponse is not None:
+            self.predictors = response_variables(nonresponse, table, sample, bound.rows)
+        if auxiliary is not None:
+            grouped = options.estimator == "poststratified"
+            self.auxiliaries = [auxiliary_variables(auxiliary, table, sample, bound.rows, grouped)]
+        if options.impute is not None:
+            self.imputation = bind_imputation(
+                model, bound, table, options.impute, options.imputations
+            )
+
+    def note(self, *doubts: str) -> None:
+        """Warn now, and keep the warning for the result."""
+        self.notes.extend(doubts)
+        for doubt in doubts:
+            warn(doubt)
+
+
+class Estimation:
+    """One sample on its way through an analysis, with its `fixed_groups`, in `size` padded rows."""
+
+    found: Estimate
+
+    def __init__(
+        self, analysis: Analysis, sample: Sample, groups: Ints, seed: int, size: int
+    ) -> None:
+        self.analysis, self.sample, self.seed = analysis, sample, seed
+        bound = analysis.bound
+        self.drawn, places = drawn_of(sample, groups, bound.rows, size)
+        self.columns, self.start = take_rows(bound.columns, places), analysis.start
+        self.predictors = analysis.predictors if self.drawn.measured.sum() < sample.n else None
+        # With imputation, calibration waits for the scores that the uncalibrated estimate gives.
+        self.auxiliaries = [] if analysis.imputation else analysis.auxiliaries
+        self.imputed: Imputed | None = None
+
+    @property
+    def inputs(self) -> FitInputs:
+        """The arrays for the compiled steps."""
+        analysis, index = self.analysis, self.drawn.index
+        predictors = self.predictors.at(index) if self.predictors else None
+        size = analysis.table.n_rows
+        margins = margins_for(self.auxiliaries, index, size) if self.auxiliaries else None
+        adjustments = Adjustments(predictors, margins, analysis.bounds)
+        likelihood = analysis.bound.likelihood
+        return FitInputs(likelihood, self.start, self.columns, self.drawn, adjustments)
+
+    def imputing(self, imputation: Imputation) -> tuple[Imputation, Ints, Estimate, np.int64]:
+        """The arguments of `_impute`. Steps that cannot be compiled meet their sample here."""
+        index, weights = self.drawn.index, self.found.weights.final
+        steps = tuple(step.refit_on_host(index, weights) for step in imputation.steps)
+        return replace(imputation, steps=steps), index, self.found, np.int64(self.seed)
+
+    def rake_on(self, imputed: Imputed, names: Sequence[str]) -> None:
+        """Calibrate to the given auxiliaries, and then the scores of the imputed cohort."""
+        names = [f"the influence on {name!r}" for name in names]
+        scores = Variables(imputed.everyone[: self.sample.pi.size], imputed.margins.means, names)
+        self.auxiliaries = [*self.analysis.auxiliaries, scores]
+        self.imputed, self.start = imputed, self.found.solution.theta
+
+    @in_float64
+    def result(self, superpopulation: bool) -> Fit:
+        """The estimate, or why there is none. The cohort varies only in a `superpopulation`."""
+        analysis, found, options = self.analysis, self.found, self.analysis.options
+        self._require_estimate()
+        phase1, phase2, replicates = found.phase1 * superpopulation, found.phase2, None
+        if options.variance in ("jackknife", "bootstrap"):
+            scheme = superpopulation, options.bootstrap_size, self.seed
+            replicates, notes = replicate(self.inputs, analysis.distance, found, *scheme)
+            analysis.note(*notes)
+            phase1, phase2 = replicates.variances(found.solution.theta)
+        return Fit(
+            coef=np.array(found.solution.theta),
+            names=analysis.bound.names,
+            phase1=np.array(phase1),
+            phase2=np.array(phase2),
+            weights=spread(found.weights.final, self.sample),
+            design_weights=spread(self.drawn.weights, self.sample),
+            estimator=options.estimator,
+            variance=options.variance,
+            replicates=replicates,
+            modelled=analysis.bound.modelled,
+            _unflatten=analysis.bound.unflatten,
+        )
+
+    def _require_estimate(self) -> None:
+        analysis, found, index = self.analysis, self.found, self.drawn.index
+        if analysis.imputation and self.imputed:
+            analysis.note(*remedies(analysis.imputation, self.imputed))
+        if self.predictors:
+            require_met(found.weights.response, [self.predictors], index, "nonresponse")
+        if self.auxiliaries:
+            calibration = found.weights.calibration
+            require_met(calibration, self.auxiliaries, index, "auxiliary", analysis.bounds)
+        analysis.bound.require_converged(found.solution)
+        variance: Floats = np.diag(found.phase1) + np.diag(found.phase2)
+        if (lost := ~np.isfinite(variance)).any():
+            names = listing(np.array(analysis.bound.names)[lost])
+            raise ConvergenceError(f"The variance of {names} overflows. Rescale the variables.")
+
+
+@in_float64
+def estimate_all(estimations: Sequence[Estimation]) -> None:
+    """Set `found` in each of them. They have the same options, but need not share a cohort."""
+    _solve(estimations)
+    waiting = {
+        each: each.imputing(each.analysis.imputation)
+        for each in estimations
+        if each.analysis.imputation
+        and each.found.weights.met
+        and each.found.solution.status == CONVERGED
+    }
+    for each, imputed in zip(waiting, call_each(_impute, list(waiting.values())), strict=True):
+        each.rake_on(imputed, waiting[each][0].names)
+    _solve(list(waiting))
+
+
+def _solve(estimations: Sequence[Estimation]) -> None:
+    if estimations:
+        distance = estimations[0].analysis.distance
+        results = call_each(estimate, [(each.inputs,) for each in estimations], distance)
+        for each, found in zip(estimations, results, strict=True):
+            each.found = found
+
+
+@compiled()
+def _impute(imputation: Imputation, index: Ints, plain: Estimate, seed: jax.Array) -> Imputed:
+    key = jax.random.key(seed) if imputation.at_random else None
+    return imputed_margins(imputation, index, plain, key)
