@@ -68,7 +68,8 @@ class Cohort:
         """Columns with an entry for each row, padded with copies of the first, on the device."""
         import jax  # sampling and the record read a cohort without it
 
-        return jax.device_put(pad(columns))
+        with jax.enable_x64(True):
+            return jax.device_put(pad(columns))
 
     def _common_length(self) -> int:
         lengths = [
@@ -160,7 +161,7 @@ class Cohort:
         lost = np.zeros(rows.size, dtype=bool)
         for name in filter(self.__contains__, dict.fromkeys(names)):
             if (missing := self.missing(name)[rows]).any():
-                self._doubt_order(name, np.count_nonzero(missing), rows.size)
+                self._doubt_order(name, int(missing.sum()), rows.size)
                 lost |= missing
         return rows[~lost]
 

@@ -11,7 +11,6 @@ import pandas as pd
 
 from ..errors import InputError, listing, suggestion
 from .cohort import Cohort, Values
-from .padding import pad
 from .types import Columns, Floats, Ints
 
 UNMEASURED = (
@@ -171,7 +170,3 @@ def take(column: Any, rows: Any) -> Any:
 def take_rows(columns: Columns, rows: Any) -> dict[str, Any]:
     """The given rows of every column."""
     return {name: take(column, rows) for name, column in columns.items()}
-
-
-def pad_rows(columns: Columns, size: int) -> dict[str, Any]:
-    return pad({name: np.asarray(column) for name, column in columns.items()}, size)

@@ -67,7 +67,7 @@ def next_wave(
     doubts: list[str] = []
     if theta is None or any(isinstance(part, str) for part in parts):
         table = Cohort(cohort)
-        bound = bind_measured(as_model(model), table, as_sample(sample, table.n_rows), True)
+        bound = bind_measured(as_model(model), table, as_sample(sample, table.n_units), True)
         pilot = _measured(sample, bound.rows, doubts)
         theta = _estimate(bound, sample, doubts) if theta is None else theta
         parts = [

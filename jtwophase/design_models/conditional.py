@@ -16,8 +16,8 @@ from ..core.padding import pad
 from ..core.types import Floats, TableLike, Theta
 from ..core.variables import Variable, discrete_variable
 from ..errors import InputError, listing, warn
+from ..formulas.frame import ModelFrame
 from ..formulas.matrix import Coding
-from ..formulas.source import Source
 from ..models.newton import DIVERGED, drifting, require_converged
 from ..models.parameters import ThetaShape
 from ..sampling.sample import Sample
@@ -93,7 +93,7 @@ class _Settled:
     sd: float
     origin: dict[str, Any]
 
-    def settle(self, source: Source) -> "_Settled":
+    def settle(self, frame: ModelFrame) -> "_Settled":
         return self
 
 
@@ -103,8 +103,8 @@ class _Deferred:
     sample: Any
     ridge: float | None
 
-    def settle(self, source: Source) -> _Settled:
-        return _fit_to(self.parsed, as_pilot(source.table, self.sample), self.ridge)
+    def settle(self, frame: ModelFrame) -> _Settled:
+        return _fit_to(self.parsed, as_pilot(frame.cohort, self.sample), self.ridge)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,8 +113,8 @@ class _Guess:
     coef: Any
     sd: float | None
 
-    def settle(self, source: Source) -> _Settled:
-        coding = Coding(self.specification.terms, source)
+    def settle(self, frame: ModelFrame) -> _Settled:
+        coding = Coding(self.specification.terms, frame)
         later = (self.specification.variable.levels or ())[1:]
         runs = [self.coef]
         if len(later) > 1:
@@ -159,10 +159,10 @@ class Conditional(BuiltIn):
         return fitted.sd if fitted.specification.is_continuous else None
 
     def bind(self, table: Cohort, earlier: BoundDesign) -> BoundDesign:
-        source = Source(table, None, earlier.variables, PREDICTOR_MISSING)
-        settled = self._recipe.settle(source)
+        frame = ModelFrame(table, None, earlier.variables, PREDICTOR_MISSING)
+        settled = self._recipe.settle(frame)
         specification, coding = settled.specification, settled.coding
-        step, columns = specification.step(coding, source)
+        step, columns = specification.step(coding, frame)
         step = replace(step, coef=settled.coef)
         if isinstance(step, NormalRegression):
             step = replace(step, sd=np.float64(settled.sd))
@@ -214,9 +214,9 @@ def _fit_to(parsed: Any, pilot: Pilot, ridge: float | None) -> _Settled:
     table, rows, weights = pilot
     terms, name, family = parsed
     specification = specify(terms, name, family, table, rows)
-    source = Source(table, rows, remedy="Fill it in, or leave that unit out of the pilot.")
-    coding = Coding(terms, source)
-    step, columns = specification.step(coding, source)
+    frame = ModelFrame(table, rows, remedy="Fill it in, or leave that unit out of the pilot.")
+    coding = Coding(terms, frame)
+    step, columns = specification.step(coding, frame)
     names, size = specification.coefficient_names(coding), len(weights)
     what = f"The model {terms.text!r}"
     if specification.is_continuous and size <= len(names):

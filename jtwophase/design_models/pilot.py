@@ -28,7 +28,7 @@ def as_pilot(data: Any, sample: Any) -> Pilot:
     if isinstance(data, Sample):
         raise InputError("With `sample`, `pilot` must be the cohort that it was drawn from.")
     table = Cohort(data, "cohort")
-    if len(sample.selected) != table.n_rows:
+    if len(sample.selected) != table.n_units:
         raise InputError(
             f"The sample was drawn from {len(sample.selected):,} units, but the table has "
             f"{table.n_rows:,} rows. Give the whole cohort, in the order used for the draw."

@@ -11,8 +11,8 @@ from ..core.cohort import Cohort
 from ..core.types import Floats, Ints
 from ..core.variables import Variable, discrete_variable, is_categorical, levels_of, measured_values
 from ..errors import InputError, listing
+from ..formulas.frame import ModelFrame
 from ..formulas.matrix import Coding
-from ..formulas.source import Source
 from ..formulas.terms import Terms, parse
 from .chain import BoundDesign, BuiltIn
 from .regression_step import CategoricalRegression, NormalRegression, PoissonRegression, Regression
@@ -46,11 +46,11 @@ class Specification:
             return coding.names
         return tuple(f"{level}: {name}" for level in levels[1:] for name in coding.names)
 
-    def step(self, coding: Coding, source: Source) -> tuple[Regression, dict[str, Floats]]:
-        """The regression, with coefficients of zero, for the rows of `source`."""
+    def step(self, coding: Coding, frame: ModelFrame) -> tuple[Regression, dict[str, Floats]]:
+        """The regression, with coefficients of zero, for the rows of `frame`."""
         if self.name in coding.reads:
             raise InputError(f"{self.name!r} cannot be on both sides of {self.terms.text!r}.")
-        row, columns = coding.apply(source, f"model of {self.terms.text}")
+        row, columns = coding.apply(frame, f"model of {self.terms.text}")
         intercept = coding.names.index("Intercept") if "Intercept" in coding.names else None
         shared = (self.name, intercept, row, np.zeros(len(self.coefficient_names(coding))))
         if self.is_continuous:
@@ -136,8 +136,8 @@ class UnfittedRegression(BuiltIn):
         # A phase-1 column may have gaps here too. Whether it is one is settled later.
         known = rows[~table.missing(name)[rows]]
         specification = specify(terms, name, family, table, known if known.size else rows)
-        source = Source(table, None, earlier.variables, PREDICTOR_MISSING)
-        coding = Coding(terms, source)
-        step, columns = specification.step(coding, source)
+        frame = ModelFrame(table, None, earlier.variables, PREDICTOR_MISSING)
+        coding = Coding(terms, frame)
+        step, columns = specification.step(coding, frame)
         step, variables = replace(step, fitted=False), {name: specification.variable}
         return BoundDesign((step,), columns, variables, (coding.reads,), ({"kind": "formula"},))

@@ -153,10 +153,10 @@ def response_variables(
 
 def _formula_variables(formula: str, table: Cohort, rows: Ints | None) -> Variables:
     """The model matrix for `rows`, or for all."""
+    from ..formulas.frame import ModelFrame
     from ..formulas.matrix import adjustment_matrix
-    from ..formulas.source import Source
 
-    matrix, coding = adjustment_matrix(formula, Source(table, rows))
+    matrix, coding = adjustment_matrix(formula, ModelFrame(table, rows))
     # The constant is implied, so a formula shares its compiled code with the same array.
     first = int(coding.names[0] == "Intercept")
     variables = _with_means(matrix[:, first:], [repr(name) for name in coding.names[first:]])

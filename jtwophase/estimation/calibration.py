@@ -112,7 +112,7 @@ def calibrate(
     distance, limits = as_distance(method, bounds, "method")
     require_same_order(data=data, auxiliary=auxiliary)
     table = None if data is None else Cohort(data, "data")
-    sample = as_sample(sample, table.n_rows if table else None)
+    sample = as_sample(sample, table.n_units if table else None)
     variables = auxiliary_variables(auxiliary, table, sample, sample.index, grouped=False)
     for doubt in (*doubts_about(sample), *variables.doubts):
         warn(doubt)

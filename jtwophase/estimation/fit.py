@@ -91,7 +91,7 @@ def fit_sample(
 ) -> Fit:
     """One sample's estimate, with every warning. `marked` finds what cannot be tested."""
     table = Cohort(data, "data")
-    remedy, sample = _NOT_MEASURED if sample else _NO_SAMPLE, as_sample(sample, table.n_rows)
+    remedy, sample = _NOT_MEASURED if sample else _NO_SAMPLE, as_sample(sample, table.n_units)
     groups = fixed_groups(sample)
     analysis = Analysis(model, table, sample, options, remedy)
     estimation = Estimation(analysis, sample, groups, int(options.seed), capacity(sample.n))

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from ..backend.compilation import compiled
-from ..core.variables import STATIC, Columns, pytree, take_rows
+from ..core.types import Columns
+from ..core.variables import STATIC, pytree, take_rows
 from ..design_models.distribution import Distribution, Values, in_turn
 from ..models.estimating import EstimatingFunction
 from ..models.newton import CONVERGED

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..core.checks import as_count
 from ..core.cohort import Cohort
-from ..core.devices import capacity
+from ..core.padding import pad
 from ..core.types import Floats, Ints
-from ..core.variables import Variable, pad_rows
+from ..core.variables import Variable
 from ..design_models.binding import bind_design
 from ..design_models.chain import BoundDesign, BuiltIn, miscoded
 from ..design_models.gaps import filled, keep_observed
@@ -50,14 +50,14 @@ def bind_imputation(
         for name, variable in design.variables.items()
         if any(name in names for names in refitted)
     }
-    count, size = _as_count(imputations, design, cohort), capacity(table.n_rows)
+    count = _as_count(imputations, design, cohort)
     return Imputation(
         steps=design.steps,
-        observed=pad_rows(observed, size),
+        observed=table.place(observed),
         likelihood=cohort.likelihood,
         names=cohort.names,
-        columns=pad_rows(design.columns | cohort.columns, size),
-        present=1.0 * (np.arange(size) < table.n_rows),
+        columns=table.place(design.columns | cohort.columns),
+        present=pad(np.ones(table.n_rows), fill=0),
         matching=1.0 * np.equal.outer(np.array(cohort.names), np.array(measured.names)),
         count=np.int64(count),
         at_random=count > 1,

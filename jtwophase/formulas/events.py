@@ -3,7 +3,7 @@
 import re
 
 from ..errors import listing
-from .source import Learned
+from .frame import BoundFactor
 from .terms import Expression
 
 _NON_EVENT = re.compile(
@@ -13,7 +13,7 @@ _NON_EVENT = re.compile(
 _EVENT = re.compile(r"cases?|dead|death|died|deceased|diseased?|event|relapsed?|yes|pos(itive)?")
 
 
-def modelled_level(outcome: Learned, code: Expression) -> tuple[str | None, tuple[str, ...]]:
+def modelled_level(outcome: BoundFactor, code: Expression) -> tuple[str | None, tuple[str, ...]]:
     """Words for the level whose probability is modelled, and a doubt if it seems the wrong one."""
     factor = outcome.factor
     if factor.levels is None:

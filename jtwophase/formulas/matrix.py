@@ -20,8 +20,8 @@ from jaxtyping import Float
 from ..core.types import Columns, Floats
 from ..core.variables import STATIC, pytree
 from ..errors import InputError, listing
+from .frame import ModelFrame
 from .nodes import Given, Node
-from .source import Source
 from .syntax import doubt_vanishing_terms
 from .terms import Terms, parse
 
@@ -86,12 +86,12 @@ def scalar(node: Node, unit: Columns) -> jax.Array:
 
 
 class Coding:
-    """The right-hand side of a formula, set up from one source and applicable to any."""
+    """The right-hand side of a formula, set up from one frame and applicable to any."""
 
-    def __init__(self, terms: Terms, source: Source, *, drop_intercept: bool = False) -> None:
-        doubt_vanishing_terms(terms.text, [*source.table.names, *source.supplied])
-        self._factors = {text: source.learn(code) for text, code in terms.factors.items()}
-        self._offsets = [source.learn(code) for code in terms.offsets]
+    def __init__(self, terms: Terms, frame: ModelFrame, *, drop_intercept: bool = False) -> None:
+        doubt_vanishing_terms(terms.text, [*frame.cohort.names, *frame.supplied])
+        self._factors = {text: frame.learn(code) for text, code in terms.factors.items()}
+        self._offsets = [frame.learn(code) for code in terms.offsets]
         for offset in self._offsets:
             offset.numbers("The offset")
         spanning = tuple((text, f.factor.spans_intercept) for text, f in self._factors.items())
@@ -112,7 +112,7 @@ class Coding:
                 levels = self._factors[text].factor.levels or ()
                 raise InputError(
                     f"`{text}` has only the level {listing(levels)}"
-                    f" in `{source.table.role}`, so its effect cannot be estimated. Remove it."
+                    f" in `{frame.cohort.role}`, so its effect cannot be estimated. Remove it."
                 )
         if not self.names:
             raise InputError(f"The formula {terms.text!r} has no coefficient to estimate.")
@@ -122,20 +122,20 @@ class Coding:
         ranges = [[(part, j) for j in range(len(self._labels[part]))] for part in reversed(parts)]
         return [choice[::-1] for choice in itertools.product(*ranges)]
 
-    def apply(self, source: Source, key: str) -> tuple[Row, dict[str, Floats]]:
+    def apply(self, frame: ModelFrame, key: str) -> tuple[Row, dict[str, Floats]]:
         """The row as a JAX function, and the columns that it reads, named after `key`."""
         columns: dict[str, Floats] = {}
         nodes: list[Node] = [Given(f"({key} partners)")]
         node_of, known = {}, {}
         for part in sorted(self._labels):
             learned = self._factors[part[0]]
-            if learned.varies(source):
-                node, needed = learned.node(source, part[1], f"{key} factor {len(nodes)}")
+            if learned.varies(frame):
+                node, needed = learned.node(frame, part[1], f"{key} factor {len(nodes)}")
                 node_of[part] = len(nodes)
                 nodes.append(node)
                 columns |= needed
             else:
-                known[part] = learned.columns(source, part[1])
+                known[part] = learned.columns(frame, part[1])
         fixed, varying = {}, []
         partners: list[Any] = []
         choices = [(scale, c) for scale, parts in self._blocks for c in self._choices(parts)]
@@ -150,12 +150,12 @@ class Coding:
                 drawn.append((0, len(partners)))
                 partners.append(functools.reduce(operator.mul, observed))
             varying.append((position, tuple(drawn)))
-        columns[f"({key})"] = _side_by_side(list(fixed.values()), len(source.positions))
+        columns[f"({key})"] = _side_by_side(list(fixed.values()), len(frame.positions))
         if varying:
-            columns[f"({key} partners)"] = _side_by_side(partners, len(source.positions))
+            columns[f"({key} partners)"] = _side_by_side(partners, len(frame.positions))
         offsets = []
         for i, offset in enumerate(self._offsets):
-            node, needed = offset.node(source, True, f"{key} offset {i}")
+            node, needed = offset.node(frame, True, f"{key} offset {i}")
             offsets.append(node)
             columns |= needed
         row = Row(Given(f"({key})"), tuple(fixed), tuple(nodes), tuple(varying), tuple(offsets))
@@ -190,10 +190,10 @@ def _structure(
     )
 
 
-def adjustment_matrix(formula: str, source: Source) -> tuple[Floats, Coding]:
+def adjustment_matrix(formula: str, frame: ModelFrame) -> tuple[Floats, Coding]:
     """The matrix of a right-hand side that adjusts weights, and the coding of its columns."""
     terms = parse(formula, with_outcome=False)
     if terms.offsets:
         raise InputError(f"The formula {formula!r} adjusts weights, and cannot have an offset.")
-    coding = Coding(terms, source)
-    return coding.apply(source, "matrix")[1]["(matrix)"], coding
+    coding = Coding(terms, frame)
+    return coding.apply(frame, "matrix")[1]["(matrix)"], coding

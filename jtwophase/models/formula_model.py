@@ -13,8 +13,8 @@ from ..core.cohort import Cohort
 from ..core.types import Floats, Ints, Theta
 from ..errors import InputError, listing, warn
 from ..formulas.events import modelled_level
+from ..formulas.frame import BoundFactor, ModelFrame
 from ..formulas.matrix import Coding
-from ..formulas.source import Learned, Source
 from ..formulas.terms import Expression, Terms
 from .bound import BaseModel, BoundModel
 from .estimating import EstimatingFunction
@@ -54,9 +54,9 @@ class FormulaModel(BaseModel):
 
     def _bound(
         self,
-        source: Source,
+        frame: ModelFrame,
         coding: Coding,
-        outcomes: list[Learned],
+        outcomes: list[BoundFactor],
         function: EstimatingFunction,
         columns: dict[str, Floats],
         theta: Theta | None,
@@ -73,29 +73,29 @@ class FormulaModel(BaseModel):
         return BoundModel(
             modelled=modelled,
             warned=doubts,
-            empty_cell=functools.partial(_empty_cell, self._terms, source),
+            empty_cell=functools.partial(_empty_cell, self._terms, frame),
             names=coding.names,
             unflatten=layout,
             guess=guess,
             start=start if guess is None else guess,
             likelihood=function,
             columns=columns,
-            rows=source.positions,
+            rows=frame.positions,
             reads=tuple(dict.fromkeys(outcome_names + coding.reads)),
             outcomes=outcome_names,
             state=coding.state + repr([part.factor.fingerprint() for part in outcomes]),
         )
 
 
-def _empty_cell(terms: Terms, source: Source) -> str | None:
+def _empty_cell(terms: Terms, frame: ModelFrame) -> str | None:
     """Name the first term with a level, or a combination of levels, that no row has."""
     levels, codes = {}, {}
     for text, code in terms.factors.items():
-        learned = source.learn(code)
-        if learned.factor.levels is not None and not learned.varies(source):
+        learned = frame.learn(code)
+        if learned.factor.levels is not None and not learned.varies(frame):
             levels[text] = learned.factor.levels
-            codes[text] = learned.columns(source, False).argmax(axis=1).tolist()
-    unit = "unit" if len(source.positions) == source.table.n_rows else "sampled and measured unit"
+            codes[text] = learned.columns(frame, False).argmax(axis=1).tolist()
+    unit = "unit" if len(frame.positions) == frame.cohort.n_rows else "sampled and measured unit"
     for _, factors in sorted(terms.terms, key=lambda term: len(term[1])):
         if not (crossed := [text for text in factors if text in levels]):
             continue
@@ -112,14 +112,14 @@ def _empty_cell(terms: Terms, source: Source) -> str | None:
 
 
 def require_allowed(
-    outcome: Learned, source: Source, allows: Callable[[Floats], Any], requirement: str
+    outcome: BoundFactor, frame: ModelFrame, allows: Callable[[Floats], Any], requirement: str
 ) -> None:
     """Name the first value of an outcome that the model does not allow."""
-    drawn = outcome.varies(source)
-    values = (outcome.factor.columns(True)[0] if drawn else outcome.columns(source, True))[:, 0]
+    drawn = outcome.varies(frame)
+    values = (outcome.factor.columns(True)[0] if drawn else outcome.columns(frame, True))[:, 0]
     if not (allowed := allows(values)).all():
         k = int(np.argmin(allowed))
-        where = "among the values to be expected" if drawn else f"in row {source.positions[k]}"
+        where = "among the values to be expected" if drawn else f"in row {frame.positions[k]}"
         raise InputError(
             f"`{outcome.factor.text}` must {requirement}, but is {values[k]:g} {where}."
         )

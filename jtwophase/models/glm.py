@@ -12,9 +12,9 @@ from ..core.cohort import Cohort
 from ..core.types import Columns, Floats, Ints, Theta
 from ..core.variables import STATIC, Supplied, pytree
 from ..errors import InputError
+from ..formulas.frame import ModelFrame
 from ..formulas.matrix import Coding, Row, scalar
 from ..formulas.nodes import Node
-from ..formulas.source import Source
 from ..formulas.terms import parse
 from .bound import BoundModel
 from .estimating import Density
@@ -99,19 +99,19 @@ class GeneralizedLinearModel(FormulaModel):
     def _bind(
         self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
-        source, family = Source(table, rows, supplied), FAMILIES[self._family]
-        outcome = source.learn(self._terms.response)
+        frame, family = ModelFrame(table, rows, supplied), FAMILIES[self._family]
+        outcome = frame.learn(self._terms.response)
         y = outcome.numbers("The outcome", two_levels=family.takes_levels)
         requirement = f"{family.requirement} in a {self._family} model"
-        require_allowed(outcome, source, family.allows, requirement)
-        y = y[np.isfinite(y)] if outcome.varies(source) else outcome.columns(source, True)[:, 0]
-        coding = Coding(self._terms, source)
-        row, columns = coding.apply(source, "matrix")
-        node, needed = outcome.node(source, True, "outcome")
+        require_allowed(outcome, frame, family.allows, requirement)
+        y = y[np.isfinite(y)] if outcome.varies(frame) else outcome.columns(frame, True)[:, 0]
+        coding = Coding(self._terms, frame)
+        row, columns = coding.apply(frame, "matrix")
+        node, needed = outcome.node(frame, True, "outcome")
         dispersion = self._dispersion or family.rough_dispersion(y)
         density = GlmDensity(row, node, np.float64(dispersion), self._family, self._link)
         start = null_start(row, columns, coding.names, y.mean(), self._link)
-        bound = self._bound(source, coding, [outcome], density, columns | needed, theta, start)
+        bound = self._bound(frame, coding, [outcome], density, columns | needed, theta, start)
         is_open = family.has_dispersion and self._dispersion is None
         return replace(bound, open_dispersion=dispersion) if is_open else bound
 

@@ -44,7 +44,7 @@ def level_name(value: Any, longest: int = 52) -> str:
 def as_cohort(cohort: Any, size: int) -> Cohort:
     """The cohort, if it can be the one that a design of `size` units was made for."""
     table = Cohort(cohort)
-    if table.n_rows != size:
+    if table.n_units != size:
         raise InputError(
             f"`cohort` has {table.n_rows:,} rows, but the design is for {size:,} units. "
             "Give the cohort that the design was made for, in the same order."

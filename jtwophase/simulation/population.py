@@ -48,7 +48,7 @@ class Population:
         self, model: BaseModel, data: TableLike, estimators: Estimators, truth: Theta | None
     ) -> None:
         table = Cohort(data, "population")
-        everyone = as_sample(None, table.n_rows)
+        everyone = as_sample(None, table.n_units)
         self.data, self.size, self.analyses = data, table.n_rows, {}
         for name, given in estimators.items():
             per_unit = {key: given[key] for key in ("auxiliary", "nonresponse") if key in given}

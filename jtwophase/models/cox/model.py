@@ -9,8 +9,8 @@ from ...core.cohort import Cohort
 from ...core.types import Floats, Ints, Theta
 from ...core.variables import Supplied
 from ...errors import InputError
+from ...formulas.frame import ModelFrame
 from ...formulas.matrix import Coding
-from ...formulas.source import Source
 from ...formulas.terms import Expression, callers_scope, parse
 from ..bound import BoundModel
 from ..formula_model import FormulaModel, require_allowed
@@ -69,22 +69,22 @@ class CoxModel(FormulaModel):
     def _bind(
         self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
-        source = Source(table, rows, supplied)
+        frame = ModelFrame(table, rows, supplied)
         time_code, event_code = self._outcomes(table)
-        time, event = source.learn(replace(time_code, in_days=True)), source.learn(event_code)
+        time, event = frame.learn(replace(time_code, in_days=True)), frame.learn(event_code)
         time.numbers("The time")
         event.numbers("The event")
         coded = 'be 1 for an event and 0 for censoring (recode it as in event="status == 2")'
-        require_allowed(event, source, lambda values: (values == 0) | (values == 1), coded)
-        if not event.varies(source) and not event.columns(source, True).any():
+        require_allowed(event, frame, lambda values: (values == 0) | (values == 1), coded)
+        if not event.varies(frame) and not event.columns(frame, True).any():
             raise InputError(f"`{self._event}` shows no event, so there is nothing to estimate.")
-        coding = Coding(self._terms, source, drop_intercept=True)
-        row, columns = coding.apply(source, "matrix")
-        time_node, times = time.node(source, True, "time")
-        if not time.varies(source):
+        coding = Coding(self._terms, frame, drop_intercept=True)
+        row, columns = coding.apply(frame, "matrix")
+        time_node, times = time.node(frame, True, "time")
+        if not time.varies(frame):
             times = {key: _restore_ties(values) for key, values in times.items()}
-        event_node, events = event.node(source, True, "event")
+        event_node, events = event.node(frame, True, "event")
         likelihood = PartialLikelihood(row, time_node, event_node)
         columns |= times | events
         start = np.zeros(len(coding.names))
-        return self._bound(source, coding, [time, event], likelihood, columns, theta, start)
+        return self._bound(frame, coding, [time, event], likelihood, columns, theta, start)

@@ -1,4 +1,4 @@
-"""Where a formula's factors get their values: a table, or variables yet to be supplied."""
+"""Where a formula's factors get their values: a cohort, or variables yet to be supplied."""
 
 import functools
 from dataclasses import dataclass, field
@@ -30,26 +30,26 @@ _FILLERS = ("", "na", "n/a", "nan", "<na>", "null", ".")
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
-    """Rows of a table, with the variables that will be supplied in place of its columns."""
+class ModelFrame:
+    """Rows of a cohort, with the variables that will be supplied in place of its columns."""
 
-    table: Cohort
+    cohort: Cohort
     rows: Ints | None = None
     supplied: Supplied = field(default_factory=dict)
     remedy: str = UNMEASURED
 
     @functools.cached_property
     def positions(self) -> Ints:
-        """Where the rows stand in the table."""
-        return np.arange(self.table.n_rows) if self.rows is None else self.rows
+        """Where the rows stand in the cohort."""
+        return np.arange(self.cohort.n_rows) if self.rows is None else self.rows
 
-    def learn(self, expression: Expression) -> "Learned":
+    def learn(self, expression: Expression) -> "BoundFactor":
         """Set up a factor from every row that has its variables, or else from their examples.
 
-        The same table thus gives the same knots and levels in design, imputation and fitting.
+        The same cohort thus gives the same knots and levels in design, imputation and fitting.
         """
-        table = self.table
-        available = {*table.names, *self.supplied}
+        cohort = self.cohort
+        available = {*cohort.names, *self.supplied}
         variables = expression.variables(available)
         if not variables:
             raise InputError(f"`{expression.text}` in the formula reads no column.")
@@ -61,14 +61,14 @@ class Source:
                     f"write `{column}`."
                 )
         self.require(names)
-        gaps = {name: table.missing(name) for name in names if name in table}
+        gaps = {name: cohort.missing(name) for name in names if name in cohort}
         measured = [name for name in gaps if not gaps[name].all()]
         lacking = [gaps[name] for name in measured if gaps[name].any()]
         complete = np.flatnonzero(~np.any(lacking, axis=0)) if lacking else None
         if not measured or (complete is not None and not complete.size):
             measured = [name for name in names if name not in self.supplied]
             complete = None if self.rows is None else np.unique(self.rows)
-        values = {name: measured_values(table, name, complete) for name in measured}
+        values = {name: measured_values(cohort, name, complete) for name in measured}
         values |= {name: self.supplied[name].examples() for name in names if name not in values}
         for name in set(names) & set(self.supplied):
             values[name] = _with_every_level(values[name], self.supplied[name])
@@ -76,22 +76,22 @@ class Source:
         for name in names:
             if (length := len(values[name])) < longest:
                 values[name] = take(values[name], np.arange(longest) % length)
-        return Learned(Factor(expression, variables, values), self, complete)
+        return BoundFactor(Factor(expression, variables, values), self, complete)
 
     def require(self, names: list[str]) -> None:
-        """Check that the table has these variables in every row, unless they are supplied."""
+        """Check that the cohort has these variables in every row, unless they are supplied."""
         for name in names:
             if name not in self.supplied:
-                require_measured(self.table, name, self.rows, self.supplied, self.remedy)
+                require_measured(self.cohort, name, self.rows, self.supplied, self.remedy)
                 if self.rows is not None:
-                    _refuse_filler(self.table, name, self.rows)
+                    _refuse_filler(self.cohort, name, self.rows)
 
 
-def _refuse_filler(table: Cohort, name: str, rows: Ints) -> None:
+def _refuse_filler(cohort: Cohort, name: str, rows: Ints) -> None:
     """Text that stands for "not measured" outside `rows` would become a level of its own."""
-    if not is_categorical(column := table.column(name)):
+    if not is_categorical(column := cohort.column(name)):
         return
-    outside = pd.Series(column)[np.bincount(rows, minlength=table.n_rows) == 0]
+    outside = pd.Series(column)[np.bincount(rows, minlength=cohort.n_rows) == 0]
     filler = outside.iloc[0] if len(outside) else None
     if (
         isinstance(filler, str)
@@ -99,8 +99,8 @@ def _refuse_filler(table: Cohort, name: str, rows: Ints) -> None:
         and outside.eq(filler).all()
     ):
         raise InputError(
-            f"Column {name!r} of `{table.role}` holds the text {filler!r} in every row outside the "
-            "sample, which would count as a category. Make it a missing value (None) there."
+            f"Column {name!r} of `{cohort.role}` holds the text {filler!r} in every row outside "
+            "the sample, which would count as a category. Make it a missing value (None) there."
         )
 
 
@@ -119,11 +119,11 @@ def _with_every_level(values: Any, variable: Variable) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Learned:
-    """A factor, with the source and the rows of it (all, if `None`) from which it was set up."""
+class BoundFactor:
+    """A factor, with the frame and the rows of it (all, if `None`) from which it was set up."""
 
     factor: Factor
-    origin: Source
+    origin: ModelFrame
     complete: Ints | None
 
     @property
@@ -131,40 +131,40 @@ class Learned:
         """The user's names of its variables."""
         return list(dict.fromkeys(self.factor.variables.values()))
 
-    def varies(self, source: Source) -> bool:
+    def varies(self, frame: ModelFrame) -> bool:
         """Whether it reads a supplied variable."""
-        return any(name in source.supplied for name in self.reads)
+        return any(name in frame.supplied for name in self.reads)
 
-    def _observed(self, source: Source) -> Columns:
-        source.require(self.reads)
-        names = [name for name in self.reads if name not in source.supplied]
-        return {name: measured_values(source.table, name, source.rows) for name in names}
+    def _observed(self, frame: ModelFrame) -> Columns:
+        frame.require(self.reads)
+        names = [name for name in self.reads if name not in frame.supplied]
+        return {name: measured_values(frame.cohort, name, frame.rows) for name in names}
 
-    def columns(self, source: Source, reduced: bool) -> Floats:
-        """Its finite coded columns for the rows of `source`, in which it must not vary."""
-        if source is self.origin:
-            rows, complete = source.rows, self.complete
-            shown = range(source.table.n_rows) if complete is None else complete
+    def columns(self, frame: ModelFrame, reduced: bool) -> Floats:
+        """Its finite coded columns for the rows of `frame`, in which it must not vary."""
+        if frame is self.origin:
+            rows, complete = frame.rows, self.complete
+            shown = range(frame.cohort.n_rows) if complete is None else complete
             if rows is not None and complete is not None:
                 rows = np.searchsorted(complete, rows)
             matrix = take(self.factor.columns(reduced, rows=shown)[0], rows)
         else:
             self.factor.require_row_wise()
-            matrix = self.factor.columns(reduced, self._observed(source), source.positions)[0]
+            matrix = self.factor.columns(reduced, self._observed(frame), frame.positions)[0]
         if not np.isfinite(matrix).all():
             k, j = np.argwhere(~np.isfinite(matrix))[0]
             raise InputError(
-                f"`{self.factor.text}` is {matrix[k, j]} in row {source.positions[k]} of "
-                f"`{source.table.role}`. Correct {listing(self.reads)} there, or the formula."
+                f"`{self.factor.text}` is {matrix[k, j]} in row {frame.positions[k]} of "
+                f"`{frame.cohort.role}`. Correct {listing(self.reads)} there, or the formula."
             )
         return matrix
 
-    def node(self, source: Source, reduced: bool, key: str) -> tuple[Node, dict[str, Floats]]:
+    def node(self, frame: ModelFrame, reduced: bool, key: str) -> tuple[Node, dict[str, Floats]]:
         """Its columns as a JAX function of a unit, and what the unit must hold for that."""
-        if self.varies(source):
-            translation = Translation(self.factor, source.supplied, self._observed(source), key)
+        if self.varies(frame):
+            translation = Translation(self.factor, frame.supplied, self._observed(frame), key)
             return translation.node(reduced), translation.columns
-        matrix = self.columns(source, reduced)
+        matrix = self.columns(frame, reduced)
         return Given(f"({key})"), {f"({key})": matrix[:, 0] if matrix.shape[1] == 1 else matrix}
 
     def numbers(self, what: str, *, two_levels: bool = False) -> Floats:

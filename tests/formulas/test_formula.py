@@ -10,9 +10,9 @@ import pytest
 import jtwophase as jt
 from jtwophase.core.cohort import Cohort
 from jtwophase.core.variables import Variable, discrete_variable, levels_of
+from jtwophase.formulas.frame import ModelFrame
 from jtwophase.formulas.matrix import Coding, adjustment_matrix
 from jtwophase.formulas.nodes import OnHost
-from jtwophase.formulas.source import Source
 from jtwophase.formulas.terms import parse
 from jtwophase.models.parameters import positions
 
@@ -22,7 +22,7 @@ UNMEASURED = ["x", "dose", "kind", "grade", "stage", "flag", "odd name"]
 
 def model_matrix(formula, table, rows=None):
     # Formulas find KNOTS and the like in the module that makes this call.
-    matrix, coding = adjustment_matrix(formula, Source(table, rows))
+    matrix, coding = adjustment_matrix(formula, ModelFrame(table, rows))
     return matrix, coding.names
 
 
@@ -63,11 +63,11 @@ def supplied_by(pilot):
 def drawn_rows(formula, pilot, values, cohort=None):
     """The matrix with knots and levels from `pilot`, for `values` substituted in compiled code."""
     supplied = supplied_by(pilot)
-    source = Source(
+    frame = ModelFrame(
         Cohort(pilot.drop(columns=UNMEASURED) if cohort is None else cohort), None, supplied
     )
-    coding = Coding(parse(formula, with_outcome=False), source)
-    row, columns = coding.apply(source, "m")
+    coding = Coding(parse(formula, with_outcome=False), frame)
+    row, columns = coding.apply(frame, "m")
     columns |= {name: v.encode(Cohort(values), name) for name, v in supplied.items()}
     theta = np.linspace(-1, 1, len(coding.names))
     both = jax.jit(jax.vmap(lambda r, u: (r(u), r.linear_predictor(theta, u)), (None, 0)))

@@ -1,0 +1,1 @@
+from ..models.conftest import data, float64  # noqa: F401
