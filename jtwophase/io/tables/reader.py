@@ -224,7 +224,9 @@ def _read_grid(path: Path, hints: Hints) -> Grid:
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Each format's library has exceptions of its own.
-        remedy = "Set `encoding`." if "encod" in str(error).lower() else "Save it again."
+        remedy = (
+            "Set `encoding`." if "encod" in str(error).lower() else "Save it again, best as CSV."
+        )
         raise InputError(
             f"{file} cannot be read: it is damaged, incomplete or protected ({error}). {remedy}"
         ) from None

@@ -18,6 +18,7 @@ from .sheet_xml import Survey, squeezed, survey_sheets
 
 _BYTES_PER_CELL = 64
 _SMALL_AREA = 10**6
+_STRAY = "Delete any stray cells far from the table, or save it as CSV."
 Places = tuple[list[int], list[int]]
 
 
@@ -29,17 +30,19 @@ def read_workbook(data: bytes, file: str, hints: Hints) -> Grid:
         name, sheet = _choose_sheet(book, file, hints)
         if len(book.sheet_names) > 1 and hints.sheet is None:
             assumed.append(f"The table is on sheet {name!r}.")
-        require_room(file, _BYTES_PER_CELL * sheet.height * sheet.width)
+        require_room(file, _BYTES_PER_CELL * sheet.height * sheet.width, _STRAY)
         rows = sheet.to_python(skip_empty_area=False)
     top = _as_text(rows[: max(TOP_ROWS, hints.header or 0)])
     header = find_header(top, file, hints)
     survey = surveys.get(name, Survey("", [], [], [], {}))
     whole = (range(1, len(rows) + 1), range(1, len(rows[0]) + 1))
     row_numbers, column_numbers = places.get(survey.member, whole)
+    # A long gap shrinks to its first row, since a stray cell may lie far below the table.
+    filled = np.array([row.count("") < len(row) for row in rows])
+    kept = header + 1 + np.flatnonzero(filled[header + 1 :] | filled[header:-1])
+    table = [rows[header], *(rows[position] for position in kept)]
     columns = []
-    for number, (title, *cells) in zip(
-        column_numbers, zip(*rows[header:], strict=True), strict=False
-    ):
+    for number, (title, *cells) in zip(column_numbers, zip(*table, strict=True), strict=False):
         text = tidy_text(pa.array(map(_cell_text, cells), pa.large_string()))
         stored = np.array([type(cell) in (int, float) for cell in cells], dtype=bool)
         column = Column(_cell_text(title), text, stored, remarks=survey.remarks.get(number, []))
@@ -48,7 +51,7 @@ def read_workbook(data: bytes, file: str, hints: Hints) -> Grid:
         if survey.merged.get(number, 0) > header + 1:
             column.remarks.append("has merged cells, whose value only the first row gets")
         columns.append(column)
-    below = np.array(row_numbers[header + 1 : len(rows)], dtype=np.int64)
+    below = np.asarray(row_numbers)[kept]
     grid = make_grid(file, columns, header, below, hints, assumed)
     if (hidden := np.intersect1d(survey.hidden, grid.rows)).size:
         assumed.append(f"Hidden rows are read too: {hidden.size:,}, first row {hidden[0]}.")
@@ -78,7 +81,7 @@ def _opened(
                     places[survey.member] = rows, survey.columns
                     area = len(rows) * len(survey.columns)
             require_within(file, area, MOST_WORKBOOK_CELLS, "cells on a sheet")
-            require_room(file, _BYTES_PER_CELL * area)
+            require_room(file, _BYTES_PER_CELL * area, _STRAY)
         return squeezed(archive, places) if places else io.BytesIO(data), surveys, places
 
 

@@ -1,5 +1,6 @@
 import gzip
 import io
+import re
 import zipfile
 from types import SimpleNamespace
 
@@ -56,9 +57,10 @@ def test_the_work_is_linear_in_the_columns(read, monkeypatch):
     assert 0 < counts[1] <= 4 * counts[0]
 
 
-def test_a_sheet_that_overstates_its_size(read):
-    content = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(workbook(a=ROWS))) as old, zipfile.ZipFile(content, "w") as new:
+@pytest.mark.parametrize(("cells", "size"), [({}, b"A1:XFD1048576"), ({"XFD1048576": 3}, b"A1:B2")])
+def test_a_sheet_that_misstates_its_size(read, cells, size):
+    content, true = io.BytesIO(), io.BytesIO(workbook(cells, a=ROWS))
+    with zipfile.ZipFile(true) as old, zipfile.ZipFile(content, "w") as new:
         for name in old.namelist():
-            new.writestr(name, old.read(name).replace(b'ref="A1:B2"', b'ref="A1:XFD1048576"'))
-    assert read(content.getvalue()).to_dict("list") == {"id": [1], "x": [2]}
+            new.writestr(name, re.sub(rb'(?<=dimension ref=")[^"]+', size, old.read(name)))
+    assert read(content.getvalue()).sum().sum() == 3 + sum(cells.values())
