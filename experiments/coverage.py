@@ -5,6 +5,7 @@ Student-t regression from its log-density through anticipate, optimize, draw and
 """
 
 import argparse
+import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -15,6 +16,8 @@ import numpy as np
 import pandas as pd
 
 import jtwophase as jt
+
+from .checks import Checks, exit_status
 
 SIZE, N_SAMPLED = 2_500, 550
 LOGISTIC, COX = jt.glm("y ~ x + w", family="binomial"), jt.cox("x + w", "time", "event")
@@ -177,9 +180,21 @@ def student(reps: int) -> pd.DataFrame:
     return table.assign(**{"anticipated se": np.mean(anticipated_se, axis=0)})
 
 
-def main() -> None:
+def checks(name: str, table: pd.DataFrame, reps: int) -> Checks:
+    """Margins are 3 or 4 Monte Carlo errors. One row says little, so the rows are pooled."""
+    fits = reps * len(table)
+    ratio = np.sqrt(np.mean((table["observed se"] / table["estimated se"]) ** 2))
+    yield f"{name}: observed over estimated se is near 1", abs(ratio - 1) < 3 / np.sqrt(2 * fits)
+    shortfall = 0.95 - table["coverage"].mean()
+    yield f"{name}: coverage is near 95%", shortfall < 3 * np.sqrt(0.95 * 0.05 / fits)
+    bias = table["bias"].abs() / table["observed se"]
+    yield f"{name}: no bias shows", bias.max() < 4 / np.sqrt(reps)
+    yield f"{name}: no fit fails or warns", not table.filter(["failed", "warned"]).any(axis=None)
+
+
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a few replications of two analyses")
+    parser.add_argument("--quick", action="store_true", help="check two analyses in a short run")
     parser.add_argument("--student", action="store_true")
     parser.add_argument("--reps", type=int, default=2000)
     parser.add_argument("--analyses", nargs="+", choices=ANALYSES, default=list(ANALYSES))
@@ -190,14 +205,19 @@ def main() -> None:
     reps = arguments.reps
     print(f"{reps:,} replications: a coverage has an error of {np.sqrt(0.95 * 0.05 / reps):.1%}.")
     if arguments.student:
-        print(student(reps).round(4).to_string())
-        return
+        print((table := student(reps)).round(4).to_string())
+        return exit_status(checks("Student", table, reps)) if arguments.quick else 0
     warnings.simplefilter("ignore", jt.DesignWarning)  # counted in the table
     table = coverage(arguments.analyses, arguments.draws, reps)
     print(table.round(4).to_string(), end="\n\n")
     cells = table.coverage.groupby(level=[0, 1], sort=False)
     print(cells.agg(lambda c: f"{100 * c.min():.1f}–{100 * c.max():.1f}").unstack(sort=False))
+    if not arguments.quick:
+        return 0
+    return exit_status(
+        c for name in arguments.analyses for c in checks(name, table.loc[name], reps)
+    )
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

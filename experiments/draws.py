@@ -7,6 +7,7 @@ integrated (almost) exactly. Designs made from the first are judged under the se
 """
 
 import argparse
+import sys
 import warnings
 
 import jax
@@ -15,6 +16,8 @@ import numpy as np
 import pandas as pd
 
 import jtwophase as jt
+
+from .checks import Checks, exit_status
 
 
 def logistic(theta, unit):
@@ -92,16 +95,25 @@ def measure(case, size, counts):
         }
 
 
+def checks(table) -> Checks:
+    few, default = (row for _, row in table.iterrows())
+    yield "the default draws lose under 0.5%", max(default["ipw"], default["raking"]) < 0.5
+    ratio = table["reported"] / table["raking"]
+    yield "the reported loss is that of raking, within a third", ratio.between(2 / 3, 4 / 3).all()
+    yield "8 draws get a warning, and the default none", few["warns"] and not default["warns"]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="one case, on a small cohort")
+    parser.add_argument("--quick", action="store_true", help="check one case, on a small cohort")
     quick = parser.parse_args().quick
     cases, size = (list(CASES)[:1], 1000) if quick else (CASES, 4000)
     counts = (8, None) if quick else (8, 16, 32, 64, 128, 256, 1024, None)
     table = pd.DataFrame([row for case in cases for row in measure(case, size, counts)])
     print(f"Percentage of efficiency lost for the coefficient of x; N = {size:,}, n = {size // 10}")
     print(table.set_index(["case", "draws"]).to_string(float_format="{:.3f}".format))
+    return exit_status(checks(table)) if quick else 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -19,14 +19,14 @@ def parser_for(description: str, cohorts: int, draws: int) -> argparse.ArgumentP
     parser.add_argument("--draws", type=int, default=draws, help="samples per cohort and design")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="a folder for the figures")
-    parser.add_argument("--quick", action="store_true", help="a short run of some settings")
+    parser.add_argument("--quick", action="store_true", help="check some settings in a short run")
     return parser
 
 
-def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
+def parse(parser: argparse.ArgumentParser, quick_draws: int) -> argparse.Namespace:
     arguments = parser.parse_args()
     if arguments.quick:
-        arguments.cohorts, arguments.draws = 2, 5
+        arguments.cohorts, arguments.draws = 2, quick_draws
         # Compiling is nearly all of a short run.
         jax.config.update("jax_disable_most_optimizations", True)
     if min(arguments.cohorts, arguments.draws) < 2:

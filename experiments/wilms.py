@@ -8,13 +8,12 @@ Every design measures central histology in 1,338 of the 3,915 children. The stud
   cohorts     both phases together, in cohorts resampled from this one
   robustness  the cost of a wrong design model, and what `lower` or strata buy back
 
-Exits with status 1 if a full run misses a target.
+Exits with status 1 if a run misses a target.
 """
 
 import argparse
 import os
 import sys
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,10 @@ from scipy.stats import bernoulli
 
 import jtwophase as jt
 
+from .checks import Checks, exit_status
+
 N = 1338
+QUICK_REPS = 4
 OUTCOME = "relaps ~ histol + infancy + childhood + late * tumdiam"
 MODEL = jt.glm(OUTCOME, family="binomial")
 IMPUTATION = "histol ~ instit + over_ten + fourth_study * stage_four"
@@ -38,8 +40,6 @@ GUESSES = {
     "too trusting": ("histol ~ instit", (-7.0, 14.0)),
     "trusts one study": ("histol ~ instit * fourth_study", (-3.4, 5.2, -6.0, 12.0)),
 }
-
-Checks = Iterator[tuple[str, bool]]
 
 
 def read_cohort(path: str) -> pd.DataFrame:
@@ -87,7 +87,8 @@ def simulated(population, designs: dict, reps: int, estimator="raking", **option
     ).droplevel(["estimator", "parameter"])
     frame[["mse", "mse_error"]] *= 100
     frame["variance"] = 100 * frame["se"] ** 2
-    shown = ["mse", "mse_error", "variance", "bias", "bias_error", "coverage", "failed"]
+    frame["sandwich"] = 100 * frame["estimated_se"] ** 2
+    shown = ["mse", "mse_error", "variance", "sandwich", "bias", "bias_error", "coverage", "failed"]
     return frame[shown]
 
 
@@ -150,7 +151,13 @@ def redrawn(cohort: pd.DataFrame, reps: int) -> Checks:
 def waves(cohort: pd.DataFrame, reps: int) -> Checks:
     frame = simulated(cohort, {f"first wave of {n}": two_waves(n) for n in FIRST_WAVES}, reps)
     show("Two waves, analysed by raking (squares × 100)", frame)
-    yield "two waves: MSE × 100 at most 0.60", frame["mse"].iloc[0] <= 0.60
+    if reps > QUICK_REPS:
+        yield "two waves: MSE × 100 at most 0.60", frame["mse"].iloc[0] <= 0.60
+    # Unlike the MSE, the sandwich estimate of it is steady from one sample to the next.
+    yield "two waves: sandwich × 100 from 0.40 to 0.60", frame["sandwich"].between(0.4, 0.6).all()
+    errors = frame["bias"].abs() / np.sqrt(frame["sandwich"] / 100)
+    yield "two waves: no bias shows", (errors < 0.2 + 3 / np.sqrt(reps)).all()
+    yield "two waves: no fit fails", not frame["failed"].any()
 
 
 def cohorts(cohort: pd.DataFrame, reps: int) -> Checks:
@@ -199,22 +206,17 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--data", default=os.environ.get("JTWOPHASE_NWTS"), help="path of nwts.txt")
-    parser.add_argument("--only", nargs="+", choices=STUDIES, help="the studies to run")
+    studies = parser.add_mutually_exclusive_group()
+    studies.add_argument("--only", nargs="+", choices=STUDIES, help="the studies to run")
+    studies.add_argument("--quick", action="store_true", help="a few replications of 'waves'")
     parser.add_argument("--reps", type=int, default=2000)
-    parser.add_argument("--quick", action="store_true", help="a few replications, and no targets")
     arguments = parser.parse_args()
     if not arguments.data:
         print("Skipped: give --data, or set JTWOPHASE_NWTS to the path of nwts.txt.")
         return 0
-    cohort, reps = read_cohort(arguments.data), 4 if arguments.quick else arguments.reps
+    cohort, reps = read_cohort(arguments.data), QUICK_REPS if arguments.quick else arguments.reps
     names = arguments.only or (["waves"] if arguments.quick else STUDIES)
-    checks = dict(check for name in names for check in STUDIES[name](cohort, reps))
-    if arguments.quick:
-        return 0
-    print()
-    for target, met in checks.items():
-        print("met:   " if met else "MISSED:", target)
-    return 0 if all(checks.values()) else 1
+    return exit_status(check for name in names for check in STUDIES[name](cohort, reps))
 
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+pytest.register_assert_rewrite("tests.manual_results")
+
 # Compiling is nearly all of the time here. Tests that start a process run the optimized code.
 jax.config.update("jax_disable_most_optimizations", True)
 

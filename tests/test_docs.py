@@ -1,39 +1,92 @@
-"""Every example in the README and the manual runs, and every link leads somewhere."""
+"""The examples in the README and the manual give the right results, and every link leads somewhere.
 
-import os
+What a page shows as printed is compared with what is: an `output` block after its example, the
+lines after a command in a `console` block, and a literal in the comment on a `print`. There, `...`
+stands for any text. `manual_results.py` checks each page's results against independent answers.
+"""
+
+import ast
+import contextlib
+import doctest
+import inspect
+import io
 import re
-import subprocess
-import sysconfig
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 
 import jtwophase as jt
 
+from . import manual_results
+from .release import program
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(r"^```(python|console|output)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+COMMAND = re.compile(r"^\$ jtwophase (.*)\n((?:(?!\$ ).*\n)*)", re.MULTILINE)
 
 
 def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
+def assert_shown(shown, printed):
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    assert doctest.OutputChecker().check_output(shown, printed, flags), f"It prints:\n{printed}"
+
+
+class Examples:
+    """A page's examples, once run. Their variables are attributes."""
+
+    def __init__(self, page):
+        self._text, self._printed = text_of(page), {}
+        self._variables = {"__name__": "__main__", "print": self._print}
+        for block in BLOCK.finditer(self._text):
+            if block[1] == "python":
+                code = "\n" * self._text.count("\n", 0, block.start(2)) + block[2]
+                with contextlib.redirect_stdout(io.StringIO()) as output:
+                    exec(compile(code, str(page), "exec"), self._variables)
+            elif block[1] == "output":
+                assert_shown(block[2], output.getvalue())
+            else:
+                self._run_commands(block[2].replace("\\\n", ""))
+
+    def _run_commands(self, text):
+        commands = COMMAND.findall(text)
+        assert len(commands) == len(re.findall(r"^\$ ", text, re.MULTILINE)) > 0
+        for line, shown in commands:
+            status, output, remarks = program.run(line)
+            assert status == 0, remarks
+            assert_shown(shown or "...", output)
+            self._printed[line] = (output,)
+
+    def _print(self, *values, **options):
+        line = self._text.split("\n")[inspect.currentframe().f_back.f_lineno - 1]
+        self._printed[line] = values
+        with contextlib.suppress(SyntaxError, ValueError):
+            assert values == (ast.literal_eval(line.partition("  # ")[2]),)
+        print(*values, **options)
+
+    def __getattr__(self, name):
+        return self._variables[name]
+
+    def printed(self, part):
+        """What the one line that holds `part` printed."""
+        (values,) = (values for line, values in self._printed.items() if part in line)
+        return values[0] if len(values) == 1 else values
+
+
 @pytest.mark.filterwarnings("default::jtwophase.errors.DesignWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(text_of(p))], ids=lambda p: p.name
 )
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
-    namespace = {"__name__": "__main__"}
-    for language, code in BLOCK.findall(text_of(page)):
-        if language == "python":
-            exec(compile(code, str(page), "exec"), namespace)
-            continue
-        for command in re.findall(r"^\$ (.*)", code.replace("\\\n", ""), re.MULTILINE):
-            subprocess.run(command, shell=True, check=True)
+    check = getattr(manual_results, page.stem.lower().replace("-", "_"))
+    with pd.option_context("display.width", 120, "display.max_columns", None):
+        check(Examples(page))
     plt.close("all")
 
 

@@ -32,5 +32,7 @@ def test_quick_mode(command, tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     arguments = [sys.executable, "-m", *f"experiments.{command} --quick".split()]
     result = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=False)
-    assert result.returncode == 0, result.stderr
+    assert result.returncode == 0, result.stdout + result.stderr
+    if result.stdout.startswith("Skipped:"):
+        pytest.skip(result.stdout)
     assert result.stdout.strip()

@@ -5,11 +5,13 @@ difference of more than three errors, the paper's included. The column "units" i
 """
 
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from ..checks import Checks, exit_status
 from ..papers import panels, parse, parser_for, save, show, with_errors
 from . import published, studies
 from .simulation import SCALE, WILMS, pooled, rounds
@@ -77,14 +79,14 @@ def gain_of_units(results: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"ratio": ratio, "error": deviations.groupby(["table", "estimator"]).sem()})
 
 
-def allocations(study: studies.Study) -> pd.DataFrame:
+def allocations(study: studies.Study) -> Checks:
     """Table 6: the expected number of units in each stratum, and the paper's."""
-    columns = {}
-    for name, design in studies.designs(study).items():
-        ours = pd.Series(design.pi).groupby(study.strata).sum().map("{:.0f}".format)
-        paper = published.TABLE_6.get(name)
-        columns[name] = ours + [f" ({count})" for count in paper] if paper else ours
-    return pd.DataFrame(columns)
+    pi = pd.DataFrame({name: design.pi for name, design in studies.designs(study).items()})
+    ours = pi.groupby(study.strata).sum().round().astype(int)
+    paper = pd.DataFrame(published.TABLE_6, ours.index)
+    printed = paper.map(" ({})".format).reindex(columns=ours.columns, fill_value="")
+    show("Table 6: units per stratum (the paper's)", ours.astype(str) + printed)
+    yield "Table 6 is the paper's to 2 units", (ours - paper).abs().max(axis=None) <= 2
 
 
 def draw_agreement(cells: pd.DataFrame, folder: Path | None) -> None:
@@ -117,30 +119,39 @@ def simulated(arguments, tables: set[int], wilms: studies.Study | None) -> pd.Da
     return pd.concat(done).query("round < @arguments.cohorts")
 
 
-def main() -> None:
+def comparisons(arguments, tables: set[int], wilms: studies.Study | None) -> Checks:
+    """The tables of mean squared errors. The checks are those that a short run can bear."""
+    results = simulated(arguments, tables, wilms)
+    cells = compared(results)
+    for table in sorted(tables):
+        show_table(table, cells.loc[table])
+    show("Ours over the paper's", ratios := agreement(cells))
+    show("The unit-level design's MSE over IF-GR's", gain_of_units(results))
+    draw_agreement(cells, arguments.out)
+    ratios = ratios.query("estimator != 'IPW under SRS'")
+    yield "sandwich MSEs are the paper's to 10%", ratios["sandwich_ratio"].between(0.9, 1.1).all()
+    pooled_ratio = np.average(ratios["mean_ratio"], weights=ratios["cells"])
+    yield "simulated MSEs are the paper's to 20%, on average", abs(pooled_ratio - 1) < 0.2
+    yield "no fit fails", not cells["failed"].any()
+
+
+def main() -> int:
     parser = parser_for(__doc__, cohorts=6, draws=48)
     parser.add_argument("--data", default=os.environ.get("JTWOPHASE_NWTS"), help="path of nwts.txt")
     parser.add_argument("--only", nargs="+", type=int, choices=TABLES, help="the tables to make")
     parser.add_argument("--resume", action="store_true", help="go on from the results in --out")
-    arguments = parse(parser)
+    arguments = parse(parser, quick_draws=5)
     tables, wilms = set(arguments.only or (QUICK_TABLES if arguments.quick else TABLES)), None
     if tables & {6, WILMS} and not Path(arguments.data or "").is_file():
         print("Skipped Tables 6 and 7: give --data, or set JTWOPHASE_NWTS to the path of nwts.txt.")
         tables -= {6, WILMS}
     elif tables & {6, WILMS}:
         wilms = studies.wilms_tumour(arguments.data)
-    if 6 in tables:
-        show("Table 6: units per stratum (the paper's)", allocations(wilms))
-    if not (tables := tables - {6}):
-        return
-    results = simulated(arguments, tables, wilms)
-    cells = compared(results)
-    for table in sorted(tables):
-        show_table(table, cells.loc[table])
-    show("Ours over the paper's", agreement(cells))
-    show("The unit-level design's MSE over IF-GR's", gain_of_units(results))
-    draw_agreement(cells, arguments.out)
+    checks = list(allocations(wilms)) if 6 in tables else []
+    if tables - {6}:
+        checks += comparisons(arguments, tables - {6}, wilms)
+    return exit_status(checks) if arguments.quick else 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

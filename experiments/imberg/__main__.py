@@ -10,6 +10,9 @@ Words such as "alike" are read with the margins in the code. The parts are:
   variations  other sizes, effects and pilots
 """
 
+import sys
+
+from ..checks import exit_status
 from ..papers import parse, parser_for
 from . import logistic, normal
 from .simulation import CORRELATIONS, Simulation
@@ -18,10 +21,10 @@ PARTS = ("normal", "guess", "schemes", "variance", "variations")
 QUICK_PARTS = ("normal", "variance")
 
 
-def main() -> None:
+def main() -> int:
     parser = parser_for(__doc__, cohorts=16, draws=128)
     parser.add_argument("--only", nargs="+", choices=PARTS, help="the parts to run")
-    arguments = parse(parser)
+    arguments = parse(parser, quick_draws=48)
     quick, folder = arguments.quick, arguments.out
     simulation = Simulation(arguments.cohorts, arguments.draws, arguments.seed)
     correlations = (CORRELATIONS[0], CORRELATIONS[-1]) if quick else CORRELATIONS
@@ -30,18 +33,20 @@ def main() -> None:
         "normal": normal.known_outcome(folder),
         "guess": normal.misjudged(simulation, correlations, folder),
         "schemes": logistic.schemes(arguments.seed, folder),
-        "variance": logistic.performance(simulation, correlations, not quick, folder),
+        "variance": logistic.performance(simulation, correlations, quick, folder),
         "variations": logistic.variations(simulation),
     }
     print(f"{simulation.cohorts} cohorts a setting, {simulation.draws} samples from each.")
     if quick:
-        print("That is too few to judge the simulated statements by.")
-    for name in arguments.only or (QUICK_PARTS if quick else PARTS):
+        statements = (found for name in arguments.only or QUICK_PARTS for found in parts[name])
+        return exit_status((f"{text}. Ours: {ours}.", agrees) for text, ours, agrees in statements)
+    for name in arguments.only or PARTS:
         statements = list(parts[name])
         print()
         for text, ours, agrees in statements:
             print("agrees: " if agrees else "DIFFERS:", f"{text}. Ours: {ours}.", flush=True)
+    return 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -156,10 +156,10 @@ def schemes(seed: int, folder: Path | None) -> Iterator[Statement]:
 
 
 def performance(
-    simulation: Simulation, correlations, extras: bool, folder: Path | None
+    simulation: Simulation, correlations, quick: bool, folder: Path | None
 ) -> Iterator[Statement]:
-    """Figures 4.9 and 4.10. The `extras` are designs that those figures do not have."""
-    settings = {rho: partial(_all_designs, rho, extras) for rho in correlations}
+    """Figures 4.9 and 4.10. A full run adds designs that those figures do not have."""
+    settings = {rho: partial(_all_designs, rho, not quick) for rho in correlations}
     ratios = simulation.ratios(MODEL, "x", settings)
     cells, ratio = wide(with_errors(ratios["ratio"], ratios["error"])), wide(ratios["ratio"])
     cells["failed"] = wide(ratios["failed"]).sum(axis=1).astype(int)
@@ -172,6 +172,12 @@ def performance(
     simple, independent, fixed, strata = (ratio.loc[name] for name in PROPER)
     rash, regrouped, rash_strata = (ratio.loc[name] for name in IMPROPER)
     none, most, large = correlations[0], correlations[-1], ratio.columns >= 0.5
+    if quick:  # Only the largest effects stand out from its noise.
+        worst = ratio.loc[PROPER[1:], most].max()
+        yield "As ρ nears 1, every optimal design gains", f"at most {worst:.2f}", worst < 0.75
+        loss = rash[none] / independent[none]
+        yield "At ρ = 0, taking z for x loses", f"variance × {loss:.2f}", loss > 1.25
+        return
 
     def alike(text: str, first: float, second: float, margin: float = 0.15) -> Statement:
         return text, f"{first:.2f} against {second:.2f}", abs(first / second - 1) < margin
