@@ -51,7 +51,7 @@ class Inputs:
                 raise no_column("The input", name, self._headers)
 
 
-def as_reading(stored: Any) -> Reading:
+def as_reading(stored: object) -> Reading:
     """The reading options in a record, whatever has been done to it."""
     options = stored if isinstance(stored, dict) else {}
     lists = {name: words for name, words in options.items() if isinstance(words, list) and words}

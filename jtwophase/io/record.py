@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.cohort import Cohort
-from ..core.types import Ints
+from ..core.types import Ints, TableLike
 from ..design.result import Design
 from ..errors import InputError, listing, warn
 from ..sampling.sample import Sample
@@ -128,7 +128,7 @@ def match_units(record: Record, table: Cohort, name: str) -> Ints | None:
     return order
 
 
-def describe_change(record: Record, cohort: object, order: Ints | None, name: str) -> str | None:
+def describe_change(record: Record, cohort: TableLike, order: Ints | None, name: str) -> str | None:
     """A sentence on the values that differ from the record's, if any do."""
     changed, reordered = changed_columns(record.prints, Cohort(cohort), order)
     if changed and (reread := only_read_differently(record, cohort, order, changed)):

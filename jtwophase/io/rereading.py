@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.cohort import Cohort
-from ..core.types import Ints
+from ..core.types import Ints, TableLike
 from ..errors import InputError
 from .archive import Record
 from .fingerprint import changed_columns
@@ -23,14 +23,14 @@ from .tables.grid import NUMBER_LIKE, Hints
 from .tables.reader import Assumed, read_file
 
 
-def notes_of(cohort: object) -> Assumed:
+def notes_of(cohort: TableLike) -> Assumed:
     """What the reader attached to a frame; nothing if the table came from elsewhere."""
     notes = getattr(cohort, "attrs", {}).get("assumed")
     return notes if isinstance(notes, Assumed) else Assumed()
 
 
 def only_read_differently(
-    record: Record, cohort: object, order: Ints | None, changed: list[str]
+    record: Record, cohort: TableLike, order: Ints | None, changed: list[str]
 ) -> list[str]:
     """Those `changed` columns that have the record's values in another reading."""
     left = {name: record.prints[name] for name in changed}
@@ -44,7 +44,7 @@ def only_read_differently(
 
 
 def _readings(
-    record: Record, cohort: object, order: Ints | None, names: list[str]
+    record: Record, cohort: TableLike, order: Ints | None, names: list[str]
 ) -> Iterator[pd.DataFrame]:
     """The columns `names` as they may have been read before, in the record's order."""
     table = Cohort(cohort)
