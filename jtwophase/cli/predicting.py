@@ -1,10 +1,12 @@
 """The `predict` command."""
 
 from pathlib import Path
+from typing import cast
 
 import jtwophase as jt
 
 from ..io.tables.grid import Hints
+from ..twostage.likelihood import LikelihoodIndex
 from .inputs import Inputs, naming_rows
 from .output import Output, figure
 from .running import Reading
@@ -33,6 +35,7 @@ def predict_from_files(
         prediction = jt.predict_total(
             frame.frame, sample.frame, variance_power=variance_power, rho=rho, **names
         )
+    k = cast(LikelihoodIndex, k)  # `Prediction` checks it
     variance, (lower, upper) = prediction.variance(k), prediction.interval(level, k)
     output.say(
         f"Predicted total: {figure(prediction.total)} (standard error {figure(variance**0.5)}; "

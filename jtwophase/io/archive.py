@@ -12,7 +12,7 @@ import zlib
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from ..core.checks import as_groups, as_probabilities
 from ..core.types import Floats
 from ..design.result import Design
 from ..errors import InputError
-from ..sampling.sample import Sample
+from ..sampling.sample import Method, Sample
 from ..version import __version__
 from .fingerprint import ColumnPrint
 from .locking import locked
@@ -254,7 +254,7 @@ class _Reader:
             raise ValueError(f"no step is called {entry['kind']!r}")
         wave = self.array(entry["wave"], (self.units,))
         details = {"wave": wave, "estimator": entry["estimator"], "seeds": entry["seeds"]}
-        return Sample(wave > 0, pi, strata, str(entry["method"]), **details)
+        return Sample(wave > 0, pi, strata, cast(Method, str(entry["method"])), **details)
 
     def design(
         self, entry: dict[str, Any], pi: Floats, strata: NDArray[Any] | None, before: Step | None

@@ -16,7 +16,7 @@ from ..core.cohort import Cohort
 from ..core.devices import in_float64
 from ..core.padding import capacity, pad
 from ..core.types import Columns, Floats, Ints, Theta
-from ..core.variables import STATIC, Supplied, Variable, pytree
+from ..core.variables import STATIC, Supplied, Variable, pytree, take
 from ..errors import InputError, listing, warn
 from .bound import BaseModel, BoundModel
 from .estimating import Density
@@ -134,7 +134,7 @@ class _Gapless(Cohort):
         column = super()._read(name)
         gaps = np.asarray(pd.isna(column)).reshape(self.n_rows, -1).any(axis=1)
         rows = np.where(gaps, np.argmin(gaps), np.arange(self.n_rows))
-        return column[rows].reset_index(drop=True) if column.ndim == 1 else column[rows]
+        return take(column, rows)
 
 
 def _doubt_indices(bound: BoundModel, indices: list[str], supplied: Supplied) -> None:

@@ -1,7 +1,7 @@
 """From inclusion probabilities to a sample, in one wave or several."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,11 +51,11 @@ def draw(
 
 def prepare_wave(
     pi: ArrayLike,
-    method: Method | None = None,
+    method: str | None = None,
     *,
     strata: ArrayLike | None = None,
     previous: Sample | None = None,
-    estimator: Estimator | None = None,
+    estimator: str | None = None,
 ) -> Callable[[int], Sample]:
     """A function from a seed to `previous` with one more wave, after which the chances are `pi`.
 
@@ -65,25 +65,24 @@ def prepare_wave(
     pi = as_probabilities(pi, "pi", None if previous is None else previous.selected.size)
     if not pi.any():
         raise InputError("`pi` is 0 for every unit, so there is nothing to draw.")
-    method = as_method(method, strata, "conditional_poisson")
+    chosen = as_method(method, strata, "conditional_poisson")
+    aim = cast(Estimator | None, estimator)  # `Sample` checks it
     earlier = np.zeros(pi.size, np.int64) if previous is None else previous.wave
     seeds = () if previous is None else previous.seeds
     number = max(int(earlier.max()), len(seeds)) + 1
-    if method == "stratified":
+    if chosen == "stratified":
         sampler = _stratified_sampler(pi, strata, previous)
-    elif method == "poisson":
+    elif chosen == "poisson":
         sampler = _independently(_entry_probabilities(pi, previous))
     else:
         sampler = conditional_poisson(_entry_probabilities(pi, previous))
         if previous is not None and previous.method == "poisson":
-            method = "poisson"  # the size over all waves is still random
+            chosen = "poisson"  # the size over all waves is still random
 
     def from_seed(seed: int) -> Sample:
         stream = np.random.SeedSequence(as_seed(seed), spawn_key=(_STREAM, number))
         wave = earlier + number * sampler(np.random.Generator(np.random.PCG64(stream)))
-        return Sample(
-            wave > 0, pi, strata, method, wave=wave, estimator=estimator, seeds=(*seeds, seed)
-        )
+        return Sample(wave > 0, pi, strata, chosen, wave=wave, estimator=aim, seeds=(*seeds, seed))
 
     return from_seed
 
