@@ -10,7 +10,7 @@ from .tracing import Recording
 Casts = Mapping[str, type]
 
 
-class Trial(NamedTuple):
+class CastTrial(NamedTuple):
     """A function's program under some casts, or the error that it raised."""
 
     casts: Casts
@@ -42,23 +42,23 @@ class Trial(NamedTuple):
         return self.uses("or", "biu")
 
 
-def _flaws(trial: Trial) -> tuple[bool, int, int]:
+def _flaws(trial: CastTrial) -> tuple[bool, int, int]:
     return trial.failed, trial.inversions, trial.ors
 
 
 def least_casts(
-    attempt: Callable[[Casts], Trial],
+    attempt: Callable[[Casts], CastTrial],
     exact_types: Callable[[], Casts],
     is_flag: Callable[[str], bool],
     role: str,
-) -> Trial:
+) -> CastTrial:
     """Floats where they work, since an imputed mean may take the place of a whole number.
 
     `exact_types` are those of the columns read so far. A flag, however it is stored, becomes a
     boolean or an integer according to what the function does with it.
     """
 
-    def flipped(casts: Casts) -> list[Trial]:
+    def flipped(casts: Casts) -> list[CastTrial]:
         """Trials with one flag, or all of them, changed between boolean and integer."""
         flags = [name for name in casts if is_flag(name)]
         changes: list[Casts] = [{name: int if casts[name] is bool else bool} for name in flags]

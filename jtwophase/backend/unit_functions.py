@@ -12,7 +12,7 @@ from ..core.cohort import Cohort
 from ..core.types import Columns, Floats, Ints
 from ..core.variables import Supplied, is_zero_or_one, read_numbers
 from ..errors import InputError
-from .casts import Casts, Trial, least_casts
+from .casts import Casts, CastTrial, least_casts
 from .tracing import Recording, explained, record, returned
 
 _SIGNATURE = "two arguments, of which the second is a dict of one unit's values"
@@ -110,7 +110,7 @@ def trace_on_unit(
     """
     unit = _StandIn(cohort, rows, supplied)
 
-    def attempt(casts: Casts) -> Trial:
+    def attempt(casts: Casts) -> CastTrial:
         unit.casts, unit.asked = casts, []
         outcome: Recording | InputError
         try:
@@ -120,7 +120,7 @@ def trace_on_unit(
             if error.__cause__ is None:  # a fault in the cohort, which no cast mends
                 raise
             outcome = error
-        return Trial(casts, tuple(unit.asked), outcome)
+        return CastTrial(casts, tuple(unit.asked), outcome)
 
     trial = least_casts(attempt, unit.exact_types, unit.is_flag, role)
     if isinstance(found := trial.outcome, InputError):

@@ -9,7 +9,7 @@ from ..core.checks import as_count, as_number, as_seed, as_vector, require_each,
 from ..core.progress import progress
 from ..core.types import ArrayLike, Floats
 from ..errors import InputError
-from .likelihood import Observed, Survey, as_correlation, normal_quantile, predict, within_range
+from .likelihood import Observed, SurveyPlan, as_correlation, normal_quantile, predict, within_range
 
 _CELLS_PER_BATCH = 2**18  # replications times clusters: bounds the memory
 
@@ -81,7 +81,7 @@ def prediction_coverage(
     )
 
 
-def _as_survey(x: ArrayLike, measured: ArrayLike, variance_power: float) -> Survey:
+def _as_survey(x: ArrayLike, measured: ArrayLike, variance_power: float) -> SurveyPlan:
     require_same_order(x=x, measured=measured)
     measure = as_vector(x, "x")
     require_each(measure > 0, measure, "x", "be positive")
@@ -89,7 +89,9 @@ def _as_survey(x: ArrayLike, measured: ArrayLike, variance_power: float) -> Surv
     require_each((counts >= 0) & (counts % 1 == 0), counts, "measured", "count units")
     if counts.max() < 2:
         raise InputError("`measured` must be 2 or more in some cluster, for rho to be estimated.")
-    survey = Survey(measure, counts.astype(np.int64), as_number(variance_power, "variance_power"))
+    survey = SurveyPlan(
+        measure, counts.astype(np.int64), as_number(variance_power, "variance_power")
+    )
     if not survey.likelihoods():
         raise InputError(
             "An interval needs at least 3 sampled clusters, "
@@ -99,7 +101,7 @@ def _as_survey(x: ArrayLike, measured: ArrayLike, variance_power: float) -> Surv
 
 
 def _draw_surveys(
-    survey: Survey, truth: _Truth, reps: int, rng: np.random.Generator
+    survey: SurveyPlan, truth: _Truth, reps: int, rng: np.random.Generator
 ) -> tuple[Observed, Floats]:
     """Sufficient statistics and true totals from their exact laws, at no cost per unit."""
     sampled = survey.measured > 0

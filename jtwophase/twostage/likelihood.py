@@ -1,6 +1,6 @@
 """Bjørnstad's estimates, predictor and variance, for many data sets at once.
 
-The data sets share a `Survey`. Each is a row of the arrays, and a real survey is the only row.
+The data sets share a `SurveyPlan`. Each is a row of the arrays, and a real survey is the only row.
 """
 
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ LIKELIHOODS = {2: "profile", 4: "modified profile", 5: "conditional"}
 """The predictive likelihoods for the unknown sizes, by their index k."""
 
 
-class Survey(NamedTuple):
+class SurveyPlan(NamedTuple):
     """What is fixed before the survey, for every cluster of the frame."""
 
     x: Float[np.ndarray, "clusters"]
@@ -57,7 +57,7 @@ class Estimates(NamedTuple):
     """For each k that exists, the terms that sum to the variance."""
 
 
-def predict(survey: Survey, observed: Observed, fixed_rho: float | None = None) -> Estimates:
+def predict(survey: SurveyPlan, observed: Observed, fixed_rho: float | None = None) -> Estimates:
     """Estimate the parameters by maximum likelihood, and predict the total."""
     sampled = survey.measured > 0
     counts, x, v = survey.measured[sampled], survey.x, survey.x**survey.variance_power

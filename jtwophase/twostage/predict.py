@@ -7,7 +7,7 @@ from ..core.checks import as_number, require_each
 from ..core.cohort import Cohort
 from ..core.types import Bools, Floats, Ints, TableLike
 from ..errors import InputError, listing
-from .likelihood import Observed, Survey, as_correlation, predict, within_range
+from .likelihood import Observed, SurveyPlan, as_correlation, predict, within_range
 from .result import Prediction
 
 
@@ -53,7 +53,7 @@ def predict_total(
         )
     with within_range():
         observed = _summarize(values, membership, measured, sizes)
-        *estimates, sources = predict(Survey(measure, measured, power), observed, fixed_rho)
+        *estimates, sources = predict(SurveyPlan(measure, measured, power), observed, fixed_rho)
     total, mu, tau2, correlation, beta, sigma2 = np.ravel(estimates).tolist()
     split = {k: {name: part.item() for name, part in sources[k].items()} for k in sources}
     return Prediction(total, mu, tau2, correlation, beta, sigma2, sizes.size, frame.n_rows, split)
