@@ -10,6 +10,7 @@ from .design.standard import standard_design as standard_design
 from .design.stratification import optimal_strata as optimal_strata
 from .design.waves import next_wave as next_wave
 from .design_models.conditional import conditional as conditional
+from .design_models.learning.learn import learn as learn
 from .design_models.normal import multivariate_normal as multivariate_normal
 from .errors import ConvergenceError as ConvergenceError
 from .errors import DesignWarning as DesignWarning

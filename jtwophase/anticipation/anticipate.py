@@ -1,15 +1,18 @@
 """From a model and a design model to what is expected of each unit's influence function."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
 
 from ..core.checks import as_choice, as_count, index_of
 from ..core.contributions import pack
-from ..core.devices import in_float64
+from ..core.devices import in_float64, require_memory
 from ..core.processes import failing_together, require_same
 from ..core.progress import progress
 from ..core.types import Floats, Precision, TableLike, Theta
-from ..design_models.binding import DesignModelLike
-from ..errors import warn
+from ..design_models.binding import DesignModelLike, WithSample
+from ..errors import ConvergenceError, InputError, warn
 from ..models.bound import BaseModel
 from ..models.information import invert_information
 from .accuracy import (
@@ -22,8 +25,11 @@ from .accuracy import (
     conditioning_matters,
 )
 from .expectation import Evaluation, Expectation
+from .hedge import hedge
 from .joint import JointModel, join
+from .moments import Moments
 from .result import Anticipation
+from .scenario import SecondOpinion
 from .theta_search import ThetaSearch
 
 _BLOCK_NUMBERS = 2**17
@@ -33,7 +39,7 @@ _BLOCK_NUMBERS = 2**17
 def anticipate(
     model: BaseModel,
     cohort: TableLike,
-    design_model: DesignModelLike = None,
+    design_model: DesignModelLike | WithSample = None,
     *,
     theta: Theta | None = None,
     draws: int | None = None,
@@ -47,10 +53,11 @@ def anticipate(
         model: The model of interest: `Model`, `glm` or `cox`.
         cohort: A table with a row for each unit. Under `jax.distributed`, this process's rows.
         design_model: What phase 2 might measure: a function `(key, unit) -> dict`, a built-in
-            design model, or a list of these drawn in turn. `None` if all is observed. What it
-            supplies takes the place of any column of the same name.
+            design model such as `learn`, or a list of these drawn in turn. `None` if all is
+            observed. What it supplies takes the place of any column of the same name.
         theta: Overrides the model's guess. A formula model with neither has it estimated from
-            the cohort, with the unmeasured variables integrated out.
+            the cohort, with the unmeasured variables integrated out. So has a `Model` with
+            `learn`, for which its guess is only a start.
         draws: Random draws or quadrature nodes for each unit. By default 64 draws or 32 nodes,
             doubled up to 1,024 until the Monte Carlo error is negligible. Discrete built-in
             design models are enumerated, and need none.
@@ -69,15 +76,28 @@ def anticipate(
             single = as_choice(precision, "precision", ("float64", "float32")) == "float32"
             draws = None if draws is None else as_count(draws, "draws", least=2)
             joint = join(model, cohort, design_model, theta, seed, condition_on_outcome)
+            if theta is None and (
+                joint.model.outcomes is None or isinstance(design_model, WithSample)
+            ):
+                joint = _guess_as_start(joint)
         _require_agreement(joint, draws, single)
         expectation = Expectation(joint, single, show)
         search = ThetaSearch(expectation)
-        found, inverse, accuracy = _refine(expectation, search, draws)
+        try:
+            found, inverse, accuracy = _refine(expectation, search, draws)
+        except (ConvergenceError, InputError) as error:
+            search = _search_with_pilot(expectation, error)
+            found, inverse, accuracy = _refine(expectation, search, draws)
         size = len(joint.model.names)
         unconditioned = joint.conditioning.if_it_matters
         if unconditioned and not conditioning_matters(expectation, found, accuracy.rule, inverse):
             unconditioned = ()
-        mean, spread = _influence(found.moments.score, found.moments.factor, inverse)
+        second_opinion = _second_opinion(expectation, found, inverse)
+        mean, spread = _influence(found.moments, inverse, joint.design.hedged)
+        hedged = None
+        if joint.design.hedged and spread is not None:
+            shares = np.full(len(spread), 1 / expectation.cohort_size)
+            hedged = hedge(spread, shares, expectation, found.theta, inverse)
     doubts = [*joint.doubts, *unconditioned, *search.doubts, *accuracy.doubts()]
     for doubt in doubts:
         warn(doubt)
@@ -93,6 +113,8 @@ def anticipate(
         "condition_on_outcome": joint.conditioned,
         "precision": precision,
     }
+    if hedged:
+        settings["hedge"] = hedged._asdict()
     if expectation.free_dispersion:
         settings["dispersion"] = float(np.exp(found.theta[-1]))
     return Anticipation(
@@ -107,7 +129,64 @@ def anticipate(
         settings=settings,
         warnings=doubts,
         index=index_of(cohort),
+        second_opinion=second_opinion,
     )
+
+
+def _guess_as_start(joint: JointModel) -> JointModel:
+    """Let a design model that learns improve on a guess that was compulsory, or is outdated."""
+    model, design = joint.model, joint.design
+    informed = set(model.reads) <= {*design.variables}.union(*design.reads)
+    if design.supplies_theta and informed:
+        return replace(joint, model=replace(model, guess=None))
+    return joint
+
+
+def _search_with_pilot(expectation: Expectation, error: Exception) -> ThetaSearch:
+    """Where phase 1 alone gives no `theta`, take it from the pilot and the cohort together."""
+    joint = expectation.joint
+    if joint.second_opinion is None or joint.model.guess is not None:
+        raise error
+    try:
+        other = Expectation(joint.second_opinion(None), expectation.tiling.single, expectation.show)
+        if other.joint.conditioning.ignores_outcome:
+            raise error
+        theta = _refine(other, ThetaSearch(other), None)[0].theta
+    except (ConvergenceError, InputError):
+        raise error from None
+    doubt = (
+        "The design model gives no estimate of `theta` from phase 1 alone, so it was estimated "
+        "from the pilot and the cohort together. jt.learn does that from the start, and assumes "
+        "less."
+    )
+    return ThetaSearch(expectation, theta, doubt)
+
+
+def _second_opinion(
+    expectation: Expectation, found: Evaluation, inverse: Floats
+) -> SecondOpinion | None:
+    """What a learned design model expects of a probe, where the user's is a fitted regression."""
+    if expectation.joint.second_opinion is None or jax.process_count() > 1:
+        return None
+    # A probe favours units of low `effective`: here those with large scores, such as rare cases.
+    squares = found.moments.score**2 + np.einsum("urj,urj->uj", *[found.moments.factor] * 2)
+    sizes = squares @ (1 / np.maximum(squares.sum(axis=0), 1e-300))
+    rows, weights = choose_probe(expectation, np.maximum(sizes, 1e-100) ** -0.25)
+    try:
+        joint = expectation.joint.second_opinion(rows)
+        other = Expectation(joint, False, expectation.show)
+    except InputError:  # too few units, or a pilot that it cannot use
+        return None
+    other.profile = expectation.profile
+    moments = other.of_rows(
+        found.theta, joint.rule.with_draws(FIRST_DRAWS), joint.conditioned, rows
+    )
+    with np.errstate(invalid="ignore", over="ignore"):
+        mean, spread = _influence(moments, inverse, True)
+    if spread is None or not np.isfinite(spread.sum() + mean.sum()):
+        return None
+    hedge(spread, weights, other, found.theta, inverse)
+    return SecondOpinion(rows, weights * expectation.cohort_size, mean, spread)
 
 
 def _require_agreement(joint: JointModel, draws: int | None, single: bool) -> None:
@@ -154,11 +233,15 @@ def _refine(
         del found
 
 
-def _influence(score: Floats, factor: Floats, inverse: Floats) -> tuple[Floats, Floats | None]:
+def _influence(moments: Moments, inverse: Floats, packed: bool) -> tuple[Floats, Floats | None]:
     """Turn the score's moments into those of the influence function, in place where possible."""
+    score, factor = moments.score, moments.factor
     units, rank, _ = factor.shape
     size = inverse.shape[1]
-    packed = 2 * rank > size + 1
+    packed = packed or 2 * rank > size + 1
+    if packed:
+        work, ways_out = f"Anticipating {size} parameters", "Use fewer parameters or units."
+        require_memory(9.0 * units * size * (size + 1), work, ways_out)
     spread = np.empty((units, size * (size + 1) // 2)) if packed else factor[:, :, :size]
     step = max(_BLOCK_NUMBERS // ((rank + 1) * size), 1)
     for start in range(0, units, step):

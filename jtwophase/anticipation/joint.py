@@ -1,7 +1,8 @@
 """A model and a design model joined to a cohort, and what follows for the outcome."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -9,9 +10,9 @@ import pandas as pd
 
 from ..core.checks import as_seed
 from ..core.cohort import Cohort
-from ..core.types import Floats
-from ..design_models.binding import bind_design
-from ..design_models.chain import BoundDesign
+from ..core.types import Floats, Ints
+from ..design_models.binding import WithSample, bind_design, bind_provisionally, learns, parts_of
+from ..design_models.chain import BoundDesign, BuiltIn, Setting
 from ..design_models.gaps import keep_observed
 from ..errors import InputError, listing
 from ..models.bound import BaseModel, BoundModel, as_model
@@ -29,6 +30,8 @@ class JointModel:
     rule: Rule
     conditioning: Conditioning
     doubts: tuple[str, ...]
+    second_opinion: "Callable[[Ints | None], JointModel] | None" = None
+    """The same, for some rows, with a learned design model in place of each fitted regression."""
 
     @property
     def conditioned(self) -> bool:
@@ -41,12 +44,41 @@ def join(
 ) -> JointModel:
     """Check the arguments that `anticipate` and `influence` share, and join them."""
     model, seed, table = as_model(model), as_seed(seed), Cohort(cohort)
-    design = bind_design(design_model, table)
-    try:
-        bound = model.bind(table, None, design.variables, theta)
-    except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError):
-        bound = _bind_unseen(model, table, design, theta)
-    design = keep_observed(design, table, bound.reads)
+    design_model, sample = (
+        design_model if isinstance(design_model, WithSample) else (design_model, None)
+    )
+
+    def bind(design: BoundDesign) -> BoundModel:
+        try:
+            return model.bind(table, None, design.variables, theta)
+        except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError):
+            return _bind_unseen(model, table, design, theta)
+
+    parts = parts_of(design_model)
+    design, setting = bind_provisionally(parts, table, Setting(sample), bind)
+    if learns(parts):
+        design = bind_design(parts, table, setting)
+    opinions = [part.second_opinion() if isinstance(part, BuiltIn) else None for part in parts]
+    others = [other or part for other, part in zip(opinions, parts, strict=True)]
+
+    def second_opinion(rows: Ints | None) -> JointModel:
+        design = bind_design(others, table, replace(setting, rows=rows))
+        return _joined(table, design, setting, seed, None)
+
+    joint = _joined(table, design, setting, seed, condition_on_outcome)
+    return replace(joint, second_opinion=second_opinion) if any(opinions) else joint
+
+
+def _joined(
+    table: Cohort,
+    design: BoundDesign,
+    setting: Setting,
+    seed: int,
+    condition_on_outcome: bool | None,
+) -> JointModel:
+    bound = cast(BoundModel, setting.model)
+    drawn = None if setting.sample is None else setting.sample.selected
+    design = keep_observed(design, table, bound.reads, drawn)
     columns = design.columns | bound.columns
     conditioning = choose_conditioning(condition_on_outcome, bound, design)
     doubts = [*design.doubts, *conditioning.doubts]

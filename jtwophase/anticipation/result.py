@@ -23,7 +23,7 @@ from ..core.padding import pad
 from ..core.processes import total
 from ..core.types import Floats
 from ..errors import InputError, listing
-from .scenario import Scenario
+from .scenario import Scenario, SecondOpinion
 
 ESTIMATORS = ("ipw", "raking")
 
@@ -57,6 +57,7 @@ class Anticipation:
         settings: Mapping[str, Any] | None = None,
         warnings: Sequence[str] = (),
         index: pd.Index | None = None,
+        second_opinion: SecondOpinion | None = None,
     ) -> None:
         # The one copy is padded, so that the solvers read it where it lies.
         length = padded_length(len(mean), unit_mesh())
@@ -64,7 +65,7 @@ class Anticipation:
         self._spread_part = None if spread is None else _frozen(pad(spread, length, fill=0))
         self._cohort_size = int(total(len(mean)))
         self._unflatten = unflatten
-        self._index = index
+        self._index, self._second_opinion = index, second_opinion
         self._settings = dict(settings or {})
         self._warnings = tuple(warnings)
         self.mean = self._mean_part[: len(mean), 0]
@@ -133,6 +134,7 @@ class Anticipation:
             unflatten=self._unflatten,
             settings=self._settings,
             warnings=self._warnings,
+            second_opinion=self._second_opinion,
         )
 
     @cached_property

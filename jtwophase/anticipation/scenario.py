@@ -5,7 +5,16 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..core.types import Floats
+from ..core.types import Floats, Ints
+
+
+class SecondOpinion(NamedTuple):
+    """The m_k and packed C_k of some `rows` under other assumptions. Each stands for `counts`."""
+
+    rows: Ints
+    counts: Floats
+    mean: Floats
+    spread: Floats
 
 
 class Scenario(NamedTuple):
@@ -26,6 +35,7 @@ class Scenario(NamedTuple):
     unflatten: Callable[[Any], Any] | None
     settings: dict[str, Any]
     warnings: tuple[str, ...]
+    second_opinion: SecondOpinion | None
 
     @property
     def parts(self) -> list[Floats]:

@@ -13,7 +13,7 @@ import numpy as np
 from ..core.processes import total
 from ..core.types import Floats, Ints
 from ..errors import ConvergenceError, InputError, listing
-from ..models.information import invert_information
+from ..models.information import host_spectrum, invert_information
 from .expectation import Evaluation, Expectation
 from .quadrature import Rule
 
@@ -39,7 +39,8 @@ class _Step(NamedTuple):
 class ThetaSearch:
     """Finds those entries of `theta` that the user did not give."""
 
-    def __init__(self, expectation: Expectation) -> None:
+    def __init__(self, expectation: Expectation, found: Floats | None = None, *doubts: str) -> None:
+        """`found` is an estimate from elsewhere, which leaves nothing to find."""
         self._expectation = expectation
         model = expectation.joint.model
         self._names = [*model.names, "dispersion"]
@@ -53,13 +54,12 @@ class ThetaSearch:
             if estimated
             else "Give jt.glm a `dispersion`."
         )
-        self._last: Floats | None = None
-        self.doubts: list[str] = []
+        self._last, self._given, self.doubts = found, found is not None, list(doubts)
 
     def estimate(self, rule: Rule) -> Floats:
         """The estimate under `rule`. A later call starts from the one before."""
-        if not self._free.size:
-            return self._expectation.start
+        if self._given or not self._free.size:
+            return self._expectation.start if self._last is None else self._last
         theta = self._rough(rule) if self._last is None else self._last
         self._last = self._climb(theta, rule, self._marginal, self._free)
         return self._last
@@ -121,7 +121,9 @@ class ThetaSearch:
             observed = information - total(factor.T @ factor)[np.ix_(free, free)]
         # Without the terms that join coefficients and dispersion, this is always positive.
         metric = information * np.equal.outer(free < self._size, free < self._size)
-        scale = np.sqrt(np.abs(np.diag(metric)))
+        scale, values, vectors = host_spectrum(np.nan_to_num(metric))
+        if values[0] < 0:  # far from its maximum, a hand-written density need not be concave
+            metric = (vectors * abs(values)) @ vectors.T * np.outer(scale, scale)
         inverse = invert_information(metric, [self._names[j] for j in free])
         root = np.linalg.cholesky(inverse * np.outer(scale, scale)) / scale[:, None]
         shares, vectors = np.linalg.eigh(root.T @ observed @ root)

@@ -9,7 +9,9 @@ from ..anticipation.anticipate import anticipate
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
 from ..core.types import Floats, Ints
+from ..design_models.binding import WithSample, learns, parts_of
 from ..design_models.conditional import Conditional, conditional
+from ..design_models.regression import parse_regression
 from ..design_models.regression_step import SLIGHT_RIDGE
 from ..errors import ConvergenceError, InputError, warn
 from ..estimation.drawn import as_sample, bind_measured
@@ -43,11 +45,11 @@ def next_wave(
         model: The model of interest: `Model`, `glm` or `cox`.
         cohort: A row for every unit, with phase-2 values filled in for those of `sample`.
         sample: All waves so far.
-        design_model: A formula such as `"x ~ z + y"` for each phase-2 variable, in a list if there
-            are several. Formulas are fitted to the sample, with weights. Anything else that
-            `anticipate` accepts is used as it stands.
+        design_model: `jt.learn("x ~ z")` with no pilot, which learns from the sample; or a formula
+            such as `"x ~ z + y"`, which is fitted to it as a weighted regression; or a list of
+            these. Anything else that `anticipate` accepts is used as it stands.
         n: The number of new units. `budget` or `target_se` may take its place.
-        theta: Overrides the estimate, which is the weighted fit to the sample.
+        theta: Overrides the estimate, which is `learn`'s or else the weighted fit to the sample.
         ridge: As in `conditional`. By default a formula that separates, or has a category that the
             sample missed, gets a slight penalty, with a warning.
         draws: As in `anticipate`, like `seed` and `condition_on_outcome`.
@@ -63,15 +65,21 @@ def next_wave(
         )
     if "previous" in options:
         raise InputError("`sample` holds the earlier waves. Leave out `previous`.")
-    parts = list(design_model) if isinstance(design_model, list | tuple) else [design_model]
+    parts = parts_of(design_model)
     doubts: list[str] = []
     if theta is None or any(isinstance(part, str) for part in parts):
         table = Cohort(cohort)
         bound = bind_measured(as_model(model), table, as_sample(sample, table.n_units), True)
         pilot = _measured(sample, bound.rows, doubts)
-        theta = _estimate(bound, sample, doubts) if theta is None else theta
+        if theta is None and not learns(parts):
+            theta = _estimate(bound, sample, doubts)
+        # A formula may fill the gaps of a phase-1 column, which some measured units have too.
+        targets = [parse_regression(part, None)[1] for part in parts if isinstance(part, str)]
+        known = [~table.missing(name) for name in targets if name in table]
+        complete = np.all([pilot.selected, *known], axis=0)
+        fitted_to = Sample(complete, sample.pi) if complete.any() else pilot
         parts = [
-            _regression(part, cohort, pilot, ridge, doubts) if isinstance(part, str) else part
+            _regression(part, cohort, fitted_to, ridge, doubts) if isinstance(part, str) else part
             for part in parts
         ]
     for doubt in doubts:
@@ -79,7 +87,7 @@ def next_wave(
     anticipated = anticipate(
         model,
         cohort,
-        parts,
+        WithSample(parts, sample),
         theta=theta,
         draws=draws,
         seed=seed,

@@ -1,7 +1,8 @@
 """The `design_model` argument, in all its forms."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -9,7 +10,9 @@ from jax.typing import ArrayLike
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
 from ..errors import InputError
-from .chain import BoundDesign, BuiltIn
+from ..models.bound import BoundModel
+from ..sampling.sample import Sample
+from .chain import BoundDesign, BuiltIn, Setting, coded_as_categories
 from .function import bind_function
 
 _One: TypeAlias = BuiltIn | Callable[[Array, Mapping[str, Array]], Mapping[str, ArrayLike]]
@@ -17,30 +20,64 @@ DesignModelLike: TypeAlias = _One | Sequence[_One] | None
 """A built-in design model, a function `(key, unit) -> dict`, or a list of these."""
 
 
+class WithSample(NamedTuple):
+    """A design model, with the units measured so far."""
+
+    design_model: DesignModelLike
+    sample: Sample
+
+
+def bind_provisionally(
+    parts: Sequence[Any], table: Cohort, setting: Setting, bind: Callable[[BoundDesign], BoundModel]
+) -> tuple[BoundDesign, Setting]:
+    """The design model, and the setting with the model of interest that `bind` makes of it.
+
+    If a part `learns`, bind it again in that setting.
+    """
+    design = bind_design(parts, table, setting)
+    model = bind(design)
+    if learns(parts):
+        indices = [name for name in design.variables if model.likelihood.needs_draws(name, 0)]
+        if categories := coded_as_categories(design, model.names) + indices:
+            design = bind_design(parts, table, replace(setting, categories=categories))
+            model = bind(design)
+    return design, replace(setting, model=model, supplied=design.variables)
+
+
+def learns(design_model: DesignModelLike) -> bool:
+    """Whether any part of a design model does."""
+    return any(isinstance(part, BuiltIn) and part.learns for part in parts_of(design_model))
+
+
 @in_float64
-def bind_design(design_model: DesignModelLike, table: Cohort) -> BoundDesign:
+def bind_design(
+    design_model: DesignModelLike, table: Cohort, setting: Setting | None = None
+) -> BoundDesign:
     """Join `None`, a function, a built-in design model or a list of these to a table."""
     bound = BoundDesign()
-    for part in _parts(design_model):
+    for part in parts_of(design_model):
         if isinstance(part, BuiltIn):
-            bound = bound.then(part.bind(table, bound))
+            bound = bound.then(part.bind(table, bound, setting or Setting()))
         elif callable(part):
             bound = bound.then(bind_function(part, table, bound))
         elif isinstance(part, str):
             raise InputError(
-                f"`design_model` needs data or guesses behind its formula. Give jt.conditional("
-                f"{part!r}, pilot), or `coef=` in place of the pilot."
+                f"`design_model` needs data or guesses behind its formula. Give jt.learn("
+                f"{part!r}, pilot) or, with no pilot, jt.conditional({part!r}, coef=...)."
             )
         else:
             raise InputError(
                 "`design_model` must be a function (key, unit) -> dict, the result of "
-                "jt.conditional or jt.multivariate_normal, or a list of these, "
+                "jt.learn, jt.conditional or jt.multivariate_normal, or a list of these, "
                 f"not {type(part).__name__}."
             )
     return bound
 
 
-def _parts(design_model: Any) -> list[Any]:
+def parts_of(design_model: Any) -> list[Any]:
+    """A flat list, with one step for each entry."""
     if isinstance(design_model, list | tuple):
-        return [part for item in design_model for part in _parts(item)]
+        return [part for item in design_model for part in parts_of(item)]
+    if isinstance(design_model, BuiltIn):
+        return list(design_model.parts())
     return [] if design_model is None else [design_model]

@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,11 +12,28 @@ import numpy as np
 from ..backend.compilation import compiled
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
-from ..core.types import Columns, Floats
-from ..core.variables import Variable, take_rows
+from ..core.types import Columns, Floats, Ints
+from ..core.variables import Supplied, Variable, take_rows
+from ..models.bound import BoundModel
+from ..sampling.sample import Sample
 from .distribution import Distribution, draw_in_turn
 
 _EXAMPLES = 2560
+
+
+class HeldOut(NamedTuple):
+    """Measured units, each with the distribution of `name` from a fit that did not see it."""
+
+    name: str
+    rows: Ints
+    """For each, the cohort's row that stands for what phase 1 knows of it."""
+    weights: Floats
+    values: dict[str, Floats]
+    """Its measurements."""
+    points: Floats
+    probabilities: Floats
+    doubt: float
+    """The relative standard error of their mean squared error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +52,11 @@ class BoundDesign:
     supplies: tuple[tuple[str, ...], ...] = ()
     """For each step, the names of its variables."""
     doubts: tuple[str, ...] = ()
+    hedged: bool = False
+    """Whether a step asks for caution. `held_out` says how much."""
+    held_out: tuple[HeldOut, ...] = ()
+    supplies_theta: bool = False
+    """Whether a step has learned how its variable goes with those of the model of interest."""
 
     def then(self, later: "BoundDesign") -> "BoundDesign":
         """These steps, followed by the one step of `later`."""
@@ -46,26 +68,65 @@ class BoundDesign:
             self.settings + later.settings,
             (*self.supplies, tuple(later.variables)),
             self.doubts + later.doubts,
+            self.hedged or later.hedged,
+            self.held_out + later.held_out,
+            self.supplies_theta or later.supplies_theta,
         )
 
 
+def coded_as_categories(design: BoundDesign, parameters: Sequence[str]) -> list[str]:
+    """The variables that are supplied as numbers, and that a formula takes for categories."""
+    return [
+        name
+        for name, variable in design.variables.items()
+        if variable.levels is None
+        and any(re.search(rf"\bC\(`?{re.escape(name)}`?[,)]", each) for each in parameters)
+    ]
+
+
 def miscoded(design: BoundDesign, parameters: Sequence[str]) -> str:
-    """Advice, if the model codes as a category a variable that is supplied as a number."""
-    for name, variable in design.variables.items():
-        coded = re.compile(rf"\bC\(`?{re.escape(name)}`?[,)]")
-        if variable.levels is None and any(map(coded.search, parameters)):
-            return (
-                f"The model takes {name!r} for a category, but it is predicted as a number, which "
-                f'need not be one of the levels. Predict it with "C({name}) ~ ...".'
-            )
+    """Advice on the first of those, if there is one."""
+    for name in coded_as_categories(design, parameters):
+        return (
+            f"The model takes {name!r} for a category, but it is predicted as a number, which "
+            f'need not be one of the levels. Predict it with "C({name}) ~ ...".'
+        )
     return ""
 
 
-class BuiltIn:
-    """A design model that the library provides."""
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What a design model that `learns` may draw on. It is bound first without `model`."""
 
-    def bind(self, table: Cohort, earlier: BoundDesign) -> BoundDesign:
-        """This model's own steps, given those before it. Not part of the public interface."""
+    sample: Sample | None = None
+    """The units measured so far."""
+    cross_fit: bool = False
+    """Whether each unit's distribution must come from a fit that did not see it."""
+    categories: Sequence[str] = ()
+    """Numbers that the model of interest takes for categories or indices."""
+    model: BoundModel | None = None
+    supplied: Supplied = field(default_factory=dict)
+    """The variables of all steps, as `model` knows them."""
+    rows: Ints | None = None
+    """The only rows for which the result is needed."""
+
+
+class BuiltIn:
+    """A design model that the library provides. Its methods are not public."""
+
+    learns = False
+    """Whether it needs the model of interest, which needs its variables first."""
+
+    def parts(self) -> tuple["BuiltIn", ...]:
+        """The models of one step each that it stands for."""
+        return (self,)
+
+    def second_opinion(self) -> "BuiltIn | None":
+        """A model of the same variables and data that assumes less, if there is one."""
+        return None
+
+    def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
+        """This model's own step, given those before it."""
         raise NotImplementedError
 
 

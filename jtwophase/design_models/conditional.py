@@ -21,7 +21,8 @@ from ..formulas.matrix import Coding
 from ..models.newton import DIVERGED, drifting, require_converged
 from ..models.parameters import ThetaShape
 from ..sampling.sample import Sample
-from .chain import BoundDesign, BuiltIn, example_draws
+from .chain import BoundDesign, BuiltIn, Setting, example_draws
+from .learning.learn import LearnOne
 from .pilot import Pilot, as_pilot
 from .regression import (
     PREDICTOR_MISSING,
@@ -36,6 +37,9 @@ from .regression_step import (
     Regression,
     counts_needed,
 )
+
+_WILD = 100
+"""A prediction of this many times the pilot's largest value is taken for a runaway."""
 
 _fit = compiled()(Regression.fit)
 
@@ -92,6 +96,7 @@ class _Settled:
     coef: Floats
     sd: float
     origin: dict[str, Any]
+    pilot: Pilot | None = None
 
     def settle(self, frame: ModelFrame) -> "_Settled":
         return self
@@ -158,7 +163,15 @@ class Conditional(BuiltIn):
         fitted = self._fitted()
         return fitted.sd if fitted.specification.is_continuous else None
 
-    def bind(self, table: Cohort, earlier: BoundDesign) -> BoundDesign:
+    def second_opinion(self) -> BuiltIn | None:
+        recipe = self._recipe
+        if isinstance(recipe, _Deferred):
+            return LearnOne(recipe.parsed[0], recipe.parsed[1], None, recipe.sample)
+        if isinstance(recipe, _Guess):
+            return None
+        return LearnOne(recipe.specification.terms, recipe.specification.name, None, recipe.pilot)
+
+    def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
         frame = ModelFrame(table, None, earlier.variables, PREDICTOR_MISSING)
         settled = self._recipe.settle(frame)
         specification, coding = settled.specification, settled.coding
@@ -166,11 +179,21 @@ class Conditional(BuiltIn):
         step = replace(step, coef=settled.coef)
         if isinstance(step, NormalRegression):
             step = replace(step, sd=np.float64(settled.sd))
-        if isinstance(step, PoissonRegression) and earlier.variables.keys().isdisjoint(
-            coding.reads
-        ):
-            step = replace(step, n_points=counts_needed(_poisson_means(step, columns).max()))
         variable = specification.variable
+        doubts: tuple[str, ...] = ()
+        on_log_scale = isinstance(step, PoissonRegression) or specification.family == "lognormal"
+        if on_log_scale and earlier.variables.keys().isdisjoint(coding.reads):
+            highest = _exponentiated(step, columns).max()
+            seen = float(variable.examples().max()) if settled.pilot else np.inf
+            if highest > _WILD * seen > 0:
+                doubt = (
+                    f"The model {self._formula!r} predicts {step.name!r} as high as {highest:.3g}, "
+                    f"where the pilot's largest is {seen:.3g}, and is held to that. Its logarithm "
+                    "is not linear in the predictors beyond the pilot's range. Use jt.learn."
+                )
+                step, highest, doubts = replace(step, ceiling=np.log(seen)), seen, (doubt,)
+            if isinstance(step, PoissonRegression):
+                step = replace(step, n_points=counts_needed(highest))
         if isinstance(self._recipe, _Guess):
             drawn = example_draws((*earlier.steps, step), earlier.columns | columns, table.n_rows)
             decode = variable.decode
@@ -184,7 +207,9 @@ class Conditional(BuiltIn):
             **({"sd": float(settled.sd)} if specification.is_continuous else {}),
             **settled.origin,
         }
-        return BoundDesign((step,), columns, {step.name: variable}, (coding.reads,), (settings,))
+        return BoundDesign(
+            (step,), columns, {step.name: variable}, (coding.reads,), (settings,), doubts=doubts
+        )
 
 
 def _guessed(terms: Any, name: str, family: str | None, sd: Any, levels: Any) -> Specification:
@@ -235,10 +260,12 @@ def _fit_to(parsed: Any, pilot: Pilot, ridge: float | None) -> _Settled:
     if family is None and isinstance(step, PoissonRegression):
         _doubt_poisson(fitted, columns, response, weights)
     origin = {"pilot": size, "weighted": rows is not None, "ridge": float(ridge or 0.0)}
-    return _Settled(specification, coding, fitted.coef, float(getattr(fitted, "sd", 1.0)), origin)
+    return _Settled(
+        specification, coding, fitted.coef, float(getattr(fitted, "sd", 1.0)), origin, pilot
+    )
 
 
-def _poisson_means(step: Regression, columns: Any) -> Floats:
+def _exponentiated(step: Regression, columns: Any) -> Floats:
     """On the host, for a regression whose predictors are all observed."""
     offset = sum(node(columns) for node in step.row.offsets)
     return np.exp(np.clip(step.row.fixed(columns) @ step.coef + offset, -300, 300))
@@ -246,7 +273,7 @@ def _poisson_means(step: Regression, columns: Any) -> Floats:
 
 def _doubt_poisson(step: Regression, columns: Any, counts: Floats, weights: Floats) -> None:
     """Whole numbers are often scores or rounded measurements, whose spread is not Poisson's."""
-    mean = _poisson_means(step, columns)
+    mean = _exponentiated(step, columns)
     ratio = np.average((counts - mean) ** 2 / mean, weights=weights)
     if abs(np.log(max(ratio, 1e-12))) > np.log(2) + 3 * np.sqrt(2 / len(counts)):
         warn(

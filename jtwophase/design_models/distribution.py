@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr
 
-from ..core.types import Columns, Floats, Ints
+from ..core.types import Columns
+from ..core.variables import take_rows
 
 Values = dict[str, jax.Array]
 """What a design model supplies for one unit."""
@@ -54,13 +56,6 @@ class Distribution:
         """The conditional mean; for three or more levels, the vector of their probabilities."""
         raise NotImplementedError
 
-    def refit_on_host(self, rows: Ints, weights: Floats) -> "Distribution":
-        """Fitted outside compiled code to these rows of the cohort, or itself if it need not be.
-
-        `rows` are padded, and `weights` are zero for padding and for units that were not measured.
-        """
-        return self
-
     def refit(
         self, sample: Columns, weights: jax.Array, cautious: jax.Array
     ) -> tuple["Distribution", jax.Array]:
@@ -78,6 +73,22 @@ def in_turn(
     for place, step in enumerate(steps):
         values |= choose(place, step, {**unit, **values})
     return values
+
+
+def list_in_turn(steps: Sequence[Distribution], unit: Columns) -> tuple[Values, jax.Array]:
+    """Every combination of discrete steps' values for one unit, and their probabilities."""
+
+    def one(digits: jax.Array) -> tuple[Values, jax.Array]:
+        chances = []
+
+        def choose(place: int, step: Distribution, known: Columns) -> Values:
+            values, log_probabilities = step.support(known)
+            chances.append(log_probabilities[digits[place]])
+            return take_rows(values, digits[place])
+
+        return in_turn(steps, unit, choose), jnp.exp(sum(chances))
+
+    return jax.vmap(one)(np.array(list(np.ndindex(*(step.n_points or 1 for step in steps)))))
 
 
 def draw_in_turn(

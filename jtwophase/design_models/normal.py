@@ -16,7 +16,7 @@ from ..core.variables import STATIC, Variable, pytree, read_numbers
 from ..errors import InputError, listing
 from ..models.information import SINGULAR, host_spectrum
 from ..sampling.sample import Sample
-from .chain import BoundDesign, BuiltIn, example_draws
+from .chain import BoundDesign, BuiltIn, Setting, example_draws
 from .distribution import Distribution
 from .pilot import Pilot, as_pilot
 
@@ -96,7 +96,7 @@ class MultivariateNormal(BuiltIn):
         given = f" given {listing(self._given)}" if self._given else ""
         return f"multivariate_normal({listing(self._variables)}{given})"
 
-    def bind(self, table: Cohort, earlier: BoundDesign) -> BoundDesign:
+    def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
         drawn, given, moments = self._variables, self._given, self._source
         if not isinstance(moments, _Moments):
             moments = _estimated(drawn, given, as_pilot(table, moments))

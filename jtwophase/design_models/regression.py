@@ -14,7 +14,7 @@ from ..errors import InputError, listing
 from ..formulas.frame import ModelFrame
 from ..formulas.matrix import Coding
 from ..formulas.terms import Terms, parse
-from .chain import BoundDesign, BuiltIn
+from .chain import BoundDesign, BuiltIn, Setting
 from .regression_step import CategoricalRegression, NormalRegression, PoissonRegression, Regression
 
 KINDS = ("gaussian", "binomial", "categorical", "poisson")
@@ -130,7 +130,7 @@ class UnfittedRegression(BuiltIn):
     formula: str
     measured_rows: Ints
 
-    def bind(self, table: Cohort, earlier: BoundDesign) -> BoundDesign:
+    def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
         terms, name, family = parse_regression(self.formula, None)
         rows = self.measured_rows
         # A phase-1 column may have gaps here too. Whether it is one is settled later.

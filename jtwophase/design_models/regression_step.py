@@ -32,6 +32,8 @@ class Regression(Distribution):
     coef: Any
     """Flat; with levels, a run of coefficients for each level after the first."""
     fitted: bool = field(metadata=STATIC, default=True, kw_only=True)
+    ceiling: Any = field(default=None, kw_only=True)
+    """The largest linear predictor, if it must be held back."""
 
     has_mean, n_normals = True, 1
 
@@ -43,7 +45,8 @@ class Regression(Distribution):
         return predictors @ coef + offset
 
     def _for_unit(self, unit: Columns) -> Array:
-        return self._predict(self.coef, self.row(unit), self.row.offset(unit))
+        eta = self._predict(self.coef, self.row(unit), self.row.offset(unit))
+        return eta if self.ceiling is None else jnp.minimum(eta, self.ceiling)
 
     def _log_densities(self, y: Array, predicted: Array) -> Array:
         raise NotImplementedError

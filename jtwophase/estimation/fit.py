@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from .adjustments import Auxiliary
 from .calibration import Method
 from .diagnostics import doubts_about_weights, testable
 from .drawn import as_sample, fixed_groups
+from .imputation_models import Impute
 from .options import Options, Variance, Weighting
 from .pipeline import Analysis, Estimation, estimate_all
 from .result import Fit
@@ -36,7 +36,7 @@ def fit(
     *,
     estimator: Weighting = "ipw",
     auxiliary: Auxiliary | None = None,
-    impute: Any = None,
+    impute: Impute = None,
     imputations: int | None = None,
     calibration: Method = "raking",
     bounds: tuple[float, float] | None = None,
@@ -62,6 +62,7 @@ def fit(
             poor imputation costs precision, but brings no bias.
         imputations: 1 imputes conditional means; more averages the influence functions of that
             many random imputations. The default is 1 where the model can take a mean, else 20.
+            With `learn` it is the exact average over all values, or 20 in a very large cohort.
         calibration: The distance for "raking", as `method` in `calibrate`.
         bounds: As in `calibrate`.
         nonresponse: How to reweight for drawn units that lack a variable of the model: a group

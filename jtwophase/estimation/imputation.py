@@ -6,6 +6,7 @@ to that cohort, and keep its scores. They span the same space as its influence f
 
 from collections.abc import Callable
 from dataclasses import field
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -16,7 +17,7 @@ from jax import Array
 from ..backend.compilation import compiled
 from ..core.types import Columns
 from ..core.variables import STATIC, pytree, take_rows
-from ..design_models.distribution import Distribution, Values, in_turn
+from ..design_models.distribution import Distribution, Values, in_turn, list_in_turn
 from ..models.estimating import EstimatingFunction
 from ..models.newton import CONVERGED
 from .calibration import Margins
@@ -43,6 +44,9 @@ class Imputation:
     count: Any
     """How many imputations to average."""
     at_random: bool = field(metadata=STATIC)
+    listed: bool = field(metadata=STATIC, default=False)
+    """Whether scores are averaged over every value of discrete steps, with no draws."""
+    doubts: tuple[str, ...] = field(metadata=STATIC, default=())
     advice: str = field(metadata=STATIC, default="")
     """What to do if an imputed value turns out not to be valid, where that is known."""
 
@@ -68,9 +72,17 @@ def imputed_margins(imputation: Imputation, index: Array, plain: Estimate, key: 
     size = imputation.present.size
 
     def scored(values: Columns) -> tuple[Array, Array]:
-        return _scores(imputation, {**imputation.columns, **values}, theta, usual_squares)
+        columns = {**imputation.columns, **values}
+        return _scores(imputation.likelihood, columns, imputation.present, theta, usual_squares)
 
-    if imputation.at_random:
+    if imputation.listed:
+        values, chances = jax.vmap(partial(list_in_turn, steps), axis_size=size)(imputation.columns)
+        rows = take_rows(imputation.columns, jnp.repeat(jnp.arange(size), chances.shape[1]))
+        rows |= {name: each.reshape(-1, *each.shape[2:]) for name, each in values.items()}
+        weights = (imputation.present[:, None] * chances).ravel()
+        scores, unfitted = _scores(imputation.likelihood, rows, weights, theta, usual_squares)
+        scores = (weights[:, None] * scores).reshape(size, -1, theta.size).sum(axis=1)
+    elif imputation.at_random:
         draw = _sampler(steps, imputation, key)
         scores, unfitted = jax.lax.fori_loop(
             0,
@@ -107,13 +119,16 @@ def _fitted_steps(
 
 
 def _scores(
-    imputation: Imputation, columns: Columns, theta: Array, usual_squares: Array
+    likelihood: EstimatingFunction,
+    columns: Columns,
+    present: Array,
+    theta: Array,
+    usual_squares: Array,
 ) -> tuple[Array, Array]:
     """Scores at the imputed cohort's own fit or, if it has none, at `theta`.
 
     Imputed means can be collinear with the model's covariates, or predict its outcome exactly.
     """
-    likelihood, present = imputation.likelihood, imputation.present
     solution = likelihood.fit(theta, columns, present)
     converged = solution.status == CONVERGED
 

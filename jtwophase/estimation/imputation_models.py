@@ -1,7 +1,9 @@
 """The `impute` argument: joining it to the cohort, and saying what had to be done with it."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -10,15 +12,26 @@ from ..core.cohort import Cohort
 from ..core.padding import pad
 from ..core.types import Floats, Ints
 from ..core.variables import Variable
-from ..design_models.binding import bind_design
-from ..design_models.chain import BoundDesign, BuiltIn, miscoded
+from ..design_models.binding import (
+    DesignModelLike,
+    bind_design,
+    bind_provisionally,
+    learns,
+    parts_of,
+)
+from ..design_models.chain import BoundDesign, BuiltIn, Setting, miscoded
 from ..design_models.gaps import filled, keep_observed
 from ..design_models.regression import UnfittedRegression
-from ..errors import ConvergenceError, InputError, listing, warn
+from ..errors import ConvergenceError, InputError, listing
 from ..models.bound import BaseModel, BoundModel
+from ..sampling.sample import Sample
 from .imputation import Imputation, Imputed
 
+Impute: TypeAlias = str | DesignModelLike | Sequence[str | DesignModelLike]
+"""A formula to be fitted to the sample, a design model, or a list of these."""
+
 _RANDOM_IMPUTATIONS = 20
+_MOST_LISTED_NUMBERS = 2**25
 _ANY_SCALE = "Impute on a scale on which any value is valid, such as the logarithm."
 _NOT_IMPUTED = (
     "To impute for everyone, each variable must be known for the whole cohort or come from an "
@@ -26,43 +39,78 @@ _NOT_IMPUTED = (
 )
 
 
-def bind_imputation(
-    model: BaseModel, measured: BoundModel, data: Cohort, impute: Any, imputations: Any
-) -> Imputation:
-    """Join `impute` and `model` to the cohort. `measured` is the model on the measured rows."""
-    table = data.offering(_NOT_IMPUTED)
-    design = bind_design(_links(impute, measured.rows), table)
-    if not set(design.variables) & set(measured.reads):
-        raise InputError(
-            f"`impute` predicts {listing(design.variables)}, but the model reads only "
-            f"{listing(measured.reads)}. Put the phase-2 variable on the left of the formula."
+class Imputer:
+    """`impute` and `model`, joined to the cohort. `measured` is the model on the measured rows."""
+
+    def __init__(
+        self,
+        model: BaseModel,
+        measured: BoundModel,
+        data: Cohort,
+        impute: Impute,
+        count: int | None,
+    ) -> None:
+        self._table = table = data.offering(_NOT_IMPUTED)
+        self._data, self._measured, self._count = data, measured, count
+        self._parts = _links(impute, measured.rows)
+        self._drawn = np.bincount(measured.rows, minlength=table.n_rows) > 0
+
+        def bind(design: BoundDesign) -> BoundModel:
+            if not set(design.variables) & set(measured.reads):
+                raise InputError(
+                    f"`impute` predicts {listing(design.variables)}, but the model reads only "
+                    f"{listing(measured.reads)}. Put the phase-2 variable on the left of the "
+                    "formula."
+                )
+            _require_order(design)
+            return model.bind(table, supplied=design.variables)
+
+        setting = Setting(_weighted(1.0 * self._drawn), cross_fit=True)
+        design, self._setting = bind_provisionally(self._parts, table, setting, bind)
+        self._shared = None if learns(self._parts) else self._imputation(design)
+
+    def for_sample(self, rows: Ints, weights: Floats) -> Imputation:
+        """With what cannot be fitted in compiled code fitted to these padded, weighted rows."""
+        if self._shared is not None:
+            return self._shared
+        sample = _weighted(np.bincount(rows, weights, self._table.n_rows))
+        design = bind_design(self._parts, self._table, replace(self._setting, sample=sample))
+        return self._imputation(design)
+
+    def _imputation(self, design: BoundDesign) -> Imputation:
+        table, measured, cohort = self._table, self._measured, cast(BoundModel, self._setting.model)
+        design = keep_observed(design, table, measured.reads, self._drawn)
+        targets = [step.unfitted for step in design.steps]
+        refitted = [(t, *reads) for t, reads in zip(targets, design.reads, strict=True) if t]
+        observed = {
+            name: _observed(variable, self._data, name, measured.rows, name in filled(design))
+            for name, variable in design.variables.items()
+            if any(name in names for names in refitted)
+        }
+        # A design model that knows a variable's whole distribution is worth more than its mean.
+        whole = design.hedged and self._count is None
+        points = math.prod(step.n_points or math.inf for step in design.steps)
+        listed = whole and points * table.n_rows * len(cohort.names) <= _MOST_LISTED_NUMBERS
+        count = _as_count(_RANDOM_IMPUTATIONS if whole else self._count, design, cohort)
+        return Imputation(
+            steps=design.steps,
+            observed=table.place(observed),
+            likelihood=cohort.likelihood,
+            names=cohort.names,
+            columns=table.place(design.columns | cohort.columns),
+            present=pad(np.ones(table.n_rows), fill=0),
+            matching=1.0 * np.equal.outer(np.array(cohort.names), np.array(measured.names)),
+            count=np.int64(count),
+            at_random=count > 1 and not listed,
+            listed=listed,
+            doubts=design.doubts,
+            advice=miscoded(design, cohort.names),
         )
-    _require_order(design)
-    cohort = model.bind(table, supplied=design.variables)
-    drawn = np.bincount(measured.rows, minlength=table.n_rows) > 0
-    design = keep_observed(design, table, measured.reads, drawn)
-    for doubt in design.doubts:
-        warn(doubt)
-    targets = [step.unfitted for step in design.steps]
-    refitted = [(t, *reads) for t, reads in zip(targets, design.reads, strict=True) if t]
-    observed = {
-        name: _observed(variable, data, name, measured.rows, name in filled(design))
-        for name, variable in design.variables.items()
-        if any(name in names for names in refitted)
-    }
-    count = _as_count(imputations, design, cohort)
-    return Imputation(
-        steps=design.steps,
-        observed=table.place(observed),
-        likelihood=cohort.likelihood,
-        names=cohort.names,
-        columns=table.place(design.columns | cohort.columns),
-        present=pad(np.ones(table.n_rows), fill=0),
-        matching=1.0 * np.equal.outer(np.array(cohort.names), np.array(measured.names)),
-        count=np.int64(count),
-        at_random=count > 1,
-        advice=miscoded(design, cohort.names),
-    )
+
+
+def _weighted(weights: Floats) -> Sample:
+    """The units of positive weight."""
+    return Sample(weights > 0, 1 / np.where(weights > 0, np.maximum(weights, 1), 2))
 
 
 def remedies(imputation: Imputation, imputed: Imputed) -> list[str]:
@@ -94,7 +142,7 @@ def remedies(imputation: Imputation, imputed: Imputed) -> list[str]:
 
 
 def _links(impute: Any, rows: Ints) -> list[Any]:
-    links = list(impute) if isinstance(impute, list | tuple) else [impute]
+    links = parts_of(impute)
     if not links or not all(isinstance(k, str | BuiltIn) or callable(k) for k in links):
         raise InputError(
             '`impute` must be a formula such as "x ~ z", a design model, or a list of these.'

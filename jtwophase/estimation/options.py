@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Literal, TypeAlias, get_args
 
 from ..core.checks import as_choice, as_count, as_seed
 from ..core.types import ArrayLike, Estimator, Floats
 from ..errors import InputError
 from .adjustments import Auxiliary
 from .calibration import Distance, Method, as_distance
+from .imputation_models import Impute
 
 Weighting: TypeAlias = Literal[Estimator, "poststratified"]
 Variance: TypeAlias = Literal["sandwich", "jackknife", "bootstrap"]
@@ -21,7 +22,7 @@ class Options:
 
     estimator: Weighting = "ipw"
     auxiliary: Auxiliary | None = None
-    impute: Any = None
+    impute: Impute = None
     imputations: int | None = None
     calibration: Method = "raking"
     bounds: Sequence[float] | None = None

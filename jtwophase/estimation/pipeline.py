@@ -5,7 +5,6 @@ takes any number of those through the compiled steps. `fit` has one, and `simula
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -25,7 +24,7 @@ from .calibration import margins_for, require_met
 from .drawn import bind_measured, doubts_about, drawn_of, spread
 from .estimate import Estimate, FitInputs, estimate
 from .imputation import Imputation, Imputed, imputed_margins
-from .imputation_models import bind_imputation, remedies
+from .imputation_models import Imputer, remedies
 from .options import Options
 from .replicates import replicate
 from .result import Fit
@@ -49,16 +48,14 @@ class Analysis:
         self.note(*doubts_about(sample))
         self.predictors: Variables | None = None
         self.auxiliaries: list[Variables] = []
-        self.imputation: Imputation | None = None
+        self.imputer: Imputer | None = None
         if nonresponse is not None:
             self.predictors = response_variables(nonresponse, table, sample, bound.rows)
         if auxiliary is not None:
             grouped = options.estimator == "poststratified"
             self.auxiliaries = [auxiliary_variables(auxiliary, table, sample, bound.rows, grouped)]
         if options.impute is not None:
-            self.imputation = bind_imputation(
-                model, bound, table, options.impute, options.imputations
-            )
+            self.imputer = Imputer(model, bound, table, options.impute, options.imputations)
 
     def note(self, *doubts: str) -> None:
         """Warn now, and keep the warning for the result."""
@@ -81,8 +78,9 @@ class Estimation:
         self.columns, self.start = take_rows(bound.columns, places), analysis.start
         self.predictors = analysis.predictors if self.drawn.measured.sum() < sample.n else None
         # With imputation, calibration waits for the scores that the uncalibrated estimate gives.
-        self.auxiliaries = [] if analysis.imputation else analysis.auxiliaries
+        self.auxiliaries = [] if analysis.imputer else analysis.auxiliaries
         self.imputed: Imputed | None = None
+        self.imputation: Imputation | None = None
 
     @property
     def inputs(self) -> FitInputs:
@@ -95,11 +93,11 @@ class Estimation:
         likelihood = analysis.bound.likelihood
         return FitInputs(likelihood, self.start, self.columns, self.drawn, adjustments)
 
-    def imputing(self, imputation: Imputation) -> tuple[Imputation, Ints, Estimate, np.int64]:
+    def imputing(self, imputer: Imputer) -> tuple[Imputation, Ints, Estimate, np.int64]:
         """The arguments of `_impute`. Steps that cannot be compiled meet their sample here."""
         index, weights = self.drawn.index, self.found.weights.final
-        steps = tuple(step.refit_on_host(index, weights) for step in imputation.steps)
-        return replace(imputation, steps=steps), index, self.found, np.int64(self.seed)
+        self.imputation = imputer.for_sample(index, weights)
+        return self.imputation, index, self.found, np.int64(self.seed)
 
     def rake_on(self, imputed: Imputed, names: Sequence[str]) -> None:
         """Calibrate to the given auxiliaries, and then the scores of the imputed cohort."""
@@ -135,8 +133,8 @@ class Estimation:
 
     def _require_estimate(self) -> None:
         analysis, found, index = self.analysis, self.found, self.drawn.index
-        if analysis.imputation and self.imputed:
-            analysis.note(*remedies(analysis.imputation, self.imputed))
+        if self.imputation and self.imputed:
+            analysis.note(*self.imputation.doubts, *remedies(self.imputation, self.imputed))
         if self.predictors:
             require_met(found.weights.response, [self.predictors], index, "nonresponse")
         if self.auxiliaries:
@@ -154,9 +152,9 @@ def estimate_all(estimations: Sequence[Estimation]) -> None:
     """Set `found` in each of them. They have the same options, but need not share a cohort."""
     _solve(estimations)
     waiting = {
-        each: each.imputing(each.analysis.imputation)
+        each: each.imputing(each.analysis.imputer)
         for each in estimations
-        if each.analysis.imputation
+        if each.analysis.imputer
         and each.found.weights.met
         and each.found.solution.status == CONVERGED
     }

@@ -15,9 +15,13 @@ from ..core.padding import pad
 from ..core.types import Columns, Floats, Ints, Theta
 from ..core.variables import Supplied
 from ..errors import InputError
+from ..formulas.terms import Expression
 from .estimating import Density, EstimatingFunction
 from .newton import CONVERGED, NOT_FINITE, Solution, require_converged
 from .parameters import ThetaShape
+
+Predictor = tuple[Expression, Callable[[Floats], Floats] | None]
+"""Something that the model reads, with any function that makes it a better predictor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,14 @@ class BoundModel:
     """The warnings about that level, which binding has issued."""
     empty_cell: Callable[[], str | None] = lambda: None
     """Looks for a level, or a combination of levels, that none of the rows has."""
+    outcome_predictors: tuple[Predictor, ...] = ()
+    """The outcome in the form that tells most about a covariate, if its columns are not that."""
+
+    def predictors(self) -> list[Predictor]:
+        """All that it reads, for a design model to learn from."""
+        recast = self.outcomes or () if self.outcome_predictors else ()
+        plain = [(Expression.of_column(name), None) for name in self.reads if name not in recast]
+        return [*self.outcome_predictors, *plain]
 
     @in_float64
     def require_finite(

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import jax
 import numpy as np
 import pytest
@@ -7,8 +5,6 @@ from numpy.testing import assert_allclose
 
 import jtwophase as jt
 from jtwophase.core.cohort import Cohort
-from jtwophase.core.variables import pytree
-from jtwophase.design_models.distribution import Distribution
 from jtwophase.estimation import pipeline
 from jtwophase.estimation.drawn import as_sample, fixed_groups
 from jtwophase.estimation.estimate import estimate
@@ -44,32 +40,9 @@ def test_a_batch_equals_single_fits_and_flags_failures(analysis, full, sample):
         assert_allclose(found.covariance, single.covariance, rtol=1e-7)
 
 
-def test_a_step_can_be_fitted_on_the_host_to_each_sample(analysis, full, sample):
-    matrix = np.column_stack([np.ones(len(full)), full.z, full.case])
-    columns = analysis.imputation.columns | {"matrix": np.resize(matrix, (1280, 3))}
-
-    @pytree
-    class LeastSquares(Distribution):
-        coef: np.ndarray
-
-        def refit_on_host(self, rows, weights):
-            weighted = matrix[rows].T * weights
-            x = full.x.to_numpy()[rows]
-            return LeastSquares(np.linalg.solve(weighted @ matrix[rows], weighted @ x))
-
-        def mean(self, unit):
-            return {"x": unit["matrix"] @ self.coef}
-
-    steps = (LeastSquares(np.zeros(3)),)
-    analysis.imputation = replace(analysis.imputation, steps=steps, columns=columns)
-    for each in estimated(analysis, [jt.Sample(full.poisson, full.pi), sample]):
-        compiled = jt.fit(LOGISTIC, full, each.sample, **RAKING)
-        assert_allclose(each.result(True).weights, compiled.weights, rtol=1e-7)
-
-
 def test_the_compiled_steps_lower_for_cuda(analysis, sample):
     (each,) = estimated(analysis, [sample])
-    leaves, structure = jax.tree.flatten((each.inputs, each.imputing(analysis.imputation)))
+    leaves, structure = jax.tree.flatten((each.inputs, each.imputing(analysis.imputer)))
 
     def both(*leaves):
         inputs, imputing = structure.unflatten(leaves)

@@ -167,3 +167,11 @@ class Baseline(Profile):
 
 def _as_columns(hazard: Any) -> dict[str, Any]:
     return {HAZARD: hazard[:, 0], HAZARD_SLOPE: hazard[:, 1:]}
+
+
+def cumulative_hazard(columns: Columns, at: Floats) -> Floats:
+    """Nelson and Aalen's estimate from a cohort. With the event, it is what a covariate affects."""
+    time = np.sort(columns[TIME])
+    events = np.sort(columns[TIME][columns[EVENT] > 0])
+    steps = np.append(0, np.cumsum(1 / (len(time) - np.searchsorted(time, events))))
+    return steps[np.searchsorted(events, at, side="right")]

@@ -1,5 +1,6 @@
 """Cox's proportional hazards model, with Efron's rule for tied times."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from ...formulas.matrix import Coding
 from ...formulas.terms import Expression, callers_scope, parse
 from ..bound import BoundModel
 from ..formula_model import FormulaModel, require_allowed
+from .baseline import EVENT, TIME, cumulative_hazard
 from .partial_likelihood import PartialLikelihood
 
 # Above the rounding of one day as a difference of calendar years, and below one second since 1970.
@@ -87,4 +89,9 @@ class CoxModel(FormulaModel):
         likelihood = PartialLikelihood(row, time_node, event_node)
         columns |= times | events
         start = np.zeros(len(coding.names))
-        return self._bound(frame, coding, [time, event], likelihood, columns, theta, start)
+        bound = self._bound(frame, coding, [time, event], likelihood, columns, theta, start)
+        hazard = functools.partial(cumulative_hazard, columns)
+        predictors = ((replace(time_code, in_days=True), hazard), (event_code, np.asarray))
+        return replace(
+            bound, outcome_predictors=predictors if TIME in columns and EVENT in columns else ()
+        )

@@ -1,0 +1,91 @@
+"""Bounded columns that let a regression follow a curve in each predictor."""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+# What a column stands for. A regression gives each kind its own prior variance.
+LINE, CURVE = 0, 1
+KNOTS = 41
+TAIL = 0.002
+WAVES = 4
+
+
+class Ranks(NamedTuple):
+    """A variable's mid-rank, between 0 and 1, at some of its quantiles."""
+
+    knots: np.ndarray
+    ranks: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Ranks":
+        ordered, knots = np.sort(values), np.unique(values)
+        # A rare flag, such as the event, must not be clipped away as a tail.
+        if len(knots) > 10:
+            inner = np.unique(np.quantile(ordered, np.linspace(TAIL, 1 - TAIL, KNOTS)))
+            knots = inner if len(inner) > 1 else knots[[0, -1]]
+        below, through = ordered.searchsorted(knots), ordered.searchsorted(knots, "right")
+        return cls(knots, (below + through) / (2 * len(values)))
+
+    def at(self, values: np.ndarray, xp: ModuleType = np) -> np.ndarray:
+        return xp.interp(values, self.knots, self.ranks)
+
+
+class Expansion(NamedTuple):
+    """One predictor's columns: itself, its logarithm if skewed, waves in its rank, and its gaps.
+
+    A part that the predictor does without is an empty array, so that no code branches on values.
+    """
+
+    ranks: Ranks
+    log_unit: np.ndarray
+    frequencies: np.ndarray
+    gap: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, reference: np.ndarray) -> "Expansion":
+        gaps = np.isnan(reference)
+        present = np.zeros(1) if gaps.all() else reference[~gaps]
+        ranks = Ranks.of(present)
+        waves = np.arange(1, min(WAVES + 1, len(ranks.knots)) if len(ranks.knots) > 2 else 1)
+        skewed = waves.size and np.mean((present - present.mean()) ** 3) > present.std() ** 3
+        log_unit = [np.quantile(np.abs(present[present != 0]), 0.1)] if skewed else []
+        gap = np.full(int(gaps.any()), 2.0)
+        raw = cls(ranks, np.array(log_unit), np.pi * waves, gap, np.zeros(1), np.ones(1))
+        columns = raw.shapes(present)
+        extent = np.ptp(columns, axis=0)
+        # The range bounds a standardized column, however rare its large values are.
+        spread = np.where(extent > 0, np.maximum(columns.std(0), extent / 10), np.inf)
+        damping = np.r_[np.ones(1 + len(log_unit)), np.minimum(1, 2 / waves)]
+        return raw._replace(centre=columns.mean(0), scale=damping / spread)
+
+    def shapes(self, values: np.ndarray, xp: ModuleType = np) -> np.ndarray:
+        line = xp.clip(values, self.ranks.knots[0], self.ranks.knots[-1])[:, None]
+        waves = xp.cos(self.ranks.at(values, xp)[:, None] * self.frequencies)
+        return xp.concatenate([line, xp.arcsinh(line / self.log_unit), waves], axis=1)
+
+    def columns(self, values: np.ndarray, xp: ModuleType = np) -> np.ndarray:
+        gaps = xp.isnan(values)
+        shapes = (self.shapes(xp.where(gaps, 0, values), xp) - self.centre) * self.scale
+        gaps = gaps[:, None]
+        return xp.concatenate([xp.where(gaps, 0, shapes), gaps * self.gap], axis=1)
+
+    def kinds(self) -> list[int]:
+        lines, curves = [LINE] * (1 + len(self.log_unit)), [CURVE] * len(self.frequencies)
+        return lines + curves + [LINE] * len(self.gap)
+
+
+def expand(basis: tuple[Expansion, ...], predictors: np.ndarray, xp: ModuleType = np) -> np.ndarray:
+    """The columns of all the predictors, without an intercept."""
+    parts = [part.columns(predictors[:, j], xp) for j, part in enumerate(basis)]
+    return xp.concatenate([predictors[:, :0], *parts], axis=1)
+
+
+def layout(basis: tuple[Expansion, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's kind and group. A predictor's waves are one group, and any line its own."""
+    owner = np.array([j for j, part in enumerate(basis) for _ in part.kinds()], int)
+    kinds = np.array([kind for part in basis for kind in part.kinds()], int)
+    return kinds, np.where(kinds == CURVE, len(kinds) + owner, np.arange(len(kinds)))

@@ -1,0 +1,307 @@
+"""`learn`: from a formula and the measured units to a step of a design model."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.checks import as_seed
+from ...core.cohort import Cohort
+from ...core.types import Floats, Ints, TableLike
+from ...core.variables import (
+    Variable,
+    discrete_variable,
+    find_levels,
+    is_categorical,
+    is_zero_or_one,
+    measured_values,
+)
+from ...errors import InputError, listing
+from ...formulas.frame import ModelFrame
+from ...formulas.terms import Expression, Terms
+from ...sampling.sample import Sample
+from ..chain import BoundDesign, BuiltIn, HeldOut, Setting
+from ..pilot import Pilot, as_pilot
+from ..regression import parse_regression, specify
+from .cross_fitting import Learner
+from .mixture import FOLDS, Learned, learn_distribution
+from .predictors import Predictors
+from .steps import GivenDraws, Tabulated
+
+_BLOCK = 2**14
+_MOST_HELD_OUT = 2000
+_MOST_CANDIDATES = 50_000
+# Points for each numeric variable, by their number. Every combination is visited.
+_POINTS = (16, 16, 8, 5, 4)
+_PLUS = re.compile(r"\+(?=(?:[^`]*`[^`]*`)*[^`]*$)(?![^(]*\))")
+
+
+def learn(
+    formula: str,
+    pilot: TableLike | Sample | None = None,
+    *,
+    sample: Sample | None = None,
+    learner: Learner | None = None,
+    seed: int = 0,
+) -> "Learn":
+    """A design model that learns a variable's mean, spread and shape from measured units.
+
+    It also learns from the outcome and the covariates of the model of interest, supplies `theta`,
+    and hedges its designs against its own errors.
+
+    Args:
+        formula: `"x ~ z + age"` says what to predict, and from what. It promises no functional
+            form, and predictors may have gaps. `"x + w ~ z"` learns several variables, each from
+            those before it too. `C(x)` makes a number a category.
+        pilot: A table in which x was measured; rows that lack it are passed over. A `Sample`
+            stands for its units in the cohort. By default it is the sample given to `next_wave`
+            or `fit`, or else the rows of the cohort that have x.
+        sample: With the cohort as `pilot`, the `Sample` of it that was measured.
+        learner: Any object with scikit-learn's `fit`, and `predict` or `predict_proba`. Copies of
+            it get the predictors as a matrix of numbers. No unit is predicted by a copy that has
+            seen it, and the predictions are believed only as far as they hold up.
+        seed: Fixes the folds of that cross-fitting.
+    """
+    predicts = hasattr(learner, "predict") or hasattr(learner, "predict_proba")
+    if learner is not None and (
+        isinstance(learner, type) or not (predicts and hasattr(learner, "fit"))
+    ):
+        raise InputError(
+            "`learner` must be an object with `fit`, and `predict` or `predict_proba`, such as "
+            f"RandomForestRegressor(), not {learner!r}."
+        )
+    if pilot is None and sample is not None:
+        pilot, sample = sample, None
+    measured = (
+        pilot
+        if pilot is None or (isinstance(pilot, Sample) and sample is None)
+        else as_pilot(pilot, sample)
+    )
+    left, tilde, right = formula.partition("~") if isinstance(formula, str) else (formula, "", "")
+    texts = [f"{one.strip()} ~{right}" for one in _PLUS.split(left)] if tilde else [formula]
+    parts = []
+    for text in texts:
+        terms, name, family = parse_regression(text, None)
+        if isinstance(measured, Pilot):
+            measured.table.column(name)
+        parts.append(LearnOne(terms, name, family, measured, learner, as_seed(seed)))
+    return Learn(formula, tuple(parts))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Learn(BuiltIn):
+    """The result of `learn`."""
+
+    formula: str
+    _parts: tuple["LearnOne", ...]
+
+    def parts(self) -> tuple[BuiltIn, ...]:
+        return self._parts
+
+    def __repr__(self) -> str:
+        return f"learn({self.formula!r})"
+
+
+@dataclass(frozen=True, eq=False)
+class LearnOne(BuiltIn):
+    """The part of `learn` for one variable."""
+
+    terms: Terms
+    name: str
+    family: str | None
+    pilot: Pilot | Sample | None
+    learner: Learner | None = None
+    seed: int = 0
+
+    learns = True
+
+    def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
+        pilot = self._measured(table, setting)
+        if setting.model is None:
+            return self._provisional(pilot, table.n_rows, self.name in setting.categories)
+        name, variable = self.name, setting.supplied[self.name]
+        frame = ModelFrame(pilot.table, pilot.rows, remedy="A predictor needs values in the pilot.")
+        predictors = self._predictors(table, frame, earlier, setting)
+        values = variable.encode(pilot.table, name, pilot.rows)
+        codes = (
+            find_levels(tuple(variable.points), pd.Series(values)) if variable.levels else values
+        )
+        observed = predictors.observed()
+        numeric = sum(each.levels is None for each in setting.supplied.values())
+        learned = learn_distribution(
+            codes,
+            predictors.pilot,
+            pilot.weights,
+            observed,
+            levels=len(variable.levels) if variable.levels else None,
+            learner=self.learner,
+            hidden=predictors.drawn,
+            points=_POINTS[min(numeric, len(_POINTS) - 1)],
+            seed=self.seed,
+        )
+        own_rows = pilot.rows if pilot.table is table else None
+        folds = learned.folds_of(observed, predictors.pilot, own_rows)
+        step, columns = _step(name, variable, learned, predictors, observed, folds, setting)
+        settings = {
+            "kind": "learn",
+            "formula": self.terms.text,
+            "predictors": predictors.reads,
+            "pilot": len(values),
+            "learner": None if self.learner is None else type(self.learner).__name__,
+            "seed": self.seed,
+        }
+        held_out = (
+            ()
+            if setting.cross_fit
+            else _held_out(name, pilot, learned, predictors, observed, setting)
+        )
+        reads = (tuple(predictors.reads),)
+        return BoundDesign(
+            (step,),
+            columns,
+            {name: variable},
+            reads,
+            (settings,),
+            hedged=True,
+            held_out=held_out,
+            supplies_theta=True,
+        )
+
+    def _measured(self, table: Cohort, setting: Setting) -> Pilot:
+        given = self.pilot or setting.sample
+        if isinstance(given, Sample):
+            given = as_pilot(table, given)._replace(table=table)
+        source, rows, weights = given or Pilot(table, None, np.ones(table.n_rows))
+        rows = np.arange(source.n_rows) if rows is None else rows
+        has = ~source.missing(self.name)[rows] if self.name in source else np.zeros(len(rows), bool)
+        if has.sum() < FOLDS:
+            raise InputError(
+                f"jt.learn needs at least {FOLDS} units in which {self.name!r} was measured, and "
+                f"`{source.role}` has {has.sum()}. Measure a first wave and give it as `pilot`. "
+                "Before that, jt.conditional takes guessed coefficients."
+            )
+        return Pilot(source, rows[has], weights[has])
+
+    def _provisional(self, pilot: Pilot, size: int, as_category: bool) -> BoundDesign:
+        """The variable's measured values alone, which is enough for the model to be bound."""
+        name, seen = self.name, measured_values(pilot.table, self.name, pilot.rows)
+        distinct = seen.nunique() if isinstance(seen, pd.Series) else 0
+        if distinct == 1 and (levels := _possible_levels(seen)):
+            variable = discrete_variable(levels, seen)
+        else:
+            flag = distinct == 2 and (is_categorical(seen) or not (seen % 1).any())
+            levelled = as_category or flag or is_categorical(seen)
+            family = "categorical" if levelled else self.family or "gaussian"
+            variable = specify(self.terms, name, family, pilot.table, pilot.rows).variable
+        values = variable.encode(pilot.table, name, pilot.rows)
+        variable = replace(variable, whole=not (values % 1).any())
+        points = np.quantile(values, np.linspace(0, 1, 16), method="nearest")
+        step = Tabulated(name, len(points), None)
+        tables = (np.broadcast_to(part, (size, len(points))) for part in (points, 1 / len(points)))
+        return BoundDesign(
+            (step,), dict(zip(step.keys, tables, strict=True)), {name: variable}, ((),), ({},)
+        )
+
+    def _predictors(
+        self, table: Cohort, pilot: ModelFrame, earlier: BoundDesign, setting: Setting
+    ) -> Predictors:
+        waiting = setting.supplied.keys() - earlier.variables.keys()
+        known = {*table.names, *setting.supplied}
+
+        def unready(code: Expression) -> list[str]:
+            return [name for name in code.variables(known).values() if name in waiting]
+
+        if early := [name for code in self.terms.factors.values() for name in unready(code)]:
+            raise InputError(
+                f"{self.terms.text!r} predicts from {listing(early)}, which it or a later design "
+                "model supplies. Leave that out, or change the order."
+            )
+        offered = [*setting.model.predictors()] if setting.model else []
+        offered += [(Expression.of_column(name), None) for name in earlier.variables]
+        offered = [each for each in offered if not unready(each[0])]
+        predictors = Predictors(self.terms, offered, table, pilot, earlier.variables)
+        predictors.require_phase_one(self.name)
+        return predictors
+
+
+def _possible_levels(seen: pd.Series) -> tuple[Any, ...]:
+    """The levels of a variable that showed one value, if its type tells the others."""
+    if isinstance(seen.dtype, pd.CategoricalDtype):
+        return tuple(seen.cat.categories) if len(seen.cat.categories) > 1 else ()
+    if is_categorical(seen) or not is_zero_or_one(seen):
+        return ()
+    return (False, True) if seen.dtype == bool else (0, 1)
+
+
+def _step(
+    name: str,
+    variable: Variable,
+    learned: Learned,
+    predictors: Predictors,
+    observed: Floats,
+    folds: Ints,
+    setting: Setting,
+) -> tuple[Tabulated, dict[str, Floats]]:
+    """The learned distribution for compiled code, and the columns that it reads."""
+    count, levels = learned.held_out[0].shape[1], variable.points if variable.levels else None
+    rows = np.arange(len(observed)) if setting.rows is None else setting.rows
+    blocks = [
+        (fold, block)
+        for fold in range(FOLDS)
+        for own in [rows[folds[rows] == fold]]
+        for block in np.split(own, range(_BLOCK, len(own), _BLOCK))
+        if block.size
+    ]
+    if predictors.drawn.any():
+        functions, columns = predictors.rows(f"model of {name}")
+        places = tuple(np.flatnonzero(predictors.drawn).tolist())
+        chained = GivenDraws(name, count, levels, learned.distribution, functions, places)
+        inputs = np.zeros((len(observed), len(learned.distribution.basis)))
+        for fold, block in blocks:
+            inputs[block] = learned.inputs(observed[block], fold)
+        return chained, columns | {chained.key: inputs}
+    step, table = Tabulated(name, count, levels), np.zeros((2, len(observed), count))
+    for fold, block in blocks:
+        mixture = learned.without[fold] if setting.cross_fit else learned.distribution
+        table[:, block] = mixture.support(learned.inputs(observed[block], fold))
+    if levels is None:
+        return step, dict(zip(step.keys, table, strict=True))
+    return step, {step.keys[1]: table[1][:, np.argsort(learned.distribution.atoms)]}
+
+
+def _held_out(
+    name: str,
+    pilot: Pilot,
+    learned: Learned,
+    predictors: Predictors,
+    observed: Floats,
+    setting: Setting,
+) -> tuple[HeldOut, ...]:
+    """The measured units, each in the place of the cohort's unit that is most like it.
+
+    A pilot need not be part of the cohort, and this spares it a model matrix of its own.
+    """
+    from scipy.spatial import KDTree
+
+    needed = [each for each in setting.supplied if setting.model and each in setting.model.reads]
+    if name not in needed or not all(each in pilot.table for each in needed):
+        return ()
+    try:
+        values = {n: setting.supplied[n].encode(pilot.table, n, pilot.rows) for n in needed}
+    except InputError:
+        return ()
+    lacking = [np.isnan(each).reshape(len(each), -1).any(axis=1) for each in values.values()]
+    kept = np.flatnonzero(~np.any(lacking, axis=0))
+    kept = kept[:: len(kept) // _MOST_HELD_OUT + 1]
+    candidates = np.arange(0, len(observed), len(observed) // _MOST_CANDIDATES + 1)
+    known = pd.DataFrame(np.vstack([observed[candidates], predictors.pilot[kept]]))
+    ranks = known.loc[:, ~predictors.drawn].rank(pct=True).fillna(-1).assign(constant=0).to_numpy()
+    nearest = KDTree(ranks[: len(candidates)]).query(ranks[len(candidates) :])[1]
+    points, probabilities = (part[kept] for part in learned.held_out)
+    variable = setting.supplied[name]
+    points = variable.points[points.astype(int)] if variable.levels else points
+    values = {key: column[kept] for key, column in values.items()}
+    found = (candidates[nearest], pilot.weights[kept], values, points, probabilities, learned.doubt)
+    return (HeldOut(name, *found),) if kept.size else ()

@@ -1,0 +1,131 @@
+"""What a learned design model predicts from, as a matrix with NaN in its gaps."""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.cohort import Cohort
+from ...core.types import Floats, Ints
+from ...core.variables import Supplied
+from ...errors import InputError, warn
+from ...formulas.frame import ModelFrame
+from ...formulas.matrix import Coding, Row
+from ...formulas.terms import Expression, Terms
+from ...models.bound import Predictor
+from ..regression import PREDICTOR_MISSING
+
+# Fewer gaps than this, expected among the measured units, may be absent there by chance.
+_TELLING_GAPS = 10
+
+
+class _Term(NamedTuple):
+    coding: Coding
+    drawn: bool
+    transform: Callable[[Floats], Floats]
+
+
+class Predictors:
+    """The terms of a formula, and those of the `offered` ones that the pilot has too.
+
+    Each term is coded by itself, so that a gap in one costs nothing of the others. Terms in
+    variables that earlier models `supply` are kept apart, since they change with every draw.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        offered: Iterable[Predictor],
+        cohort: Cohort,
+        pilot: ModelFrame,
+        supplied: Supplied,
+    ) -> None:
+        self._cohort, self._supplied = cohort, supplied
+        self._terms: list[_Term] = []
+        self.reads: list[str] = []
+        self.pilot = np.empty((len(pilot.positions), 0))
+        for _, factors in terms.terms:
+            if factors:
+                self._add([terms.factors[text] for text in factors], np.asarray, pilot)
+        for offset in terms.offsets:
+            self._add([offset], np.asarray, pilot)
+        for code, transform in offered:
+            if transform or code.column not in self.reads:
+                with suppress(InputError):  # the user did not ask for it
+                    self._add([code], transform or np.asarray, pilot)
+
+    def _add(self, codes: list[Expression], transform: Callable, pilot: ModelFrame) -> None:
+        factors = {code.text: code for code in codes}
+        alone = Terms(":".join(factors), None, ((1.0, tuple(factors)),), factors, ())
+        known = {*self._cohort.names, *self._supplied}
+        names = [name for code in codes for name in code.variables(known).values()]
+        drawn = not self._supplied.keys().isdisjoint(names)
+        rows = None if drawn else _complete(ModelFrame(self._cohort), names)
+        frame = ModelFrame(self._cohort, rows, self._supplied, PREDICTOR_MISSING)
+        term = _Term(Coding(alone, frame, drop_intercept=True), drawn, transform)
+        self.pilot = np.hstack([self.pilot, _with_gaps(term, pilot)])
+        self._terms.append(term)
+        self.reads += [name for name in term.coding.reads if name not in self.reads]
+
+    @property
+    def drawn(self) -> np.ndarray:
+        """Which columns change with the draws."""
+        return np.array([term.drawn for term in self._terms for _ in term.coding.names], bool)
+
+    def observed(self) -> Floats:
+        """The cohort's matrix, with NaN in the `drawn` columns."""
+        size, frame = self._cohort.n_rows, ModelFrame(self._cohort)
+        blocks = [
+            np.full((size, len(term.coding.names)), np.nan)
+            if term.drawn
+            else _with_gaps(term, frame)
+            for term in self._terms
+        ]
+        return np.hstack([np.empty((size, 0)), *blocks])
+
+    def rows(self, key: str) -> tuple[tuple[Row, ...], dict[str, Floats]]:
+        """The `drawn` columns as JAX functions of a unit, and what the unit must hold for them."""
+        frame = ModelFrame(self._cohort, None, self._supplied, PREDICTOR_MISSING)
+        drawn = [term.coding for term in self._terms if term.drawn]
+        applied = [coding.apply(frame, f"{key} term {j}") for j, coding in enumerate(drawn)]
+        columns = {name: column for _, needed in applied for name, column in needed.items()}
+        return tuple(row for row, _ in applied), columns
+
+    def require_phase_one(self, target: str) -> None:
+        """A predictor that was measured with `target` would let measurements steer the design."""
+        cohort = self._cohort
+        if target not in cohort or (measured := ~cohort.missing(target)).all():
+            return
+        for name in (name for name in self.reads if name not in self._supplied):
+            gaps = cohort.missing(name)
+            expected = measured.sum() * (share := gaps[~measured].mean())
+            if expected <= _TELLING_GAPS or gaps[measured].sum() > expected / 10:
+                continue
+            fault = (
+                f"{name!r} is missing for {share:.0%} of the units without {target!r}, and for "
+                "hardly any with it, so phase 2 seems to measure it. As a predictor it then "
+                f'biases the estimate. Learn it first, as in "{name} + {target} ~ ...", or use its '
+                "values from phase 1, with their gaps."
+            )
+            if share > 0.9:
+                raise InputError(fault)
+            warn(fault)
+
+
+def _complete(frame: ModelFrame, names: Iterable[str]) -> Ints | None:
+    """The frame's rows that have these variables. If none has, all, for the error that says so."""
+    cohort, rows = frame.cohort, frame.positions
+    gaps = [cohort.missing(name)[rows] for name in names if name in cohort]
+    lacking = np.any([np.zeros(len(rows), bool), *gaps], axis=0)
+    return rows[~lacking] if 0 < lacking.sum() < len(rows) else frame.rows
+
+
+def _with_gaps(term: _Term, frame: ModelFrame) -> Floats:
+    present = ModelFrame(frame.cohort, _complete(frame, term.coding.reads), {}, frame.remedy)
+    values = term.transform(term.coding.apply(present, "term")[1]["(term)"])
+    if len(values) == len(frame.positions):
+        return values
+    matrix = np.full((len(frame.positions), values.shape[1]), np.nan)
+    matrix[np.searchsorted(frame.positions, present.positions)] = values
+    return matrix
