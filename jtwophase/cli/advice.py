@@ -57,7 +57,7 @@ _MENTION = re.compile(
 
 
 @dataclass(frozen=True)
-class Wording:
+class Rewording:
     """Rewords messages for one run of a command."""
 
     command: str
@@ -76,7 +76,7 @@ class Wording:
         file = self._subject(message)
         worded = _MENTION.sub(lambda mention: self._flag(mention, file), message)
         if file and (name := re.search(f"`({'|'.join(_OF_ONE_FILE)})`", message)):
-            alone = _spelt(name[1], "VALUE", file)
+            alone = spelt(name[1], "VALUE", file)
             return f"{worded} For this file alone, write {alone}."
         return worded
 
@@ -92,7 +92,7 @@ class Wording:
         owner = next((each for each in commands if name in self.options[each]), None)
         if owner is None or name in _TABLES:
             return mention[0]
-        flag = _spelt(name, _literal(value), file if name in _OF_ONE_FILE else None)
+        flag = spelt(name, _literal(value), file if name in _OF_ONE_FILE else None)
         return flag if owner == self.command else f"{flag} (of jtwophase {owner})"
 
 
@@ -103,21 +103,21 @@ def _literal(text: str | None) -> object:
         return text
 
 
-def _spelt(name: str, value: object = None, file: str | None = None) -> str:
+def spelt(name: str, value: object = None, file: str | None = None) -> str:
     """An argument as it is typed in a shell."""
     flag = ("-" if len(name) == 1 else "--") + name.replace("_", "-")
     if value is None:
         return flag
     if isinstance(value, list | tuple):
-        return " ".join(_spelt(name, item, file) for item in value)
+        return " ".join(spelt(name, item, file) for item in value)
     if isinstance(value, bool):
         if name != "day_first":
             return flag if value else f"--no-{flag[2:]}"
         value = "yes" if value else "no"
-    return f"{flag} {quoted(f'{file}={value}' if file else str(value))}"
+    return f"{flag} {_quoted(f'{file}={value}' if file else str(value))}"
 
 
-def quoted(word: str) -> str:
+def _quoted(word: str) -> str:
     """`word` as one argument, in the double quotes that every shell knows where they will do."""
     if re.fullmatch(r"[\w.,=:/+-]+", word):
         return word

@@ -1,4 +1,7 @@
-"""The commands and their options. Each imports its work late, so that `--help` answers at once."""
+"""The commands and their options. Each imports its work late, so that `--help` answers at once.
+
+An option that a function does not pass on reaches the work through `Settings`.
+"""
 
 import io
 import sys
@@ -9,8 +12,7 @@ import typer
 
 from . import options as o
 from .options import MODEL, SIZE, STRATA, option
-from .output import Output
-from .running import Given, Reading, command, use_compile_cache
+from .running import Invocation, command, use_compile_cache
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -46,11 +48,9 @@ def _start(
 
 
 @app.command()
-@command
+@command(o.MODELS, o.GROUPS | {"accept_changes": o.COHORT["accept_changes"]} | o.READING)
 def design(
-    *,
-    output: Output,
-    models: Given,
+    call: Invocation,
     cohort: Annotated[Path, typer.Argument(help="A file with a row for every unit.")],
     id: Annotated[str | None, typer.Option(help="The column of IDs; 'id' by default.")] = None,
     out: Annotated[Path | None, typer.Option(help="The record; study.jtp by default.")] = None,
@@ -79,7 +79,6 @@ def design(
     upper: Annotated[str | None, option(SIZE, "The greatest probability, likewise.")] = None,
     solver: Annotated[str | None, option(SIZE, "auto (the default), dual or auglag.")] = None,
     tol: Annotated[float | None, option(SIZE, "The gap to the optimum that will do.")] = None,
-    groups: Given,
     allocation: Annotated[
         str | None, option(STRATA, "With no pilot: balanced (the default) or proportional.")
     ] = None,
@@ -88,31 +87,20 @@ def design(
         list[Path] | None,
         option("Later waves", "A laboratory's file so far. Repeatable.", metavar="FILE"),
     ] = None,
-    accept_changes: o.AcceptChanges = False,
-    reading: Reading,
 ) -> None:
     """Choose each unit's probability of being measured, and write the study record.
 
     With no pilot this plans a first wave. Measure it, then design the next with --previous.
     """
-    given = locals() | models | groups
-    from .designing import design_study
-    from .settings import Settings
+    from .commands.design import design_study
 
-    files: Given = {
-        "cohort": cohort,
-        "pilot": pilot,
-        "labs": lab or [],
-        "previous": previous,
-        "out": out,
-    }
-    design_study(output, Settings.given(given), reading, id, overwrite, accept_changes, **files)
+    design_study(call, cohort, id, pilot, previous, lab or [], out, overwrite)
 
 
 @app.command()
-@command
+@command()
 def draw(
-    output: Output,
+    call: Invocation,
     record: o.RecordFile,
     seed: Annotated[int | None, typer.Option(help="By default a random one, recorded.")] = None,
     out: Annotated[Path | None, typer.Option(help="The list; RECORD-wave1.csv by default.")] = None,
@@ -125,20 +113,17 @@ def draw(
     ] = False,
 ) -> None:
     """Draw the sample, add it to the record, and write the list of IDs to measure."""
-    from .drawing import draw_sample
+    from .commands.draw import draw_sample
 
-    draw_sample(output, record, seed, out, method, overwrite, redraw)
+    draw_sample(call, record, seed, out, method, overwrite, redraw)
 
 
 @app.command()
-@command
+@command(o.MODELS, o.COHORT | o.READING)
 def fit(
-    *,
-    output: Output,
-    models: Given,
+    call: Invocation,
     record: o.RecordFile,
     labs: o.LabFiles = None,
-    cohort: o.CohortFile = None,
     estimator: Annotated[
         str | None, option("Analysis", "ipw, raking or poststratified; by default as designed.")
     ] = None,
@@ -155,101 +140,66 @@ def fit(
     ] = None,
     seed: Annotated[int, option("Analysis", "For the bootstrap and random imputations.")] = 0,
     level: o.Level = 0.95,
-    accept_changes: o.AcceptChanges = False,
-    reading: Reading,
 ) -> None:
     """Join the laboratory's files by ID and estimate the model, by default the record's."""
-    given = locals() | models
-    from .analysing import fit_study
-    from .settings import Settings
-    from .study import Study
+    from .commands.fit import fit_study
 
-    study = Study.open(output, reading, record, cohort, accept_changes)
-    fit_study(
-        study, Settings.given(given), labs or [], level, variance=variance, imputations=imputations
-    )
+    fit_study(call, record, labs or [], level, variance=variance, imputations=imputations)
 
 
 @app.command()
-@command
+@command(o.MODELS, o.COHORT | o.READING)
 def export(
-    *,
-    output: Output,
-    models: Given,
+    call: Invocation,
     record: o.RecordFile,
     labs: o.LabFiles = None,
     out: Annotated[Path | None, typer.Option(help="RECORD-for-r.csv by default.")] = None,
     overwrite: o.Overwrite = False,
-    cohort: o.CohortFile = None,
     estimator: Annotated[
         str | None, option(MODEL, "raking adds the auxiliary variables; by default as designed.")
     ] = None,
-    accept_changes: o.AcceptChanges = False,
-    reading: Reading,
 ) -> None:
     """Write the cohort, the measurements and the sampling design as a CSV file for R's survey."""
-    given = locals() | models
-    from .analysing import export_study
-    from .settings import Settings
-    from .study import Study
+    from .commands.fit import export_study
 
-    study = Study.open(output, reading, record, cohort, accept_changes)
-    export_study(study, Settings.given(given), labs or [], out, overwrite)
+    export_study(call, record, labs or [], out, overwrite)
 
 
 @app.command()
-@command
+@command(o.MODELS | o.GROUPS, o.COHORT | o.READING)
 def compare(
-    *,
-    output: Output,
-    models: Given,
-    groups: Given,
+    call: Invocation,
     records: Annotated[list[Path], typer.Argument(help="One study record, or several.")],
-    cohort: o.CohortFile = None,
     pilot: Annotated[Path | None, option(MODEL, "The pilot, if it has moved.")] = None,
     cases: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Add a case-control design.")
     ] = None,
-    accept_changes: o.AcceptChanges = False,
-    reading: Reading,
 ) -> None:
     """Compare a design with standard ones of its size, or several records with each other."""
-    given = locals() | models | groups
-    from .comparing import compare_records, compare_with_standard
-    from .settings import Settings
-    from .study import Study
+    from .commands.compare import compare_designs
 
-    if len(records) > 1:
-        compare_records(output, records)
-    else:
-        study = Study.open(output, reading, records[0], cohort, accept_changes)
-        compare_with_standard(study, Settings.given(given), pilot)
+    compare_designs(call, records, pilot)
 
 
 @app.command()
-@command
+@command(after=o.COHORT | o.READING)
 def report(
-    *,
-    output: Output,
+    call: Invocation,
     record: o.RecordFile,
     out: Annotated[Path | None, typer.Option(help="RECORD.html by default.")] = None,
     title: Annotated[str | None, typer.Option(help="The heading of the page.")] = None,
     overwrite: o.Overwrite = False,
-    cohort: o.CohortFile = None,
-    accept_changes: o.AcceptChanges = False,
-    reading: Reading,
 ) -> None:
     """Write the latest design as one self-contained HTML page, for a study protocol."""
-    from .comparing import write_page
+    from .commands.report import write_page
 
-    write_page(output, reading, record, cohort, accept_changes, out, title, overwrite)
+    write_page(call, record, out, title, overwrite)
 
 
 @app.command()
-@command
+@command(after=o.READING)
 def predict(
-    *,
-    output: Output,
+    call: Invocation,
     clusters: Annotated[Path, typer.Argument(help="A file with a row for every cluster.")],
     units: Annotated[Path, typer.Argument(help="A file with a row for every measured unit.")],
     cluster: Annotated[str, option("Columns", "The cluster's label, in both files.")] = "cluster",
@@ -260,23 +210,22 @@ def predict(
     rho: Annotated[float | None, option(MODEL, "Fix the correlation within clusters.")] = None,
     k: Annotated[int, option(MODEL, "The predictive likelihood: 2, 4 or 5.", "-k", "--k")] = 4,
     level: o.Level = 0.95,
-    reading: Reading,
 ) -> None:
     """Predict a population total from a two-stage sample with unknown cluster sizes."""
-    from .predicting import predict_from_files
+    from .commands.predict import predict_from_files
 
     names = {"cluster": cluster, "x": x, "size": size, "y": y}
-    predict_from_files(output, reading, clusters, units, names, variance_power, rho, k, level)
+    predict_from_files(call, clusters, units, names, variance_power, rho, k, level)
 
 
 @app.command()
-@command
+@command()
 def example(
-    output: Output,
+    call: Invocation,
     n: Annotated[int, typer.Option("-n", "--n", help="The number of children to measure.")] = 600,
     seed: Annotated[int, typer.Option(help="For the draw.")] = 1,
 ) -> None:
     """Run a whole study on the Wilms tumour cohort, and set it beside the full-cohort fit."""
-    from .example import run_example
+    from .commands.example import run_example
 
-    run_example(output, n, seed)
+    run_example(call.output, n, seed)

@@ -13,6 +13,7 @@ def option(panel: str, text: str, *names: str, metavar: str | None = None) -> An
 
 Words = list[str] | None
 MODEL, SIZE, STRATA = "Model", "Size and goal", "Strata"
+_FAMILIES = "gaussian, binomial, categorical or poisson"
 _FILES = "Reading files (write FILE=VALUE to set one file's)"
 
 RecordFile = Annotated[Path, typer.Argument(metavar="RECORD", help="The study record.")]
@@ -20,16 +21,19 @@ LabFiles = Annotated[
     list[Path] | None,
     typer.Argument(metavar="LAB", help="The laboratory's files of all waves, in any order."),
 ]
-CohortFile = Annotated[
-    Path | None, typer.Option(help="The cohort, if it is no longer where the record says.")
-]
-AcceptChanges = Annotated[
-    bool, typer.Option("--accept-changes", help="Go on although values in the cohort have changed.")
-]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output file.")]
 Level = Annotated[float, typer.Option(help="The confidence level.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 
+COHORT = {
+    "cohort": Annotated[
+        Path | None, typer.Option(help="The cohort, if it is no longer where the record says.")
+    ],
+    "accept_changes": Annotated[
+        bool,
+        typer.Option("--accept-changes", help="Go on although values in the cohort have changed."),
+    ],
+}
 MODELS: dict[str, Any] = {
     name: Annotated[str | None, option(MODEL, text, metavar=metavar)]
     for name, metavar, text in [
@@ -40,9 +44,14 @@ MODELS: dict[str, Any] = {
         ("theta", "LIST", "A guess at the parameters: '0,1.5' or 'a=0,b=1.5'."),
     ]
 }
-MODELS["impute"] = Annotated[
-    Words, option(MODEL, "How a phase-2 variable depends on others. Repeatable.", metavar="MODEL")
-]
+MODELS |= {
+    name: Annotated[Words, option(MODEL, text, metavar=metavar)]
+    for name, metavar, text in [
+        ("impute", "MODEL", "How a phase-2 variable depends on others. Repeatable."),
+        ("impute_family", "VARIABLE=NAME", f"The family of an --impute formula: {_FAMILIES}."),
+    ]
+}
+MODELS["ridge"] = Annotated[float | None, option(MODEL, "A penalty for the --impute formulas.")]
 GROUPS = {
     name: Annotated[Words, option(STRATA, text, metavar=metavar)]
     for name, metavar, text in [

@@ -6,12 +6,15 @@ import re
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass
@@ -23,7 +26,7 @@ class Output:
     """Puts a remark of the library's in terms of the command's flags."""
     assumed: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    _facts: dict[str, Any] = field(default_factory=dict)
+    _facts: dict[str, object] = field(default_factory=dict)
     _shown: list[str | Table] = field(default_factory=list)
 
     def assume(self, text: str) -> None:
@@ -38,20 +41,20 @@ class Output:
             self.warnings.append(text)
             remark(f"Warning: {text}")
 
-    def say(self, text: str | None = "", **facts: Any) -> None:
+    def say(self, text: str | None = "", **facts: object) -> None:
         """Add a line for people, and the same facts for programs."""
         self._facts |= facts
         if text:
             self._shown.append(text)
 
-    def table(self, key: str, frame: Any) -> None:
+    def table(self, key: str, frame: "pd.DataFrame") -> None:
         """Add a pandas frame, which programs get as a list of rows under `key`."""
         flat = frame.reset_index()
         self._facts[key] = flat.to_dict("records")
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for name, kind in flat.dtypes.items():
-            side: Any = "right" if kind.kind in "iuf" else "left"
-            table.add_column(Text(_printable(str(name))), justify=side)
+            heading = Text(_printable(str(name)))
+            table.add_column(heading, justify="right" if kind.kind in "iuf" else "left")
         for row in flat.itertuples(index=False):
             table.add_row(*(Text(_printable(figure(cell))) for cell in row))
         self._shown.append(table)
@@ -75,7 +78,7 @@ def remark(text: str) -> None:
     print(_printable(text), file=sys.stderr)
 
 
-def figure(value: Any) -> str:
+def figure(value: object) -> str:
     """A number to four significant digits, or to the nearest whole one if it is large."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)

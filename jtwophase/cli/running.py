@@ -6,76 +6,81 @@ import inspect
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
 from ..errors import ConvergenceError, DesignWarning, InputError
-from .advice import Wording
-from .options import GROUPS, MODEL, MODELS, READING, Json, Words, option
+from .advice import Rewording
+from .options import READING, Json
 from .output import Output, remark
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
-Given = dict[str, Any]
-"""The options of a group that were given, by name."""
 Reading = dict[str, list[str]]
-_IMPUTING = {
-    "impute_family": Annotated[
-        Words,
-        option(
-            MODEL,
-            "The family of an --impute formula: gaussian, binomial, categorical or poisson.",
-            metavar="VARIABLE=NAME",
-        ),
-    ],
-    "ridge": Annotated[float | None, option(MODEL, "A penalty for the --impute formulas.")],
-}
-_GROUPS = {"models": MODELS | _IMPUTING, "groups": GROUPS, "reading": READING}
+_Command = Callable[..., None]
 _OPTIONS: dict[str, frozenset[str]] = {}
 """Those of each command."""
 
 
-def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Make a command of a function, some of whose parameters stand for shared options.
+@dataclass(frozen=True)
+class Invocation:
+    """One run of a command."""
 
-    `output` stands for --json, and each name in `_GROUPS` for the options of that group.
+    output: Output
+    options: Mapping[str, Any]
+    """Those that have a value, by name."""
+    files: list[Path]
+    """The files that were named for reading."""
+
+    @property
+    def reading(self) -> Reading:
+        return {name: self.options[name] for name in READING if name in self.options}
+
+
+def command(
+    before: Mapping[str, object] = {}, after: Mapping[str, object] = {}
+) -> Callable[[_Command], _Command]:
+    """Make a command of a function that takes an `Invocation`, and then its own options.
+
+    The help lists shared options `before` and `after` those, and every command has --json.
     """
-    own = inspect.signature(function).parameters
-    options = [item for parameter in own.values() for item in _options_for(parameter)]
-    _OPTIONS[function.__name__] = frozenset(item.name for item in options)
 
-    @functools.wraps(function)
-    def run(**given: Any) -> None:
-        wording = Wording(function.__name__, _OPTIONS, _files_read(given))
-        output = Output(given.pop("json"), wording)
-        for group in own.keys() & _GROUPS.keys():
-            values = {name: given.pop(name) for name in _GROUPS[group]}
-            given[group] = {name: value for name, value in values.items() if value or value == 0}
-        with _reported(output):
-            function(output=output, **given)
-        output.finish()
+    def decorate(function: _Command) -> _Command:
+        _, *own = inspect.signature(function).parameters.values()
+        options = [*_parameters(before), *own, *_parameters({**after, "json": Json})]
+        options = [option.replace(kind=option.KEYWORD_ONLY) for option in options]
+        _OPTIONS[function.__name__] = frozenset(option.name for option in options)
 
-    run.__signature__ = inspect.Signature(options)  # type: ignore[attr-defined]
-    run.__annotations__ = {option.name: option.annotation for option in options}
-    return run
+        @functools.wraps(function)
+        def run(**given: Any) -> None:
+            files = _files_read(given)
+            output = Output(given["json"], Rewording(function.__name__, _OPTIONS, files))
+            # An empty text counts as left out in a shared option, as a script may pass one.
+            chosen = {name: value for name, value in given.items() if value or value == 0}
+            chosen |= {option.name: "" for option in own if given[option.name] == ""}
+            with _reported(output):
+                function(Invocation(output, chosen, files), *(given[option.name] for option in own))
+            output.finish()
+
+        run.__signature__ = inspect.Signature(options)  # type: ignore[attr-defined]
+        run.__annotations__ = {option.name: option.annotation for option in options}
+        return run
+
+    return decorate
 
 
-def _files_read(given: Given) -> list[Path]:
+def _parameters(shared: Mapping[str, object]) -> Iterator[inspect.Parameter]:
+    for name, kind in shared.items():
+        yield inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+
+
+def _files_read(given: Mapping[str, object]) -> list[Path]:
     values = [value for name, value in given.items() if name != "out"]
     items = [item for value in values for item in (value if isinstance(value, list) else [value])]
     return [item for item in items if isinstance(item, Path)]
-
-
-def _options_for(parameter: inspect.Parameter) -> list[inspect.Parameter]:
-    plain = parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-    if parameter.name == "output":
-        return [plain.replace(name="json", annotation=Json, default=False)]
-    group = _GROUPS.get(parameter.name, {}).items()
-    return [plain.replace(name=name, annotation=kind, default=None) for name, kind in group] or [
-        plain
-    ]
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """From the waves measured so far to the design of the next."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -79,7 +80,9 @@ def next_wave(
         complete = np.all([pilot.selected, *known], axis=0)
         fitted_to = Sample(complete, sample.pi) if complete.any() else pilot
         parts = [
-            _regression(part, cohort, fitted_to, ridge, doubts) if isinstance(part, str) else part
+            regression_in_sample(part, cohort, fitted_to, ridge, doubts.append)
+            if isinstance(part, str)
+            else part
             for part in parts
         ]
     for doubt in doubts:
@@ -128,18 +131,24 @@ def _estimate(bound: BoundModel, sample: Sample, doubts: list[str]) -> Floats | 
         return None
 
 
-def _regression(
-    formula: str, cohort: Any, pilot: Sample, ridge: float | None, doubts: list[str]
+def regression_in_sample(
+    formula: str,
+    cohort: Any,
+    pilot: Sample,
+    ridge: float | None,
+    doubt: Callable[[str], None],
+    family: Any = None,
 ) -> Conditional:
+    """A design model fitted to the units measured so far."""
     try:
-        return conditional(formula, cohort, sample=pilot, ridge=ridge)
+        return conditional(formula, cohort, family, sample=pilot, ridge=ridge)
     except InputError as error:
         if ridge is not None:
             raise
         reason = error
     # A penalty settles an effect of which the sample says nothing. Any other fault comes again.
-    fitted = conditional(formula, cohort, sample=pilot, ridge=SLIGHT_RIDGE)
-    doubts.append(
+    fitted = conditional(formula, cohort, family, sample=pilot, ridge=SLIGHT_RIDGE)
+    doubt(
         f"The model {formula!r} was fitted with ridge={SLIGHT_RIDGE}. Give `ridge` yourself to "
         f"choose the penalty and end this warning. In the sample: {reason}"
     )

@@ -19,7 +19,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..core.checks import as_groups, as_probabilities
-from ..core.types import Floats
+from ..core.types import ArrayLike, Floats
 from ..design.result import Design
 from ..errors import InputError
 from ..sampling.sample import Method, Sample
@@ -41,14 +41,14 @@ _WRONG_CONTENTS = (ValueError, TypeError, AttributeError)
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class FirstWave:
     """The probabilities of a first wave that was planned with no model."""
 
     pi: Floats
     strata: NDArray[Any] | None = None
 
 
-Step = Plan | Design | Sample
+Step = FirstWave | Design | Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +157,9 @@ class _Writer:
         }
         self.archive.writestr("record.json", json.dumps(json_ready(header), indent=1))
 
-    def array(self, values: Any, name: str, kind: str = "float64") -> dict[str, Any] | None:
+    def array(
+        self, values: ArrayLike | None, name: str, kind: str = "float64"
+    ) -> dict[str, Any] | None:
         if values is None:
             return None
         array = np.asarray(values).astype(_TYPES[kind], copy=False)
@@ -247,7 +249,7 @@ class _Reader:
             codes = self.array(entry["strata"]["codes"], (self.units,))
             strata = _as_labels(entry["strata"]["labels"])[codes.astype(np.uint32)]
         if entry["kind"] == "plan":
-            return Plan(pi, strata)
+            return FirstWave(pi, strata)
         if entry["kind"] == "design":
             return self.design(entry, pi, strata, before)
         if entry["kind"] != "sample":

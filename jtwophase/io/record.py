@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from ..core.types import Ints, TableLike
 from ..design.result import Design
 from ..errors import InputError, listing, warn
 from ..sampling.sample import Sample
-from .archive import Plan, Record, Step, read_record, write_record
+from .archive import FirstWave, Record, Step, read_record, write_record
 from .fingerprint import changed_columns, fingerprint
 from .ids import as_printed_in_single, ids_of, near_miss
 from .paths import PathLike, as_path
@@ -23,7 +22,7 @@ def save(
     step: Design | Sample,
     path: PathLike,
     *,
-    cohort: Any = None,
+    cohort: TableLike | None = None,
     id: str | None = None,
     overwrite: bool = False,
 ) -> None:
@@ -43,7 +42,7 @@ def save(
     write_record(new_record((step,) if earlier is None else (earlier, step), cohort, id), file)
 
 
-def load(path: PathLike, cohort: Any = None) -> Design | Sample:
+def load(path: PathLike, cohort: TableLike | None = None) -> Design | Sample:
     """Open a study record, and return the design or sample that was added to it last.
 
     Nothing in the file is run. Given `cohort`, this raises an `InputError` if its units or
@@ -53,7 +52,7 @@ def load(path: PathLike, cohort: Any = None) -> Design | Sample:
     file = as_path(path)
     record = read_record(file)
     step = record.steps[-1]
-    if isinstance(step, Plan):
+    if isinstance(step, FirstWave):
         raise InputError(f"{file} only plans a first wave. Run `jtwophase draw` on it first.")
     if cohort is None:
         return step
@@ -73,7 +72,7 @@ def load(path: PathLike, cohort: Any = None) -> Design | Sample:
     return step if order is None else _reordered(step, np.argsort(order))
 
 
-def new_record(steps: tuple[Step, ...], cohort: Any, id: str | None) -> Record:
+def new_record(steps: tuple[Step, ...], cohort: TableLike | None, id: str | None) -> Record:
     """A record of `steps`, with the IDs and the fingerprint of `cohort`."""
     record = Record(steps)
     if cohort is None:
@@ -151,11 +150,10 @@ def _count(ids: pd.Index, what: str) -> str:
     return f"{len(ids):,} {what} ({listing(ids[:3])})" if len(ids) else ""
 
 
-def _reordered(step: Any, units: Ints) -> Any:
+def _reordered(step: Design | Sample, units: Ints) -> Design | Sample:
     """The same design or sample, with the record's unit `units[k]` in row k."""
-    strata = None if step.strata is None else step.strata[units]
-    if isinstance(step, Sample):
-        per_unit: dict[str, Any] = {"selected": step.selected[units], "wave": step.wave[units]}
-        return replace(step, pi=step.pi[units], strata=strata, **per_unit)
-    previous = None if step.previous is None else _reordered(step.previous, units)
-    return replace(step, pi=step.pi[units], strata=strata, previous=previous)
+    per_unit = {name: getattr(step, name, None) for name in ("pi", "strata", "selected", "wave")}
+    moved = {name: values[units] for name, values in per_unit.items() if values is not None}
+    if isinstance(step, Design) and step.previous is not None:
+        moved["previous"] = _reordered(step.previous, units)
+    return replace(step, **moved)

@@ -84,7 +84,7 @@ def _mode_to_keep(path: Path, target: Path) -> int | None:
     return stat.S_IMODE(mode)
 
 
-def json_ready(value: Any, non_finite: Callable[[float], Any] = str) -> Any:
+def json_ready(value: object, non_finite: Callable[[float], object] = str) -> Any:
     """Plain JSON values. `non_finite` stands in for the numbers that JSON lacks."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
-from ..core.types import Floats, Ints
+from ..core.types import Floats, Ints, Names
 from ..errors import InputError
 from ..models.parameters import all_positions
 
@@ -26,6 +26,8 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Text properties under which a `$` in a user's label is only a dollar sign."""
 SIZE = (7.0, 4.4)
 MOST_ROWS = 30
+Key = list[tuple[Artist, str]]
+"""The entries of a legend."""
 _CELLS = (240, 160)
 _LINE = 85  # characters of a legend that fit across a figure
 
@@ -54,7 +56,7 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str = "") -> None:
     ax.set_axisbelow(True)
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
+def legend(ax: Axes, entries: Key) -> None:
     """A key below the axes, where it hides no data."""
     handles, names = zip(*entries, strict=True)
     widths = [len(name) + 8 for name in names]
@@ -137,7 +139,7 @@ def _merge_overlaps(ax: Axes, x: Floats, y: Floats) -> tuple[Ints, Ints]:
     return member[counts > 0], counts[counts > 0]
 
 
-def parameters(of: Any, names: Sequence[str], most: int = len(COLOURS)) -> list[str]:
+def parameters(of: Names, names: Sequence[str], most: int = len(COLOURS)) -> list[str]:
     """The parameters that `of` asks for, by their own names or those of their terms."""
     wanted = list(of) if np.iterable(of) and not isinstance(of, str) else [of]
     if not all(isinstance(name, str) for name in wanted):

@@ -1,21 +1,23 @@
 """A cohort's columns as the plots see them: positions along an axis, or levels."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sized
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..core.cohort import Cohort
-from ..core.types import Floats, Ints
+from ..core.types import ArrayLike, Floats, Ints, TableLike
 from ..errors import InputError
 from .canvas import MOST_ROWS, label
 
+PerUnit: TypeAlias = str | ArrayLike
+"""The name of a column of the cohort, or a value for each unit."""
 _MOST_NUMERIC_LEVELS = 8
 _ROWS_TO_JUDGE_BY = 20_000
 
 
-class Column(NamedTuple):
+class PlottedColumn(NamedTuple):
     """A value per unit, and what to call it."""
 
     name: str
@@ -34,14 +36,14 @@ class Column(NamedTuple):
         return distinct, codes
 
 
-def level_name(value: Any, longest: int = 52) -> str:
+def level_name(value: object, longest: int = 52) -> str:
     """A level as people write it: 2, not 2.0."""
     if pd.isna(value) is True:
         return "(missing)"
     return label(f"{value:.10g}" if isinstance(value, float) else value, longest)
 
 
-def as_cohort(cohort: Any, size: int) -> Cohort:
+def as_cohort(cohort: TableLike | Cohort, size: int) -> Cohort:
     """The cohort, if it can be the one that a design of `size` units was made for."""
     table = Cohort(cohort)
     if table.n_units != size:
@@ -52,13 +54,15 @@ def as_cohort(cohort: Any, size: int) -> Cohort:
     return table
 
 
-def as_column(given: Any, argument: str, cohort: Any, size: int) -> Column:
+def as_column(
+    given: PerUnit, argument: str, cohort: TableLike | Cohort | None, size: int
+) -> PlottedColumn:
     """From the name of a column of `cohort`, or from the values themselves."""
     if isinstance(given, str):
         if cohort is None:
             raise InputError(f"`{argument}` names the column {given!r}, so give `cohort` too.")
         name, values = given, as_cohort(cohort, size).column(given)
-    elif hasattr(given, "__len__") and len(given) == size:
+    elif isinstance(given, Sized) and len(given) == size:
         name = getattr(given, "name", None) or ("value" if argument == "against" else "group")
         values = Cohort({argument: given}).column(argument)
     else:
@@ -76,7 +80,7 @@ def as_column(given: Any, argument: str, cohort: Any, size: int) -> Column:
         values = values.astype(float)
     elif content == "timedelta64":
         name, values = f"{name} (days)", values / pd.Timedelta(days=1)
-    return Column(label(name), values)
+    return PlottedColumn(label(name), values)
 
 
 def most_telling(cohort: Cohort, pi: Floats, count: int) -> list[str]:
@@ -104,9 +108,9 @@ def _binned_columns(cohort: Cohort, rows: Ints) -> Iterator[tuple[str, Ints]]:
     for name in cohort.names:
         try:
             values = as_column(name, "columns", cohort, cohort.n_rows).values.iloc[rows]
-            if Column(name, values).is_continuous():
+            if PlottedColumn(name, values).is_continuous():
                 values = np.ceil(10 * values.rank(pct=True))
-            distinct, codes = Column(name, values).levels()
+            distinct, codes = PlottedColumn(name, values).levels()
         except (InputError, TypeError):  # a column that nobody asked for may hold anything
             continue
         if len(distinct) <= min(MOST_ROWS, rows.size // 2):

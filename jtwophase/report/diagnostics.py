@@ -1,16 +1,14 @@
 """How a design or a fit came out: the allocation, the weights and the solver's progress."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..core.types import Floats
 from ..design.result import Design
 from ..errors import InputError
+from ..estimation.result import Fit
 from . import canvas
 from .columns import level_name
 
@@ -52,7 +50,7 @@ def _stratum_bars(ax: Axes, counts: pd.DataFrame) -> None:
     overall = taken.sum() / size.sum()
     rows = np.arange(len(counts))
     bars = ax.barh(rows, new, left=earlier, height=0.65, color=canvas.BLUE)
-    key: list[tuple[Artist, str]] = [(bars[0], "To sample")]
+    key: canvas.Key = [(bars[0], "To sample")]
     if earlier.any():
         key.append((ax.barh(rows, earlier, height=0.65, color="#B8C0CC")[0], "Earlier waves"))
     marks = ax.plot(overall * size, rows, "D", color=canvas.RED, markersize=5, mec="white")
@@ -68,7 +66,7 @@ def _stratum_bars(ax: Axes, counts: pd.DataFrame) -> None:
     canvas.finish(ax, "Allocation by stratum", "Units in the sample")
 
 
-def weights(ax: Axes, fit: Any) -> None:
+def weights(ax: Axes, fit: Fit) -> None:
     """Draw each measured unit's final weight against its design weight."""
     measured = (fit.weights != 0) & (fit.design_weights != 0)
     before, after = fit.design_weights[measured], fit.weights[measured]
@@ -99,7 +97,7 @@ def gap(ax: Axes, design: Design) -> None:
     gaps = np.maximum(gaps, _ROUNDING)
     marker = "o" if passes.size <= 60 else ""
     (line,) = ax.plot(passes, gaps, color=canvas.BLUE, marker=marker, markersize=4)
-    key: list[tuple[Artist, str]] = [(line, "Gap")]
+    key: canvas.Key = [(line, "Gap")]
     if tolerance := design.settings.get("tol"):
         key.append((ax.axhline(tolerance, **canvas.REFERENCE), "Tolerance"))
     ax.set_yscale("log")

@@ -3,12 +3,12 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 import pandas as pd
@@ -16,6 +16,7 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..core.types import Names, TableLike
 from ..design.result import Design
 from ..errors import InputError
 from ..io.paths import PathLike, as_path
@@ -41,8 +42,8 @@ def write_report(
     design: Design,
     path: PathLike,
     *,
-    cohort: Any = None,
-    columns: str | Sequence[str] | None = None,
+    cohort: TableLike | None = None,
+    columns: Names | None = None,
     curve: pd.DataFrame | None = None,
     title: str | None = None,
 ) -> Path:
@@ -100,7 +101,7 @@ def _template() -> jinja2.Template:
     return environment.from_string((files(__package__) / "page.html").read_text(encoding="utf-8"))
 
 
-def _columns(design: Design, cohort: Any, columns: str | Sequence[str] | None) -> list[str]:
+def _columns(design: Design, cohort: TableLike | None, columns: Names | None) -> list[str]:
     if columns is not None:
         names = [columns] if isinstance(columns, str) else list(columns)
         if names and cohort is None:
@@ -111,7 +112,9 @@ def _columns(design: Design, cohort: Any, columns: str | Sequence[str] | None) -
     return most_telling(as_cohort(cohort, design.pi.size), design.pi, _AUTOMATIC_COLUMNS)
 
 
-def _design_pictures(design: Design, cohort: Any, columns: list[str]) -> Iterator[_Picture]:
+def _design_pictures(
+    design: Design, cohort: TableLike | None, columns: list[str]
+) -> Iterator[_Picture]:
     if design.allocation is None:
         yield _picture(
             lambda ax: probability(ax, design),

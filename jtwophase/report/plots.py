@@ -2,31 +2,36 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Literal, TypeAlias
 
 import pandas as pd
 from matplotlib.axes import Axes
 
 from ..core.checks import as_choice
+from ..core.types import Names, TableLike
 from ..design.comparison import compare
 from ..design.result import Design
 from ..errors import InputError
 from ..estimation.result import Fit
 from . import canvas, diagnostics, precision
+from .columns import PerUnit
 from .probability import probability
 
+Kind: TypeAlias = Literal[
+    "probability", "ellipse", "allocation", "gap", "weights", "precision", "comparison"
+]
 _Drawing = Callable[..., None]
 
 
 def plot(
-    thing: Any,
-    kind: str | None = None,
+    thing: Design | Fit | pd.DataFrame | Mapping[str, Design],
+    kind: Kind | None = None,
     *,
     ax: Axes | None = None,
-    against: Any = None,
-    by: Any = None,
-    cohort: Any = None,
-    of: Any = None,
+    against: PerUnit | None = None,
+    by: PerUnit | None = None,
+    cohort: TableLike | None = None,
+    of: Names | None = None,
     level: float | None = None,
 ) -> Axes:
     """Draw a result and return the Matplotlib axes. Save it with `ax.figure.savefig(path)`.
@@ -63,7 +68,7 @@ def plot(
     return ax
 
 
-def _kinds(thing: Any) -> dict[str, _Drawing]:
+def _kinds(thing: object) -> dict[Kind, _Drawing]:
     if isinstance(thing, Design):
         return {
             "probability": probability,
@@ -83,7 +88,7 @@ def _kinds(thing: Any) -> dict[str, _Drawing]:
     )
 
 
-def _on_new_figure(draw: _Drawing, thing: Any, options: dict[str, Any]) -> Axes:
+def _on_new_figure(draw: _Drawing, thing: object, options: Mapping[str, object]) -> Axes:
     from matplotlib import pyplot
 
     figure, ax = pyplot.subplots(figsize=canvas.SIZE, layout="constrained")

@@ -6,22 +6,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..core.checks import as_level
 from ..core.cohort import Cohort
-from ..core.types import Floats
+from ..core.types import Floats, Names
 from ..design.result import Design
 from ..errors import InputError
+from ..estimation.result import Fit
 from . import canvas
 
 _EVERYONE = {"color": canvas.GREEN, "linestyle": ":", "linewidth": 1.6}
 _OURS = {"color": canvas.BLUE, "linewidth": 2}
 
 
-def design_ellipse(ax: Axes, design: Design, *, of: Any = None, level: float = 0.95) -> None:
+def design_ellipse(
+    ax: Axes, design: Design, *, of: Names | None = None, level: float = 0.95
+) -> None:
     """Draw the region that will hold the errors of two estimates, and its rivals."""
     pair = _pair(of, design.names, aims(design))
     regions = [
@@ -34,7 +36,7 @@ def design_ellipse(ax: Axes, design: Design, *, of: Any = None, level: float = 0
     canvas.finish(ax, f"Anticipated {100 * level:g}% confidence regions", x, y)
 
 
-def fit_ellipse(ax: Axes, fit: Any, *, of: Any = None, level: float = 0.95) -> None:
+def fit_ellipse(ax: Axes, fit: Fit, *, of: Names | None = None, level: float = 0.95) -> None:
     """Draw the joint confidence region of two estimates, and the part due to phase 1."""
     pair = _pair(of, fit.names, [])
     regions = [("Both phases", fit.covariance, _OURS), ("Phase 1 alone", fit.phase1, _EVERYONE)]
@@ -50,7 +52,7 @@ def aims(design: Design) -> list[str]:
     return list(asked)
 
 
-def _pair(of: Any, names: Sequence[str], preferred: list[str]) -> list[int]:
+def _pair(of: Names | None, names: Sequence[str], preferred: list[str]) -> list[int]:
     if len(names) < 2:
         raise InputError("An ellipse needs two parameters, but there is only one.")
     if of is None:
@@ -63,11 +65,15 @@ def _pair(of: Any, names: Sequence[str], preferred: list[str]) -> list[int]:
 
 
 def _ellipses(
-    ax: Axes, centre: Floats, pair: list[int], regions: list[tuple[str, Floats, Any]], level: float
+    ax: Axes,
+    centre: Floats,
+    pair: list[int],
+    regions: list[tuple[str, Floats, dict[str, Any]]],
+    level: float,
 ) -> None:
     level = as_level(level)
     radius, angle = math.sqrt(-2 * math.log1p(-level)), np.linspace(0, 2 * np.pi, 241)
-    key: list[tuple[Artist, str]] = []
+    key: canvas.Key = []
     for name, covariance, style in regions:
         # Two cosines, out of phase by the correlation: exact for singular and ill-scaled pairs.
         sd = np.sqrt(np.diag(covariance)[pair])
@@ -79,12 +85,12 @@ def _ellipses(
     canvas.legend(ax, key)
 
 
-def is_curve(frame: Any) -> bool:
+def is_curve(frame: object) -> bool:
     """Whether this has the columns that only `precision_curve` gives."""
     return isinstance(frame, pd.DataFrame) and any(str(c).startswith("equal se ") for c in frame)
 
 
-def curve(ax: Axes, frame: pd.DataFrame, *, of: Any = None) -> None:
+def curve(ax: Axes, frame: pd.DataFrame, *, of: Names | None = None) -> None:
     """Draw standard errors against the sample size, from the result of `precision_curve`."""
     table = Cohort(frame.reset_index(allow_duplicates=True), "curve")
     n = table.numeric("n")
@@ -97,7 +103,7 @@ def curve(ax: Axes, frame: pd.DataFrame, *, of: Any = None) -> None:
             for name in canvas.parameters(of, _parameter_names(frame))
         }
     order = np.argsort(n)
-    key: list[tuple[Artist, str]] = []
+    key: canvas.Key = []
     for (name, (optimal, equal)), colour in zip(lines.items(), canvas.COLOURS, strict=False):
         key.append((ax.plot(n[order], optimal[order], "o-", color=colour, markersize=4)[0], name))
         tint: dict[str, Any] = {"color": colour} if len(lines) > 1 else {}
@@ -114,7 +120,7 @@ def curve(ax: Axes, frame: pd.DataFrame, *, of: Any = None) -> None:
     canvas.finish(ax, "Precision against sample size", "Units to sample", measure)
 
 
-def comparison(ax: Axes, frame: pd.DataFrame, *, of: Any = None) -> None:
+def comparison(ax: Axes, frame: pd.DataFrame, *, of: Names | None = None) -> None:
     """Draw the designs' efficiency or standard errors, from the result of `compare`."""
     table = Cohort(frame, "comparison")
     efficiency = table.numeric("efficiency")

@@ -5,26 +5,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import dates
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import PercentFormatter
 
 from ..core.checks import as_floats
-from ..core.types import Bools, Floats
+from ..core.types import Bools, Floats, TableLike
 from ..design.result import Design
 from ..errors import InputError
 from . import canvas
-from .columns import Column, as_column, level_name
+from .canvas import Key
+from .columns import PerUnit, PlottedColumn, as_column, level_name
 
 _PROBABILITY = "Inclusion probability"
 Groups = list[tuple[str, Bools]]
-Key = list[tuple[Artist, str]]
 
 
 def probability(
-    ax: Axes, design: Design, *, against: Any = None, by: Any = None, cohort: Any = None
+    ax: Axes,
+    design: Design,
+    *,
+    against: PerUnit | None = None,
+    by: PerUnit | None = None,
+    cohort: TableLike | None = None,
 ) -> None:
     """Draw the inclusion probabilities, in a colour for each level of `by`."""
     pi = design.pi
@@ -45,7 +49,7 @@ def probability(
     canvas.legend(ax, [*named, *key, (equal, "Equal probability")])
 
 
-def _groups(by: Any, cohort: Any, size: int) -> Groups:
+def _groups(by: PerUnit | None, cohort: TableLike | None, size: int) -> Groups:
     if by is None:
         return [("", np.ones(size, dtype=bool))]
     column = as_column(by, "by", cohort, size)
@@ -67,7 +71,7 @@ def _ranked(ax: Axes, pi: Floats, groups: Groups) -> Key:
     return []
 
 
-def _along(ax: Axes, pi: Floats, groups: Groups, column: Column) -> Key:
+def _along(ax: Axes, pi: Floats, groups: Groups, column: PlottedColumn) -> Key:
     if column.values.dtype.kind == "M":
         x = dates.date2num(column.values.dt.tz_localize(None).to_numpy())
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=8))
@@ -98,7 +102,7 @@ def _running_median(ax: Axes, x: Floats, y: Floats, colour: str) -> None:
     ax.plot(*medians.T, color=colour, linewidth=2, path_effects=[outline])
 
 
-def _by_level(ax: Axes, pi: Floats, groups: Groups, column: Column) -> Key:
+def _by_level(ax: Axes, pi: Floats, groups: Groups, column: PlottedColumn) -> Key:
     distinct, codes = column.levels()
     shown = np.sort(np.argsort(-np.bincount(codes, pi), kind="stable")[: canvas.MOST_ROWS])
     row = pd.Index(shown).get_indexer(codes)

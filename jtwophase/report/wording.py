@@ -51,7 +51,7 @@ def _units(value: float) -> str:
     return f"{count(value)} unit" + "s" * (round(value) != 1)
 
 
-def has_costs(design: Design) -> bool:
+def _has_costs(design: Design) -> bool:
     """Whether units cost anything but 1 each."""
     return "cost" in design.settings
 
@@ -63,7 +63,7 @@ def gain(design: Design) -> str:
         return "No simple random sample is as precise."
     further = "" if design.previous is None else " further"
     start = f"A simple random sample would need {count(needed)}{further} units to be as precise"
-    if has_costs(design):
+    if _has_costs(design):
         return (
             f"{start}. At the same cost, its variance would be {number(design.efficiency)} times "
             "that of this design."
@@ -78,7 +78,7 @@ def gain(design: Design) -> str:
 def headline_figures(design: Design) -> list[tuple[str, str]]:
     """The few numbers that a reader takes away, each with its caption."""
     figures = [(count(design.n), f"units to measure, of {count(design.pi.size)}")]
-    if has_costs(design):
+    if _has_costs(design):
         figures.append((number(design.cost), "expected cost"))
     elif 0 < (saved := round(design.equivalent_n, 0) - round(design.n)) < math.inf:
         figures.append((count(saved), "units saved over a simple random sample"))
@@ -92,7 +92,7 @@ def facts(design: Design) -> Iterator[tuple[str, str]]:
     if design.previous is not None:
         yield "Measured in earlier waves", _units(design.previous.n)
     yield "To measure (phase 2)", _units(design.n)
-    if has_costs(design):
+    if _has_costs(design):
         yield "Expected cost", number(design.cost)
     if design.allocation is None:
         yield "Sampling", "A probability for each unit"
@@ -150,7 +150,7 @@ def _computation_last(settings: dict[str, Any]) -> dict[str, Any]:
     return {k: v for k, v in settings.items() if k not in technical} | {"computation": technical}
 
 
-def _outline(value: Any) -> str | list[tuple[str, Any]]:
+def _outline(value: object) -> str | list[tuple[str, Any]]:
     """JSON values as text, or as rows of a heading and an outline. Unset entries are left out."""
     if isinstance(value, Mapping):
         return [_entry(key, item) for key, item in value.items() if _is_set(item)]
@@ -168,11 +168,11 @@ def _outline(value: Any) -> str | list[tuple[str, Any]]:
     return ", ".join(map(str, parts))
 
 
-def _is_set(value: Any) -> bool:
+def _is_set(value: object) -> bool:
     return value is not None and not (isinstance(value, Mapping | list | tuple) and not value)
 
 
-def _entry(key: str, value: Any) -> tuple[str, Any]:
+def _entry(key: str, value: object) -> tuple[str, Any]:
     # Below these keys the keys are the user's own names, which stay as they were written.
     if key in ("theta", "target_se", "combinations", "coef", "levels") and isinstance(
         value, Mapping

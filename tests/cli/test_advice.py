@@ -13,7 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jtwophase as jt
-from jtwophase.cli import advice, formulas, running
+from jtwophase.cli import advice, running
+from jtwophase.cli.modelling import formulas
 from jtwophase.io.archive import read_record, write_record
 
 from .conftest import (
@@ -125,6 +126,10 @@ def test_a_later_wave_says_that_it_changes_the_model_and_how_to_go_back(drawn, c
     assert run(NEXT)["parameters"] == first["parameters"]
 
 
+def test_a_wave_that_is_refused_is_not_said_to_change_the_model(drawn):
+    assert "changes" not in refusal(f"{NEXT} --family categorical")
+
+
 def test_advice_on_one_file_leaves_the_others_alone(drawn):
     Path("lab.csv").write_bytes(drawn.assign(note="已完成").to_csv(index=False).encode("gbk"))
     flag = advised(refusal("fit study.jtp lab.csv").partition("alone")[2], "--encoding")
@@ -171,14 +176,14 @@ def test_a_column_is_not_taken_for_a_flag():
     ],
 )
 def test_arguments_are_spelt_as_they_are_typed(command, message, worded):
-    assert advice.Wording(command, running._OPTIONS, [])(message) == worded
+    assert advice.Rewording(command, running._OPTIONS, [])(message) == worded
 
 
 def test_every_rewording_has_a_message_in_the_library():
     """A pattern that the library's words have drifted from would let Python's advice through."""
     texts = []
     for file in Path(jt.__file__).parent.rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_bytes())) if file.parent.name != "cli" else ():
+        for node in ast.walk(ast.parse(file.read_bytes())) if file.name != "advice.py" else ():
             if isinstance(node, ast.Constant | ast.JoinedStr):
                 parts = node.values if isinstance(node, ast.JoinedStr) else [node]
                 texts.append("".join(map(as_example, parts)))
@@ -255,5 +260,5 @@ def test_the_count_of_terms_is_never_too_low(terms):
     except (formulaic.errors.FormulaicError, TypeError):
         return
     with pytest.MonkeyPatch.context() as patch, pytest.raises(jt.InputError, match="multiplies"):
-        patch.setattr(formulas, "_MOST_PRODUCTS", true_count - 1)
+        patch.setattr("jtwophase.formulas.syntax._MOST_PRODUCTS", true_count - 1)
         formulas.columns_of(terms)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jtwophase as jt
-from jtwophase.cli.formulas import columns_of, is_plain
+from jtwophase.cli.modelling.formulas import columns_of, is_plain
 from jtwophase.io.archive import read_record, write_record
 
 from .conftest import MODEL, column, measure, refusal, revealed, run

@@ -13,7 +13,8 @@ import filelock
 import pytest
 
 import jtwophase as jt
-from jtwophase.cli import designing, drawing
+from jtwophase.cli import saved_study
+from jtwophase.cli.commands import design, draw
 from jtwophase.io.archive import read_record, write_record
 
 from .conftest import COHORT, MODELS, invoke, measure, refusal, run
@@ -104,10 +105,10 @@ def elsewhere(function, *arguments):
 @pytest.mark.parametrize(
     ("module", "moment", "line"),
     [
-        (drawing, "read_record", "draw study.jtp --seed 1"),
-        (drawing, "write_record", "draw study.jtp --seed 1"),
-        (designing, "require_replaceable", "design cohort.csv -n 60"),
-        (designing, "write_record", "design cohort.csv -n 60"),
+        (saved_study, "read_record", "draw study.jtp --seed 1"),
+        (draw, "write_record", "draw study.jtp --seed 1"),
+        (design, "require_replaceable", "design cohort.csv -n 60"),
+        (design, "write_record", "design cohort.csv -n 60"),
     ],
 )
 def test_a_record_has_one_writer_from_reading_to_writing(monkeypatch, module, moment, line):

@@ -5,18 +5,17 @@ from typing import cast
 
 import jtwophase as jt
 
-from ..io.tables.grid import Hints
-from ..twostage.likelihood import LikelihoodIndex
-from .inputs import Inputs, naming_rows
-from .output import Output, figure
-from .running import Reading
+from ...io.tables.grid import Hints
+from ...twostage.likelihood import LikelihoodIndex
+from ..inputs import Inputs, naming_rows
+from ..output import figure
+from ..running import Invocation
 
 _ESTIMATES = ("mu", "tau2", "rho", "beta", "sigma2")
 
 
 def predict_from_files(
-    output: Output,
-    reading: Reading,
+    call: Invocation,
     clusters: Path,
     units: Path,
     names: dict[str, str],
@@ -26,7 +25,7 @@ def predict_from_files(
     level: float,
 ) -> None:
     """Show the predicted total, its interval, and where its variance comes from."""
-    inputs, label = Inputs(output, reading), names["cluster"]
+    output, inputs, label = call.output, Inputs(call.output, call.reading), names["cluster"]
     sizes, values = (names["x"], names["size"]), (names["y"],)
     frame = inputs.read(clusters, Hints(columns=(label, *sizes), text=(label,), numeric=sizes))
     sample = inputs.read(units, Hints(columns=(label, *values), text=(label,), numeric=values))

@@ -11,8 +11,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, suggestion
-from ..io.paths import as_path, reading
+from ...errors import InputError, suggestion
+from ...io.paths import as_path, reading
 
 
 def is_code(text: str) -> bool:

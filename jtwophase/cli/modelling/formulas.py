@@ -7,9 +7,9 @@ evaluated only if its syntax tree holds nothing but columns, arithmetic and the 
 import ast
 import re
 
-from ..errors import InputError
-from ..formulas.syntax import TooLarge, code_pieces, require_expandable
-from ..formulas.terms import Expression, parse
+from ...errors import InputError
+from ...formulas.syntax import TooLarge, code_pieces, require_expandable
+from ...formulas.terms import Expression, parse
 
 _MATHEMATICS = "log log1p log2 log10 exp expm1 sqrt square abs sin cos tanh minimum maximum"
 _FUNCTIONS = {

@@ -8,36 +8,35 @@ import numpy as np
 
 import jtwophase as jt
 
-from ..errors import InputError
-from ..io.export import for_survey, r_lines, well_posed
-from ..io.tables.reader import DataFile
-from ..io.writing import atomic, csv_bytes
-from .files import require_new, require_no_input
-from .imputing import design_models
-from .inputs import naming_rows
-from .modelling import describe_model, model_of, needs_of
-from .settings import Settings
-from .study import Study
-from .user_code import code_files
+from ...errors import InputError
+from ...io.export import for_survey, r_lines, well_posed
+from ...io.tables.reader import DataFile
+from ...io.writing import atomic, csv_bytes
+from ..inputs import naming_rows
+from ..modelling.arguments import needs_of
+from ..modelling.models import design_models, model_of, show_model
+from ..modelling.settings import Settings
+from ..running import Invocation
+from ..saved_study import SavedStudy, require_writable
+from ..study_tables import StudyTables
 
 
-def fit_study(
-    study: Study, given: Settings, labs: list[Path], level: float, **options: Any
-) -> None:
+def fit_study(call: Invocation, path: Path, labs: list[Path], level: float, **options: Any) -> None:
     """Show the estimates from everything that has been measured."""
-    output, sample, settings = study.inputs.output, study.sample, _analysis(study, given)
+    tables = StudyTables.of(study := SavedStudy.read(path), call)
+    output, sample = call.output, study.sample
+    settings = _analysis(study, Settings.given(call.options))
     model_of(settings)  # A faulty model is reported before the files are read.
     needs = needs_of(settings)
-    data = study.with_measurements(study.read_cohort(needs), labs, needs)
-    if settings.nonresponse is None and (gaps := study.unmeasured(data, settings)):
+    data = tables.with_measurements(tables.read_cohort(needs), labs, needs)
+    if settings.nonresponse is None and (gaps := tables.unmeasured(data, settings)):
         raise InputError(
             f"{gaps} Give the laboratory's files of every wave. If these units cannot be measured, "
             "`nonresponse` reweights the others: give it the terms that explain who was lost, or 1."
         )
     result = _fit(study, settings, data, **options)
     measured, waves = int(np.count_nonzero(result.weights)), int(sample.wave.max())
-    output.say(describe_model(settings), model=settings.model)
-    output.say(result.modelled and f"Modelling {result.modelled}.", modelled=result.modelled)
+    show_model(output, settings, result.modelled)
     output.say(
         f"{measured:,} of {sample.pi.size:,} units measured, in {waves} wave{'s' * (waves > 1)}. "
         f"Estimator {result.estimator}, {result.variance} variance, {100 * level:g}% intervals.",
@@ -51,10 +50,11 @@ def fit_study(
 
 
 def export_study(
-    study: Study, given: Settings, labs: list[Path], out: Path | None, overwrite: bool
+    call: Invocation, path: Path, labs: list[Path], out: Path | None, overwrite: bool
 ) -> None:
     """Write the file for R, and show the lines that read it."""
-    output, sample = study.inputs.output, study.sample
+    tables = StudyTables.of(study := SavedStudy.read(path), call)
+    output, sample, given = call.output, study.sample, Settings.given(call.options)
     try:
         settings = _analysis(study, given)
     except InputError:
@@ -62,22 +62,20 @@ def export_study(
         if (given.estimator or sample.estimator) == "raking" or given.impute:
             raise
         settings = given
-    out = out or study.path.with_name(f"{study.path.stem}-for-r.csv")
-    given_files = [study.path, study.cohort_path, *labs, *code_files(given.models)]
-    require_no_input(out, given_files, study.record, study.path)
-    require_new(out, overwrite)
+    out = out or study.sibling("-for-r.csv")
+    require_writable(call, study, out, overwrite)
     needs = needs_of(settings)
     needs = replace(needs, possible=needs.possible or ())
-    data = study.with_measurements(study.read_cohort(needs), labs, needs)
+    data = tables.with_measurements(tables.read_cohort(needs), labs, needs)
     auxiliaries = None
-    if gaps := study.unmeasured(data, settings):
+    if gaps := tables.unmeasured(data, settings):
         if settings.estimator == "raking":
             raise InputError(
                 f"{gaps} Give the files of every wave, or export with `estimator=ipw`."
             )
         output.warn(f"{gaps} R will leave them out, with no reweighting.")
     if settings.estimator == "raking":
-        auxiliaries = well_posed(_fit(study, settings, data)._auxiliaries, sample)
+        auxiliaries = well_posed(np.asarray(_fit(study, settings, data)._auxiliaries), sample)
     frame = for_survey(data.frame, sample, auxiliaries)
     with atomic(out) as scratch:
         scratch.write_bytes(csv_bytes(frame))
@@ -86,15 +84,15 @@ def export_study(
     output.say(lines, r=lines)
 
 
-def _analysis(study: Study, given: Settings) -> Settings:
+def _analysis(study: SavedStudy, given: Settings) -> Settings:
     """The given settings, and the record's where there are none."""
     asked = "raking" if given.chosen("impute", "impute_family", "ridge", "auxiliary") else None
     estimator = given.estimator or asked or study.sample.estimator or "ipw"
     imputes = estimator == "raking" and given.auxiliary is None
-    return replace(given.completed(study.stored, impute=imputes), estimator=estimator)
+    return replace(given.completed(study.settings, impute=imputes), estimator=estimator)
 
 
-def _fit(study: Study, settings: Settings, data: DataFile, **options: Any) -> Any:
+def _fit(study: SavedStudy, settings: Settings, data: DataFile, **options: Any) -> jt.Fit:
     options |= settings.chosen("estimator", "auxiliary", "nonresponse", "seed")
     with naming_rows({"data": data, "cohort": data}, study.id):
         impute = design_models(settings, data.frame, study.sample)

@@ -2,40 +2,38 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jtwophase as jt
 
-from ..core.checks import as_choice, as_count, as_groups
-from ..design.result import Design
-from ..errors import InputError
-from ..io.archive import Plan, Record, write_record
-from ..io.locking import locked
-from ..io.record import new_record, require_replaceable
-from ..io.tables.reader import DataFile
-from ..io.writing import same_file
-from ..sampling.sample import Sample
-from .files import remember, require_no_input
-from .imputing import design_models, impute_families
-from .inputs import Inputs, naming_rows
-from .modelling import (
-    Needs,
+from ...core.checks import as_choice, as_count, as_groups
+from ...design.result import Design
+from ...errors import InputError
+from ...io.archive import FirstWave, Record, write_record
+from ...io.locking import locked
+from ...io.record import new_record, require_replaceable
+from ...io.tables.reader import DataFile
+from ...io.writing import same_file
+from ...sampling.sample import Sample
+from ..advice import spelt
+from ..inputs import Inputs, naming_rows
+from ..modelling.arguments import NeededColumns, needs_of, optimize_options, strata_of
+from ..modelling.models import (
     describe_model,
-    group_columns,
+    design_models,
+    impute_families,
     model_of,
     modelled_in,
-    needs_of,
-    optimize_options,
-    strata_of,
+    show_model,
 )
-from .output import Output, figure
-from .running import Reading
-from .settings import GOAL, Settings
-from .study import Study, read_cohort, read_pilot, require_columns
-from .user_code import code_files, is_code
+from ..modelling.settings import GOAL, GROUPS, Settings
+from ..modelling.user_code import is_code
+from ..output import Output, figure
+from ..running import Invocation
+from ..saved_study import SavedStudy, remember, require_no_input
+from ..study_tables import StudyTables, read_pilot, require_columns
 
 _NEED_A_MODEL = ("budget", "cost", "target_se", "lower", "upper", "solver", "tol")
 _EXPECTING = ("seed", "draws", "condition_on_outcome")
@@ -46,20 +44,17 @@ _FACTS = (
 
 
 def design_study(
-    output: Output,
-    settings: Settings,
-    reading: Reading,
-    id: str | None,
-    overwrite: bool,
-    accept_changes: bool,
-    *,
+    call: Invocation,
     cohort: Path,
+    id: str | None,
     pilot: Path | None,
-    labs: list[Path],
     previous: Path | None,
+    labs: list[Path],
     out: Path | None,
+    overwrite: bool,
 ) -> None:
     """Write a record with the next design, and show the design."""
+    output, settings = call.output, Settings.given(call.options)
     if len(settings.chosen("n", "budget", "target_se")) != 1:
         raise InputError("Give one of `n`, `budget` (with `cost`) and `target_se`.")
     if previous is None and labs:
@@ -70,30 +65,31 @@ def design_study(
         )
     out = out or previous or Path("study.jtp")
     in_place = previous is not None and same_file(out, previous)
-    given_files = [cohort, pilot, *labs, *code_files(settings.models)]
     with locked(out):
-        study = previous and Study.open(output, reading, previous, cohort, accept_changes)
-        require_no_input(out, given_files, *((study.record, study.path) if study else ()))
+        tables = StudyTables.of(SavedStudy.read(previous), call) if previous else None
+        require_no_input(call, out, but=previous)
+        if tables:
+            tables.study.require_not_own(out)
         if not (overwrite or in_place):
             require_replaceable(out)
-        if study is None:
-            record = _start(Inputs(output, reading), settings, cohort, pilot, id or "id", out)
-        elif id is not None and id.casefold() != study.id.casefold():
-            raise InputError(f"The record's IDs are in column {study.id!r}. Leave out `id`.")
+        if tables is None:
+            record = _start(Inputs(output, call.reading), settings, cohort, pilot, id or "id", out)
+        elif id is not None and id.casefold() != tables.id.casefold():
+            raise InputError(f"The record's IDs are in column {tables.id!r}. Leave out `id`.")
         else:
-            record = _continue(study, settings, labs, out)
+            record = _continue(tables, settings, labs, out)
         write_record(record, out)
     step = record.steps[-1]
     if isinstance(step, Design):
         _show_design(output, step)
-    elif isinstance(step, Plan):
+    elif isinstance(step, FirstWave):
         _show_plan(output, step)
     output.say(f"Saved {out}. Next: jtwophase draw {out}", record=str(out))
 
 
 def anticipation_of(
     inputs: Inputs, settings: Settings, cohort: DataFile, pilot: Path | None, id: str
-) -> Any:
+) -> jt.Anticipation:
     """What measuring each unit is expected to give, under the models in `settings`."""
     model, measured = model_of(settings), None
     if pilot is not None:
@@ -103,11 +99,11 @@ def anticipation_of(
         guesses = design_models(settings, measured and measured.frame)
     with naming_rows({"cohort": cohort}, id):
         anticipated = jt.anticipate(model, cohort.frame, guesses, **settings.chosen(*_EXPECTING))
-    _show_model(inputs.output, settings, cohort, measured)
+    show_model(inputs.output, settings, modelled_in(settings, cohort, measured))
     return anticipated
 
 
-def require_phase_one(cohort: DataFile, needs: Needs) -> None:
+def require_phase_one(cohort: DataFile, needs: NeededColumns) -> None:
     """Every column must be in the cohort, unless a design model supplies it."""
     if needs.possible is None:
         names = [name for name in needs.columns if name not in needs.imputed]
@@ -118,73 +114,69 @@ def _start(
     inputs: Inputs, settings: Settings, path: Path, pilot: Path | None, id: str, out: Path
 ) -> Record:
     needs = needs_of(settings)
-    cohort = read_cohort(inputs, path, id, needs)
+    cohort = inputs.read(path, needs.hints(id))
     require_phase_one(cohort, needs)
     require_columns(cohort, _design_columns(settings))
-    unfitted = not all(map(is_code, settings.impute))
-    step: Design | Plan
-    if pilot is None and (unfitted or settings.model is None):
+    step: Design | FirstWave
+    if pilot is None and (settings.impute_formulas or settings.model is None):
         inputs.require_options_used()
         with naming_rows({"cohort": cohort}, id):
             step = _first_wave(settings, cohort.frame)
-        _show_model(inputs.output, settings, cohort)
+        show_model(inputs.output, settings, modelled_in(settings, cohort))
     else:
         if settings.allocation is not None:
             raise InputError("`allocation` is for a first wave with no pilot. Leave it out.")
         anticipated = anticipation_of(inputs, settings, cohort, pilot, id)
         with naming_rows({"cohort": cohort}, id):
             step = jt.optimize(anticipated, **optimize_options(settings, cohort.frame))
-    record = new_record((step,), cohort.frame, id)
     command = remember(out, settings, inputs, cohort=path, pilot=pilot)
-    return replace(record, command=command)
+    return replace(new_record((step,), cohort.frame, id), command=command)
 
 
-def _continue(study: Study, settings: Settings, labs: list[Path], out: Path) -> Record:
+def _continue(tables: StudyTables, given: Settings, labs: list[Path], out: Path) -> Record:
+    study, output = tables.study, tables.inputs.output
     sample, steps = study.sample, study.record.steps
-    settings = settings.completed(study.stored, GOAL)
+    settings = given.completed(study.settings, GOAL)
     needs = needs_of(settings)
-    _warn_of_another_model(study, settings)
-    cohort = study.read_cohort(needs)
+    cohort = tables.read_cohort(needs)
     require_columns(cohort, _design_columns(settings))
-    data = study.with_measurements(cohort, labs, needs)
+    data = tables.with_measurements(cohort, labs, needs)
     data = replace(data, name=f"{data.name} (with the files of --lab)")
     with naming_rows({"cohort": data, "data": data}, study.id):
-        options = optimize_options(settings, data.frame)
-        options |= settings.chosen(*_EXPECTING)
+        options = optimize_options(settings, data.frame) | settings.chosen(*_EXPECTING)
         guesses = design_models(settings, data.frame, sample)
         design = jt.next_wave(model_of(settings), data.frame, sample, guesses, **options)
-    _show_model(study.inputs.output, settings, data)
+    _warn_of_another_model(output, study.settings, settings)
+    show_model(output, settings, modelled_in(settings, data))
     # A design from which nothing was drawn gives way to the new one.
     steps = steps if isinstance(steps[-1], Sample) else steps[:-1]
     prints = study.record.prints | new_record((design,), cohort.frame, None).prints
     prints.pop(study.id, None)
-    earlier = (study.record, study.path)
-    command = remember(out, settings, study.inputs, earlier, cohort=study.cohort_path)
+    command = remember(out, settings, tables.inputs, study, cohort=tables.cohort_path)
     return replace(study.record, steps=(*steps, design), prints=prints, command=command)
 
 
-def _warn_of_another_model(study: Study, settings: Settings) -> None:
+def _warn_of_another_model(output: Output, stored: Settings, settings: Settings) -> None:
     """The record keeps only the latest model, so the way back must be spelt out."""
-    stored = study.stored
     before, after = describe_model(stored), describe_model(settings)
     if stored.model is None or "".join(before.split()) == "".join(after.split()):
         return
     if stored.time is None and not is_code(stored.model):
         stored = replace(stored, family=stored.family or "gaussian")
-    study.inputs.output.warn(
+    flags = stored.chosen("model", "family", "time", "event", "theta")
+    output.warn(
         f"This wave changes the study's model from {before} to {after}, which the fit and later "
         "waves will use too. To keep the model, design this wave again with: "
-        + stored.flags("model", "family", "time", "event", "theta")
+        + " ".join(spelt(name, value) for name, value in flags.items())
     )
 
 
 def _design_columns(settings: Settings) -> list[str]:
     """What strata, costs and bounds read, all of which must be known for everyone."""
-    per_unit = Settings(**settings.chosen("cost", "lower", "upper"))
-    return [*group_columns(settings), *needs_of(per_unit).columns]
+    return [*needs_of(settings.only(*GROUPS, "cost", "lower", "upper")).columns]
 
 
-def _first_wave(settings: Settings, cohort: pd.DataFrame) -> Plan:
+def _first_wave(settings: Settings, cohort: pd.DataFrame) -> FirstWave:
     if unusable := list(settings.chosen(*_NEED_A_MODEL)):
         raise InputError(f"`{unusable[0]}` needs `model` and --pilot. A first wave takes only `n`.")
     if settings.model is not None:
@@ -197,7 +189,9 @@ def _first_wave(settings: Settings, cohort: pd.DataFrame) -> Plan:
     )
     strata = strata_of(settings, cohort)
     if strata is None:
-        return Plan(jt.inclusion_probabilities(np.ones(len(cohort)), as_count(settings.n, "n")))
+        return FirstWave(
+            jt.inclusion_probabilities(np.ones(len(cohort)), as_count(settings.n, "n"))
+        )
     _, codes = as_groups(strata, "strata")
     sizes = np.bincount(codes)
     if as_count(settings.n, "n") < (least := np.minimum(sizes, 2).sum()):
@@ -206,17 +200,10 @@ def _first_wave(settings: Settings, cohort: pd.DataFrame) -> Plan:
             "Raise `n`, or use fewer strata."
         )
     spread = 1 / sizes if allocation == "balanced" else np.ones(sizes.size)
-    return Plan((jt.allocate(sizes, spread, settings.n) / sizes)[codes], strata)
+    return FirstWave((jt.allocate(sizes, spread, settings.n) / sizes)[codes], strata)
 
 
-def _show_model(output: Output, settings: Settings, *files: DataFile | None) -> None:
-    if settings.model is not None:
-        output.say(describe_model(settings), model=settings.model)
-    modelled = modelled_in(settings, *(file.frame for file in files if file is not None))
-    output.say(modelled and f"Modelling {modelled}.", modelled=modelled)
-
-
-def _show_plan(output: Output, plan: Plan) -> None:
+def _show_plan(output: Output, plan: FirstWave) -> None:
     n, how = round(plan.pi.sum()), "at random" if plan.strata is None else "within strata"
     output.say(
         f"With no pilot, this is a first wave: {n:,} of {plan.pi.size:,} units, {how}.",

@@ -4,22 +4,19 @@ import secrets
 from dataclasses import replace
 from pathlib import Path
 
-from ..design.result import Design
-from ..errors import InputError
-from ..io.archive import Record, is_as_read, read_record, write_record
-from ..io.locking import locked
-from ..io.writing import atomic, same_file, set_aside
-from ..sampling.draw import prepare_wave
-from ..sampling.sample import Sample
-from .files import default_list, holds, require_new, require_no_input, stored_lists, with_list
-from .lists import list_content, listed_ids
-from .output import Output
-from .settings import stored_settings
-from .study import id_column
+from ...design.result import Design
+from ...errors import InputError
+from ...io.archive import Record, Step, is_as_read, write_record
+from ...io.locking import locked
+from ...io.writing import atomic, same_file, set_aside
+from ...sampling.draw import prepare_wave
+from ...sampling.sample import Sample
+from ..running import Invocation
+from ..saved_study import SavedStudy, holds, require_writable
 
 
 def draw_sample(
-    output: Output,
+    call: Invocation,
     path: Path,
     seed: int | None,
     out: Path | None,
@@ -29,35 +26,33 @@ def draw_sample(
 ) -> None:
     """Draw the wave that the record plans. If it is drawn already, only write its list again."""
     with locked(path):
-        record = read_record(path)
-        id_column(record, path)
-        last, steps = record.steps[-1], record.steps
-        if isinstance(last, Sample) and not redraw:
+        study = SavedStudy.read(path)
+        _, steps = study.id, study.record.steps  # A record without IDs is refused before any draw.
+        if isinstance(last := steps[-1], Sample) and not redraw:
             _require_same_draw(last, path, seed, method)
             sample = last
         else:
-            chosen = secrets.randbelow(10**9) if seed is None else seed
             steps = steps[:-1] if isinstance(last, Sample) else steps
-            sample = _draw(replace(record, steps=steps), path, chosen, method)
+            sample = _draw(study, steps, secrets.randbelow(10**9) if seed is None else seed, method)
             steps = (*steps, sample)
         is_new, wave = sample is not last, int(sample.wave.max())
         if not sample.n or (is_new and wave < len(sample.seeds)):
             raise InputError("This draw selected nobody. Use the default `method`, of fixed size.")
-        out = out or default_list(path, wave)
-        updated = replace(record, steps=steps, command=with_list(record, path, out, wave))
-        content = list_content(updated, wave)
-        require_no_input(out, [path], record, path, but_wave=wave)
-        require_new(out, overwrite or holds(out, content))
+        out = out or study.sibling(f"-wave{wave}.csv")
+        record = replace(study.record, steps=steps, command=study.with_list(out, wave))
+        updated = SavedStudy(path, record)
+        content = updated.list_content(wave)
+        require_writable(call, study, out, overwrite or holds(out, content), but_wave=wave)
         if is_new:
-            _write_both(updated, path, content, out)
+            _write_both(record, path, content, out)
         elif not holds(out, content):
             with atomic(out) as scratch:
                 scratch.write_bytes(content)
-    for file, listed in stored_lists(record, path).items():
+    for file, listed in study.lists().items():
         if is_new and listed == wave and file.is_file() and not same_file(file, out):
-            output.warn(f"{file} lists the discarded draw. Do not measure from it.")
-    ids, seed = listed_ids(updated, wave), sample.seeds[-1] if sample.seeds else None
-    output.say(
+            call.output.warn(f"{file} lists the discarded draw. Do not measure from it.")
+    ids, seed = updated.drawn_ids(wave), sample.seeds[-1] if sample.seeds else None
+    call.output.say(
         f"Wave {wave} {'is' if is_new else 'was already'} drawn: {len(ids):,} units "
         f"({sample.method}, seed {seed}), {sample.n:,} in all. Their IDs are in {out}.",
         wave=wave,
@@ -97,10 +92,12 @@ def _require_same_draw(sample: Sample, path: Path, seed: int | None, method: str
         )
 
 
-def _draw(record: Record, path: Path, seed: int, method: str | None) -> Sample:
-    if not record.steps or isinstance(step := record.steps[-1], Sample):
-        raise InputError(f"{path} holds a sample but not its design, so it cannot be drawn anew.")
+def _draw(study: SavedStudy, steps: tuple[Step, ...], seed: int, method: str | None) -> Sample:
+    if not steps or isinstance(step := steps[-1], Sample):
+        raise InputError(
+            f"{study.path} holds a sample but not its design, so it cannot be drawn anew."
+        )
     if isinstance(step, Design):
         return step.draw(seed, method)
-    estimator = stored_settings(record).estimator
+    estimator = study.settings.estimator
     return prepare_wave(step.pi, method, strata=step.strata, estimator=estimator)(seed)

@@ -2,20 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, Self, get_args
 
-from ..errors import InputError
-from ..io.archive import Record
-from .advice import quoted
+from ...errors import InputError
 from .formulas import is_plain, outcome_of
 from .user_code import is_code
 
 _MODEL = ("model", "family", "time", "event", "theta", "impute")
 GOAL = ("of", "criterion", "estimator", "condition_on_outcome", "draws")
 GROUPS = ("strata", "cuts", "quantiles")
-_LISTS = ("impute", "impute_family", "of", "target_se", *GROUPS)
-_NOT_TEXT = {"n": int, "seed": int, "draws": int, "condition_on_outcome": bool}
-_NOT_TEXT |= dict.fromkeys(("budget", "tol", "ridge"), float)
 
 
 @dataclass(frozen=True)
@@ -56,21 +51,27 @@ class Settings:
     def given(cls, options: Mapping[str, Any]) -> Self:
         """The settings among a command's options, or among what a record remembers."""
         known: dict[str, Any] = {}
-        for name in (item.name for item in fields(cls)):
-            if (value := options.get(name)) is None:
+        for setting in fields(cls):
+            if (value := options.get(name := setting.name)) is None:
                 continue
-            if name in _LISTS and isinstance(value, list):
-                known[name] = tuple(map(str, value))
-            elif name not in _LISTS and isinstance(value, _NOT_TEXT.get(name, str)):
-                known[name] = value
-            else:
+            repeatable = setting.default == ()
+            if not isinstance(value, list if repeatable else get_args(setting.type)):
                 raise InputError(f"The record is damaged: its setting {name!r} is {value!r}.")
+            known[name] = tuple(map(str, value)) if repeatable else value
         return cls(**known)
 
     @property
     def models(self) -> list[str]:
         """The model of interest and the design models."""
         return [text for text in (self.model, *self.impute) if text is not None]
+
+    @property
+    def impute_formulas(self) -> list[str]:
+        """The design models that are not code."""
+        return [text for text in self.impute if not is_code(text)]
+
+    def only(self, *names: str) -> Self:
+        return type(self)(**self.chosen(*names))
 
     def chosen(self, *names: str) -> dict[str, Any]:
         """Those of `names`, or of all settings, that have a value."""
@@ -94,23 +95,12 @@ class Settings:
 
     def _imputing_like(self, stored: Self) -> Self:
         """A family stays with its variable while the left side of that formula is the same."""
-        formulas = [text for text in self.impute if not is_code(text)]
         sides = {text.partition("~")[0].strip() for text in stored.impute}
-        same = [text for text in formulas if text.partition("~")[0].strip() in sides]
+        same = [text for text in self.impute_formulas if text.partition("~")[0].strip() in sides]
         names = {name for text in same for name in outcome_of(text)}
         kept = [item for item in stored.impute_family if item.rpartition("=")[0].strip() in names]
         ridge = stored.ridge if self.ridge is None and same else self.ridge
         return replace(self, impute_family=(*kept, *self.impute_family), ridge=ridge)
-
-    def flags(self, *names: str) -> str:
-        """Those of `names` that have a value, as they would be typed."""
-        return " ".join(f"--{name} {quoted(value)}" for name, value in self.chosen(*names).items())
-
-
-def stored_settings(record: Record) -> Settings:
-    """The options with which the command line made the latest design."""
-    settings = record.command.get("settings")
-    return Settings.given(settings if isinstance(settings, dict) else {})
 
 
 def _require_harmless(texts: tuple[str, ...], name: str) -> None:

@@ -1,0 +1,85 @@
+"""The `compare` command."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jtwophase as jt
+
+from ...design.result import Design
+from ...errors import InputError
+from ..inputs import naming_rows
+from ..modelling.arguments import goal_of, group_columns, needs_of, strata_of
+from ..modelling.settings import GOAL, GROUPS, Settings
+from ..running import Invocation
+from ..saved_study import SavedStudy
+from ..study_tables import StudyTables
+from .design import anticipation_of, require_phase_one
+
+_OWN = "this design"
+
+
+def compare_designs(call: Invocation, paths: list[Path], pilot: Path | None) -> None:
+    """Set the latest designs of several records side by side, or one beside the usual ones."""
+    if len(paths) > 1:
+        designs = {str(path): SavedStudy.read(path).design for path in paths}
+    else:
+        designs = _with_standard(call, SavedStudy.read(paths[0]), pilot)
+    call.output.table("designs", jt.compare(designs))
+    call.output.say(
+        "Efficiency is against equal probabilities of the same cost; se is anticipated."
+    )
+    best = min(designs, key=lambda name: designs[name].value)
+    if len(paths) == 1 and best != _OWN and designs[_OWN].strata is None:
+        call.output.say(
+            f"The {best} design does better, since a fixed number from each stratum removes the "
+            "variance between strata. To gain that too, design with --strata or --estimator raking."
+        )
+
+
+def _with_standard(call: Invocation, study: SavedStudy, pilot: Path | None) -> dict[str, Design]:
+    """The record's design and the usual ones of its size, under the same assumptions."""
+    tables, design, given = StudyTables.of(study, call), study.design, Settings.given(call.options)
+    if design.previous is not None:
+        raise InputError(
+            "The standard designs cannot follow earlier waves. To weigh alternatives for this "
+            "wave, design each with its own --out, and compare those records."
+        )
+    groups = () if group_columns(given) else GROUPS
+    settings = given.completed(study.settings, (*GOAL, *groups, "seed"))
+    needs, goal = needs_of(settings), goal_of(settings)
+    cohort = tables.read_cohort(needs)
+    require_phase_one(cohort, needs)
+    pilot = pilot or study.file("pilot")
+    anticipated = anticipation_of(tables.inputs, settings, cohort, pilot, study.id)
+    with naming_rows({"cohort": cohort}, study.id):
+        anew = jt.standard_design(anticipated, "given", pi=design.pi, strata=design.strata, **goal)
+        others = _standard_designs(anticipated, round(design.n), settings, cohort.frame)
+    if anew.names != design.names or not np.allclose(anew.se, design.se, rtol=1e-3):
+        call.output.warn(
+            "The models or the pilot differ from the design's, which is judged anew here."
+        )
+        design = anew
+    return {_OWN: design, **others}
+
+
+def _standard_designs(
+    anticipated: jt.Anticipation, n: int, settings: Settings, cohort: pd.DataFrame
+) -> dict[str, Design]:
+    standard = partial(jt.standard_design, anticipated, n=n, **goal_of(settings))
+    designs, strata = {"simple": standard(kind="simple")}, strata_of(settings, cohort)
+    if strata is not None:
+        designs |= {
+            kind: standard(kind=kind, strata=strata) for kind in ("proportional", "balanced")
+        }
+    if settings.cases is not None:
+        # Controls are matched within strata, so the outcome cannot be one of their columns.
+        others = tuple(name for name in settings.strata if name != settings.cases)
+        strata = strata_of(replace(settings, strata=others), cohort)
+        designs["case-control"] = standard(
+            kind="case_control", cases=cohort[settings.cases], strata=strata
+        )
+    return designs

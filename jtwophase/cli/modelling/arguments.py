@@ -1,0 +1,102 @@
+"""The columns that the settings read, and the arguments that they give a design."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from numpy.typing import NDArray
+
+import jtwophase as jt
+
+from ...errors import InputError
+from ...io.tables.grid import Hints
+from .formulas import columns_in, columns_of, outcome_of
+from .settings import Settings, numbers, pairs
+from .user_code import is_code, words_in
+
+
+@dataclass(frozen=True)
+class NeededColumns:
+    """The columns that a command reads."""
+
+    columns: tuple[str, ...] = ()
+    """Those known by name."""
+    imputed: tuple[str, ...] = ()
+    """Those of `columns` that a formula predicts."""
+    possible: tuple[str, ...] | None = None
+    """If any column may be read, as by the user's code: the likely spellings."""
+
+    def hints(self, id: str, also: Iterable[str] = ()) -> Hints:
+        """For reading those of these columns, and of `also`, that a file has."""
+        names = dict.fromkeys((*self.columns, *also, *(self.possible or ())))
+        # A column that is read only to be checked against the record need not be fit for a model.
+        strict = (*self.columns, *(self.possible or ()))
+        optional = tuple(name for name in names if name != id)
+        columns = () if self.possible is None else None
+        return Hints(id=id, columns=columns, optional=optional, strict=strict)
+
+
+def needs_of(settings: Settings) -> NeededColumns:
+    """What the models, strata and bounds in `settings` read."""
+    models = settings.models
+    formulas = [text for text in models if not is_code(text)]
+    imputed = [name for text in settings.impute_formulas for name in outcome_of(text)]
+    formulas += [text for text in (settings.auxiliary, settings.nonresponse) if text is not None]
+    per_unit = (settings.cost, settings.lower, settings.upper)
+    named = [
+        *(name for text in formulas for name in columns_of(text)),
+        *(name for text in settings.chosen("time", "event").values() for name in columns_in(text)),
+        *(settings.cases, *group_columns(settings)),
+        *(text for text in per_unit if text is not None and numbers(text) is None),
+    ]
+    code = [text for text in models if is_code(text)]
+    possible = tuple(word for text in code for word in words_in(text)) if code else None
+    return NeededColumns(tuple(dict.fromkeys(filter(None, named))), tuple(imputed), possible)
+
+
+def group_columns(settings: Settings) -> list[str]:
+    """The columns from which strata are made."""
+    return [*settings.strata, *_cuts(settings), *_quantiles(settings)]
+
+
+def strata_of(settings: Settings, cohort: pd.DataFrame) -> NDArray[Any] | None:
+    """A label per unit, or `None`."""
+    if not group_columns(settings):
+        return None
+    return jt.stratify(
+        cohort, settings.strata, cuts=_cuts(settings), quantiles=_quantiles(settings)
+    )
+
+
+def goal_of(settings: Settings) -> dict[str, Any]:
+    """The arguments of `optimize` that say what is to be precise."""
+    goal = settings.chosen("criterion", "estimator")
+    if settings.criterion is not None:
+        goal["criterion"] = settings.criterion.upper()
+    return goal | ({"of": list(settings.of)} if settings.of else {})
+
+
+def optimize_options(settings: Settings, cohort: pd.DataFrame) -> dict[str, Any]:
+    """All the arguments of `optimize` that were given."""
+    options = settings.chosen("n", "budget", "solver", "tol") | goal_of(settings)
+    for name, text in settings.chosen("cost", "lower", "upper").items():
+        values = numbers(text)
+        if values is not None and len(values) > 1:
+            raise InputError(f"`{name}` must be a column, or one number such as 0.5, not {text!r}.")
+        options[name] = cohort[text] if values is None else values[0]
+    if settings.target_se:
+        targets = pairs(settings.target_se, "--target-se", "age=0.1")
+        options["target_se"] = {name: se[0] if len(se) == 1 else se for name, se in targets.items()}
+    if (strata := strata_of(settings, cohort)) is not None:
+        options["strata"] = strata
+    return options
+
+
+def _cuts(settings: Settings) -> dict[str, list[float]]:
+    return pairs(settings.cuts, "--cuts", "age=1,5")
+
+
+def _quantiles(settings: Settings) -> dict[str, Any]:
+    given = pairs(settings.quantiles, "--quantiles", "age=4 or age=0.2,0.8")
+    return {name: cut[0] if len(cut) == 1 and cut[0] > 1 else cut for name, cut in given.items()}

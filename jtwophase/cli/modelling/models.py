@@ -1,0 +1,133 @@
+"""The model of interest, from --model, and the design models, from --impute."""
+
+import re
+from contextlib import suppress
+from typing import Any, cast
+
+import pandas as pd
+
+import jtwophase as jt
+
+from ...core.checks import as_choice
+from ...core.cohort import Cohort
+from ...core.types import Theta
+from ...design.waves import regression_in_sample
+from ...design_models.regression import KINDS, parse_regression
+from ...errors import InputError, suggestion, warn
+from ...io.tables.reader import DataFile
+from ...models.bound import BaseModel
+from ...models.families import FamilyName
+from ...models.formula_model import FormulaModel
+from ...sampling.sample import Sample
+from ..output import Output
+from .formulas import columns_of, outcome_of
+from .settings import Settings, numbers, pairs
+from .user_code import is_code, load_object
+
+
+def model_of(settings: Settings) -> BaseModel:
+    """The model of interest."""
+    text, theta = settings.model, _theta(settings.theta)
+    if text is None:
+        raise InputError("Give `model`: a formula such as 'y ~ x + age', or FILE.py:NAME.")
+    if is_code(text):
+        if settings.chosen("family", "time", "event"):
+            raise InputError("`family`, `time` and `event` go with a formula, not with a file.")
+        return _own_model(text, theta)
+    if not settings.chosen("time", "event"):
+        return jt.glm(text, cast(FamilyName, settings.family or "gaussian"), theta)
+    if settings.time is None or settings.event is None or settings.family is not None:
+        raise InputError("A Cox model takes both `time` and `event`, and no `family`.")
+    return jt.cox(text, settings.time, settings.event, theta)
+
+
+def describe_model(settings: Settings) -> str:
+    """The model in a few words."""
+    if settings.time is not None:
+        return f"{settings.model} (Cox, time {settings.time}, event {settings.event})"
+    family = "" if is_code(settings.model or "") else f" ({settings.family or 'gaussian'})"
+    return f"{settings.model}{family}"
+
+
+def show_model(output: Output, settings: Settings, modelled: str | None) -> None:
+    """Say what the model is, and which level of a text outcome it is for."""
+    if settings.model is not None:
+        output.say(describe_model(settings), model=settings.model)
+    output.say(modelled and f"Modelling {modelled}.", modelled=modelled)
+
+
+def modelled_in(settings: Settings, *files: DataFile | None) -> str | None:
+    """The level of a text outcome that is modelled, by the first of `files` that shows it."""
+    model = None if settings.model is None else model_of(settings)
+    if not isinstance(model, FormulaModel) or model.describe().get("family") != "binomial":
+        return None
+    # The outcome alone is bound, since the covariates may be yet to be measured.
+    formula, columns = f"{model.formula.partition('~')[0]} ~ 1", outcome_of(model.formula)
+    for table in (file.frame for file in files if file and set(columns) <= set(file.frame)):
+        with suppress(InputError):
+            return jt.glm(formula, "binomial").bind(Cohort(table[columns].dropna())).modelled
+    return None
+
+
+def _theta(text: str | None) -> Theta | None:
+    if text is None or numbers(text) is not None:
+        return None if text is None else numbers(text)
+    # A comma ends a value only after a number, since a coefficient's name may hold commas.
+    items = re.findall(r"[\s,]*(.+?=[-+\d.eE\s]+(?:,[-+\d.eE\s]+(?=,|$))*)(?=,|$)|(.+)", text)
+    named = pairs([pair or rest for pair, rest in items], "--theta", "0,1.5 or a=0,b=1.5")
+    return {name: values[0] if len(values) == 1 else values for name, values in named.items()}
+
+
+def _own_model(text: str, theta: Theta | None) -> BaseModel:
+    loaded = load_object(text)
+    if not callable(loaded):
+        if theta is not None:
+            raise InputError(f"{text} is a whole model, so set its theta there, not with `theta`.")
+        return loaded
+    if theta is None:
+        raise InputError(f"{text} is a log-density, so it needs `theta`, such as a=0,b=1.")
+    return jt.Model(loaded, theta)
+
+
+def design_models(
+    settings: Settings, table: pd.DataFrame | None = None, sample: Sample | None = None
+) -> list[Any] | None:
+    """The design models. Formulas are fitted to `table`: a pilot, or the cohort of `sample`."""
+    families, ridge = impute_families(settings), settings.ridge
+    steps: list[Any] = []
+    for text in settings.impute:
+        family = families.get(text)
+        if is_code(text):
+            loaded = load_object(text)
+            steps += loaded if isinstance(loaded, list | tuple) else [loaded]
+        elif table is None or (sample is not None and family is None and ridge is None):
+            steps.append(text)  # The library fits a bare formula to the sample.
+        elif sample is None:
+            steps.append(jt.conditional(text, table, family, ridge=ridge))
+        else:
+            known = table[columns_of(text)].notna().all(axis="columns").to_numpy()
+            measured = Sample(sample.selected & known, sample.pi)
+            steps.append(regression_in_sample(text, table, measured, ridge, warn, family))
+    return steps or None
+
+
+def impute_families(settings: Settings) -> dict[str, str]:
+    """The family of each formula for which one was given."""
+    formulas = settings.impute_formulas
+    if not formulas and (unused := list(settings.chosen("impute_family", "ridge"))):
+        raise InputError(f"`{unused[0]}` is for the formulas of `impute`, and there are none.")
+    by_variable = {name: text for text in formulas for name in outcome_of(text)}
+    families = {}
+    for entry in settings.impute_family:
+        name, _, family = (part.strip() for part in entry.rpartition("="))
+        if not name:
+            example = f"{next(iter(by_variable), 'x')}={family}"
+            raise InputError(f"Name the variable too, as in `impute_family={example!r}`.")
+        if name not in by_variable:
+            raise InputError(
+                f"No formula of `impute` predicts {name!r}. {suggestion(name, by_variable)}"
+            )
+        families[by_variable[name]] = as_choice(family, "impute_family", KINDS)
+    for text, family in families.items():
+        parse_regression(text, family)
+    return families
