@@ -1,13 +1,13 @@
 from .anticipation.anticipate import anticipate as anticipate
 from .anticipation.influence import influence as influence
 from .anticipation.result import Anticipation as Anticipation
-from .design.comparison import compare as compare
-from .design.comparison import precision_curve as precision_curve
 from .design.constraints import Constraint as Constraint
 from .design.optimize import optimize as optimize
+from .design.optimize import precision_curve as precision_curve
 from .design.result import Design as Design
+from .design.result import compare as compare
 from .design.standard import standard_design as standard_design
-from .design.stratification import optimal_strata as optimal_strata
+from .design.strata.boundaries import optimal_strata as optimal_strata
 from .design.waves import next_wave as next_wave
 from .design_models.conditional import conditional as conditional
 from .design_models.learning.learn import learn as learn
@@ -32,7 +32,7 @@ from .sampling.probabilities import inclusion_probabilities as inclusion_probabi
 from .sampling.sample import Sample as Sample
 from .sampling.stratify import stratify as stratify
 from .simulation.simulate import simulate as simulate
-from .solvers.differentiable import optimal_pi as optimal_pi
+from .solvers.optimal_pi import optimal_pi as optimal_pi
 from .twostage.coverage import prediction_coverage as prediction_coverage
 from .twostage.predict import predict_total as predict_total
 from .twostage.result import Prediction as Prediction

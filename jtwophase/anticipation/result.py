@@ -129,7 +129,7 @@ class Anticipation:
             offset=self._sums[0] if raking else np.zeros_like(self._phase1),
             phase1=self._phase1,
             units=self._cohort_size,
-            index=self._index,
+            row_labels=self._index,
             theta=self.theta,
             unflatten=self._unflatten,
             settings=self._settings,

@@ -29,8 +29,8 @@ class Scenario(NamedTuple):
     """The covariance if everyone were measured."""
     units: int
     """Over all processes."""
-    index: pd.Index | None
-    """The cohort's row labels, if it had any."""
+    row_labels: pd.Index | None
+    """The cohort's, if it had any."""
     theta: Floats | None
     unflatten: Callable[[Any], Any] | None
     settings: dict[str, Any]

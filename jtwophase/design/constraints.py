@@ -1,23 +1,24 @@
 """The user's own constraints on a design."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..backend.compilation import compiled
 from ..backend.tracing import Traced, call, trace
 from ..core.checks import as_floats
-from ..core.types import Floats, Ints
+from ..core.types import ArrayLike, Floats
 from ..errors import InputError
-from ..solvers.problem import Constraints
+from ..solvers.problem import Covariances, PerRow, PerUnit
+
+ConstraintFunction: TypeAlias = Callable[[PerUnit, Float[Array, "p p"]], ArrayLike]
 
 _SIGNATURE = "two arguments: the N probabilities and the (p, p) covariance"
 _NUDGE = 1e-3
-RELAX = "Relax these, or change the number of units."
 KINKS = (
     " The solver follows derivatives, and stalls if a function has a kink, as max, min and abs do. "
     "In place of a maximum, constrain every element, and limit weights with `lower` and `upper`."
@@ -36,9 +37,9 @@ class Constraint:
         name: What to call it in messages.
     """
 
-    function: Callable[[Any, Any], Any]
-    lower: Any = None
-    upper: Any = None
+    function: ConstraintFunction
+    lower: ArrayLike | None = None
+    upper: ArrayLike | None = None
     name: str | None = None
 
     def __post_init__(self) -> None:
@@ -48,88 +49,66 @@ class Constraint:
             raise InputError("A constraint needs `lower`, `upper` or both.")
 
 
-class ConstraintSet:
-    """All constraints as one function of the solver's padded variables.
+ConstraintLike: TypeAlias = Constraint | ConstraintFunction
 
-    Args:
-        units: For each unit, its position among the solver's `length` variables.
+
+class ConstraintSet:
+    """All constraints as one function, with one vector as its result.
+
+    A bare function must be at most 0. `shape` is that of the scenarios' covariances.
     """
 
-    def __init__(
-        self, constraints: list[Constraint], units: Ints, length: int, shape: tuple[int, ...]
-    ) -> None:
-        self.labels: list[str] = []
+    def __init__(self, given: Sequence[ConstraintLike], units: int, shape: tuple[int, ...]) -> None:
+        constraints = [c if isinstance(c, Constraint) else Constraint(c, upper=0) for c in given]
+        self.names = [_name(constraint, index) for index, constraint in enumerate(constraints)]
+        self._labels: list[str] = []
         limits: list[Floats] = []
-        in_order = np.array_equal(units, np.arange(len(units)))
 
-        def stacked(variables: jax.Array, covariances: jax.Array) -> jax.Array:
-            pi, blocks = variables[: len(units)] if in_order else variables[units], []
-            for index, constraint in enumerate(constraints):
-                name = _name(constraint, index)
+        def stacked(pi: PerUnit, covariances: Covariances) -> PerRow:
+            blocks = []
+            for constraint, name in zip(constraints, self.names, strict=True):
                 for covariance in covariances:
                     values = call(constraint.function, name, _SIGNATURE, pi, covariance)
                     blocks.append(values.ravel())
                     limits.append(_limits(constraint, name, values.shape))
                     elements = [f", element {i}," for i in range(values.size)]
-                    self.labels += [name + e for e in elements] if values.ndim else [name]
+                    self._labels += [name + e for e in elements] if values.ndim else [name]
             return jnp.concatenate(blocks)
 
-        self.function: Traced = trace(stacked, (length,), shape)
+        self.function = trace(stacked, (units,), shape)
         self.floor, self.ceiling = np.concatenate(limits, axis=1)
 
-    def for_solver(self) -> Constraints:
-        return Constraints._make((self.function, self.floor, self.ceiling))
-
-    def broken(self, variables: Floats, covariances: Floats) -> list[str]:
+    def broken(self, pi: Floats, covariances: Floats) -> list[str]:
         """A phrase for each constraint that these values miss by more than rounding."""
-        values = self._values(variables, covariances)
+        values = self._values(pi, covariances)
         nearest = np.clip(values, self.floor, self.ceiling)
         if (values == nearest).all():
             return []
         # A limit of 0 says nothing of a constraint's scale, but its response to a nudge does.
-        nudge = 1 - _NUDGE * np.random.default_rng(0).random(len(variables))
-        response = self._values(variables * nudge, covariances * (1 + _NUDGE)) - values
+        nudge = 1 - _NUDGE * np.random.default_rng(0).random(len(pi))
+        response = self._values(pi * nudge, covariances * (1 + _NUDGE)) - values
         size = np.fmax(np.abs(nearest), np.abs(response) / _NUDGE)
         return list(
             dict.fromkeys(
-                f"{self.labels[i]} reaches {values[i]:.6g} and must be "
+                f"{self._labels[i]} reaches {values[i]:.6g} and must be "
                 f"{'at least' if values[i] < nearest[i] else 'at most'} {nearest[i]:.6g}"
                 for i in np.flatnonzero(~(np.abs(values - nearest) <= 1e-8 * size))
             )
         )
 
-    def require_finite(self, variables: Floats, covariances: Floats) -> None:
-        values = self._values(variables, covariances)
+    def require_finite(self, pi: Floats, covariances: Floats) -> None:
+        values = self._values(pi, covariances)
         if not np.isfinite(values).all():
-            label = self.labels[np.argmin(np.isfinite(values))]
+            label = self._labels[np.argmin(np.isfinite(values))]
             raise InputError(f"{label} is not finite for an equal-probability design.")
 
-    def _values(self, variables: Floats, covariances: Floats) -> Floats:
-        return np.asarray(_evaluate(self.function, variables, covariances))
-
-
-def as_constraints(given: Any) -> list[Constraint]:
-    """One constraint or a list of them. A bare function must be at most 0."""
-    items = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    return [item if isinstance(item, Constraint) else Constraint(item, upper=0) for item in items]
-
-
-def describe(constraints: list[Constraint]) -> list[str]:
-    return [_name(constraint, index) for index, constraint in enumerate(constraints)]
-
-
-def unmet(broken: list[str], where: str = "", advice: str = RELAX) -> InputError:
-    """The error for constraints that the nearest design found still breaks."""
-    more = f"; and {len(broken) - 6} more" if len(broken) > 6 else ""
-    return InputError(
-        f"No design{where} was found that spends the budget within the bounds and meets all "
-        f"constraints. At the nearest, {'; '.join(broken[:6])}{more}. {advice}"
-    )
+    def _values(self, pi: Floats, covariances: Floats) -> Floats:
+        return np.asarray(_evaluate(self.function, pi, covariances))
 
 
 @compiled()
-def _evaluate(function: Traced, variables: jax.Array, covariances: jax.Array) -> jax.Array:
-    return function(variables, covariances)
+def _evaluate(function: Traced, pi: PerUnit, covariances: Covariances) -> PerRow:
+    return function(pi, covariances)
 
 
 def _name(constraint: Constraint, index: int) -> str:

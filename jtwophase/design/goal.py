@@ -2,21 +2,34 @@
 
 import copy
 import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..anticipation.result import ESTIMATORS, Anticipation
 from ..anticipation.scenario import Scenario
 from ..core.checks import as_choice, require_same_order
 from ..core.contributions import host_sum
 from ..core.processes import total
-from ..core.types import Floats
+from ..core.types import ArrayLike, Estimator, Floats, Names
 from ..errors import InputError, listing
 from ..models.combinations import linearize
 from ..models.information import SINGULAR
+from ..sampling.sample import Sample
+from ..solvers.problem import Criterion
+from ..solvers.roots import false_position
 from .criterion import CustomCriterion
+
+Anticipated: TypeAlias = Anticipation | Sequence[Anticipation]
+"""One scenario, or several."""
+CriterionLike: TypeAlias = Literal["A", "D", "E"] | Callable[[Float[Array, "q q"]], ArrayLike]
+Of: TypeAlias = Names | ArrayLike | Callable[[Any], Any] | None
+"""Parameters by name, a matrix of linear combinations, or a function of `theta`."""
+
+_MOST_ODDS = 1e12
 
 
 class Goal:
@@ -25,9 +38,12 @@ class Goal:
     Covariances here have shape (scenarios, p, p).
     """
 
-    def __init__(self, anticipated: Any, criterion: Any, of: Any, estimator: str) -> None:
+    def __init__(
+        self, anticipated: Anticipated, criterion: CriterionLike, of: Of, estimator: Estimator
+    ) -> None:
         given = _as_anticipations(anticipated)
-        self.estimator = as_choice(estimator, "estimator", ESTIMATORS)
+        as_choice(estimator, "estimator", ESTIMATORS)
+        self.estimator = estimator
         self.scenarios = [each.scenario(estimator) for each in given]
         self.names, self.local_units = given[0].names, len(given[0].mean)
         self.units = self.scenarios[0].units
@@ -47,11 +63,11 @@ class Goal:
         return CustomCriterion(criterion, self.focus(self.phase1)) if callable(criterion) else None
 
     @property
-    def kind(self) -> str:
+    def kind(self) -> Criterion:
         """The criterion as the solvers know it. For one quantity all three are the same."""
         if self.custom is not None:
             return "custom"
-        return "A" if len(self.labels) == 1 else self.criterion
+        return "A" if len(self.labels) == 1 else cast(Criterion, self.criterion)
 
     def focus(self, covariance: Floats) -> Floats:
         return self.combinations @ covariance @ self.combinations.mT
@@ -65,12 +81,33 @@ class Goal:
 
     def require_same_order(self, **per_unit: object) -> None:
         """Refuse scenarios and arguments whose row labels show different orders."""
-        first, *others = (each.index for each in self.scenarios)
+        first, *others = (each.row_labels for each in self.scenarios)
         cohorts = {f"cohort of scenario {k}": index for k, index in enumerate(others, 1)}
         require_same_order(cohort=first, **cohorts, **per_unit)
 
-    def equal_covariance(self, fraction: float) -> Floats:
-        return self.offset + (self.phase1 - self.offset) / fraction
+    def equal_covariance(self, fraction: float, previous: Sample | None = None) -> Floats:
+        """The covariance if each unit not yet drawn enters with probability `fraction`."""
+        if previous is None:
+            return self.offset + (self.phase1 - self.offset) / fraction
+        return self.covariance(previous.pi + fraction * (1 - previous.pi))
+
+    def fraction_that_reaches(
+        self, shortfall: Callable[[Floats], float], previous: Sample | None, guess: float
+    ) -> float:
+        """The least equal probability at which `shortfall`, a function of the covariance, is 0."""
+
+        # The covariance is nearly linear in the odds against being drawn.
+        def at(odds: float) -> float:
+            return shortfall(self.equal_covariance(1 / (1 + odds), previous))
+
+        low, high = 0.0, max(1 / guess - 1, 1e-6)
+        if (at_low := at(low)) >= 0:
+            return 1.0
+        while (at_high := at(high)) < 0:
+            if high > _MOST_ODDS:
+                return 0.0
+            low, at_low, high = high, at_high, 10 * high
+        return 1 / (1 + false_position(at, (low, at_low), (high, at_high), tolerance=1e-10))
 
     def log_values(self, covariance: Floats) -> Floats:
         """The criterion in each scenario, on the scale on which differences are relative losses."""
@@ -128,14 +165,17 @@ class Goal:
         """What was assumed and asked, as JSON values."""
         assumed = [each.settings for each in self.scenarios]
         settings = dict(assumed[0]) if len(assumed) == 1 else {"scenarios": assumed}
-        if self.asked[1] is None:
-            return settings
+        if rows := self.derived_rows():
+            return settings | {"combinations": rows}
+        return settings if self.asked[1] is None else settings | {"of": list(self.labels)}
+
+    def derived_rows(self) -> dict[str, list[float]]:
+        """Each quantity's coefficients, unless all are parameters."""
         # A function may give its result the name of a parameter, so the rows decide.
         is_named = np.array(self.labels)[:, None] == np.array(self.names)
         if is_named.any(axis=1).all() and (self.combinations == is_named).all():
-            return settings | {"of": list(self.labels)}
-        rows = self.combinations.mean(axis=0).tolist()
-        return settings | {"combinations": dict(zip(self.labels, rows, strict=True))}
+            return {}
+        return dict(zip(self.labels, self.combinations.mean(axis=0).tolist(), strict=True))
 
 
 def _correlation(covariances: Floats) -> Floats:
@@ -144,8 +184,8 @@ def _correlation(covariances: Floats) -> Floats:
     return covariances / se[:, :, None] / se[:, None, :]
 
 
-def _as_anticipations(anticipated: Any) -> tuple[Anticipation, ...]:
-    scenarios = tuple(anticipated) if isinstance(anticipated, list | tuple) else (anticipated,)
+def _as_anticipations(anticipated: Anticipated) -> Sequence[Anticipation]:
+    scenarios: Any = anticipated if isinstance(anticipated, list | tuple) else (anticipated,)
     if not scenarios or not all(isinstance(each, Anticipation) for each in scenarios):
         raise InputError(
             "`anticipated` must come from jt.anticipate or jt.Anticipation.from_influence, "
@@ -162,7 +202,7 @@ def _as_anticipations(anticipated: Any) -> tuple[Anticipation, ...]:
 
 
 def _combinations(
-    scenario: Scenario, names: tuple[str, ...], of: Any
+    scenario: Scenario, names: tuple[str, ...], of: Of
 ) -> tuple[Floats, tuple[str, ...]]:
     theta = scenario.theta
     if of is None:

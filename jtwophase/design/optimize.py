@@ -1,46 +1,50 @@
-"""The optimal design."""
+"""The optimal design, at one size or at several."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
+import pandas as pd
 
-from ..core.checks import as_choice, as_number, compact
+from ..core.checks import as_choice, as_number, as_vector
 from ..core.devices import in_float64
 from ..core.processes import failing_together
-from ..core.types import Floats
-from ..errors import InputError, warn
-from .assembly import assemble
-from .constraints import KINKS, as_constraints, describe
-from .goal import Goal
-from .posing import Outcome
-from .request import Request, as_bounds, as_previous, as_spending
-from .result import Design
-from .strata import Strata
-from .stratified import design_strata
-from .units import design_units
+from ..core.progress import progress
+from ..core.types import ArrayLike, Estimator, Precision
+from ..errors import InputError
+from ..sampling.sample import Sample
+from ..solvers.problem import Criterion
+from ..solvers.solve import SolverName, choose_solver
+from .constraints import ConstraintLike, ConstraintSet
+from .goal import Anticipated, CriterionLike, Goal, Of
+from .per_unit import design_units
+from .request import Request, as_bounds, as_spending, require_earlier_waves
+from .result import Design, key_figures
+from .strata.optimum import design_strata
+from .strata.variance import Strata
+from .targets import TargetSE
 
 
 @in_float64
 def optimize(
-    anticipated: Any,
+    anticipated: Anticipated,
     n: float | None = None,
     *,
-    criterion: Any = "D",
-    of: Any = None,
-    estimator: str = "ipw",
-    cost: Any = None,
+    criterion: CriterionLike = "D",
+    of: Of = None,
+    estimator: Estimator = "ipw",
+    cost: ArrayLike | None = None,
     budget: float | None = None,
-    target_se: Any = None,
-    lower: Any = None,
-    upper: Any = 1.0,
-    strata: Any = None,
-    previous: Any = None,
-    constraints: Any = (),
+    target_se: TargetSE | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike = 1.0,
+    strata: ArrayLike | None = None,
+    previous: Sample | None = None,
+    constraints: ConstraintLike | Sequence[ConstraintLike] = (),
     convex: bool = False,
-    solver: str = "auto",
+    solver: SolverName = "auto",
     tol: float = 1e-6,
-    precision: str = "float64",
+    precision: Precision = "float64",
 ) -> Design:
     """The inclusion probabilities that minimize a criterion of the anticipated covariance.
 
@@ -77,12 +81,15 @@ def optimize(
     goal.require_informative()
     with failing_together():
         goal.require_same_order(cost=cost, lower=lower, upper=upper, strata=strata)
-        previous, constraints = as_previous(goal, previous), as_constraints(constraints)
+        if previous is not None:
+            require_earlier_waves(goal, previous)
         lower, upper = as_bounds(goal, lower, upper)
-    if jax.process_count() > 1 and (constraints or previous is not None):
+    listed: Any = constraints if isinstance(constraints, list | tuple | None) else [constraints]
+    if jax.process_count() > 1 and (listed or previous is not None):
         raise InputError("`constraints` and `previous` need all units in one process.")
     costs, allowed, targets = as_spending(goal, previous, n, cost, budget, target_se)
-    general = bool(constraints) or (goal.kind == "custom" and targets is None)
+    as_choice(precision, "precision", ("float64", "float32"))
+    minimized: Criterion = "cost" if targets else goal.kind
     request = Request(
         goal=goal,
         cost=costs,
@@ -91,88 +98,45 @@ def optimize(
         targets=targets,
         lower=lower,
         upper=upper,
+        strata=None if strata is None else Strata.of(goal, strata),
         previous=previous,
-        constraints=constraints,
+        constraints=ConstraintSet(listed, goal.units, goal.phase1.shape) if listed else None,
         convex=bool(convex),
-        solver=_solver(solver, general),
+        criterion=minimized,
+        solver=choose_solver(solver, minimized, constrained=bool(listed)),
         tol=as_number(tol, "tol", positive=True),
-        precision=as_choice(precision, "precision", ("float64", "float32")),
+        precision=precision,
     )
-    if strata is None:
-        outcome = design_units(request)
-    else:
-        groups = Strata.of(goal, strata)
-        outcome, strata = design_strata(request, groups), groups.labels[groups.codes]
-    gap = float(np.clip(np.nan_to_num(outcome.gap, nan=1), 0, 1))
-    doubts = _doubts(request, outcome, gap)
-    for doubt in doubts:
-        warn(doubt)
-    return assemble(
-        goal,
-        outcome.pi,
-        outcome.covariance,
-        outcome.cost,
-        request.waiting_cost,
-        gap=gap if outcome.proven else None,
-        converged=gap <= request.tol,
-        solver=request.solver,
-        history=outcome.history,
-        strata=strata,
-        allocation=outcome.allocation,
-        previous=previous,
-        settings=_settings(request),
-        warnings=doubts,
-    )
+    return design_strata(request, request.strata) if request.strata else design_units(request)
 
 
-def _solver(solver: str, general: bool) -> str:
-    if as_choice(solver, "solver", ("auto", "dual", "auglag")) == "auto":
-        return "auglag" if general else "dual"
-    if solver == "dual" and general:
-        raise InputError(
-            'The dual solver handles only "A", "D" and "E" with a budget or targets, and bounds. '
-            'For your own criterion or constraints use solver="auglag" or "auto".'
-        )
-    return solver
+def precision_curve(
+    anticipated: Anticipated,
+    n: ArrayLike | None = None,
+    *,
+    budget: ArrayLike | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """The precision of the optimal design at each of several sample sizes or budgets.
 
+    Args:
+        anticipated: As in `optimize`.
+        n: A list of sample sizes.
+        budget: Or a list of budgets, with `cost`.
+        **options: Other arguments of `optimize`.
 
-def _doubts(request: Request, outcome: Outcome, gap: float) -> list[str]:
-    doubts = []
-    if gap > request.tol and outcome.allocation is not None:
-        doubts.append(
-            f"The allocation {'is' if outcome.proven else 'seems to be'} within {100 * gap:.2g}% "
-            "of the best one in whole units, but is not proven to be within "
-            f"`tol` = {request.tol:g}. Raise `tol` to accept it."
-        )
-    elif gap > request.tol:
-        doubts.append(
-            f"The {request.solver} solver stopped after {outcome.history[-1, 0]:.0f} passes with a "
-            f"gap of {gap:.2g}, above `tol` = {request.tol:g}. The design is feasible."
-            + (KINKS if outcome.may_have_kinks else "")
-        )
-    if outcome.at_upper and outcome.cost < request.budget * (1 - 1e-9):
-        doubts.append(
-            f"`budget` is {request.budget:,.10g}, but measuring every unit that `upper` allows "
-            f"costs only {outcome.cost:,.10g}."
-        )
-    return doubts
-
-
-def _settings(request: Request) -> dict[str, Any]:
-    def short(values: Floats) -> float | str:
-        low, high = compact(values).min(), compact(values).max()
-        return float(low) if low == high else f"from {low:g} to {high:g}"
-
-    settings: dict[str, Any] = {"upper": short(request.upper), "tol": request.tol}
-    if request.targets is not None:
-        targets = request.targets
-        settings["target_se"] = dict(zip(targets.labels, targets.se.tolist(), strict=True))
-    else:
-        settings["budget" if request.priced else "n"] = request.budget
-    if request.priced:
-        settings["cost"] = short(request.cost)
-    if request.lower is not None:
-        settings["lower"] = short(request.lower)
-    if request.constraints:
-        settings["constraints"] = describe(request.constraints)
-    return settings
+    Returns:
+        The columns of `compare`, the `gap`, and the standard errors of equal-probability samples.
+    """
+    if (n is None) == (budget is None):
+        raise InputError("Give a list of values for either `n` or `budget`.")
+    name = "n" if budget is None else "budget"
+    rows: list[dict[str, Any]] = []
+    amounts = as_vector(n if budget is None else budget, name)
+    with progress("Precision curve") as show:
+        for amount in amounts.tolist():
+            show(f"{len(rows) + 1} of {len(amounts)}")
+            design = optimize(anticipated, **{name: amount}, **options)
+            equal = design.summary()["equal_se"].add_prefix("equal se ").to_dict()
+            rows.append(key_figures(design) | {"gap": design.gap} | equal)
+    return pd.DataFrame(rows)

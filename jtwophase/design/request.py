@@ -1,21 +1,28 @@
-"""The arguments of `optimize` that say what may be spent and on whom, checked."""
+"""The arguments of `optimize`, checked."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from jax import Array
 
 from ..core.checks import as_number, as_probabilities, as_vector, compact, require_each
 from ..core.processes import total as over_processes
-from ..core.types import Floats
+from ..core.types import ArrayLike, Floats, Precision
 from ..errors import InputError
 from ..sampling.sample import Sample
-from .constraints import Constraint
+from ..solvers.problem import Criterion
+from ..solvers.protocol import Solver
+from .constraints import KINKS, ConstraintSet
+from .criterion import CustomCriterion
 from .goal import Goal
-from .reference import entry_rates, fraction_that_reaches
-from .targets import Targets, as_targets
+from .result import entry_rates
+from .strata.variance import Strata
+from .targets import Targets, TargetSE, as_targets
+
+_Variables = TypeVar("_Variables", Array, Floats)
 
 DEFAULT_LOWER = 0.01
 """As a share of the equal-probability design's probability."""
@@ -34,12 +41,28 @@ class Request:
     targets: Targets | None
     lower: Floats | None
     upper: Floats
+    strata: Strata | None
     previous: Sample | None
-    constraints: list[Constraint]
+    constraints: ConstraintSet | None
     convex: bool
-    solver: str
+    criterion: Criterion
+    """What the solver minimizes: with `targets` it is the cost, and not the goal's criterion."""
+    solver: Solver
     tol: float
-    precision: str
+    precision: Precision
+
+    @property
+    def amount(self) -> str:
+        """The argument that gave the budget."""
+        return "budget" if self.priced else "n"
+
+    @property
+    def custom(self) -> CustomCriterion | None:
+        return None if self.targets else self.goal.custom
+
+    @property
+    def may_have_kinks(self) -> bool:
+        return not all(each.function.is_affine for each in (self.constraints, self.custom) if each)
 
     @cached_property
     def waiting_cost(self) -> float:
@@ -51,8 +74,8 @@ class Request:
         """The one probability for all waiting units that spends the budget or meets the targets."""
         if (targets := self.targets) is None:
             return min(self.budget / self.waiting_cost, 1.0)
-        return fraction_that_reaches(
-            lambda covariance: targets.ratios(covariance).max() - 1, self.goal, self.previous, 0.1
+        return self.goal.fraction_that_reaches(
+            lambda covariance: targets.ratios(covariance).max() - 1, self.previous, 0.1
         )
 
     def cost_of(self, pi: Floats) -> float:
@@ -68,8 +91,7 @@ class Request:
     def require_affordable(self, least: float, most: float, remedy: str = "") -> float:
         """The budget, once it is known to lie between what the bounds cost."""
         budget = self.budget
-        asked = f"`{'budget' if self.priced else 'n'}` is {budget:,.10g}"
-        verb = "cost" if self.priced else "sum to"
+        asked, verb = f"`{self.amount}` is {budget:,.10g}", "cost" if self.priced else "sum to"
         if budget < least * (1 - 1e-12):
             raise InputError(
                 f"{asked}, but the lower bounds {verb} {least:,.10g}. "
@@ -83,6 +105,55 @@ class Request:
             return most
         return max(budget, least)
 
+    def per_unit(self, variables: _Variables) -> _Variables:
+        """The probabilities that a solver's padded variables stand for."""
+        return variables[self.strata.codes] if self.strata else variables[: self.goal.units]
+
+    def broken(self, variables: Array | Floats, covariance: Array | Floats) -> list[str]:
+        """A phrase for each constraint and each target that a design misses."""
+        covariance = np.asarray(covariance)
+        missed = self.targets.missed(covariance) if self.targets else []
+        if self.constraints is None:
+            return missed
+        return self.constraints.broken(self.per_unit(np.asarray(variables)), covariance) + missed
+
+    def unmet(self, broken: list[str], where: str = "") -> InputError:
+        """The error for constraints that the nearest design found still breaks."""
+        more = f"; and {len(broken) - 6} more" if len(broken) > 6 else ""
+        advice = "Relax these, or change the number of units."
+        if self.strata is None and self._equal_probabilities_do():
+            advice = "Equal probabilities meet them all, so the fault is the solver's."
+        return InputError(
+            f"No design{where} was found that spends the budget within the bounds and meets all "
+            f"constraints. At the nearest, {'; '.join(broken[:6])}{more}. {advice}"
+            + KINKS
+            * self.may_have_kinks
+        )
+
+    def _equal_probabilities_do(self) -> bool:
+        earlier = np.zeros(self.goal.units) if self.previous is None else self.previous.pi
+        pi = earlier + (self.equal_fraction or 1.0) * (1 - earlier)
+        bounded = (pi <= self.upper).all() and (self.lower is None or (pi >= self.lower).all())
+        return bool(bounded) and not self.broken(pi, self.goal.covariance(pi))
+
+    def settings(self) -> dict[str, Any]:
+        """What was asked, as JSON values."""
+        settings: dict[str, Any] = {"upper": _short(self.upper), "tol": self.tol}
+        if (targets := self.targets) is not None:
+            settings["target_se"] = dict(zip(targets.labels, targets.se.tolist(), strict=True))
+        else:
+            settings[self.amount] = self.budget
+        if self.priced:
+            settings["cost"] = _short(self.cost)
+        if self.lower is not None:
+            settings["lower"] = _short(self.lower)
+        return settings | ({"constraints": self.constraints.names} if self.constraints else {})
+
+
+def _short(values: Floats) -> float | str:
+    low, high = compact(values).min(), compact(values).max()
+    return float(low) if low == high else f"from {low:g} to {high:g}"
+
 
 def total(values: Floats) -> float:
     """The sum over the units of all processes."""
@@ -91,7 +162,12 @@ def total(values: Floats) -> float:
 
 
 def as_spending(
-    goal: Goal, previous: Sample | None, n: Any, cost: Any, budget: Any, target_se: Any
+    goal: Goal,
+    previous: Sample | None,
+    n: float | None,
+    cost: ArrayLike | None,
+    budget: float | None,
+    target_se: TargetSE | None,
 ) -> tuple[Floats, float, Targets | None]:
     """The cost of each unit, and either the budget or the targets."""
     if sum(given is not None for given in (n, budget, target_se)) != 1:
@@ -112,12 +188,12 @@ def as_spending(
         raise InputError("`cost` is 0 for every unit that is left, so all can be measured.")
     if target_se is not None:
         return costs, 0.0, as_targets(goal, target_se)
-    if budget is not None:
-        return costs, as_number(budget, "budget", positive=True), None
-    return costs, as_sample_size(n, waiting), None
+    if n is not None:
+        return costs, as_sample_size(n, waiting), None
+    return costs, as_number(budget, "budget", positive=True), None
 
 
-def as_sample_size(n: Any, waiting: int) -> float:
+def as_sample_size(n: float, waiting: int) -> float:
     if not 0 < as_number(n, "n") <= waiting:
         raise InputError(
             f"`n` is {n:,}, but must be positive and at most the {waiting:,} units "
@@ -130,7 +206,9 @@ def as_sample_size(n: Any, waiting: int) -> float:
     return float(n)
 
 
-def as_bounds(goal: Goal, lower: Any, upper: Any) -> tuple[Floats | None, Floats]:
+def as_bounds(
+    goal: Goal, lower: ArrayLike | None, upper: ArrayLike | None
+) -> tuple[Floats | None, Floats]:
     upper = _per_unit(as_probabilities, 1 if upper is None else upper, "upper", goal.local_units)
     require_each(compact(upper) > 0, upper, "upper", "be positive, or the estimate is biased")
     if lower is not None:
@@ -139,7 +217,7 @@ def as_bounds(goal: Goal, lower: Any, upper: Any) -> tuple[Floats | None, Floats
     return lower, upper
 
 
-def _per_unit(check: Callable[..., Floats], values: Any, name: str, units: int) -> Floats:
+def _per_unit(check: Callable[..., Floats], values: ArrayLike, name: str, units: int) -> Floats:
     if isinstance(values, str):
         raise InputError(
             f"`{name}` takes numbers, not a column's name. Give the column: cohort[{values!r}]."
@@ -147,9 +225,7 @@ def _per_unit(check: Callable[..., Floats], values: Any, name: str, units: int) 
     return check(values, name, units)
 
 
-def as_previous(goal: Goal, previous: Any) -> Sample | None:
-    if previous is None:
-        return None
+def require_earlier_waves(goal: Goal, previous: object) -> None:
     if not isinstance(previous, Sample):
         raise InputError(
             f"`previous` must be the Sample of the earlier waves, not {type(previous).__name__}."
@@ -159,4 +235,3 @@ def as_previous(goal: Goal, previous: Any) -> Sample | None:
             f"`previous` covers {previous.selected.size:,} units, "
             f"but the anticipation covers {goal.local_units:,}."
         )
-    return previous

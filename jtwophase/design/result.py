@@ -1,10 +1,13 @@
-"""The result of `optimize`."""
+"""Designs as plain data, which can be shown, drawn and saved without the optimizer."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +15,37 @@ from numpy.typing import NDArray
 
 from ..core.checks import as_groups, as_seed, freeze_arrays
 from ..core.devices import in_float64
-from ..core.types import Floats, Ints
+from ..core.types import Estimator, Floats, Ints
 from ..errors import InputError
 from ..sampling.draw import prepare_wave
-from ..sampling.sample import Sample
-from .goal import Goal
-from .reference import entry_rates, equal_covariance
-from .strata import Strata
+from ..sampling.sample import Method, Sample
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .goal import Anticipated, CriterionLike, Of
+
+
+class Brief(NamedTuple):
+    """What a design was asked for, as far as its methods need to know."""
+
+    criterion: CriterionLike
+    of: Of
+    derived_rows: dict[str, list[float]]
+    """The coefficients of what `of` gave, unless it named parameters."""
+    equal_probability: float
+    kind: str | None
+    """Of a standard design."""
+
+    @classmethod
+    def recorded(cls, criterion: Any, settings: Mapping[str, Any]) -> Brief:
+        """From a study record, which holds no code."""
+        rows, fraction = (
+            settings.get("combinations", {}),
+            settings.get("equal_probability", math.nan),
+        )
+        of = list(rows.values()) or settings.get("of")
+        return cls(criterion, of, rows, fraction, settings.get("kind"))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,8 +79,8 @@ class Design:
     solver: str
     criterion: str
     """"A", "D", "E", or the name of the user's function."""
-    estimator: str
-    """The analysis that the design is for: "ipw" or "raking"."""
+    estimator: Estimator
+    """The analysis that the design is for."""
     history: Floats
     """Rows of (passes so far, gap)."""
     strata: NDArray[Any] | None = None
@@ -63,11 +90,12 @@ class Design:
     settings: dict[str, Any] = field(default_factory=dict)
     """What was asked and assumed, as JSON values."""
     warnings: tuple[str, ...] = ()
-    _asked: tuple[Any, Any] | None = None
-    """`criterion` and `of` as they were given. A record holds no code, so it leaves them out."""
+    _brief: Brief = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
+        if self._brief is None:
+            object.__setattr__(self, "_brief", Brief.recorded(self.criterion, self.settings))
 
     @property
     def se(self) -> Floats:
@@ -89,8 +117,8 @@ class Design:
         Beside them stand those of an equal-probability sample of the same cost, the ratio of the
         two variances, and the standard errors if everyone were measured.
         """
-        rows = dict(zip(self.names, np.eye(len(self.names)), strict=True))
-        rows |= self.settings.get("combinations", {})
+        rows: dict[str, Any] = dict(zip(self.names, np.eye(len(self.names)), strict=True))
+        rows |= self._brief.derived_rows
         matrix = np.array(list(rows.values()))
         own, equal, everyone = (
             _se(matrix @ each @ matrix.T)
@@ -110,26 +138,39 @@ class Design:
         return pd.DataFrame(columns, index=pd.Index(labels, name="stratum", tupleize_cols=False))
 
     @in_float64
-    def efficiency_under(self, anticipated: Any, *, criterion: Any = None, of: Any = None) -> Any:
+    def efficiency_under(
+        self, anticipated: Anticipated, *, criterion: CriterionLike | None = None, of: Of = None
+    ) -> float | Floats:
         """What `efficiency` would be if other assumptions held: an array, for a list of them.
 
         `criterion` and `of` default to the design's own.
         """
-        own_criterion, own_of = self._asked or (self.criterion, self._stored_of())
+        from .goal import Goal
+        from .strata.variance import Strata
+
+        own = self._brief
         goal = Goal(
-            anticipated, criterion or own_criterion, own_of if of is None else of, self.estimator
+            anticipated, criterion or own.criterion, own.of if of is None else of, self.estimator
         )
         goal.require_regular()
         if goal.local_units != len(self.pi):
             raise InputError(
                 f"The design has {len(self.pi):,} units, but `anticipated` {goal.local_units:,}."
             )
-        covariance = self._covariance_under(goal)
-        equal = equal_covariance(goal, self.settings["equal_probability"], self.previous)
+        if self.strata is None and own.kind != "simple":
+            covariance = goal.covariance(self.pi)
+        else:
+            strata = Strata.of(goal, self.strata)
+            covariance = strata.covariance(np.bincount(strata.codes, self.pi))
+        equal = goal.equal_covariance(own.equal_probability, self.previous)
         ratios = np.exp(goal.log_values(equal) - goal.log_values(covariance))
         return ratios if isinstance(anticipated, list | tuple) else float(ratios[0])
 
-    def draw(self, seed: int, method: str | None = None) -> Sample:
+    def draw(
+        self,
+        seed: int,
+        method: Method | None = None,
+    ) -> Sample:
         """Draw the sample, or add this wave to the earlier ones.
 
         Args:
@@ -139,13 +180,17 @@ class Design:
         """
         return self._sampler(method)(as_seed(seed))
 
-    def plot(self, kind: str = "probability", **options: Any) -> Any:
+    def plot(
+        self,
+        kind: Literal["probability", "ellipse", "allocation", "gap"] = "probability",
+        **options: Any,
+    ) -> Axes:
         """Draw one view of the design, and return the Matplotlib axes. See `jt.plot`."""
         from ..report.plots import plot
 
         return plot(self, kind, **options)
 
-    def report(self, path: Any, **options: Any) -> Any:
+    def report(self, path: str | PathLike[str], **options: Any) -> Path:
         """Write one self-contained HTML page about the design, for a study protocol.
 
         The options are `cohort`, `columns` to plot against, `curve` and `title`.
@@ -154,42 +199,54 @@ class Design:
 
         return write_report(self, path, **options)
 
-    def save(self, path: Any, **options: Any) -> None:
+    def save(self, path: str | PathLike[str], **options: Any) -> None:
         """Write a study record, which `jt.load` reads. The options are those of `Sample.save`."""
         from ..io.record import save
 
         save(self, path, **options)
 
-    def _sampler(self, method: str | None = None) -> Callable[[int], Sample]:
+    def _sampler(self, method: Method | None = None) -> Callable[[int], Sample]:
         return prepare_wave(
             self.pi,
-            method or self.settings.get("method"),
+            method or ("poisson" if self._brief.kind == "bernoulli" else None),
             strata=self.strata,
             previous=self.previous,
             estimator=self.estimator,
         )
 
-    def _covariance_under(self, goal: Goal) -> Floats:
-        if self.strata is not None:
-            strata = Strata.of(goal, self.strata)
-        elif self.settings.get("kind") == "simple":
-            strata = Strata.whole(goal)
-        else:
-            return goal.covariance(self.pi)
-        return strata.covariance(np.bincount(strata.codes, self.pi))
-
-    def _stored_of(self) -> Any:
-        rows = self.settings.get("combinations")
-        return self.settings.get("of") if rows is None else list(rows.values())
-
     def __repr__(self) -> str:
-        kind = self.settings.get("kind") or f"{self.criterion}-optimal"
+        kind = self._brief.kind or f"{self.criterion}-optimal"
         gap = "" if self.gap is None else f", gap {self.gap:.1e}"
         n = f"{self.n:,.0f}" if self.n % 1 == 0 else f"about {self.n:,.1f}"
         return (
             f"Design({kind} for {self.estimator}, {n} of {len(self.pi):,} units: "
             f"efficiency {self.efficiency:.3g}{gap})"
         )
+
+
+def compare(designs: Mapping[str, Design]) -> pd.DataFrame:
+    """A row for each design: its size, cost, value, efficiency and standard errors.
+
+    `value` and `efficiency` are each design's own, so give all the same `criterion` and `of`.
+    """
+    if not isinstance(designs, Mapping) or not designs:
+        raise InputError("`designs` must be a dict from names to designs.")
+    for name, design in designs.items():
+        if not isinstance(design, Design):
+            raise InputError(f"`designs[{name!r}]` must be a Design, not {type(design).__name__}.")
+    rows = [key_figures(design) for design in designs.values()]
+    return pd.DataFrame(rows, index=pd.Index(designs, name="design", tupleize_cols=False))
+
+
+def key_figures(design: Design) -> dict[str, float]:
+    row = {name: getattr(design, name) for name in ("n", "cost", "value", "efficiency")}
+    return row | design.summary()["se"].add_prefix("se ").to_dict()
+
+
+def entry_rates(previous: Sample) -> Floats:
+    """A unit's chance of entering the next wave, for each 1 that is added to its probability."""
+    waiting = ~previous.selected & (previous.pi < 1)
+    return np.divide(1, 1 - previous.pi, out=np.zeros(waiting.size), where=waiting)
 
 
 def _se(covariance: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The usual designs, to compare with."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,15 +13,15 @@ from ..core.checks import (
     require_each,
 )
 from ..core.devices import in_float64
-from ..core.types import Floats, Ints
+from ..core.types import ArrayLike, Estimator, Floats, Ints
 from ..errors import InputError, listing
 from ..sampling.allocation import allocate
 from ..sampling.whole_numbers import best_totals
-from .assembly import assemble
-from .goal import Goal
+from .efficiency import evaluate
+from .goal import Anticipated, CriterionLike, Goal, Of
 from .request import as_sample_size, total
 from .result import Design
-from .strata import Strata
+from .strata.variance import Strata
 
 # What each kind needs, and what it may also take.
 _KINDS = {
@@ -36,16 +36,16 @@ _KINDS = {
 
 @in_float64
 def standard_design(
-    anticipated: Any,
-    kind: str,
+    anticipated: Anticipated,
+    kind: Literal["simple", "bernoulli", "proportional", "balanced", "case_control", "given"],
     n: float | None = None,
     *,
-    strata: Any = None,
-    cases: Any = None,
-    pi: Any = None,
-    criterion: Any = "D",
-    of: Any = None,
-    estimator: str = "ipw",
+    strata: ArrayLike | None = None,
+    cases: ArrayLike | None = None,
+    pi: ArrayLike | None = None,
+    criterion: CriterionLike = "D",
+    of: Of = None,
+    estimator: Estimator = "ipw",
 ) -> Design:
     """A design chosen by a rule, with its anticipated variance.
 
@@ -67,58 +67,42 @@ def standard_design(
     goal.require_same_order(strata=strata, cases=cases, pi=pi)
     if n is not None:
         as_sample_size(n, goal.units)
-    settings: dict[str, Any] = {"kind": kind}
-    details: dict[str, Any] = {}
+    settings = {"kind": kind} | ({"method": "poisson"} if kind == "bernoulli" else {})
+    details: dict[str, Any] = {"gap": None, "converged": True, "history": np.empty((0, 2))}
     if kind == "simple":
         pi = np.full(goal.local_units, as_count(n, "n") / goal.units)
-        covariance = Strata.whole(goal).covariance(np.array([n]))
+        covariance = Strata.of(goal, None).covariance(np.array([n]))
     elif kind == "bernoulli":
-        pi, settings["method"] = (
-            np.full(goal.local_units, as_number(n, "n") / goal.units),
-            "poisson",
-        )
+        pi = np.full(goal.local_units, as_number(n, "n") / goal.units)
         covariance = goal.equal_covariance(pi[0])
     elif kind == "given" and strata is None:
         pi = np.array(as_probabilities(pi, "pi", goal.local_units))
         require_each(pi > 0, pi, "pi", "be positive, or the estimate is biased")
         covariance = goal.covariance(pi)
     else:
-        groups, totals = _stratified(goal, kind, n, strata, cases, pi)
+        groups = Strata.of(goal, strata)
+        if kind == "case_control":
+            groups, totals = _case_control(groups, cases, n, stratified=strata is not None)
+        elif kind == "given":
+            totals = _given_totals(groups, as_probabilities(pi, "pi", goal.units))
+        else:
+            sd = 1 if kind == "proportional" else 1 / groups.sizes
+            totals = allocate(groups.sizes, sd, as_count(n, "n"))
         pi, covariance = (totals / groups.sizes)[groups.codes], groups.covariance(totals)
-        details = {"strata": groups.labels[groups.codes], "allocation": totals}
-    return assemble(
-        goal,
-        pi,
-        covariance,
-        round(total(pi), 9),
-        goal.units,
-        gap=None,
-        converged=True,
-        solver="none",
-        history=np.empty((0, 2)),
-        settings=settings,
-        **details,
+        details |= {"strata": groups.labels[groups.codes], "allocation": totals}
+    cost = round(total(pi), 9)
+    return evaluate(
+        goal, pi, covariance, cost, goal.units, settings, kind=kind, solver="none", **details
     )
 
 
-def _require_arguments(kind: str, **arguments: Any) -> None:
+def _require_arguments(kind: str, **arguments: object) -> None:
     needed, optional = _KINDS[as_choice(kind, "kind", _KINDS)]
     given = {name for name, value in arguments.items() if value is not None}
     if absent := sorted(needed - given):
         raise InputError(f"A {kind!r} design needs {listing(absent)}.")
     if unused := sorted(given - needed - optional):
         raise InputError(f"A {kind!r} design has no use for {listing(unused)}.")
-
-
-def _stratified(
-    goal: Goal, kind: str, n: Any, strata: Any, cases: Any, pi: Any
-) -> tuple[Strata, Ints]:
-    groups = Strata.whole(goal) if strata is None else Strata.of(goal, strata)
-    if kind == "case_control":
-        return _case_control(groups, cases, n, stratified=strata is not None)
-    if kind == "given":
-        return groups, _given_totals(groups, as_probabilities(pi, "pi", goal.units))
-    return groups, allocate(groups.sizes, 1 if kind == "proportional" else 1 / groups.sizes, n)
 
 
 def _given_totals(groups: Strata, pi: Floats) -> Ints:
@@ -128,7 +112,9 @@ def _given_totals(groups: Strata, pi: Floats) -> Ints:
     return totals
 
 
-def _case_control(groups: Strata, cases: Any, n: Any, stratified: bool) -> tuple[Strata, Ints]:
+def _case_control(
+    groups: Strata, cases: ArrayLike | None, n: float | None, stratified: bool
+) -> tuple[Strata, Ints]:
     cases = as_vector(cases, "cases", len(groups.codes))
     require_each((cases == 0) | (cases == 1), cases, "cases", "be true or false")
     if not 0 < cases.sum() < len(cases):

@@ -1,10 +1,11 @@
 """Standard errors that a design must reach."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from ..core.checks import as_number
 from ..core.contributions import host_traces
@@ -12,6 +13,8 @@ from ..core.types import Bools, Floats
 from ..errors import InputError
 from ..models.parameters import positions
 from .goal import Goal
+
+TargetSE: TypeAlias = float | Mapping[str, float] | pd.Series
 
 _ROUNDING = 1e-12
 
@@ -36,25 +39,21 @@ class Targets:
             if ratio > 1 + _ROUNDING
         ]
 
-    def require_reachable(self, best: Floats, everyone: bool) -> None:
-        """`best` is the covariance at the upper bounds."""
+    def within_reach(
+        self, best: Floats, everyone: bool, parts: Iterable[Iterable[Floats]], rows: int
+    ) -> tuple["Targets", Bools]:
+        """Refuse targets that `best`, the covariance at the upper bounds, does not reach.
+
+        One that only `best` reaches leaves no room, and so has no multiplier with which to certify
+        a design. It is traded for the rows of each scenario's `parts` that it holds at `upper`.
+        """
         ratios = self.ratios(best).max(axis=0)
-        worst = int(np.argmax(ratios))
-        if ratios[worst] > 1 + _ROUNDING:
+        if ratios[worst := int(np.argmax(ratios))] > 1 + _ROUNDING:
             limit = "measuring everyone" if everyone else "measuring all that `upper` allows"
             raise InputError(
                 f"`target_se` asks for {self.se[worst]:.6g} for {self.labels[worst]!r}, but even "
                 f"{limit} gives {self.se[worst] * np.sqrt(ratios[worst]):.6g}."
             )
-
-    def without_tight(
-        self, best: Floats, parts: Iterable[Sequence[Floats]], rows: int
-    ) -> tuple["Targets", Bools]:
-        """Trade the targets that only `best` reaches for the rows that they hold at `upper`.
-
-        Such a target leaves no room, and so has no multiplier with which to certify a design.
-        `parts` are each scenario's contributions.
-        """
         tight, held = self.ratios(best) >= 1 - _ROUNDING, np.zeros(rows, bool)
         for each, combinations, is_tight in zip(parts, self.combinations, tight, strict=True):
             weights = combinations[is_tight].T @ combinations[is_tight]
@@ -64,7 +63,7 @@ class Targets:
         return replace(self, combinations=slackened), held
 
 
-def as_targets(goal: Goal, target_se: Any) -> Targets:
+def as_targets(goal: Goal, target_se: TargetSE) -> Targets:
     """From a dict or a series with names of parameters or of `of`, or one number for all `of`."""
     if hasattr(target_se, "to_dict"):
         target_se = target_se.to_dict()

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 
 from ..core.checks import as_choice
 from ..core.types import Names, TableLike
-from ..design.comparison import compare
-from ..design.result import Design
+from ..design.result import Design, compare
 from ..errors import InputError
 from ..estimation.result import Fit
 from . import canvas, diagnostics, precision

@@ -6,109 +6,113 @@ which is sought as R Rᵀ / ‖R‖². For targets Z is diagonal, and the bound 
 which the weighted mean of variance over target is 1.
 """
 
-from typing import Any, NamedTuple
+from abc import abstractmethod
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from .certificate import possible_gain
-from .criteria import diagonal, inner, objective
-from .linesearch import Point, forget, line_search
-from .problem import Candidate, Problem, better, no_candidate
+from .lbfgs import Descent, Point, begin, descend, unevaluated
+from .problem import Candidate, Covariances, DesignProblem, PerUnit, Scalar, better, diagonal, inner
+from .protocol import Solver, State, first_state
 from .spectral import power
 from .waterfill import fill, fill_to_variance, ideal_size
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
-_PATIENCE = 100
+
+class _Ascent(Solver[Descent]):
+    name, patience = "dual", 100
+
+    @abstractmethod
+    def first_root(self, problem: DesignProblem, guess: Covariances) -> Array: ...
+
+    @abstractmethod
+    def respond(self, problem: DesignProblem, last: Candidate, root: Array) -> Point:
+        """Minus the lower bound from `root`, with its slope and the design that attains it."""
+
+    def start(self, problem: DesignProblem, guess: Covariances) -> State[Descent]:
+        root = self.first_root(problem, guess)
+        root /= jnp.linalg.norm(root.ravel())
+        return first_state(problem, begin(root, first_state(problem, None).best, memory_size=20))
+
+    def step(self, problem: DesignProblem, state: State[Descent]) -> State[Descent]:
+        origin = state.memory.point
+        evaluate = partial(self.respond, problem, origin.details)
+        descent, trials, _ = descend(evaluate, state.memory, longest=1e3)
+        found, value = descent.point.details, descent.point.value
+        gained = (found.gap < 0.99 * state.best.gap) | (value < origin.value - 1e-10)
+        idle = jnp.where(gained, 0, state.idle + trials)
+        return State(better(state.best, found), state.passes + trials, idle, descent)
+
+    def distrust(self, memory: Descent) -> Descent:
+        return memory._replace(point=unevaluated(memory.point.position, memory.point.details))
 
 
-class _Balance(NamedTuple):
-    pi: Array
-    price: Array
-    totals: Array
-    change: Array
-    steps: Array
+class EigenvalueAscent(_Ascent):
+    criteria = ("E",)
+
+    def first_root(self, problem: DesignProblem, guess: Covariances) -> Array:
+        focused = problem.focus(guess)
+        relative = focused / diagonal(focused).max(axis=1)[:, None, None]
+        return power(relative, 0.5, float(jnp.finfo(guess.dtype).eps))
+
+    def respond(self, problem: DesignProblem, last: Candidate, root: Array) -> Point:
+        """The design minimizes the mean over scenarios of log tr(Z V)."""
+        weights = problem.unfocus(_density(root))
+        pairs = zip(problem.contributions, weights, strict=True)
+        traces = jnp.stack([each.traces(matrix) for each, matrix in pairs])
+        pi, price, unfinished = _balance_scenarios(problem, traces, inner(weights, problem.offset))
+        covariance = problem.covariance(pi)
+        focused = problem.focus(covariance)
+        bound, slope = jax.value_and_grad(lambda r: jnp.log(inner(_density(r), focused)).mean())(
+            root
+        )
+        gap = problem.objective(pi, covariance) - bound + unfinished
+        found = Candidate(pi, covariance, gap, price, _density(root), jnp.zeros_like(covariance))
+        return Point(root, -bound, -slope, found)
 
 
-class State(NamedTuple):
-    best: Candidate
-    passes: Array
-    stalled: Array
-    point: Point
-    memory: Any
-    idle: Array
+class TargetAscent(_Ascent):
+    criteria = ("cost",)
 
-
-def start(problem: Problem, guess: Array) -> State:
-    focused = problem.focus(guess)
-    if problem.criterion == "cost":
+    def first_root(self, problem: DesignProblem, guess: Covariances) -> Array:
         # A target that the lower bounds meet never binds, and any weight on it can hide the rest.
         at_lower = problem.covariance(jnp.zeros_like(problem.cost) + problem.lower)
         missed = diagonal(problem.focus(at_lower)) > 1
-        root = (missed | ~missed.any()).astype(guess.dtype)
-    else:
-        relative = focused / diagonal(focused).max(axis=1)[:, None, None]
-        root = power(relative, 0.5, float(jnp.finfo(guess.dtype).eps))
-    root /= jnp.linalg.norm(root.ravel())
-    nothing, zero = no_candidate(problem), jnp.zeros((), int)
-    point = Point(root, nothing.gap, jnp.zeros_like(root), nothing)
-    return State(nothing, zero, jnp.array(False), point, _LBFGS.init(root), zero)
+        return (missed | ~missed.any()).astype(guess.dtype)
+
+    def respond(self, problem: DesignProblem, last: Candidate, root: Array) -> Point:
+        """The cheapest design whose weighted mean of variance over target is just under 1."""
+        shares = jax.vmap(jnp.diag)(root**2 / jnp.sum(root**2))
+        # Aiming just under the targets lets the iterates meet them all, for a quarter of `tol`.
+        margin = jnp.minimum(problem.tol, 1e-6) / 4 * jnp.clip(last.shadow_price, 1e-4, 1)
+        pi, level = fill_to_variance(problem, problem.unfocus(shares), margin)
+        covariance, spent = problem.covariance(pi), problem.spending(pi)
+        ratios, multiplier = diagonal(problem.focus(covariance)), level**2 / spent
+        mean, slope = jax.value_and_grad(lambda r: jnp.sum(r**2 * ratios) / jnp.sum(r**2))(root)
+        gap = jnp.where(ratios.max() <= 1, multiplier * (1 - mean), jnp.inf)
+        found = Candidate(pi, covariance, gap, 1 / multiplier, shares, jnp.zeros_like(covariance))
+        return Point(root, multiplier * (1 - mean) - jnp.log(spent), -multiplier * slope, found)
 
 
-def step(problem: Problem, state: State) -> State:
-    origin = state.point
-    direction, memory = _LBFGS.update(origin.gradient, state.memory, origin.position)
-    lost = ~(jnp.vdot(direction, origin.gradient) > 0)
-    direction = jnp.where(lost, origin.gradient, direction)
-
-    def evaluate(root: Array) -> Point:
-        if problem.criterion == "cost":
-            return _cheapest_response(problem, root, origin.details.shadow_price)
-        return _best_response(problem, root)
-
-    point, trials, succeeded = line_search(
-        evaluate, origin, lambda length: origin.position - length * direction, longest=1e3
-    )
-    gained = (point.details.gap < 0.99 * state.best.gap) | (point.value < origin.value - 1e-10)
-    idle = jnp.where(gained, 0, state.idle + trials)
-    return State(
-        better(state.best, point.details),
-        state.passes + trials,
-        idle >= _PATIENCE,
-        point,
-        forget(memory, lost | ~succeeded),
-        idle,
-    )
+class _Balance(NamedTuple):
+    pi: PerUnit
+    price: Scalar
+    totals: Array
+    change: Scalar
+    steps: Array
 
 
-def respond(problem: Problem, root: Array) -> Candidate:
-    """The design that water-filling gives for Z = R Rᵀ, with its certificate."""
-    return _best_response(problem, root).details
-
-
-def density(root: Array) -> Array:
+def _density(root: Array) -> Array:
     """R Rᵀ / ‖R‖² for each scenario."""
     return root @ root.mT / inner(root, root)[:, None, None]
 
 
-def _best_response(problem: Problem, root: Array) -> Point:
-    """The design that minimizes the mean over scenarios of log tr(Z V), with that bound."""
-    weights = problem.unfocus(density(root))
-    traces = jnp.stack(
-        [each.traces(matrix) for each, matrix in zip(problem.contributions, weights, strict=True)]
-    )
-    pi, price, unfinished = _balance_scenarios(problem, traces, inner(weights, problem.offset))
-    covariance = problem.covariance(pi)
-    focused = problem.focus(covariance)
-    bound, gradient = jax.value_and_grad(lambda r: jnp.log(inner(density(r), focused)).mean())(root)
-    gap = objective(problem, pi, covariance) - bound + unfinished
-    found = Candidate(pi, covariance, gap, price, density(root), jnp.zeros_like(covariance))
-    return Point(root, -bound, -gradient, found)
-
-
-def _balance_scenarios(problem: Problem, traces: Array, fixed: Array) -> tuple[Array, Array, Array]:
+def _balance_scenarios(
+    problem: DesignProblem, traces: Array, fixed: Array
+) -> tuple[Array, Array, Array]:
     """Minimize mean_s log(fixed_s + Σ traces_sk / π_k): the design, its price and what is left."""
 
     def totals(pi: Array) -> Array:
@@ -128,26 +132,5 @@ def _balance_scenarios(problem: Problem, traces: Array, fixed: Array) -> tuple[A
     pi, one = jnp.ones_like(problem.cost), jnp.ones_like(problem.budget)
     start = _Balance(pi, one, totals(pi), one, jnp.array(0))
     end = lax.while_loop(lambda last: (last.change > 1e-13) & (last.steps < 100), improve, start)
-    left = possible_gain(problem, end.pi, (1 / end.totals) @ traces, end.price)
+    left = possible_gain(problem, end.pi, (1 / end.totals) @ traces, end.price * problem.cost)
     return end.pi, end.price, left
-
-
-def _cheapest_response(problem: Problem, root: Array, last_price: Array) -> Point:
-    """The cheapest design whose weighted mean of variance over target is just under 1."""
-    shares = jax.vmap(jnp.diag)(root**2 / jnp.sum(root**2))
-    weights = problem.unfocus(shares)
-    traces = problem.traces(weights)
-    allowed = 1 - inner(weights, problem.offset).sum()
-    # Aiming just under the targets lets the iterates meet them all, for a quarter of `tol`.
-    margin = jnp.minimum(problem.tol, 1e-6) / 4 * jnp.clip(last_price, 1e-4, 1)
-    pi, level = fill_to_variance(problem, traces, allowed - margin)
-    covariance = problem.covariance(pi)
-    ratios = diagonal(problem.focus(covariance))
-    spent = problem.spending(pi)
-    multiplier = level**2 / spent
-    excess, gradient = jax.value_and_grad(lambda r: jnp.sum(r**2 * ratios) / jnp.sum(r**2) - 1)(
-        root
-    )
-    gap = jnp.where(ratios.max() <= 1, -multiplier * excess, jnp.inf)
-    found = Candidate(pi, covariance, gap, 1 / multiplier, shares, jnp.zeros_like(covariance))
-    return Point(root, -jnp.log(spent) - multiplier * excess, -multiplier * gradient, found)

@@ -8,21 +8,21 @@ Steps are taken in v, where u = u₀ + d v and d gives every unit a curvature of
 the Hessian has low rank, so the number of steps does not grow with N.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
-from .criteria import inner
-from .lagrangian import Multipliers, Penalty, certify, differentiate, make_penalty, rows
-from .linesearch import Point, forget, line_search
-from .problem import Candidate, Problem, better, no_candidate
+from .certificate import Multipliers, certify
+from .lagrangian import FEASIBLE, Penalty, Slopes, differentiate, make_penalty, rows
+from .lbfgs import Descent, Point, begin, descend, projected_gradient
+from .problem import Covariances, DesignProblem, PerUnit, Scalar, better, inner
+from .protocol import Solver, State, first_state
 from .waterfill import fill, fill_to_variance, ideal_size, restore_budget, snap_to_bounds
 
 _LONGEST_STEP = 3.0
-_PATIENCE = 15
+"""In u. Heavy tails would otherwise drive some π to 0 within one step."""
 
 
 class _Effort(NamedTuple):
@@ -42,162 +42,127 @@ _BRISK = _Effort(memory=4, passes=12, accuracy=0.7, damping=0)
 _THOROUGH = _Effort(memory=12, passes=40, accuracy=0.1, damping=0.1)
 
 
-class State(NamedTuple):
-    best: Candidate
-    passes: Array
-    stalled: Array
-    idle: Array
-    latest: Candidate
-    pi: Array
-    """Where the last round ended, before the budget was restored."""
-    curvature: Array
+class _Round(NamedTuple):
+    """Where the last round ended."""
+
+    certified: tuple[PerUnit, Covariances]
+    pi: PerUnit
+    """Before the budget was restored."""
+    curvature: PerUnit
     """The Lagrangian's second derivative in each log π_k."""
     multipliers: Multipliers
-    stiffness: Array
+    stiffness: Scalar
     """The penalty, in units of the curvature."""
-    residual: Array
+    residual: Scalar
     """The least so far."""
-    margin: Array
+    margin: Scalar
 
 
-class _Descent(NamedTuple):
-    point: Point
-    memory: Any
-    trials: Array
-    failures: Array
-    finished: Array
+class AugmentedLagrangian(Solver[_Round]):
+    name, criteria, patience = "auglag", ("A", "D", "E", "custom", "cost"), 15
+    takes_constraints, vectors = True, 64
 
+    def start(self, problem: DesignProblem, guess: Covariances) -> State[_Round]:
+        """Begin at the A-optimal design, with its multipliers."""
+        scenarios, size, _ = problem.combinations.shape
+        even = jnp.broadcast_to(jnp.eye(size) / size, (scenarios, size, size))
+        weights = problem.unfocus(even) / scenarios
+        vector = jnp.zeros_like(rows(problem, jnp.ones_like(problem.cost), guess)[0])
+        if problem.has_budget:
+            weights /= scenarios * inner(weights, guess)[:, None, None]
+            pi, level = fill(problem, ideal_size(problem.traces(weights), problem.cost))
+            covariance = problem.covariance(pi)
+            price = level**-2 / inner(weights, covariance).sum()
+            price = jnp.clip(price, 1e-9 / problem.budget, 1e3 / problem.budget)
+            vector = vector.at[0].set(price)
+        else:
+            pi, level = fill_to_variance(problem, weights)
+            covariance, price = problem.covariance(pi), 1 / problem.spending(pi)
+            multiplier = jnp.minimum(level**2 * price, 1e6) / (scenarios * size)
+            vector = vector.at[: scenarios * size].set(multiplier)
+        first = _Round(
+            certified=(pi, covariance),
+            pi=pi,
+            curvature=2 * price * problem.cost * pi,
+            multipliers=Multipliers(vector, even),
+            stiffness=jnp.full_like(price, 3),
+            residual=jnp.full_like(price, jnp.inf),
+            margin=jnp.minimum(problem.tol, 1e-6) / 8,
+        )
+        return first_state(problem, first)._replace(passes=jnp.ones((), int))
 
-def start(problem: Problem, guess: Array) -> State:
-    """Begin at the A-optimal design, with its multipliers."""
-    scenarios, size, _ = problem.combinations.shape
-    even = jnp.broadcast_to(jnp.eye(size) / size, (scenarios, size, size))
-    weights = problem.unfocus(even) / scenarios
-    vector = jnp.zeros_like(rows(problem, jnp.ones_like(problem.cost), guess)[0])
-    if problem.criterion == "cost":
-        allowed = 1 - inner(weights, problem.offset).sum()
-        pi, level = fill_to_variance(problem, problem.traces(weights), allowed)
-        covariance, price = problem.covariance(pi), 1 / problem.spending(pi)
-        multiplier = jnp.minimum(level**2 * price, 1e6) / (scenarios * size)
-        vector = vector.at[: scenarios * size].set(multiplier)
-    else:
-        weights /= scenarios * inner(weights, guess)[:, None, None]
-        pi, level = fill(problem, ideal_size(problem.traces(weights), problem.cost))
-        covariance = problem.covariance(pi)
-        price = level**-2 / inner(weights, covariance).sum()
-        price = jnp.clip(price, 1e-9 / problem.budget, 1e3 / problem.budget)
-        vector = vector.at[0].set(price)
-    zero, nothing = jnp.zeros((), int), no_candidate(problem)
-    return State(
-        best=nothing,
-        passes=zero + 1,
-        stalled=jnp.array(False),
-        idle=zero,
-        latest=nothing._replace(pi=pi, covariance=covariance),
-        pi=pi,
-        curvature=2 * price * problem.cost * pi,
-        multipliers=Multipliers(vector, even),
-        stiffness=jnp.full_like(price, 3),
-        residual=nothing.gap,
-        margin=jnp.minimum(problem.tol, 1e-6) / 8,
-    )
-
-
-def step(problem: Problem, state: State) -> State:
-    """One round."""
-    effort = _BRISK if problem.constraints is None and problem.criterion != "cost" else _THOROUGH
-    movable = (state.curvature > 0) & (problem.lower < problem.upper) & (problem.cost > 0)
-    reach = jnp.where(movable, state.pi * lax.rsqrt(state.curvature), 0)
-    penalty = make_penalty(
-        problem, state.latest, reach, state.multipliers, state.stiffness, state.margin
-    )
-    descent = _minimize(problem, state, reach, penalty, effort)
-    pi, slopes = descent.point.details
-    pi, multipliers = snap_to_bounds(problem, pi), slopes.multipliers
-    if problem.criterion == "cost":
-        latest = certify(problem, pi, multipliers, penalty)
-    else:
-        latest = certify(problem, restore_budget(problem, pi), multipliers, penalty)
-        if problem.constraints is None:
-            pi, multipliers = latest.pi, multipliers._replace(vector=latest.shadow_price[None])
-    price = 1 / problem.spending(pi) if problem.criterion == "cost" else multipliers.vector[0]
-    damping = effort.damping * jnp.abs(price) * problem.cost
-    nearer = slopes.residual < 0.9 * state.residual
-    idle = jnp.where(nearer | (latest.gap < 0.9 * state.best.gap), 0, state.idle + 1)
-    # A stiffer penalty speeds the multipliers, but only helps if L-BFGS keeps up with it.
-    stiffen = (descent.trials < effort.passes) & (slopes.residual > 0.2 * state.residual)
-    # Failing at the last hair's breadth suggests limits with no room between them.
-    cramped = jnp.isinf(latest.gap) & (slopes.residual < 2 * state.margin)
-    return State(
-        best=better(state.best, latest),
-        passes=state.passes + descent.trials + 1 + (problem.criterion == "E"),
-        stalled=idle >= _PATIENCE,
-        idle=idle,
-        latest=latest,
-        pi=pi,
-        curvature=jnp.abs(slopes.traces) / pi + (jnp.abs(slopes.price) + damping) * pi,
-        multipliers=multipliers,
-        stiffness=state.stiffness * jnp.where(stiffen, 4, 1),
-        residual=jnp.minimum(slopes.residual, state.residual),
-        margin=state.margin * jnp.where(cramped, 0.1, 1),
-    )
+    def step(self, problem: DesignProblem, state: State[_Round]) -> State[_Round]:
+        last, effort = state.memory, _THOROUGH if problem.has_limits else _BRISK
+        movable = (last.curvature > 0) & (problem.lower < problem.upper) & (problem.cost > 0)
+        reach = jnp.where(movable, last.pi * lax.rsqrt(last.curvature), 0)
+        penalty = make_penalty(
+            problem, *last.certified, reach, last.multipliers, last.stiffness, last.margin
+        )
+        pi, slopes, trials = _minimize(problem, last, reach, penalty, effort)
+        pi, multipliers = snap_to_bounds(problem, pi), slopes.multipliers
+        if problem.has_budget:
+            restored, price = restore_budget(problem, pi), multipliers.vector[0]
+        else:
+            restored, price = pi, 1 / problem.spending(pi)
+        found, _ = certify(problem, restored, multipliers, FEASIBLE * penalty.reach)
+        if not problem.has_limits:
+            pi, multipliers = found.pi, multipliers._replace(vector=found.shadow_price[None])
+        damping = effort.damping * jnp.abs(price) * problem.cost
+        # A stiffer penalty speeds the multipliers, but only helps if L-BFGS keeps up with it.
+        stiffen = (trials < effort.passes) & (slopes.residual > 0.2 * last.residual)
+        # Failing at the last hair's breadth suggests limits with no room between them.
+        cramped = jnp.isinf(found.gap) & (slopes.residual < 2 * last.margin)
+        latest = _Round(
+            certified=(found.pi, found.covariance),
+            pi=pi,
+            curvature=jnp.abs(slopes.traces) / pi + (jnp.abs(slopes.price) + damping) * pi,
+            multipliers=multipliers,
+            stiffness=last.stiffness * jnp.where(stiffen, 4, 1),
+            residual=jnp.minimum(slopes.residual, last.residual),
+            margin=last.margin * jnp.where(cramped, 0.1, 1),
+        )
+        gained = (slopes.residual < 0.9 * last.residual) | (found.gap < 0.9 * state.best.gap)
+        passes = state.passes + trials + 1 + (problem.criterion == "E")
+        return State(
+            better(state.best, found), passes, jnp.where(gained, 0, state.idle + 1), latest
+        )
 
 
 def _minimize(
-    problem: Problem, state: State, reach: Array, penalty: Penalty, effort: _Effort
-) -> _Descent:
-    """Projected L-BFGS on the augmented Lagrangian, as far as this round's multipliers merit."""
-    lbfgs = optax.scale_by_lbfgs(memory_size=effort.memory)
-    origin_odds = jnp.expm1(state.pi)
+    problem: DesignProblem, last: _Round, reach: PerUnit, penalty: Penalty, effort: _Effort
+) -> tuple[PerUnit, Slopes, Array]:
+    """Projected L-BFGS, as far as this round's multipliers merit. Also returns its passes."""
+    origin_odds = jnp.expm1(last.pi)
     origin_u, scale = jnp.log(origin_odds), reach * (1 + origin_odds) / origin_odds
     inverse = jnp.where(scale > 0, 1 / scale, 0)
-    floor = (_inverse_softplus(problem.lower) - origin_u) * inverse
-    ceiling = (_inverse_softplus(problem.upper) - origin_u) * inverse
+    floor, ceiling = (jnp.log(jnp.expm1(bound)) for bound in (problem.lower, problem.upper))
+    box = (floor - origin_u) * inverse, (ceiling - origin_u) * inverse
 
     def evaluate(v: Array) -> Point:
         # Since π ≤ 1, the exponential cannot overflow.
         odds = jnp.exp(origin_u + scale * v)
         pi = jnp.log1p(odds)
-        value, slopes = differentiate(problem, pi, state.multipliers, penalty)
+        value, slopes = differentiate(problem, pi, last.multipliers, penalty)
         gradient = (slopes.price - slopes.traces / pi**2) * odds / (1 + odds) * scale
         return Point(v, value, gradient, (pi, slopes))
 
-    def projected_gradient(point: Point) -> Array:
-        return jnp.clip(point.gradient, point.position - ceiling, point.position - floor)
-
-    def descend(descent: _Descent) -> _Descent:
-        origin = descent.point
-        pull = projected_gradient(origin)
-        direction, memory = lbfgs.update(pull, descent.memory, origin.position)
-        # A unit that the gradient takes to a bound goes straight there.
-        direction = jnp.where(pull == origin.gradient, direction, pull)
-        lost = ~(jnp.vdot(direction, origin.gradient) > 0)
-        # Heavy tails would otherwise drive some π to 0 within one step.
-        limit = _LONGEST_STEP * inverse
-        direction = jnp.clip(jnp.where(lost, pull, direction), -limit, limit)
-        point, trials, succeeded = line_search(
-            evaluate,
-            origin,
-            lambda length: jnp.clip(origin.position - length * direction, floor, ceiling),
-            longest=1,
-        )
-        _, slopes = point.details
-        distance = jnp.linalg.norm(projected_gradient(point))
-        trials, failures = descent.trials + trials, descent.failures + ~succeeded
+    def step(carry: tuple[Descent, Array, Array, Array]) -> tuple[Descent, Array, Array, Array]:
+        descent, trials, failures, _ = carry
+        descent, more, fell = descend(evaluate, descent, 1, box, _LONGEST_STEP * inverse)
+        _, slopes = descent.point.details
+        distance = jnp.linalg.norm(projected_gradient(descent.point, *box))
+        trials, failures = trials + more, failures + ~fell
         finished = (
             ((distance <= effort.accuracy * slopes.residual) & (trials > 2))
             | (slopes.slack + 2 * distance**2 <= problem.tol / 2)
             | (trials >= effort.passes)
             | (failures > 1)
         )
-        return _Descent(point, forget(memory, lost | ~succeeded), trials, failures, finished)
+        return descent, trials, failures, finished
 
-    v, zero = jnp.zeros_like(state.pi), jnp.zeros((), int)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, v))
-    unevaluated = blank._replace(value=blank.value + jnp.inf)
-    start = _Descent(unevaluated, lbfgs.init(v), zero, zero, jnp.array(False))
-    return lax.while_loop(lambda descent: ~descent.finished, descend, start)
-
-
-def _inverse_softplus(pi: Array) -> Array:
-    return jnp.log(jnp.expm1(pi))
+    v, zero = jnp.zeros_like(last.pi), jnp.zeros((), int)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, v).details)
+    start = begin(v, blank, effort.memory), zero, zero, jnp.array(False)
+    descent, trials, _, _ = lax.while_loop(lambda carry: ~carry[-1], step, start)
+    pi, slopes = descent.point.details
+    return pi, slopes, trials

@@ -1,37 +1,80 @@
 """The bound on how much any other design could gain."""
 
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..core.contributions import Terms, sums
-from .problem import Problem
+from .problem import Candidate, Covariances, DesignProblem, Focused, PerRow, PerUnit, Scalar
 
 
-def possible_gain(
-    problem: Problem, pi: Array, traces: Array, price: Array, toll: Any = 0.0
-) -> Array:
+class Multipliers(NamedTuple):
+    vector: PerRow
+    """Of any budget, and then of `limits`: positive against a ceiling, negative against a floor."""
+    density: Focused
+    """For E: a matrix Z ⪰ 0 of trace 1 for each scenario."""
+
+
+def certify(
+    problem: DesignProblem, pi: PerUnit, multipliers: Multipliers, leeway: PerRow | float = 0.0
+) -> tuple[Candidate, PerUnit]:
+    """Bound the loss of `pi` by that of the Lagrangian, which no feasible design is below.
+
+    `pi` must spend the budget, and may pass each limit by its `leeway`. Also returns the traces
+    of the Lagrangian's derivative in V.
+    """
+    covariance, (vector, density) = problem.covariance(pi), multipliers
+    own = jax.grad(problem.minorant, argnums=(0, 1))(pi, covariance, density)
+    values, pull_back = jax.vjp(lambda *at: problem.limits(*at)[0], pi, covariance)
+    constraints = pull_back(vector[len(vector) - len(values) :])
+    toll, sensitivity = jax.tree.map(jnp.add, own, constraints)
+    traces, price = problem.traces(sensitivity), jnp.zeros(())
+    if problem.has_budget:
+        price = _fitted_price(problem, pi, traces, toll, guess=vector[0])
+    gap = slack(problem, pi, covariance, multipliers, leeway)
+    gap += possible_gain(problem, pi, traces, price * problem.cost + toll)
+    return Candidate(pi, covariance, gap, price, density, constraints[1]), traces
+
+
+def slack(
+    problem: DesignProblem,
+    pi: PerUnit,
+    covariance: Covariances,
+    multipliers: Multipliers,
+    leeway: PerRow | float,
+) -> Scalar:
+    """The objective less the Lagrangian, but for the budget; infinite if a limit is broken."""
+    (values, floor, ceiling), (vector, density) = problem.limits(pi, covariance), multipliers
+    vector, leeway = jnp.stack(jnp.broadcast_arrays(vector, leeway))[:, len(vector) - len(values) :]
+    limit = jnp.where(vector > 0, ceiling, jnp.where(vector < 0, floor, values))
+    excess = problem.objective(pi, covariance) - problem.minorant(pi, covariance, density)
+    held = jnp.maximum(floor - values, values - ceiling) <= leeway
+    return jnp.where(held.all(), excess + jnp.vdot(vector, limit - values), jnp.inf)
+
+
+def possible_gain(problem: DesignProblem, pi: PerUnit, traces: PerUnit, price: PerUnit) -> Scalar:
     """The most by which a Lagrangian can fall from its value at `pi`, within the bounds.
 
     The Lagrangian is convex in log π through V, with slopes −r_k = −traces_k / π_k, and linear
-    in π with slopes a_k = price cost_k + toll_k. At another design x it falls by at most
+    in π with slopes a_k = price_k. At another design x it falls by at most
     Σ r_k log(x_k / π_k) − a_k (x_k − π_k), and each term is greatest at x_k = r_k / a_k, clipped.
     This holds for any multipliers: poor ones loosen the bound, but never break it.
     """
-    slope, own_price = jnp.maximum(traces, 0) / pi, price * problem.cost + toll
-    ideal = jnp.where(own_price > 0, slope / own_price, jnp.inf)
+    slope = jnp.maximum(traces, 0) / pi
+    ideal = jnp.where(price > 0, slope / price, jnp.inf)
     change = jnp.clip(ideal, problem.lower, problem.upper) - pi
     # At least log(x / π), equal to it to third order, and several times as quick.
     log_bound = change * (6 * pi + change) / (pi * (6 * pi + 4 * change))
-    gain = slope * log_bound - own_price * change
+    gain = slope * log_bound - price * change
     # Ending in a select makes this one loop on a CPU. XLA's fused sum would make it five.
     return jnp.sum(jnp.where(change == 0, 0, gain))
 
 
-def fitted_price(
-    problem: Problem, pi: Array, traces: Array, guess: Array, toll: Any = 0.0
-) -> Array:
+def _fitted_price(
+    problem: DesignProblem, pi: PerUnit, traces: PerUnit, toll: PerUnit, guess: Scalar
+) -> Scalar:
     """The budget's multiplier that best suits the units between their bounds, if there are any."""
 
     def terms(pi: Array, traces: Array, cost: Array, toll: Array, low: Array, high: Array) -> Terms:

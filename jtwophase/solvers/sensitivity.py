@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.contributions import Contributions, pack, unpack
-from .problem import Candidate, Problem
+from .problem import Candidate, Criterion, DesignProblem, PerUnit, Scalar
 from .spectral import power
+from .waterfill import fill, ideal_size
 
 _SINGULAR = 1e-7
 """The equations' slopes are about 1, and below this they are the solver's own error."""
@@ -26,35 +27,31 @@ class Chart(NamedTuple):
     They make V and the equations' slopes about 1, however rare or ill-scaled a parameter is.
     """
 
-    pi: Array
+    pi: PerUnit
     free: Array
     """Whether a unit lies between its bounds."""
     basis: Array
     weights: Array
     reach: Array
+    inverse: Array
+    """Of the equations' Jacobian in x. NaN if Z is not unique, which gives π a kink in h."""
 
     def matrix(self, x: Array) -> Array:
         """Z in the basis B, for a packed x."""
         return jnp.diag(self.weights) + jnp.outer(self.reach, self.reach) * unpack(x)
 
 
-class Linearized(NamedTuple):
-    chart: Chart
-    inverse: Array
-    """The pseudo-inverse of the equations' Jacobian in x."""
-    singular: Array
-    """If so, Z is not unique, as when no unit bears on two parameters, and π has a kink in h."""
-
-
-def chart_at(problem: Problem, design: Candidate) -> Chart:
+def chart_at(problem: DesignProblem, design: Candidate) -> Chart:
     """For a problem in one scenario, whose contributions are factors."""
-    covariance = design.covariance[0]
-    free = (design.pi > problem.lower) & (design.pi < problem.upper)
-    ones = jnp.ones(len(covariance))
-    if problem.criterion == "A":
-        return Chart(design.pi, free, jnp.diag(ones) * lax.rsqrt(covariance.trace()), ones, ones)
-    if problem.criterion == "D":
-        return Chart(design.pi, free, power(covariance, -0.5, 0.0), ones, ones)
+    covariance, pi, ones = design.covariance[0], design.pi, jnp.ones(len(design.density[0]))
+    blank = jnp.zeros(()) if problem.criterion == "A" else jnp.diag(pack(0 * covariance))
+    basis = jnp.diag(ones) * lax.rsqrt(covariance.trace())
+    if problem.criterion == "D":  # A chart's π must be the water-filling on its own Z.
+        basis = power(covariance, -0.5, 0.0)
+        pi, _ = fill(problem, ideal_size(problem.traces((basis @ basis)[None]), problem.cost))
+    free = (pi > problem.lower) & (pi < problem.upper)
+    if problem.criterion != "E":
+        return Chart(pi, free, basis, ones, ones, blank)
     weights, vectors = jnp.linalg.eigh(design.density[0])
     weights = jnp.maximum(weights, 0)
     basis = vectors * lax.rsqrt(jnp.vdot(design.density[0], covariance))
@@ -62,28 +59,27 @@ def chart_at(problem: Problem, design: Candidate) -> Chart:
     squares = jnp.sum((problem.contributions[0].parts[0] @ basis) ** 2, axis=1)
     traces = squares @ weights
     shares = jnp.where((free & (traces > _NO_TRACE))[:, None], squares / traces[:, None], 0)
-    return Chart(design.pi, free, basis, weights, lax.rsqrt(jnp.clip(shares.max(axis=0), 1, 1e16)))
+    reach = lax.rsqrt(jnp.clip(shares.max(axis=0), 1, 1e16))
+    return Chart(pi, free, basis, weights, reach, blank)
 
 
-def linearize(chart: Chart, h: Array, n: Array, criterion: str) -> tuple[Linearized, Array]:
-    """The equations' slopes, and the root R of the Z = R Rᵀ that a Newton step leads to."""
+def linearize(chart: Chart, h: Array, n: Scalar, criterion: Criterion) -> tuple[Chart, Array]:
+    """The chart with its `inverse`, and the x that a Newton step leads to."""
     origin, factors = pack(jnp.zeros_like(chart.basis)), h @ chart.basis
     residual, slope = jax.linearize(lambda x: _residual(chart, factors, n, x, criterion), origin)
-    identity = jnp.eye(len(origin))
-    left, values, right = jnp.linalg.svd(lax.map(slope, identity, batch_size=8).T)
+    left, values, right = jnp.linalg.svd(lax.map(slope, jnp.eye(len(origin)), batch_size=8).T)
     kept = values > _SINGULAR
     inverse = (right.T * jnp.where(kept, 1 / values, 0)) @ left.T
-    root = chart.basis @ power(chart.matrix(-inverse @ residual), 0.5, 0.0)
-    return Linearized(chart, inverse, ~kept.all()), root
+    unique = kept.all() | ~chart.free.any()
+    return chart._replace(inverse=jnp.where(unique, inverse, jnp.nan)), -inverse @ residual
 
 
-def relative_change(at: Linearized, h: Array, n: Array, criterion: str) -> Array:
+def relative_change(chart: Chart, h: Array, n: Scalar, criterion: Criterion) -> PerUnit:
     """Zeros, whose derivatives in h and n are those of the optimal π, over its value."""
-    chart, x = at.chart, pack(jnp.zeros_like(at.chart.basis))
-    factors = h @ chart.basis
+    x, factors = pack(jnp.zeros_like(chart.basis)), h @ chart.basis
 
     def equations(x: Array) -> Array:
-        return at.inverse @ _residual(chart, factors, n, x, criterion)
+        return chart.inverse @ _residual(chart, factors, n, x, criterion)
 
     def unchanged(_: object, value: Array) -> Array:
         return value
@@ -101,7 +97,7 @@ def relative_change(at: Linearized, h: Array, n: Array, criterion: str) -> Array
     return growth - lax.stop_gradient(growth)
 
 
-def _residual(chart: Chart, factors: Array, n: Array, x: Array, criterion: str) -> Array:
+def _residual(chart: Chart, factors: Array, n: Array, x: Array, criterion: Criterion) -> Array:
     weighted = Contributions((factors * lax.rsqrt(chart.pi)[:, None, None],))
     weights = chart.matrix(x)
     product = weights @ weighted.weighted_sum(1 / _growth(chart, factors, n, x))

@@ -1,9 +1,7 @@
 """The loop that drives any solver, on the device, in stretches that leave room for Ctrl-C."""
 
-import dataclasses
-import importlib
-from types import ModuleType
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +9,19 @@ import numpy as np
 from jax import Array, lax
 
 from ..backend.compilation import compiled
+from ..core.checks import as_choice
 from ..core.progress import progress
 from ..core.types import Floats
-from .problem import Candidate, Problem, no_candidate
+from ..errors import InputError
+from .ascent import EigenvalueAscent, TargetAscent
+from .auglag import AugmentedLagrangian
+from .fixed_point import FixedPoint
+from .problem import Candidate, Covariances, Criterion, DesignProblem
+from .protocol import Solver, State, first_state
+
+SolverName: TypeAlias = Literal["auto", "dual", "auglag"]
+SOLVERS: list[Solver] = [FixedPoint(), EigenvalueAscent(), TargetAscent(), AugmentedLagrangian()]
+"""The fastest first."""
 
 MOST_PASSES = 5000
 _LOG_ROWS = 64
@@ -21,98 +29,89 @@ _NUMBERS_PER_STRETCH = 10**8
 _FLOAT32_GAP = 1e-5
 
 
-class Solution(NamedTuple):
-    best: Candidate
-    history: Floats
-    """Rows of (passes so far, gap)."""
+def choose_solver(name: SolverName, criterion: Criterion, constrained: bool = False) -> Solver:
+    as_choice(name, "solver", ["auto", *(solver.name for solver in SOLVERS)])
+    for solver in SOLVERS:
+        fits = criterion in solver.criteria and (solver.takes_constraints or not constrained)
+        if fits and name in ("auto", solver.name):
+            return solver
+    raise InputError(
+        f'The {name} solver handles only "A", "D" and "E" with a budget or targets, and bounds. '
+        'For your own criterion or constraints use solver="auglag" or "auto".'
+    )
 
 
-def method_for(solver: str, criterion: str) -> ModuleType:
-    """The module with the `start` and `step` to use. Two of them need optax, so load late."""
-    dual = "fixed_point" if criterion in ("A", "D") else "ascent"
-    return importlib.import_module(f".{dual if solver == 'dual' else solver}", __package__)
-
-
-def solve(problem: Problem, guess: Array, solver: str, scale: Floats | None = None) -> Solution:
-    """Run a solver, from `guess`, a rough covariance, until the gap is within tolerance.
+def solve(
+    solver: Solver, problem: DesignProblem, guess: Floats, scale: Floats | None = None
+) -> tuple[Candidate, Floats]:
+    """The best design found from `guess`, a rough covariance, and rows of (passes so far, gap).
 
     With `scale`, each scenario's rough column sizes, passes are in float32 for as long as that
     makes headway. The last ones, and so the certificate, are always in float64.
     """
-    method = method_for(solver, problem.criterion)
     history: list[Floats] = []
     numbers = sum(part.size for each in problem.contributions for part in each.parts)
     stretch = max(_NUMBERS_PER_STRETCH // numbers, 1)
-    with progress(f"Optimizing ({solver})") as show:
+    with progress(f"Optimizing ({solver.name})") as show:
 
-        def run(problem: Problem, state: Any) -> Any:
+        def run(problem: DesignProblem, state: State) -> State:
             while True:
-                state, log, finished = jax.block_until_ready(
-                    _advance(method, problem, state, stretch)
-                )
+                state, log, more = jax.block_until_ready(_advance(solver, problem, state, stretch))
                 rows = np.asarray(log)
                 history.extend(rows[rows[:, 0] > 0])
                 show(f"pass {history[-1][0]:.0f}, gap {history[-1][1]:.1e}")
-                if np.asarray(finished):
+                if not np.asarray(more):
                     return state
 
         if scale is not None:
             rough = _in_float32(problem, scale)
-            state = run(problem, _doubt(problem, run(rough, _start(method, rough, guess))))
+            state = run(rough, _start(solver, rough, guess))
+            state = run(problem, _resume(solver, problem, state))
         # Nearly collinear parameters can lead float32 to where float64 finds no way on.
         if scale is None or not np.asarray(state.best.gap) <= problem.tol:
             history.clear()
-            state = run(problem, _start(method, problem, guess))
-    return Solution(state.best, np.array(history))
+            state = run(problem, _start(solver, problem, guess))
+    return state.best, np.array(history)
 
 
-def unfinished(problem: Problem, state: Any) -> Array:
-    return ~(state.best.gap <= problem.tol) & ~state.stalled & (state.passes < MOST_PASSES)
+def unfinished(solver: Solver, problem: DesignProblem, state: State) -> Array:
+    hopeful = (state.idle < solver.patience) & (state.passes < MOST_PASSES)
+    return hopeful & ~(state.best.gap <= problem.tol)
 
 
-@compiled("method")
-def _start(method: ModuleType, problem: Problem, guess: Array) -> Any:
-    return method.start(problem, guess)
+@compiled("solver")
+def _start(solver: Solver, problem: DesignProblem, guess: Covariances) -> State:
+    return solver.start(problem, guess)
 
 
-@compiled("method", donate=("state",), hoist=False)
-def _advance(method: ModuleType, problem: Problem, state: Any, passes: int) -> tuple[Any, ...]:
+@compiled("solver")
+def _resume(solver: Solver, problem: DesignProblem, state: State) -> State:
+    """Go on in float64, with nothing that float32 claims to have proven."""
+    fresh = first_state(problem, solver.distrust(state.memory))
+    return fresh._replace(passes=jnp.minimum(state.passes, MOST_PASSES // 2))
+
+
+@compiled("solver", donate=("state",), hoist=False)
+def _advance(
+    solver: Solver, problem: DesignProblem, state: State, passes: int
+) -> tuple[State, Array, Array]:
     """Take steps until about `passes` more are done, and log the gap after each."""
     limit = state.passes + passes
 
-    def proceed(carry: tuple[Any, Array, Array]) -> Array:
+    def proceed(carry: tuple[State, Array, Array]) -> Array:
         state, _, row = carry
-        return unfinished(problem, state) & (state.passes < limit) & (row < _LOG_ROWS)
+        return unfinished(solver, problem, state) & (state.passes < limit) & (row < _LOG_ROWS)
 
-    def step(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+    def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, log, row = carry
-        state = method.step(problem, state)
+        state = solver.step(problem, state)
         return state, log.at[row].set(jnp.stack([state.passes, state.best.gap])), row + 1
 
     state, log, _ = lax.while_loop(proceed, step, (state, jnp.zeros((_LOG_ROWS, 2)), jnp.array(0)))
-    return state, log, ~unfinished(problem, state)
+    return state, log, unfinished(solver, problem, state)
 
 
-def _in_float32(problem: Problem, scale: Floats) -> Problem:
-    contributions = tuple(
-        dataclasses.replace(each, scale=sizes)
-        for each, sizes in zip(problem.contributions, scale, strict=True)
-    )
+def _in_float32(problem: DesignProblem, scale: Floats) -> DesignProblem:
+    pairs = zip(problem.contributions, scale, strict=True)
     tol: Any = np.maximum(problem.tol, _FLOAT32_GAP)
-    return dataclasses.replace(problem, contributions=contributions, tol=tol)
-
-
-@compiled()
-def _doubt(problem: Problem, state: Any) -> Any:
-    """Keep the position that float32 reached, and discard all that it claims to have proven."""
-    state = state._replace(
-        best=no_candidate(problem),
-        stalled=jnp.array(False),
-        passes=jnp.minimum(state.passes, MOST_PASSES // 2),
-        idle=jnp.zeros_like(state.idle),
-    )
-    if hasattr(state, "point"):
-        point = state.point
-        unevaluated = point._replace(value=point.value + jnp.inf, gradient=0 * point.gradient)
-        return state._replace(point=unevaluated)
-    return state
+    return replace(problem, contributions=tuple(replace(c, scale=s) for c, s in pairs), tol=tol)

@@ -1,27 +1,16 @@
 """Water-filling: probabilities proportional to a size, within bounds, that spend a budget."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..core.contributions import Terms, sums
-from .problem import Problem
-
-_MOST_STEPS = 200
-
-
-class _Search(NamedTuple):
-    level: Array
-    too_low: Array
-    too_high: Array
-    steps: Array
-    found: Array
+from .problem import Covariances, DesignProblem, PerUnit, Scalar, inner
+from .roots import newton
 
 
 def water_level(
-    size: Array, cost: Array, lower: Array, upper: Array, budget: Array, guess: Array
-) -> Array:
+    size: PerUnit, cost: PerUnit, lower: PerUnit, upper: PerUnit, budget: Scalar, guess: Scalar
+) -> Scalar:
     """The κ at which Σ cost_k clip(κ size_k, lower_k, upper_k) equals the budget.
 
     The sum is piecewise linear in κ, so Newton's method ends exactly, in a few steps that are far
@@ -33,29 +22,17 @@ def water_level(
         pi = jnp.clip(level * size, *bounds)
         return cost * pi, jnp.where(pi == level * size, cost * size, 0)
 
-    def step(search: _Search) -> _Search:
-        level = search.level
+    def excess(level: Scalar) -> tuple[Scalar, Scalar, None]:
         spent, slope = sums(spending_and_slope, level, size, cost, lower, upper)
-        excess = spent - budget
-        too_low = jnp.where(excess < 0, level, search.too_low)
-        too_high = jnp.where(excess > 0, level, search.too_high)
-        newton = level - excess / slope
-        inside = (newton > too_low) & (newton < too_high)
-        proposal = jnp.where(inside, newton, jnp.sqrt(too_low) * jnp.sqrt(too_high))
-        found = (jnp.abs(excess) <= 16 * limits.eps * budget) | ~(
-            jnp.abs(proposal - level) > 2 * limits.eps * level
-        )
-        return _Search(
-            jnp.where(found, level, proposal), too_low, too_high, search.steps + 1, found
-        )
+        return spent - budget, slope, None
 
     extreme = jnp.asarray(limits.max**0.5, size.dtype)
-    guess = jnp.clip(jnp.nan_to_num(guess, nan=1), 1 / extreme, extreme)
-    start = _Search(guess, 1 / extreme, extreme, jnp.array(0), jnp.array(False))
-    return lax.while_loop(lambda s: ~s.found & (s.steps < _MOST_STEPS), step, start).level
+    bracket, tolerance = (1 / extreme, extreme), 16 * limits.eps * budget
+    guess = jnp.clip(jnp.nan_to_num(guess, nan=1), *bracket)
+    return newton(excess, guess, bracket, lambda a, b: jnp.sqrt(a) * jnp.sqrt(b), tolerance)[0]
 
 
-def ideal_size(traces: Array, cost: Array) -> Array:
+def ideal_size(traces: PerUnit, cost: PerUnit) -> PerUnit:
     """√(traces / cost), to which the π that minimize Σ traces_k / π_k are proportional.
 
     It is never zero, so units with no influence share what the others cannot absorb.
@@ -65,7 +42,9 @@ def ideal_size(traces: Array, cost: Array) -> Array:
     return jnp.where(cost > 0, jnp.sqrt(ratio + tiny ** (2 / 3)), tiny ** (-1 / 2))
 
 
-def fill(problem: Problem, size: Array, guess: Array | None = None) -> tuple[Array, Array]:
+def fill(
+    problem: DesignProblem, size: PerUnit, guess: Scalar | None = None
+) -> tuple[PerUnit, Scalar]:
     """The design clip(κ size) that spends the problem's budget, and its κ."""
     if guess is None:
         guess = problem.budget / jnp.vdot(problem.cost, size)
@@ -73,24 +52,27 @@ def fill(problem: Problem, size: Array, guess: Array | None = None) -> tuple[Arr
     return jnp.clip(level * size, problem.lower, problem.upper), level
 
 
-def fill_to_variance(problem: Problem, traces: Array, allowed: Array) -> tuple[Array, Array]:
-    """The cheapest design with Σ traces_k / π_k = allowed, and its κ.
+def fill_to_variance(
+    problem: DesignProblem, weights: Covariances, margin: Scalar | float = 0.0
+) -> tuple[PerUnit, Scalar]:
+    """The cheapest design with Σ tr(weights V) = 1 − margin, and its κ.
 
     In 1/π this too is water-filling, with variance in the place of cost.
     """
+    traces, allowed = problem.traces(weights), 1 - inner(weights, problem.offset).sum() - margin
     size, traces = ideal_size(traces, problem.cost), jnp.maximum(traces, 0)
     guess = allowed / jnp.sum(traces / size)
     inverse = water_level(1 / size, traces, 1 / problem.upper, 1 / problem.lower, allowed, guess)
     return jnp.clip(size / inverse, problem.lower, problem.upper), 1 / inverse
 
 
-def snap_to_bounds(problem: Problem, pi: Array) -> Array:
+def snap_to_bounds(problem: DesignProblem, pi: PerUnit) -> PerUnit:
     """Put exactly on its bound any unit that is past it, or short of it by rounding alone."""
     pi = jnp.where(pi <= problem.lower * (1 + 1e-12), problem.lower, pi)
     return jnp.where(pi >= problem.upper * (1 - 1e-12), problem.upper, pi)
 
 
-def restore_budget(problem: Problem, pi: Array) -> Array:
+def restore_budget(problem: DesignProblem, pi: PerUnit) -> PerUnit:
     """Scale `pi` to spend the budget, moving units at a bound only if the rest cannot do it."""
     size = pi * jnp.where(pi == problem.upper, 1e3, jnp.where(pi == problem.lower, 1e-3, 1))
     return fill(problem, size, jnp.ones_like(problem.budget))[0]

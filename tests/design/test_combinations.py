@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jtwophase as jt
-from tests.design.test_strata import EVERY, LABELS, SIZES, cohort, covariances
+from tests.design.strata.test_optimum import EVERY, LABELS, SIZES, cohort, covariances
 from tests.peers import influence, solved, value
 
 COST = np.array([1, 2.5, 0, 3.1, 0.7])

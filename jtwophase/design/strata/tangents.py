@@ -14,16 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.compilation import compiled
-from ..core.padding import pad
-from ..core.types import Floats, Ints
-from ..sampling.whole_numbers import spendable
-from ..solvers.criteria import minorant, objective
-from ..solvers.lagrangian import rows
-from ..solvers.problem import Problem
-from .counts import ROUNDING, Counts
+from ...backend.compilation import compiled
+from ...core.padding import pad
+from ...core.types import Floats, Ints
+from ...sampling.whole_numbers import spendable
+from ...solvers.problem import DesignProblem, Focused, PerUnit
+from ..request import Request
 from .cuts import Cuts, at_most, joined, terms
-from .posing import Posed
+from .limits import ROUNDING, Limits
 
 
 class Trial(NamedTuple):
@@ -43,14 +41,13 @@ class _Slopes(NamedTuple):
 
 
 class Tangents:
-    def __init__(self, posed: Posed, counts: Counts) -> None:
-        self._posed, self._counts = posed, counts
-        self._problem = jax.device_put(posed.problem)
-        criterion, (scenarios, size, _) = posed.problem.criterion, posed.problem.combinations.shape
+    def __init__(self, request: Request, problem: DesignProblem, limits: Limits) -> None:
+        self._request, self._problem, self._limits = request, jax.device_put(problem), limits
+        scenarios, size, _ = problem.combinations.shape
         self._no_density = np.zeros((scenarios, size, size))
-        self._of_cost = criterion == "cost"
-        self._in_logs = not (self._of_cost or (criterion in ("A", "E") and scenarios == 1))
-        self._grain = _common_divisor(counts.cost)
+        self._of_cost = not problem.has_budget
+        self._in_logs = not (self._of_cost or (problem.criterion in ("A", "E") and scenarios == 1))
+        self._grain = _common_divisor(limits.cost)
 
     def at(self, totals: Floats | Ints, density: Array | None = None) -> Trial:
         """For E, `density` picks the tangent. By default it is the leading eigenvector's."""
@@ -59,7 +56,7 @@ class Tangents:
             _linearize(self._problem, self._pi(totals), chosen)
         )
         if self._of_cost:
-            value = _log(self._counts.new_cost(totals))
+            value = _log(self._limits.new_cost(totals))
         cuts = joined(
             self._objective_cut(totals, criterion),
             self._limit_cuts(totals, constraints, ceiling, sign=1),
@@ -69,16 +66,16 @@ class Tangents:
 
     def broken(self, trial: Trial) -> list[str]:
         """A phrase for each requirement that a whole-number trial misses."""
-        missed = [] if self._counts.allows(trial.totals.astype(int)) else ["the budget is missed"]
-        return missed + self._posed.broken(self._pi(trial.totals), trial.covariance)
+        missed = [] if self._limits.allows(trial.totals.astype(int)) else ["the budget is missed"]
+        return missed + self._request.broken(self._pi(trial.totals), trial.covariance)
 
     def budget_cuts(self) -> Cuts:
-        counts = self._counts
-        signs = np.array([] if self._of_cost else [1, -1] if counts.exact else [1])
-        budget = counts.budget if counts.exact else spendable(counts.budget)
+        limits = self._limits
+        signs = np.array([] if self._of_cost else [1, -1] if limits.exact else [1])
+        budget = limits.budget if limits.exact else spendable(limits.budget)
         if self._grain and not self._of_cost:
             budget = self._grain * math.floor(budget / self._grain + ROUNDING)
-        return at_most(np.outer(signs, counts.cost), signs * budget)
+        return at_most(np.outer(signs, limits.cost), signs * budget)
 
     def least_objective(self, bound: float) -> float:
         """What a bound on the cuts' objective implies for that of a `Trial`."""
@@ -87,26 +84,23 @@ class Tangents:
         return bound if self._in_logs else _log(bound)
 
     def _pi(self, totals: Floats | Ints) -> Floats:
-        return pad(totals / self._counts.sizes, len(self._problem.cost), fill=1)
+        return pad(totals / self._limits.sizes, len(self._problem.cost), fill=1)
 
     def _objective_cut(self, totals: Floats | Ints, slopes: _Slopes) -> Cuts:
-        counts = self._counts
-        traces = np.maximum(slopes.traces[:, : len(totals)], 0)
+        limits = self._limits
+        values, traces = slopes.values, np.maximum(slopes.traces[:, : len(totals)], 0)
         if self._of_cost:
-            values, weights = np.array([counts.new_cost(totals)]), _weights(counts.cost[None])
+            values, weights = np.array([limits.new_cost(totals)]), _weights(limits.cost[None])
         elif self._in_logs:
-            values, weights = (
-                slopes.values,
-                _weights(by_log=traces * terms(totals, counts.sizes)[1]),
-            )
+            weights = _weights(by_log=traces * terms(totals, limits.sizes)[1])
         else:
-            values = np.exp(slopes.values)
+            values = np.exp(values)
             weights = _weights(by_y=values * traces)
         return self._through(totals, values, weights, on_objective=True)
 
     def _limit_cuts(self, totals: Floats | Ints, slopes: _Slopes, limit: Floats, sign: int) -> Cuts:
         finite, strata = np.isfinite(limit), len(totals)
-        by_unit = slopes.direct[finite, :strata] / self._counts.sizes
+        by_unit = slopes.direct[finite, :strata] / self._limits.sizes
         weights = _weights(by_unit, slopes.traces[finite, :strata])
         excess = (slopes.values - limit)[finite]
         return self._through(totals, sign * excess, sign * weights, on_objective=False)
@@ -115,7 +109,7 @@ class Tangents:
         self, totals: Floats | Ints, values: Floats, weights: Floats, on_objective: bool
     ) -> Cuts:
         """The cuts with these weights that take these values at `totals`."""
-        constant = values - np.tensordot(weights, terms(totals, self._counts.sizes), 2)
+        constant = values - np.tensordot(weights, terms(totals, self._limits.sizes), 2)
         cuts = Cuts(constant, weights, np.full(len(values), on_objective))
         return cuts.rows(np.isfinite(constant))  # a user's function may have no slope here
 
@@ -139,7 +133,7 @@ def _common_divisor(cost: Floats) -> float:
 
 
 @compiled()
-def _linearize(problem: Problem, pi: Array, density: Array) -> tuple[object, ...]:
+def _linearize(problem: DesignProblem, pi: PerUnit, density: Focused) -> tuple[object, ...]:
     covariance = problem.covariance(pi)
     leading = jnp.linalg.eigh(problem.focus(covariance))[1][..., -1:]
     density = jnp.where(density.any(), density, leading @ leading.mT)
@@ -150,11 +144,10 @@ def _linearize(problem: Problem, pi: Array, density: Array) -> tuple[object, ...
             (function(pi, covariance), direct, jax.vmap(problem.traces)(by_covariance))
         )
 
-    beyond_budget = slice(problem.criterion != "cost", None)
     return (
-        objective(problem, pi, covariance),
+        problem.objective(pi, covariance),
         covariance,
-        slopes(lambda pi, covariance: minorant(problem, pi, covariance, density)[None]),
-        slopes(lambda pi, covariance: rows(problem, pi, covariance)[0][beyond_budget]),
-        [limit[beyond_budget] for limit in rows(problem, pi, covariance)[1:]],
+        slopes(lambda pi, v: problem.minorant(pi, v, density)[None]),
+        slopes(lambda *at: problem.limits(*at)[0]),
+        problem.limits(pi, covariance)[1:],
     )

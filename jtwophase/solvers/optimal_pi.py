@@ -4,28 +4,31 @@ Its value comes from the dual solver, in float64 whatever the caller's precision
 certificate. Its derivatives come from the optimality conditions, in the caller's precision.
 """
 
-import enum
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, ArrayLike, Real
 
 from ..backend.jaxprs import is_traced
 from ..core.checks import as_choice
-from ..core.contributions import Contributions, pack
+from ..core.contributions import Contributions
 from ..errors import ConvergenceError, InputError
-from .problem import LEAST_LOWER, Candidate, Problem
-from .sensitivity import Linearized, chart_at, linearize, relative_change
-from .solve import method_for, unfinished
+from .certificate import Multipliers, certify
+from .problem import LEAST_LOWER, Candidate, Criterion, DesignProblem, PerUnit, Scalar
+from .sensitivity import Chart, chart_at, linearize, relative_change
+from .solve import choose_solver, unfinished
+from .spectral import power
+from .waterfill import fill, ideal_size
 
 _CERTIFIED = 1e-6
 """The gap within which a design is returned: the default `tol` of `optimize`."""
-_SETTLED = 1e-6
-"""The share of the sample that a Newton step may move, for it to be the last."""
+_SETTLED = 1e-8
+"""The relative error in derivatives at which Newton steps end."""
 _MOST_STEPS = 4
 _WORTHLESS = 1e-8
 """The elasticity of the criterion in n that the solver cannot tell from 0."""
@@ -33,24 +36,11 @@ _ROUGH = 1e-3
 """The relative error, in h or in a derivative, beyond which it is of no use."""
 
 
-class _Status(enum.IntEnum):
-    FOUND = 0
-    NO_DERIVATIVE = 1
-    UNCERTIFIED = 2
-    DEPENDENT = 3
-    BAD_H = 4
-    BAD_N = 5
-
-
-class _Polish(NamedTuple):
-    best: Candidate
-    slopes: Linearized
-    moved: Array
-    accepted: Array
-    steps: Array
-
-
-def optimal_pi(h: Any, n: Any, criterion: str = "D") -> Array:
+def optimal_pi(
+    h: Real[ArrayLike, "N *draws p"],
+    n: float | Scalar,
+    criterion: Literal["A", "D", "E"] = "D",
+) -> PerUnit:
     """The optimal inclusion probabilities for IPW, as a function that JAX can transform.
 
     It composes with `jit`, `vmap` and derivatives of any order, in `h` and in `n`, and follows
@@ -80,48 +70,49 @@ def optimal_pi(h: Any, n: Any, criterion: str = "D") -> Array:
         raise InputError(f"`n` is {n}, but must be positive and at most the {len(h):,} units.")
     h = h.astype(jnp.result_type(h, jnp.float32))
     h = h.reshape(len(h), -1, h.shape[-1] if h.ndim > 1 else 1)
-    pi, status = _optimal_pi(h, jnp.asarray(n, h.dtype), "A" if h.shape[-1] == 1 else criterion)
-    if not is_traced(status):
-        # With a known status, a traced result means that a derivative is being taken.
-        harmless = _Status.FOUND if is_traced(pi) else _Status.NO_DERIVATIVE
-        if int(status) > harmless:
-            raise _refusal(_Status(int(status)), h)
+    pi, faults = _optimal_pi(h, jnp.asarray(n, h.dtype), "A" if h.shape[-1] == 1 else criterion)
+    if not is_traced(faults):
+        # With known faults, a traced result means that a derivative is being taken.
+        found = np.asarray(faults)[: None if is_traced(pi) else -1]
+        if found.any():
+            raise _refusals(h)[np.argmax(found)]
     return pi
 
 
-def _refusal(status: _Status, h: Array) -> Exception:
+def _refusals(h: Array) -> list[Exception]:
+    """One for each of the faults of `_certified`."""
     double = "" if h.dtype == np.float64 else " Give `h` in float64, under jax.enable_x64(True)."
-    return {
-        _Status.BAD_N: InputError(f"`n` must be positive and at most the {len(h):,} units."),
-        _Status.BAD_H: InputError(
+    return [
+        InputError(f"`n` must be positive and at most the {len(h):,} units."),
+        InputError(
             f"There is no optimal design for this `h`: in {h.dtype} it is not finite, or is all 0. "
             "jt.Anticipation.from_influence names the row."
         ),
-        _Status.DEPENDENT: InputError(
+        InputError(
             f"There is no D-optimal design for this `h`: its columns are dependent, or too nearly "
             f"so for {h.dtype}. Leave out a redundant one, or centre the covariates.{double}"
         ),
-        _Status.UNCERTIFIED: ConvergenceError(
+        ConvergenceError(
             f"The solver could not prove a design to be within {_CERTIFIED:g} of the optimum. "
             "jt.optimize returns the best that it finds, with its gap."
         ),
-        _Status.NO_DERIVATIVE: ConvergenceError(
+        ConvergenceError(
             "The optimal design has no reliable derivative here: it has a kink, as E has for "
-            f"separate groups, or other designs are as good, or too nearly so for {h.dtype}. "
-            f'Criterion "A" has no such points.{double}'
+            "separate groups, or other designs are as good, or too nearly so for "
+            f"{h.dtype}.{double}"
         ),
-    }[status]
+    ]
 
 
-@functools.partial(jax.jit, static_argnames="criterion")
-def _optimal_pi(h: Array, n: Array, criterion: str) -> tuple[Array, Array]:
+@partial(jax.jit, static_argnames="criterion")
+def _optimal_pi(h: Array, n: Scalar, criterion: Criterion) -> tuple[PerUnit, Array]:
     # The design is the same in any units (for D, of each parameter), so choose safe ones.
     largest = jnp.abs(lax.stop_gradient(h)).max(axis=(0, 1) if criterion == "D" else None)
     h = h / jnp.where(largest == 0, 1, largest)
-    solve = _sealed_float64(functools.partial(_certified, criterion=criterion))
-    pi, slopes, status = solve(*lax.stop_gradient((h, n)))
+    solve = _sealed_float64(partial(_certified, criterion=criterion))
+    pi, chart, faults = solve(*lax.stop_gradient((h, n)))
     with jax.default_matmul_precision("highest"):
-        return pi + pi * relative_change(slopes, h, n, criterion), status
+        return pi + pi * relative_change(chart, h, n, criterion), faults
 
 
 def _sealed_float64(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -141,8 +132,8 @@ def _sealed_float64(function: Callable[..., Any]) -> Callable[..., Any]:
     return sealed
 
 
-def _certified(h: Array, n: Array, criterion: str) -> tuple[Array, Linearized, Array]:
-    """The design, what its derivatives need, and a `_Status`, all in the precision of `h`."""
+def _certified(h: Array, n: Scalar, criterion: Criterion) -> tuple[PerUnit, Chart, Array]:
+    """The design and its chart, in the precision of `h`, and which of the `_refusals` apply."""
     dtype, eps, size = h.dtype, float(jnp.finfo(h.dtype).eps), h.shape[-1]
     h, n = h.astype(float), n.astype(float)
     bad_h, bad_n = ~(jnp.isfinite(h).all() & h.any()), ~((n > 0) & (n <= len(h)))
@@ -150,20 +141,16 @@ def _certified(h: Array, n: Array, criterion: str) -> tuple[Array, Linearized, A
     if criterion == "D":
         whitening, dependent = _whitening(h.reshape(-1, size), eps)
         h = h @ whitening
-    best, slopes, moved = _solve(_problem(h, n, criterion))
-    rough = ~(jnp.maximum(moved, eps * jnp.abs(slopes.inverse).max()) <= _ROUGH)
+    best, chart, error = _solve(h, n, criterion)
+    rough = ~(jnp.maximum(error, eps * jnp.abs(chart.inverse).max()) <= _ROUGH)
     if criterion == "E":
         # If capped units settle the largest eigenvalue, the rest of the sample may go anywhere.
-        rough |= slopes.chart.free.any() & (slopes.singular | (best.shadow_price * n < _WORTHLESS))
-    faults = jnp.stack([rough, ~(best.gap <= _CERTIFIED), dependent, bad_h, bad_n])
-    status = jnp.max(faults * jnp.arange(1, len(_Status))).astype(jnp.int32)
-    slopes = slopes._replace(
-        chart=slopes.chart._replace(basis=whitening @ slopes.chart.basis),
-        inverse=jnp.where(rough, jnp.nan, slopes.inverse),
-    )
-    pi = jnp.where(status > _Status.NO_DERIVATIVE, jnp.nan, best.pi)
-    pi, slopes = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), (pi, slopes))
-    return pi, slopes, status
+        rough |= chart.free.any() & (best.shadow_price * n < _WORTHLESS)
+    faults = jnp.stack([bad_n, bad_h, dependent, ~(best.gap <= _CERTIFIED), rough])
+    pi = jnp.where(faults[:-1].any(), jnp.nan, best.pi)
+    inverse = jnp.where(rough, jnp.nan, chart.inverse)
+    chart = chart._replace(basis=whitening @ chart.basis, inverse=inverse)
+    return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), (pi, chart, faults))
 
 
 def _whitening(rows: Array, eps: float) -> tuple[Array, Array]:
@@ -178,9 +165,14 @@ def _whitening(rows: Array, eps: float) -> tuple[Array, Array]:
     return vectors.T / values / lengths[:, None], ~(eps <= _ROUGH * values[-1])
 
 
-def _problem(h: Array, n: Array, criterion: str) -> Problem:
-    units, _, size = h.shape
-    return Problem(
+def _solve(h: Array, n: Scalar, criterion: Criterion) -> tuple[Candidate, Chart, Scalar]:
+    """The best design, its chart, and the rough relative error of derivatives in that chart.
+
+    A gap is of second order in the error of π, so Newton steps finish what the solver began. Each
+    is kept only if its own certificate is as good.
+    """
+    (units, _, size), solver = h.shape, choose_solver("dual", criterion)
+    problem = DesignProblem(
         contributions=(Contributions((h,)),),
         offset=jnp.zeros((1, size, size)),
         combinations=jnp.eye(size)[None],
@@ -191,40 +183,23 @@ def _problem(h: Array, n: Array, criterion: str) -> Problem:
         tol=jnp.array(1e-10 if criterion == "E" else 1e-13),
         criterion=criterion,
     )
+    start = solver.start(problem, problem.covariance(problem.cost * n / units))
+    go_on, step = partial(unfinished, solver, problem), partial(solver.step, problem)
+    best = lax.while_loop(go_on, step, start).best
+    if criterion == "A":
+        return best, chart_at(problem, best), jnp.zeros(())
 
-
-def _solve(problem: Problem) -> tuple[Candidate, Linearized, Array]:
-    """The best design, the slopes there, and the share of the sample that the last step moved.
-
-    A gap is of second order in the error of π, so Newton steps finish what the solver began. Each
-    is kept only if its own certificate is as good.
-    """
-    method, (h,) = method_for("dual", problem.criterion), problem.contributions[0].parts
-    best = lax.while_loop(
-        functools.partial(unfinished, problem),
-        functools.partial(method.step, problem),
-        method.start(problem, problem.covariance(problem.cost * problem.budget / len(h))),
-    ).best
-    chart, zero = chart_at(problem, best), jnp.zeros(())
-    blank = jnp.diag(pack(jnp.zeros_like(chart.basis))) if problem.criterion != "A" else zero
-    start = _Polish(
-        best, Linearized(chart, blank, zero > 0), zero + 1, jnp.array(True), jnp.array(0)
-    )
-    if problem.criterion == "A":
-        return best, start.slopes, zero
-
-    def step(last: _Polish) -> _Polish:
-        best = last.best
-        slopes, root = linearize(chart_at(problem, best), h, problem.budget, problem.criterion)
-        new = method.respond(problem, root[None])
+    def polish(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        best, _, _, steps_left = carry
+        chart, x = linearize(chart_at(problem, best), h, n, criterion)
+        root = chart.basis @ power(chart.matrix(x), 0.5, 0.0)
+        density = (root @ root.T / jnp.sum(root**2))[None]
+        pi, _ = fill(problem, ideal_size(problem.traces(density), problem.cost))
+        new, _ = certify(problem, pi, Multipliers(best.shadow_price[None], density))
         accepted = new.gap <= jnp.maximum(best.gap, problem.tol)
-        moved = jnp.abs(new.pi - best.pi).sum() / problem.budget
-        best = jax.tree.map(functools.partial(jnp.where, accepted), new, best)
-        return _Polish(best, slopes, moved, accepted, last.steps + 1)
+        error = jnp.abs(x).max() / chart.reach.min()
+        best = jax.tree.map(partial(jnp.where, accepted), new, best)
+        return best, chart, error, jnp.where(accepted & (error > _SETTLED), steps_left - 1, 0)
 
-    end = lax.while_loop(
-        lambda last: last.accepted & (last.moved > _SETTLED) & (last.steps < _MOST_STEPS),
-        step,
-        start,
-    )
-    return end.best, end.slopes, end.moved
+    first = best, chart_at(problem, best), jnp.ones(()), jnp.array(_MOST_STEPS)
+    return lax.while_loop(lambda carry: carry[-1] > 0, polish, first)[:-1]

@@ -7,17 +7,17 @@ expected influence can beat it, since a stratum's mean is then estimated without
 """
 
 import warnings
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from ..core.checks import as_count
-from ..core.contributions import host_traces
-from ..core.devices import in_float64
-from ..core.types import Floats, Ints
-from ..errors import DesignWarning, InputError
-from .goal import Goal
-from .optimize import optimize
+from ...core.checks import as_count
+from ...core.contributions import host_traces
+from ...core.devices import in_float64
+from ...core.types import Estimator, Floats, Ints
+from ...errors import DesignWarning, InputError
+from ..goal import Anticipated, CriterionLike, Goal, Of
+from ..optimize import optimize
 
 _BINS = 512
 _MOST_SWEEPS = 30
@@ -26,13 +26,13 @@ _SUBSAMPLE = 50_000
 
 @in_float64
 def optimal_strata(
-    anticipated: Any,
+    anticipated: Anticipated,
     count: int,
     n: int,
     *,
-    criterion: Any = "D",
-    of: Any = None,
-    estimator: str = "ipw",
+    criterion: CriterionLike = "D",
+    of: Of = None,
+    estimator: Estimator = "ipw",
 ) -> Ints:
     """Group the units into strata, for `optimize(..., strata=)` with the same arguments.
 
@@ -49,13 +49,8 @@ def optimal_strata(
     count, goal = as_count(count, "count"), Goal(anticipated, criterion, of, estimator)
     if as_count(n, "n") < 2 * count:
         raise InputError(f"`n` is {n}, but {count} strata need at least {2 * count} units.")
-    options: dict[str, Any] = {
-        "criterion": criterion,
-        "of": of,
-        "estimator": estimator,
-        "tol": 1e-4,
-    }
-    best = optimize(anticipated, n, **options)
+    design = partial(optimize, anticipated, n, criterion=criterion, of=of, estimator=estimator)
+    best = design(tol=1e-4)
     means, noise = _features(goal, best.pi)
     total, zero = noise + (means**2).sum(axis=1), np.zeros(len(noise))
     # E has no gradient, but its probabilities show the weights that its solver found.
@@ -70,7 +65,7 @@ def optimal_strata(
         found = max(len(np.unique(codes)) for codes in starts)
         raise InputError(f"Phase 1 tells apart only {found} kinds of unit, so ask for no more.")
     with warnings.catch_warnings(action="ignore", category=DesignWarning):  # about rounding
-        codes = min(candidates, key=lambda c: optimize(anticipated, n, strata=c, **options).value)
+        codes = min(candidates, key=lambda c: design(strata=c, tol=1e-4).value)
     order = np.argsort(np.bincount(codes, best.pi) / np.bincount(codes), kind="stable")
     return np.argsort(order)[codes]
 

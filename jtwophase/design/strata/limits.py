@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.types import Floats, Ints
-from ..errors import InputError, listing
-from ..sampling.draw import require_poolable
-from ..sampling.whole_numbers import best_totals, spendable
-from .request import DEFAULT_LOWER, Request
-from .strata import Strata
+from ...core.types import Floats, Ints
+from ...errors import InputError, listing
+from ...sampling.draw import require_poolable
+from ...sampling.whole_numbers import best_totals, spendable
+from ..request import DEFAULT_LOWER, Request
+from .variance import Strata
 
 ROUNDING = 1e-9
 """How far a computed number of units may lie from the whole number that it stands for."""
 
 
-class Counts(NamedTuple):
+class Limits(NamedTuple):
     """What limits each stratum's total over all waves."""
 
     sizes: Ints
@@ -63,13 +63,13 @@ class Counts(NamedTuple):
         return None
 
 
-def counts_for(request: Request, strata: Strata) -> Counts:
+def limits_for(request: Request, strata: Strata) -> Limits:
     """Turn the bounds and the budget into numbers of units, and refuse what cannot be met."""
     taken = np.zeros_like(strata.sizes)
     if request.previous is not None:
         require_poolable(request.previous, strata.labels, strata.codes)
         taken = np.bincount(strata.codes[request.previous.selected], minlength=taken.size)
-    fewest, most = (np.maximum(limit, taken) for limit in _limits(request, strata))
+    fewest, most = (np.maximum(limit, taken) for limit in _bounds(request, strata))
     if (fewest > most).any():
         raise InputError(
             "`lower` and `upper` leave no whole, positive number of units in stratum "
@@ -77,17 +77,17 @@ def counts_for(request: Request, strata: Strata) -> Counts:
         )
     cost = strata.cost_per_unit(request.cost, request.previous)
     fewest = np.where(cost == 0, most, fewest)
-    counts = Counts(strata.sizes, taken, fewest, most, cost, np.inf, exact=False)
+    limits = Limits(strata.sizes, taken, fewest, most, cost, np.inf, exact=False)
     if request.targets is not None:
-        return counts
+        return limits
     if not request.priced and request.budget % 1:
         raise InputError(f"With `strata`, `n` must be a whole number, not {request.budget}.")
     remedy = " (by default two units a stratum), or merge strata"
-    budget = request.require_affordable(counts.new_cost(fewest), counts.new_cost(most), remedy)
-    return counts._replace(budget=budget + float(cost @ taken), exact=not request.priced)
+    budget = request.require_affordable(limits.new_cost(fewest), limits.new_cost(most), remedy)
+    return limits._replace(budget=budget + float(cost @ taken), exact=not request.priced)
 
 
-def _limits(request: Request, strata: Strata) -> tuple[Ints, Ints]:
+def _bounds(request: Request, strata: Strata) -> tuple[Ints, Ints]:
     sizes = strata.sizes
     most = np.floor(strata.extreme(np.minimum, request.upper) * sizes + ROUNDING)
     if request.lower is None:  # two units are the fewest that show a stratum's variance

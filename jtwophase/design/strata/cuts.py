@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.types import Bools, Floats, Ints
+from ...core.types import Bools, Floats, Ints
 
 _KNOTS = np.array([0, 1, 2, 4, 16, 2**40])
 """Distances from the centre."""

@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.progress import progress
-from ..core.types import Floats, Ints
-from ..solvers.problem import Candidate
-from .constraints import unmet
-from .counts import ROUNDING, Counts
+from ...core.progress import progress
+from ...core.types import Floats, Ints
+from ...solvers.problem import Candidate, DesignProblem
+from ..request import Request
 from .cuts import Cuts, at_most, joined, relax
-from .posing import Posed
+from .limits import ROUNDING, Limits
 from .tangents import Tangents, Trial
 
 _FEW_STRATA = 25
@@ -38,36 +37,38 @@ class _Box(NamedTuple):
     high: Ints
     centre: Ints
     """Where its linear program is exact."""
-    limits: Cuts
+    cuts: Cuts
     """The budget, and limits on sums of totals."""
 
 
-def round_design(posed: Posed, relaxed: Candidate, counts: Counts) -> tuple[Ints, float]:
+def best_whole_numbers(
+    request: Request, problem: DesignProblem, relaxed: Candidate, limits: Limits
+) -> tuple[Ints, float]:
     """The best whole-number totals found, and a bound on their relative loss."""
-    search = _Search(posed, relaxed, counts)
+    search = _Search(Tangents(request, problem, limits), relaxed, limits)
     with progress("Rounding to whole units") as show:
-        while search.boxes and search.gap > posed.problem.tol and not search.exhausted:
+        while search.boxes and search.gap > request.tol and not search.exhausted:
             search.step()
             show(f"gap {search.gap:.1e}")
     if search.broken:
-        raise unmet(search.broken, " with whole numbers of units")
+        raise request.unmet(search.broken, " with whole numbers of units")
     return search.best.totals.astype(np.int64), search.gap
 
 
 class _Search:
     """`best` is the best allocation so far, and `broken` what it fails to meet, if anything."""
 
-    def __init__(self, posed: Posed, relaxed: Candidate, counts: Counts) -> None:
-        self._counts, self._tangents = counts, Tangents(posed, counts)
-        real = np.asarray(relaxed.pi)[: len(counts.sizes)] * counts.sizes
-        real = np.clip(real, counts.fewest, counts.most)
+    def __init__(self, tangents: Tangents, relaxed: Candidate, limits: Limits) -> None:
+        self._limits, self._tangents = limits, tangents
+        real = np.asarray(relaxed.pi)[: len(limits.sizes)] * limits.sizes
+        real = np.clip(real, limits.fewest, limits.most)
         self._lasting = self._tangents.at(real, relaxed.density).cuts
-        self._classes = _cost_classes(counts.cost)
-        self.best = self._tangents.at(_first_guess(real, counts))
+        self._classes = _cost_classes(limits.cost)
+        self.best = self._tangents.at(_first_guess(real, limits))
         self.broken = self._tangents.broken(self.best)
         self._spare: Cuts = self.best.cuts
         centre, budget = np.rint(real).astype(np.int64), self._tangents.budget_cuts()
-        self.boxes = [_Box(-math.inf, counts.fewest, counts.most, centre, budget)]
+        self.boxes = [_Box(-math.inf, limits.fewest, limits.most, centre, budget)]
         self._work = 0
 
     @property
@@ -78,7 +79,7 @@ class _Search:
 
     @property
     def exhausted(self) -> bool:
-        persist = self.broken or len(self._counts.sizes) <= _FEW_STRATA
+        persist = self.broken or len(self._limits.sizes) <= _FEW_STRATA
         return self._work > (_WORK_FOR_FEW if persist else _WORK_FOR_MANY)
 
     def step(self) -> None:
@@ -92,7 +93,7 @@ class _Search:
         totals, bound = self._relax(box)
         if bound >= (math.inf if self.broken else self.best.objective):
             return
-        whole = self._counts.rounded(totals)
+        whole = self._limits.rounded(totals)
         self._learn(self._consider(self._tangents.at(whole)))
         if np.abs(totals - whole).max() > ROUNDING:
             self._learn(self._tangents.at(totals))
@@ -101,7 +102,7 @@ class _Search:
         self.boxes += [box] if headway else _split(box, totals, self._classes)
 
     def _relax(self, box: _Box) -> tuple[Floats, float]:
-        cuts, sizes = joined(box.limits, self._lasting, self._spare), self._counts.sizes
+        cuts, sizes = joined(box.cuts, self._lasting, self._spare), self._limits.sizes
         totals, bound, binding, size = relax(cuts, sizes, box.centre, box.low, box.high)
         self._work += size
         idle = ~binding[len(binding) - len(self._spare.constant) :]
@@ -112,7 +113,7 @@ class _Search:
     def _learn(self, trial: Trial) -> None:
         """Keep the cuts that tell something new. A linear function's are the same everywhere."""
         known = joined(self._lasting, self._spare)
-        values, known_values = (c.at(trial.totals, self._counts.sizes) for c in (trial.cuts, known))
+        values, known_values = (c.at(trial.totals, self._limits.sizes) for c in (trial.cuts, known))
         claimed = known_values[known.on_objective].max()
         cuts_off = values > np.where(trial.cuts.on_objective, claimed + 1e-13 * abs(claimed), 0)
         seen = {weights.tobytes() for weights in known.weights}
@@ -127,11 +128,11 @@ class _Search:
         return trial
 
 
-def _first_guess(real: Floats, counts: Counts) -> Ints:
-    if math.isinf(counts.budget):
-        return counts.rounded(real)
+def _first_guess(real: Floats, limits: Limits) -> Ints:
+    if math.isinf(limits.budget):
+        return limits.rounded(real)
     # These traces have `real` as their optimum in real numbers.
-    return counts.best_for(real**2 / counts.sizes * np.maximum(counts.cost, 1e-9))[0]
+    return limits.best_for(real**2 / limits.sizes * np.maximum(limits.cost, 1e-9))[0]
 
 
 def _cost_classes(cost: Floats) -> Floats:
@@ -155,7 +156,7 @@ def _split(box: _Box, totals: Floats, classes: Floats) -> list[_Box]:
         row, value = classes[uneven[:1]], sums[uneven[0]]
         last = math.floor(value)
         sides = at_most(row, np.array([last])), at_most(-row, np.array([-last - 1]))
-        halves = [box._replace(limits=joined(box.limits, side)) for side in sides]
+        halves = [box._replace(cuts=joined(box.cuts, side)) for side in sides]
     else:
         stratum, last = _parting(box, totals)
         value, high, low = totals[stratum], box.high.copy(), box.low.copy()

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.checks import as_groups
-from ..core.contributions import host_sum, pack, unpack
-from ..core.devices import require_memory
-from ..core.types import Floats, Ints
-from ..errors import InputError
-from ..sampling.sample import Sample
-from .goal import Goal
+from ...core.checks import as_groups
+from ...core.contributions import host_sum, pack, unpack
+from ...core.devices import require_memory
+from ...core.types import ArrayLike, Floats, Ints
+from ...errors import InputError
+from ...sampling.sample import Sample
+from ..goal import Goal
 
 
 @dataclass(frozen=True)
@@ -25,15 +25,12 @@ class Strata:
     codes: Ints
 
     @classmethod
-    def of(cls, goal: Goal, strata: Any) -> "Strata":
+    def of(cls, goal: Goal, strata: ArrayLike | None) -> "Strata":
+        """`None` is one stratum, as in a simple random sample."""
         if goal.units != goal.local_units:
             raise InputError("`strata` needs all units in one process. Design unit by unit.")
+        strata = np.zeros(goal.units, int) if strata is None else strata
         return cls(goal, *as_groups(strata, "strata", goal.units))
-
-    @classmethod
-    def whole(cls, goal: Goal) -> "Strata":
-        """One stratum, as in a simple random sample."""
-        return cls.of(goal, np.zeros(goal.units, int))
 
     @cached_property
     def sizes(self) -> Ints:

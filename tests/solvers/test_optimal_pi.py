@@ -9,7 +9,7 @@ import pytest
 
 import jtwophase as jt
 from tests.peers import influence, value
-from tests.solvers.influences import KINDS, UNITS, group_means
+from tests.solvers.influences import KINDS, SIZE, UNITS, group_means
 
 H = influence("isotropic", 40, 3)
 
@@ -48,19 +48,23 @@ def test_nearly_collinear_columns_are_solved_or_refused():
 @pytest.mark.parametrize("criterion", "ADE")
 def test_two_derivatives_match_differences(criterion):
     rng = np.random.default_rng(1)
-    weights, direction = rng.normal(size=40), 0.1 * rng.normal(size=H.shape)
+    weights, noise = rng.normal(size=UNITS), rng.normal(size=(UNITS, SIZE))
 
     @jax.jit
     def derivatives(h, n, s):
-        score = lambda s: weights @ jt.optimal_pi(h + s * direction, n + s, criterion)  # noqa: E731
+        def score(s):
+            return weights @ jt.optimal_pi(h * (1 + s * noise), n + s, criterion)
+
         (value, first), (_, second) = jax.jvp(jax.value_and_grad(score), (s,), (1.0,))
         return jnp.stack([value, first, second])
 
+    # The first has units at the cap and, under E, a multiple largest eigenvalue.
+    problems = [(influence("isotropic", UNITS, SIZE), 260.0)]
+    problems += [(kind(rng), 80.0) for kind in 4 * KINDS if kind != group_means or criterion != "E"]
     with jax.enable_x64(True):
-        # Both have units at the cap. Under E only the first has a multiple largest eigenvalue.
-        for h, n in [(H, 26.0), (H * [4, 1, 1], 22.0)]:
-            down, at, up = (np.asarray(derivatives(h, n, s)) for s in (-1e-4, 0.0, 1e-4))
-            np.testing.assert_allclose(at[1:], (up - down)[:2] / 2e-4, rtol=1e-4)
+        for h, n in problems:
+            down, at, up = (np.asarray(derivatives(h, n, s)) for s in (-1e-6, 0.0, 1e-6))
+            np.testing.assert_allclose(at[1:], (up - down)[:2] / 2e-6, rtol=1e-4)
 
 
 def test_a_derivative_at_a_kink_is_refused():

@@ -1,4 +1,4 @@
-"""From probabilities and their covariance to a `Design`, with its yardsticks."""
+"""A design's worth, against a sample or a further wave that gives every unit the same chance."""
 
 import math
 from typing import Any
@@ -6,26 +6,25 @@ from typing import Any
 from ..core.types import Floats
 from ..sampling.sample import Sample
 from .goal import Goal
-from .reference import equal_covariance, fraction_that_reaches
-from .result import Design
+from .result import Brief, Design
 
 
-def assemble(
+def evaluate(
     goal: Goal,
     pi: Floats,
     covariance: Floats,
     cost: float,
     waiting_cost: float,
-    *,
     settings: dict[str, Any],
+    *,
+    kind: str | None = None,
     previous: Sample | None = None,
-    warnings: list[str] | None = None,
+    warnings: tuple[str, ...] = (),
     **details: Any,
 ) -> Design:
     """`cost` is that of the new units, and `waiting_cost` that of all not yet drawn."""
     fraction = min(max(cost / waiting_cost, 1e-15), 1.0)
-    equal = equal_covariance(goal, fraction, previous)
-    own = goal.log_values(covariance).mean()
+    equal, own = goal.equal_covariance(fraction, previous), goal.log_values(covariance).mean()
 
     def shortfall(other: Floats) -> float:
         return math.expm1(min(goal.log_values(other).mean() - own, 100))
@@ -40,13 +39,13 @@ def assemble(
         equal_covariance=equal.mean(axis=0),
         value=goal.value(covariance),
         efficiency=1 + shortfall(equal),
-        equivalent_n=waiting * fraction_that_reaches(shortfall, goal, previous, fraction),
+        equivalent_n=waiting * goal.fraction_that_reaches(shortfall, previous, fraction),
         cost=cost,
         criterion=goal.criterion,
         estimator=goal.estimator,
         previous=previous,
         settings=goal.settings() | settings | {"equal_probability": fraction},
-        warnings=tuple(dict.fromkeys([*inherited, *(warnings or [])])),
-        _asked=goal.asked,
+        warnings=tuple(dict.fromkeys([*inherited, *warnings])),
+        _brief=Brief(*goal.asked, goal.derived_rows(), fraction, kind),
         **details,
     )

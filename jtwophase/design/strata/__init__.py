@@ -1,0 +1,1 @@
+"""Designs that take a whole number of units at random from each stratum."""
