@@ -77,3 +77,14 @@ def test_an_imputation_fills_gaps_inside_and_outside_the_sample(imputations, ful
     found = se(gappy, ["proxy ~ age", "x ~ proxy"])
     assert found == pytest.approx(se(data, "x ~ proxy"), rel=0.02)
     assert found < 0.92 * jt.fit(MODEL, data, sample).se[1]
+
+
+@pytest.mark.parametrize("make", [str, jt.learn])
+def test_a_wave_fills_gaps_that_measured_units_have_too(make, full):
+    sample = jt.draw(np.full(N, 0.4), seed=0)
+    complete = full.assign(x=full.x.where(sample.selected))
+    gappy = complete.assign(proxy=full.proxy.mask(ROWS % 25 == 0))
+    chain = [make("proxy ~ age + y"), make("x ~ proxy + y")]
+    found = jt.next_wave(MODEL, gappy, sample, chain, n=100, estimator="raking")
+    expected = jt.next_wave(MODEL, complete, sample, chain[1], n=100, estimator="raking")
+    assert_allclose(found.se, expected.se, rtol=0.05)
