@@ -101,11 +101,10 @@ def conclude(
             f"`tol` = {request.tol:g}. Raise `tol` to accept it."
         )
     elif gap > request.tol:
+        kinks = KINKS if request.may_have_kinks else ""
         doubts.append(
             f"The {request.solver.name} solver stopped after {history[-1, 0]:.0f} passes with a "
-            f"gap of {gap:.2g}, above `tol` = {request.tol:g}. The design is feasible."
-            + KINKS
-            * request.may_have_kinks
+            f"gap of {gap:.2g}, above `tol` = {request.tol:g}. The design is feasible.{kinks}"
         )
     if at_upper and cost < request.budget * (1 - 1e-9):
         doubts.append(

@@ -123,11 +123,10 @@ class Request:
         advice = "Relax these, or change the number of units."
         if self.strata is None and self._equal_probabilities_do():
             advice = "Equal probabilities meet them all, so the fault is the solver's."
+        advice += KINKS if self.may_have_kinks else ""
         return InputError(
             f"No design{where} was found that spends the budget within the bounds and meets all "
             f"constraints. At the nearest, {'; '.join(broken[:6])}{more}. {advice}"
-            + KINKS
-            * self.may_have_kinks
         )
 
     def _equal_probabilities_do(self) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
@@ -40,10 +39,7 @@ class Brief(NamedTuple):
     @classmethod
     def recorded(cls, criterion: Any, settings: Mapping[str, Any]) -> Brief:
         """From a study record, which holds no code."""
-        rows, fraction = (
-            settings.get("combinations", {}),
-            settings.get("equal_probability", math.nan),
-        )
+        rows, fraction = settings.get("combinations", {}), settings.get("equal_probability", np.nan)
         of = list(rows.values()) or settings.get("of")
         return cls(criterion, of, rows, fraction, settings.get("kind"))
 
@@ -166,11 +162,7 @@ class Design:
         ratios = np.exp(goal.log_values(equal) - goal.log_values(covariance))
         return ratios if isinstance(anticipated, list | tuple) else float(ratios[0])
 
-    def draw(
-        self,
-        seed: int,
-        method: Method | None = None,
-    ) -> Sample:
+    def draw(self, seed: int, method: Method | None = None) -> Sample:
         """Draw the sample, or add this wave to the earlier ones.
 
         Args:

@@ -16,6 +16,8 @@ from .summaries import differences, summarize
 TOLERANCE = 1e-9
 # These solvers stop at a gap of 1e-6, which fixes the probabilities only to about its square root.
 LOOSER = dict.fromkeys(("largest_eigenvalue", "targets", "constraints", "single_precision"), 1e-3)
+# The release's derivative is itself 2e-8 from the exact one, by complex steps on the fixed point.
+LOOSER["optimal_pi"] = 1e-7
 
 
 @pytest.fixture(scope="module")
