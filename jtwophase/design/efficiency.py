@@ -46,6 +46,8 @@ def evaluate(
         previous=previous,
         settings=goal.settings() | settings | {"equal_probability": fraction},
         warnings=tuple(dict.fromkeys([*inherited, *warnings])),
-        _brief=Brief(*goal.asked, goal.derived_rows(), fraction, kind),
+        _brief=Brief(
+            *goal.asked, goal.derived_rows(), fraction, kind, goal.scenarios[0].row_labels
+        ),
         **details,
     )

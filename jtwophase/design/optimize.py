@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..sampling.sample import Sample
 from ..solvers.problem import Criterion
 from ..solvers.solve import SolverName, choose_solver
-from .constraints import ConstraintLike, ConstraintSet
+from .constraints import Constraint, ConstraintLike, ConstraintSet
 from .goal import Anticipated, CriterionLike, Goal, Of
 from .per_unit import design_units
 from .request import Request, as_bounds, as_spending, require_earlier_waves
@@ -85,6 +85,9 @@ def optimize(
             require_earlier_waves(goal, previous)
         lower, upper = as_bounds(goal, lower, upper)
     listed: Any = constraints if isinstance(constraints, list | tuple | None) else [constraints]
+    for each in listed or ():
+        if isinstance(each, Constraint):
+            goal.require_same_order(lower=each.lower, upper=each.upper)
     if jax.process_count() > 1 and (listed or previous is not None):
         raise InputError("`constraints` and `previous` need all units in one process.")
     costs, allowed, targets = as_spending(goal, previous, n, cost, budget, target_se)

@@ -35,6 +35,7 @@ class Brief(NamedTuple):
     equal_probability: float
     kind: str | None
     """Of a standard design."""
+    row_labels: pd.Index | None = None
 
     @classmethod
     def recorded(cls, criterion: Any, settings: Mapping[str, Any]) -> Brief:
@@ -149,6 +150,7 @@ class Design:
             anticipated, criterion or own.criterion, own.of if of is None else of, self.estimator
         )
         goal.require_regular()
+        goal.require_same_order(design=own.row_labels)
         if goal.local_units != len(self.pi):
             raise InputError(
                 f"The design has {len(self.pi):,} units, but `anticipated` {goal.local_units:,}."

@@ -9,8 +9,8 @@ import numpy as np
 from ..anticipation.anticipate import anticipate
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
-from ..core.types import Floats, Ints
-from ..design_models.binding import WithSample, learns, parts_of
+from ..core.types import Floats, Ints, Names, TableLike, Theta
+from ..design_models.binding import DesignModelLike, WithSample, learns, parts_of
 from ..design_models.conditional import Conditional, conditional
 from ..design_models.regression import parse_regression
 from ..design_models.regression_step import SLIGHT_RIDGE
@@ -25,12 +25,12 @@ from .result import Design
 @in_float64
 def next_wave(
     model: BaseModel,
-    cohort: Any,
+    cohort: TableLike,
     sample: Sample,
-    design_model: Any = None,
+    design_model: DesignModelLike | Names = None,
     *,
     n: int | None = None,
-    theta: Any = None,
+    theta: Theta | None = None,
     ridge: float | None = None,
     draws: int | None = None,
     seed: int = 0,
@@ -133,7 +133,7 @@ def _estimate(bound: BoundModel, sample: Sample, doubts: list[str]) -> Floats | 
 
 def regression_in_sample(
     formula: str,
-    cohort: Any,
+    cohort: TableLike,
     pilot: Sample,
     ridge: float | None,
     doubt: Callable[[str], None],

@@ -117,6 +117,7 @@ SHARES = pd.Series(np.linspace(0.3, 0.9, 40), FRAME.index)
         lambda a, s: jt.standard_design(a, "given", pi=s),
         lambda a, s: jt.standard_design(a, "case_control", cases=s > 0.8),
         lambda a, s: a.covariance(s),
+        lambda a, s: jt.optimize(a, 10, constraints=jt.Constraint(lambda pi, v: pi, upper=s)),
     ],
 )
 def test_a_series_in_another_order_than_the_cohort_is_refused(call):
@@ -126,7 +127,10 @@ def test_a_series_in_another_order_than_the_cohort_is_refused(call):
     assert call(anticipated, SHARES[::-1].reindex(FRAME.index)) is not None
 
 
-def test_an_anticipation_remembers_the_order_of_its_cohort():
+def test_anticipations_and_designs_remember_the_order_of_their_cohort():
     anticipated = jt.anticipate(jt.glm("h0 ~ h1"), FRAME)
     with pytest.raises(jt.InputError, match="`cohort` and `cost`"):
         jt.optimize(anticipated, budget=5, cost=SHARES[::-1])
+    design = jt.standard_design(jt.Anticipation.from_influence(FRAME), "given", pi=SHARES)
+    with pytest.raises(jt.InputError, match="different orders"):
+        design.efficiency_under(jt.Anticipation.from_influence(FRAME[::-1]))
