@@ -18,11 +18,11 @@ from ..core.variables import take_rows
 from ..models.integrands import Integrand
 from .expectation import Expectation
 
-_SHARES = 0.02 * 2.0 ** np.arange(8)
-# The prior of the share is log-normal, with this median and a standard deviation of one.
-_USUAL_SHARE = 0.12
-# Squared errors have long tails, so a unit tells less than a normal likelihood (0.5) would claim.
-_EVIDENCE_PER_UNIT = 0.2
+_SHARES = 0.06 * 2.0 ** np.arange(7)
+# The share's prior is log-normal, with a standard deviation of one and this median before doubt.
+_USUAL_SHARE = 0.1
+# A claim allows for this many standard errors in the size of the held-out errors.
+_MARGIN = 1.5
 
 
 class Hedge(NamedTuple):
@@ -35,7 +35,7 @@ def hedge(
 ) -> Hedge:
     """Hedge, in place, the packed covariances of units that stand for `weights` of the cohort."""
     mean = unpack(total(weights @ spread))
-    diagonal = pack(np.eye(len(mean), dtype=bool))
+    diagonal = np.flatnonzero(pack(np.eye(len(mean))))
     # The mean of C would let a few outlying units set everyone's hedge. That of its root does not.
     typical = total(weights @ np.sqrt(np.maximum(spread[:, diagonal], 0)))
     ratio = typical / np.sqrt(np.where(typical > 0, np.diag(mean), 1))
@@ -86,8 +86,9 @@ def _choose(
 ) -> Hedge:
     """One hedge for every coefficient, criterion and sample size."""
     unknown = (typical > 0) & (np.abs(errors).max(axis=0, initial=0) > 1e-9 * np.sqrt(typical))
+    usual = _USUAL_SHARE * np.exp(2 * doubt)
     if not unknown.any():
-        return Hedge(inflation=float(np.exp(doubt)))
+        return Hedge(float(usual), float(np.exp(_MARGIN * doubt)))
     mass, squares = weights / weights.sum(), errors[:, unknown] ** 2
 
     def log_sums(share: float) -> tuple[float, float]:
@@ -96,9 +97,10 @@ def _choose(
         return np.log(mass @ (squares / spread)).mean(), np.log(mass @ spread).mean()
 
     loss = np.array([sum(log_sums(share)) for share in _SHARES])
-    belief = -_EVIDENCE_PER_UNIT * loss / (mass @ mass) - np.log(_SHARES / _USUAL_SHARE) ** 2 / 2
+    # The loss counts as a normal log-likelihood would, on the effective number of units.
+    belief = -(loss / (mass @ mass) + np.log(_SHARES / usual) ** 2) / 2
     share = np.exp(np.average(np.log(_SHARES), weights=np.exp(belief - belief.max())))
     seen, claimed = log_sums(share)
     # Errors below the claim are mostly the luck of missing a rare surprise, so they count for less.
     excess = max(seen - claimed, (seen - claimed) / 4, -0.25)
-    return Hedge(float(share), float(np.exp(excess + doubt)))
+    return Hedge(float(share), float(np.exp(excess + _MARGIN * doubt)))

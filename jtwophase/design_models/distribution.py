@@ -88,7 +88,7 @@ def list_in_turn(steps: Sequence[Distribution], unit: Columns) -> tuple[Values, 
 
         return in_turn(steps, unit, choose), jnp.exp(sum(chances))
 
-    return jax.vmap(one)(np.array(list(np.ndindex(*(step.n_points or 1 for step in steps)))))
+    return jax.vmap(one)(jnp.array(list(np.ndindex(*(step.n_points or 1 for step in steps)))))
 
 
 def draw_in_turn(

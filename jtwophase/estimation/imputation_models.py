@@ -108,7 +108,7 @@ class Imputer:
         )
 
 
-def _weighted(weights: Floats) -> Sample:
+def _weighted(weights: np.ndarray) -> Sample:
     """The units of positive weight."""
     return Sample(weights > 0, 1 / np.where(weights > 0, np.maximum(weights, 1), 2))
 

@@ -145,5 +145,5 @@ def _shape(residuals: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.n
     residuals, mass = residuals[order], weights[order] / weights.sum()
     partial = np.interp(edges, np.r_[0, mass.cumsum()], np.r_[0, (mass * residuals).cumsum()])
     probabilities = np.diff(edges)
-    shape = np.diff(partial) / probabilities - partial[-1]
+    shape = np.diff(partial) / probabilities - mass @ residuals
     return shape * np.sqrt(mass @ residuals**2 / (probabilities @ shape**2)), probabilities

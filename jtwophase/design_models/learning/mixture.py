@@ -1,7 +1,7 @@
 """The distribution of one variable given its predictors, learned from the measured units."""
 
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,6 @@ REFERENCE_ROWS = 5000
 ATOM_SHARE = 0.15
 # Prior variances of a standardized coefficient on the logit scale, for a line and a curve.
 LOGIT_PRIOR = np.array([0.5, 0.05])
-WEIGHT_POWER = 0.5
 
 Support = tuple[np.ndarray, np.ndarray]
 
@@ -35,7 +34,7 @@ class Mixture(NamedTuple):
     parts: tuple[Continuous, ...]
     whole: bool
 
-    def support(self, predictors: np.ndarray, xp: ModuleType = np) -> Support:
+    def support(self, predictors: Any, xp: ModuleType = np) -> Support:
         """Each row's points and their probabilities, both of shape (rows, K)."""
         columns = expand(self.basis, predictors, xp)
         left = xp.ones((len(predictors), 1))
@@ -133,7 +132,7 @@ def learn_distribution(
     basis = tuple(Expansion.of(column) for column in reference.T)
     columns, (kinds, groups) = expand(basis, predictors), layout(basis)
     # Selection on phase-1 data hardly biases a regression on them, and full weights add noise.
-    weights = weights**WEIGHT_POWER / np.mean(weights**WEIGHT_POWER)
+    weights = np.sqrt(weights) / np.sqrt(weights).mean()
     bounds, whole = _bounds(values, atoms), bool((values == values.round()).all())
 
     def continuous(rows: np.ndarray, unit: np.ndarray | None) -> tuple[Continuous, float]:
@@ -151,7 +150,8 @@ def learn_distribution(
         parts = tuple(continuous(rows, unit)[0] for unit in units)
         return Mixture(basis, atoms, tuple(logits), parts, whole)
 
-    everyone, units = np.ones(len(values), bool), []
+    everyone = np.ones(len(values), bool)
+    units: list[np.ndarray | None] = []
     if not all_atoms:
         sizes = np.abs(values[(values != 0) & ~np.isin(values, atoms)])
         scales = [None, np.sqrt(np.mean(sizes**2)), np.quantile(sizes, 0.25) / 2]
@@ -177,7 +177,7 @@ def learn_distribution(
 
 
 def _atoms(values: np.ndarray, levels: int | None) -> tuple[np.ndarray, bool]:
-    """The values with a probability of their own, commonest first, and whether that is all."""
+    """The values with a probability of their own, rarest first, and whether that is all."""
     distinct, counts = np.unique(values, return_counts=True)
     if levels is not None:
         distinct = np.arange(levels, dtype=float)
@@ -188,7 +188,7 @@ def _atoms(values: np.ndarray, levels: int | None) -> tuple[np.ndarray, bool]:
         ends = distinct[[0, -1]][counts[[0, -1]] >= max(2, ATOM_SHARE * len(values))]
         if len(distinct) - len(ends) >= 3:
             return ends, False
-    return distinct[np.argsort(-(values == distinct[:, None]).sum(1), kind="stable")], True
+    return distinct[np.argsort((values == distinct[:, None]).sum(1), kind="stable")], True
 
 
 def _bounds(values: np.ndarray, atoms: np.ndarray) -> np.ndarray:
