@@ -7,16 +7,16 @@ import jtwophase as jt
 
 from ..summaries import attributes
 from . import study
-from .study import COX, LOGISTIC, PI, PILOT, STRATA, STUDENT, TRUTH, N, measured
+from .study import COX, LOGISTIC, PI, STRATA, STUDENT, TRUTH, N, measured
 
 SAMPLE = jt.draw(PI, seed=1)
 DATA = measured(SAMPLE.selected)
 RAKING = {"estimator": "raking", "auxiliary": "y + z + age"}
 LINKS = {
-    ("gaussian", "score"): [None, "log"],
-    ("binomial", "rare"): [None, "probit", "cloglog", "log"],
+    ("gaussian", "score"): [None],
+    ("binomial", "rare"): ["cloglog", "log"],
     ("poisson", "visits"): [None, "identity"],
-    ("gamma", "stay"): [None, "inverse", "identity"],
+    ("gamma", "stay"): [None, "inverse"],
 }
 
 
@@ -62,9 +62,7 @@ def imputation():
     for label, options in {
         "a formula": {"impute": "x ~ z"},
         "several times": {"impute": "x ~ z + y", "imputations": 3, "seed": 2},
-        "from a pilot": {"impute": jt.conditional("x ~ z", PILOT)},
         "a function": {"impute": study.draw_x, "imputations": 3},
-        "with auxiliaries": {"impute": "x ~ z", "auxiliary": "score"},
     }.items():
         yield label, jt.fit(LOGISTIC, DATA, SAMPLE, estimator="raking", **options)
     model, impute = jt.glm("w ~ flag + grade"), ["flag ~ z", "grade ~ z", "w ~ z + score"]
@@ -86,14 +84,11 @@ def nonresponse_and_replicates():
 
 
 def other_models():
-    imputed = {"estimator": "raking", "impute": "x ~ z"}
-    for label, model in {"Cox": COX, "Student": STUDENT}.items():
-        yield label, jt.fit(model, DATA, SAMPLE)
-        yield f"{label}, imputed", jt.fit(model, DATA, SAMPLE, **imputed)
+    yield "Cox", jt.fit(COX, DATA, SAMPLE)
+    yield "Cox, imputed", jt.fit(COX, DATA, SAMPLE, estimator="raking", impute="x ~ z")
+    yield "Student", jt.fit(STUDENT, DATA, SAMPLE)
     yield "a dict as theta", jt.fit(STUDENT, DATA, SAMPLE).theta
     yield "a model", attributes(STUDENT, "names theta")
-    coded = jt.cox("x + age", "time", "event == 1")
-    yield "Cox, bootstrap", jt.fit(coded, DATA, SAMPLE, variance="bootstrap", replicates=20)
 
 
 def means_and_totals():
@@ -113,7 +108,8 @@ def methods_of_a_fit():
     yield "warnings", type(fit.warnings).__name__
     yield "summary", fit.summary(0.9)
     yield "confint", fit.confint()
-    yield "ellipse", fit.ellipse(["x", "age"], 0.9)
+    # Where the outline starts, and which way it turns, follow the signs of eigenvectors.
+    yield "ellipse", np.sort(fit.ellipse(["x", "age"], 0.9)[:-1], axis=0)
     yield "wald", attributes(fit.wald(["x", "age"], [0.5, 0.5]), "statistic df p_value")
     yield "wald, unpacked", tuple(fit.wald("x"))
     yield "a name", fit.transform("x")

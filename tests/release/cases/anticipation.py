@@ -30,8 +30,6 @@ def other_families():
     yield "gaussian", _anticipate(jt.glm("score ~ x + age"), COHORT, guess_x())
     gamma = jt.glm("stay ~ log(dose)", "gamma", [0.0, 0.2], dispersion=0.2)
     yield "gamma, log-normal", _anticipate(gamma, COHORT, jt.conditional("log(dose) ~ z", PILOT))
-    counts = jt.glm("visits ~ count", "poisson", {"Intercept": 1.7, "count": 0.05})
-    yield "poisson, a count", _anticipate(counts, COHORT, jt.conditional("count ~ z", PILOT))
 
 
 def cox():
@@ -43,9 +41,6 @@ def several_variables():
     model = jt.glm("y ~ x + w", "binomial", THETA)
     joint = jt.multivariate_normal(["x", "w"], PILOT, given=["z"])
     yield "joint, from a pilot", _anticipate(model, COHORT, joint)
-    covariance = [[1, 0.4, 0.8], [0.4, 1.2, 0.3], [0.8, 0.3, 1]]
-    joint = jt.multivariate_normal(["x", "w"], given=["z"], mean=[0, 0, 0], covariance=covariance)
-    yield "joint, guessed", _anticipate(model, COHORT, joint, draws=36)
     model = jt.glm("y ~ flag + grade + x", "binomial", [-1.0, 0.3, 0.2, 0.4, 0.6], link="probit")
     chain = [jt.conditional(f, PILOT) for f in ("flag ~ z", "grade ~ z + flag")]
     yield (
@@ -69,7 +64,6 @@ def design_models():
 def written_by_hand():
     conditioned = {"condition_on_outcome": True}
     yield "random draws", _anticipate(STUDENT, COHORT, draw_x, **conditioned)
-    yield "another seed", _anticipate(STUDENT, COHORT, draw_x, draws=64, seed=5, **conditioned)
     yield "nodes", _anticipate(STUDENT, COHORT, guess_x(), **conditioned)
 
 

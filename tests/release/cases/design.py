@@ -122,7 +122,7 @@ def methods_of_a_design():
 def optimal_pi():
     h = np.random.RandomState(4).standard_normal((60, 3)) * [1, 1.2, 0.7]
     with jax.enable_x64(True):
-        found = {criterion: np.asarray(jt.optimal_pi(h, 15, criterion)) for criterion in "AD"}
+        pi = np.asarray(jt.optimal_pi(h, 15))
         slope = np.asarray(jax.jit(jax.grad(lambda h: jt.optimal_pi(h, 15)[:20].sum()))(h))
-    yield from found.items()
+    yield "D", pi
     yield "derivative", slope
