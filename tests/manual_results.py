@@ -88,7 +88,7 @@ def design(page):
     efficiency = page.printed("jt.compare")["efficiency"]
     assert efficiency["simple"] == approx(1, abs=0.01)
     assert efficiency["stratified"] > efficiency["balanced"]
-    assert page.printed("log_determinant") < 0  # A better proxy lowers the variance.
+    assert float(page.printed("log_determinant")) < 0  # A better proxy lowers the variance.
 
 
 def files(page):

@@ -3,6 +3,7 @@
 import secrets
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 from ...design.result import Design
 from ...errors import InputError
@@ -10,7 +11,7 @@ from ...io.archive import Record, Step, is_as_read, write_record
 from ...io.locking import locked
 from ...io.writing import atomic, same_file, set_aside
 from ...sampling.draw import prepare_wave
-from ...sampling.sample import Sample
+from ...sampling.sample import Method, Sample
 from ..running import Invocation
 from ..saved_study import SavedStudy, holds, require_writable
 
@@ -98,6 +99,6 @@ def _draw(study: SavedStudy, steps: tuple[Step, ...], seed: int, method: str | N
             f"{study.path} holds a sample but not its design, so it cannot be drawn anew."
         )
     if isinstance(step, Design):
-        return step.draw(seed, method)
+        return step.draw(seed, cast(Method | None, method))  # `draw` checks it
     estimator = study.settings.estimator
     return prepare_wave(step.pi, method, strata=step.strata, estimator=estimator)(seed)
