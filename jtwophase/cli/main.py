@@ -133,7 +133,9 @@ def fit(
     nonresponse: Annotated[
         str | None, option("Analysis", "Terms that explain which drawn units were measured, or 1.")
     ] = None,
-    variance: Annotated[str, option("Analysis", "sandwich, jackknife or bootstrap.")] = "sandwich",
+    variance: Annotated[
+        str, option("Analysis", "sandwich, corrected, jackknife or bootstrap.")
+    ] = "sandwich",
     imputations: Annotated[
         int | None,
         option("Analysis", "Random imputations to average, if --impute reads the outcome."),

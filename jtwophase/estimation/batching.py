@@ -43,7 +43,7 @@ def call_each(
             ]
             found = jax.device_get(_mapped(function, structure, axes, static, stacked))
             leaves, shape = jax.tree.flatten(found)
-            each = map(shape.unflatten, zip(*leaves, strict=True))
+            each = (jax.tree.unflatten(shape, own) for own in zip(*leaves, strict=True))
             results |= dict(zip(positions[start : start + width], each, strict=False))
     return [results[position] for position in range(len(calls))]
 

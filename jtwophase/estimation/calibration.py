@@ -1,7 +1,7 @@
 """Calibration of weights: the pure JAX solver, words for its failures, and the public call."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
@@ -34,11 +34,11 @@ _SHORTEST_STEP = 1e-8
 class Margins(NamedTuple):
     """What weights must reproduce. The constant is implied."""
 
-    values: Float[Array, "rows q"]
+    values: Float[Any, "rows q"]
     """The auxiliary variables of the drawn units."""
-    means: Float[Array, " q"]
+    means: Float[Any, " q"]
     """Their means in the cohort."""
-    size: Float[Array, ""]
+    size: Float[Any, ""]
     """The number of units in the cohort."""
 
 
@@ -46,13 +46,13 @@ class Calibrated(NamedTuple):
     """Calibrated weights, and what is needed to linearize them."""
 
     weights: PerRow
-    basis: Float[Array, "rows q+1"]
+    basis: Float[Any, "rows q+1"]
     """Columns that span the auxiliaries, zero where redundant."""
     slopes: PerRow
     """Each weight's derivative with respect to its linear predictor."""
-    misses: Float[Array, " q+1"]
+    misses: Float[Any, " q+1"]
     """By how many standard deviations each mean is missed, the constant first."""
-    measured: Bool[Array, " rows"]
+    measured: Bool[Any, " rows"]
     """Which rows had a weight to calibrate."""
 
     @property
@@ -216,11 +216,17 @@ def calibrated(
 
 
 def explained(
-    basis: Float[Array, "rows k"], weights: PerRow, values: Float[Array, "rows p"]
+    basis: Float[Any, "rows k"], weights: PerRow, values: Float[Array, "rows p"]
 ) -> Float[Array, "rows p"]:
     """The fitted values of the weighted regression of `values` on a calibration's basis."""
     shares = weights / jnp.maximum(weights.sum(), 1.0)
     return basis @ _solve(_gram(basis, shares), (basis * shares[:, None]).T @ values)
+
+
+def leverages(basis: Float[Array, "rows k"], weights: PerRow) -> PerRow:
+    """The diagonal of that regression's hat matrix."""
+    shares = weights / jnp.maximum(weights.sum(), 1.0)
+    return shares * jnp.sum(basis * _solve(_gram(basis, shares), basis.T).T, axis=1)
 
 
 def _standardized(margins: Margins, shares: Array) -> Array:

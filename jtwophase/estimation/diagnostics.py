@@ -5,12 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..errors import listing
 from ..models.density import UserDensity
 from .degeneracy import blindness, doubts_about_errors
 from .pipeline import Estimation
 from .ranges import parameter_ranges
 from .result import Fit
+from .student import shares_of_variance
 
+_HANDFUL = 5
 _NO_SCORE = (
     "Every measured unit's score is 0 in it, as when a subgroup has one unit or one value of the "
     "outcome, the model fits exactly, or a variance is estimated as 0. Merge that subgroup with "
@@ -36,7 +39,7 @@ def doubts_about_weights(estimation: Estimation) -> Iterator[str]:
             yield (
                 f"The weights of {units:,} units are calibrated to {margins:,} totals, so the "
                 "standard errors are too small. Use fewer auxiliary variables, or "
-                '`variance="jackknife"`.'
+                '`variance="corrected"`.'
             )
     if negative := np.count_nonzero(found.weights.final < 0):
         yield (
@@ -45,10 +48,36 @@ def doubts_about_weights(estimation: Estimation) -> Iterator[str]:
         )
 
 
+def doubts_about_handful(fit: Fit, estimation: Estimation, superpopulation: bool) -> list[str]:
+    """A warning if a handful of units carry most of the variance of some estimate."""
+    shares = shares_of_variance(estimation.terms(superpopulation)) * ~fit._degenerate
+    # In a small sample a few units always do, so there it takes fewer units and a larger share.
+    units = np.count_nonzero(shares.any(axis=1))
+    handful, most = int(np.clip(units // 50, 1, _HANDFUL)), (1 + 75 / (75 + units)) / 2
+    carried = np.partition(shares, -handful, axis=0)[-handful:].sum(axis=0)
+    if carried.max() <= most + 1e-9:
+        return []
+    worst, *others = np.argsort(-carried)[: np.count_nonzero(carried > most)]
+    order = np.argsort(-shares[:, worst])[:handful]
+    running = np.cumsum(shares[order, worst])
+    count = np.count_nonzero(running <= most) + 1
+    rows = listing(np.sort(estimation.drawn.rows[order[:count]]))
+    also = f" The like holds for {listing(fit.names[j] for j in others)}." if others else ""
+    advice = 'Use `variance="corrected"`, since the interval may be too narrow, and check'
+    if fit.variance == "corrected":
+        advice = "The interval is widened for that, but check"
+    return [
+        f"{running[count - 1]:.0%} of the variance of {fit.names[worst]!r} comes from "
+        f"{'rows' if count > 1 else 'row'} {rows} of `data`.{also} {advice} the values and "
+        "weights there."
+    ]
+
+
 def testable(fit: Fit, estimation: Estimation) -> tuple[Fit, list[str]]:
     """Mark and warn of what cannot be tested. The scores show it for any kind of variance."""
     found, likelihood = estimation.found, estimation.analysis.bound.likelihood
-    fit = replace(fit, _blindness=blindness(found.scores, fit.coef, found.solution.information))
+    information = np.asarray(found.solution.information)
+    fit = replace(fit, _blindness=blindness(found.scores, fit.coef, information))
     if isinstance(likelihood, UserDensity):
         columns, weights = estimation.columns, found.weights.final
         fit = replace(fit, _ranges=parameter_ranges(likelihood, fit.coef, fit.se, columns, weights))

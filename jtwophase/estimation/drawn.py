@@ -1,9 +1,9 @@
 """The drawn units of a sample: checked, padded, and sorted into measured and not."""
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..core.checks import as_groups
 from ..core.cohort import Cohort
@@ -13,20 +13,20 @@ from ..errors import InputError, listing
 from ..models.bound import BaseModel, BoundModel
 from ..sampling.sample import Sample
 
-PerRow: TypeAlias = Float[Array, " rows"]
-"""A number for each padded row of a sample."""
+PerRow: TypeAlias = Float[Any, " rows"]
+"""A number for each padded row of a sample. Records such as `Drawn` hold NumPy or JAX arrays."""
 _LEAST_PI = 1e-100
 
 
 class Drawn(NamedTuple):
     """The drawn units, padded to a fixed number of rows."""
 
-    index: Int[Array, " rows"]
+    rows: Int[Any, " rows"]
     """Each one's row in the cohort."""
-    measured: Bool[Array, " rows"]
+    measured: Bool[Any, " rows"]
     weights: PerRow
     """1/π, and 0 in padding."""
-    groups: Int[Array, " rows"]
+    groups: Int[Any, " rows"]
     """From 0 to rows − 1, shared by units whose number was fixed; −1 if drawn independently."""
 
 

@@ -1,7 +1,8 @@
 """One weighted analysis as a pure JAX function: reweight, calibrate, fit, and find the variance."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -20,7 +21,7 @@ class FitInputs(NamedTuple):
     """All that an estimate depends on. Arrays have a row for each padded row of the sample."""
 
     likelihood: EstimatingFunction
-    start: Float[Array, " p"]
+    start: Float[Any, " p"]
     columns: Columns
     drawn: Drawn
     adjustments: Adjustments
@@ -31,19 +32,22 @@ class Estimate(NamedTuple):
 
     solution: Solution
     weights: Weights
-    scores: Float[Array, "rows p"]
+    scores: Float[Any, "rows p"]
     """Each unit's score times its final weight."""
-    phase1: Float[Array, "p p"]
-    phase2: Float[Array, "p p"]
-    terms: Float[Array, "sources rows p"]
+    phase1: Float[Any, "p p"]
+    phase2: Float[Any, "p p"]
+    terms: Float[Any, "sources rows p"]
 
 
-def estimate(inputs: FitInputs, distance: Distance) -> Estimate:
+def estimate(inputs: FitInputs, distance: Distance, corrected: bool) -> Estimate:
     """The steps are compiled apart, so that each model and each adjustment is compiled once."""
     likelihood, start, columns, drawn, adjustments = inputs
     weights = adjusted(drawn, adjustments, distance)
     solution, influence, scores = _solve(likelihood, start, columns, weights.final)
-    return Estimate(solution, weights, scores, *variances(influence, drawn, weights))
+    leverage = None
+    if corrected:
+        leverage = _leverage(likelihood, solution, columns, weights.final, influence)
+    return Estimate(solution, weights, scores, *variances(influence, drawn, weights, leverage))
 
 
 @compiled()
@@ -54,3 +58,29 @@ def _solve(
     scores = likelihood.scores(solution.theta, columns, weights)
     scores = jnp.where(weights[:, None] != 0, scores, 0.0)
     return solution, scores @ traced_inverse(solution.information), weights[:, None] * scores
+
+
+@compiled()
+def _leverage(
+    likelihood: EstimatingFunction,
+    solution: Solution,
+    columns: Columns,
+    weights: PerRow,
+    influence: Float[Array, "rows p"],
+) -> PerRow:
+    """Each unit's share of the information, in the direction in which it moves the estimate.
+
+    For a GLM this is the diagonal of the hat matrix. It needs only the derivative of the scores,
+    taken one parameter at a time so that no array has p² numbers per unit.
+    """
+
+    def scores(theta: Float[Array, " p"]) -> Float[Array, "rows p"]:
+        return likelihood.scores(theta, columns, weights)
+
+    def add(own: PerRow, axis: Float[Array, " p"]) -> tuple[PerRow, None]:
+        slopes = jax.jvp(scores, (solution.theta,), (axis,))[1]
+        return own - (influence @ axis) * jnp.sum(slopes * influence, axis=1), None
+
+    own, _ = jax.lax.scan(add, jnp.zeros_like(weights), jnp.eye(solution.theta.size))
+    whole = jnp.sum(influence @ solution.information * influence, axis=1)
+    return jnp.where(whole > 0, weights * own / whole, 0.0)

@@ -14,7 +14,7 @@ from ..models.bound import BaseModel, as_model
 from ..sampling.sample import Sample
 from .adjustments import Auxiliary
 from .calibration import Method
-from .diagnostics import doubts_about_weights, testable
+from .diagnostics import doubts_about_handful, doubts_about_weights, testable
 from .drawn import as_sample, fixed_groups
 from .imputation_models import Impute
 from .options import Options, Variance, Weighting
@@ -67,7 +67,9 @@ def fit(
         bounds: As in `calibrate`.
         nonresponse: How to reweight for drawn units that lack a variable of the model: a group
             label per unit, or the right-hand side of a logistic model of response.
-        variance: "sandwich" (linearization), "jackknife" or "bootstrap". Replicates redo the
+        variance: "sandwich" (linearization), "corrected", "jackknife" or "bootstrap".
+            "corrected" suits small samples and uneven weights: it is the sandwich with residuals
+            corrected for leverage, and intervals on Student's t. Replicates redo the
             adjustment for non-response and the calibration, and are kept in `Fit.replicates`.
         replicates: The bootstrap's size for each source of variance; 500 by default.
         seed: For the bootstrap and for random imputations.
@@ -103,6 +105,7 @@ def fit_sample(
             f"{measured} measured units leave nothing over for the variance of "
             f"{result.coef.size} estimates, so the standard errors mean nothing."
         ]
+    doubts = doubts or doubts_about_handful(result, estimation, superpopulation)
     analysis.note(*doubts_about_weights(estimation), *doubts)
     parts = estimation.auxiliaries
     if parts and all(part.codes is None for part in parts):

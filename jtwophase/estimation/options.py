@@ -12,7 +12,7 @@ from .calibration import Distance, Method, as_distance
 from .imputation_models import Impute
 
 Weighting: TypeAlias = Literal[Estimator, "poststratified"]
-Variance: TypeAlias = Literal["sandwich", "jackknife", "bootstrap"]
+Variance: TypeAlias = Literal["sandwich", "corrected", "jackknife", "bootstrap"]
 _BOOTSTRAP_REPLICATES = 500
 
 

@@ -28,6 +28,8 @@ from .imputation_models import Imputer, remedies
 from .options import Options
 from .replicates import replicate
 from .result import Fit
+from .student import Terms
+from .variance import COHORT, DRAW
 from .weights import Adjustments
 
 
@@ -85,7 +87,7 @@ class Estimation:
     @property
     def inputs(self) -> FitInputs:
         """The arrays for the compiled steps."""
-        analysis, index = self.analysis, self.drawn.index
+        analysis, index = self.analysis, self.drawn.rows
         predictors = self.predictors.at(index) if self.predictors else None
         size = analysis.table.n_rows
         margins = margins_for(self.auxiliaries, index, size) if self.auxiliaries else None
@@ -95,30 +97,33 @@ class Estimation:
 
     def imputing(self, imputer: Imputer) -> tuple[Imputation, Ints, Estimate, np.int64]:
         """The arguments of `_impute`. Steps that cannot be compiled meet their sample here."""
-        index, weights = self.drawn.index, self.found.weights.final
+        index, weights = self.drawn.rows, self.found.weights.final
         self.imputation = imputer.for_sample(index, weights)
         return self.imputation, index, self.found, np.int64(self.seed)
 
     def rake_on(self, imputed: Imputed, names: Sequence[str]) -> None:
         """Calibrate to the given auxiliaries, and then the scores of the imputed cohort."""
         names = [f"the influence on {name!r}" for name in names]
-        scores = Variables(imputed.everyone[: self.sample.pi.size], imputed.margins.means, names)
+        scores = Variables(
+            np.asarray(imputed.everyone)[: self.sample.pi.size], imputed.margins.means, names
+        )
         self.auxiliaries = [*self.analysis.auxiliaries, scores]
-        self.imputed, self.start = imputed, self.found.solution.theta
+        self.imputed, self.start = imputed, np.asarray(self.found.solution.theta)
 
     @in_float64
     def result(self, superpopulation: bool) -> Fit:
         """The estimate, or why there is none. The cohort varies only in a `superpopulation`."""
         analysis, found, options = self.analysis, self.found, self.analysis.options
         self._require_estimate()
+        coef = np.array(found.solution.theta)
         phase1, phase2, replicates = found.phase1 * superpopulation, found.phase2, None
         if options.variance in ("jackknife", "bootstrap"):
             scheme = superpopulation, options.bootstrap_size, self.seed
             replicates, notes = replicate(self.inputs, analysis.distance, found, *scheme)
             analysis.note(*notes)
-            phase1, phase2 = replicates.variances(found.solution.theta)
+            phase1, phase2 = replicates.variances(coef)
         return Fit(
-            coef=np.array(found.solution.theta),
+            coef=coef,
             names=analysis.bound.names,
             phase1=np.array(phase1),
             phase2=np.array(phase2),
@@ -129,16 +134,20 @@ class Estimation:
             replicates=replicates,
             modelled=analysis.bound.modelled,
             _unflatten=analysis.bound.unflatten,
+            _terms=self.terms(superpopulation) if options.variance == "corrected" else None,
         )
 
+    def terms(self, superpopulation: bool) -> Terms:
+        """The terms of the linearized variance, for each drawn unit."""
+        return self.found.terms[COHORT if superpopulation else DRAW :, : self.sample.n]
+
     def _require_estimate(self) -> None:
-        analysis, found, index = self.analysis, self.found, self.drawn.index
+        analysis, found, index = self.analysis, self.found, self.drawn.rows
         if self.imputation and self.imputed:
             analysis.note(*self.imputation.doubts, *remedies(self.imputation, self.imputed))
-        if self.predictors:
+        if self.predictors and found.weights.response:
             require_met(found.weights.response, [self.predictors], index, "nonresponse")
-        if self.auxiliaries:
-            calibration = found.weights.calibration
+        if calibration := found.weights.calibration:
             require_met(calibration, self.auxiliaries, index, "auxiliary", analysis.bounds)
         analysis.bound.require_converged(found.solution)
         variance: Floats = np.diag(found.phase1) + np.diag(found.phase2)
@@ -165,8 +174,9 @@ def estimate_all(estimations: Sequence[Estimation]) -> None:
 
 def _solve(estimations: Sequence[Estimation]) -> None:
     if estimations:
-        distance = estimations[0].analysis.distance
-        results = call_each(estimate, [(each.inputs,) for each in estimations], distance)
+        analysis = estimations[0].analysis
+        static = analysis.distance, analysis.options.variance == "corrected"
+        results = call_each(estimate, [(each.inputs,) for each in estimations], *static)
         for each, found in zip(estimations, results, strict=True):
             each.found = found
 

@@ -43,7 +43,7 @@ def parameter_ranges(
     trials = np.array([away, -away, _JUST_PAST_ZERO * theta])
     densities = np.asarray(_densities(likelihood, theta, trials, columns, weights))
     above, below, past = densities[..., weights != 0]
-    mirrored = np.isclose(above, below, rtol=1e-15, atol=0).all(axis=1)
+    mirrored = np.all(np.isclose(above, below, rtol=1e-15, atol=0), axis=1)
     signed = mirrored | (np.isfinite(past).mean(axis=1) < 0.5)
     ranges = unlimited(theta.size)
     ranges[signed, 1 * (theta[signed] < 0)] = 0

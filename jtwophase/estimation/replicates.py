@@ -91,7 +91,7 @@ def replicate(
     c[COHORT] *= superpopulation
     # Where everyone responded, the solver leaves a trace of non-response.
     c[RESPONSE] *= c[RESPONSE] > 1e-9
-    index, groups, random = inputs.drawn.index, inputs.drawn.groups, np.random.default_rng(seed)
+    index, groups, random = inputs.drawn.rows, inputs.drawn.groups, np.random.default_rng(seed)
     sources = [_VarianceSource(k, c[k], shares * (k == DRAW), groups) for k in range(len(c))]
     changes = itertools.chain(
         *(bootstrap(s, count, random) if count else jackknife(s) for s in sources)

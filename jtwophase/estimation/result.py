@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,15 +15,17 @@ from ..core.types import Bools, Floats, Ints
 from ..errors import InputError, listing, warn
 from ..models.combinations import linearize
 from ..models.information import host_spectrum
+from . import student
 from .degeneracy import Blindness, doubts_about_errors
 from .ranges import function_ranges, linear_ranges, outside, unlimited
 
+_REDUNDANT = 1e-12
 _CANCELLED = 5e-8
 """A standard error this small beside those of its terms is the root of a rounding error."""
 
 
 class WaldTest(NamedTuple):
-    """A chi-squared test of a hypothesis about the parameters."""
+    """A test about the parameters: chi-squared, or F if the variance is corrected."""
 
     statistic: float
     df: int
@@ -75,7 +76,7 @@ class Fit:
     estimator: str
     """"ipw", "poststratified" or "raking"."""
     variance: str = "sandwich"
-    """"sandwich", "jackknife" or "bootstrap"."""
+    """"sandwich", "corrected", "jackknife" or "bootstrap"."""
     replicates: Replicates | None = None
     """The replicate weights of a jackknife or bootstrap."""
     warnings: tuple[str, ...] = ()
@@ -89,6 +90,8 @@ class Fit:
     _blindness: Blindness | None = None
     _exact: Bools | None = None
     """The quantities whose variance is zero but for rounding, such as a calibrated total."""
+    _terms: student.Terms | None = None
+    """What each unit adds to a corrected variance, from which its degrees of freedom follow."""
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -102,6 +105,13 @@ class Fit:
     def se(self) -> Floats:
         """The standard errors of `coef`."""
         return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def df(self) -> Floats:
+        """The degrees of freedom of each interval and test: infinite unless they are corrected."""
+        if self._terms is None:
+            return np.full(self.coef.size, np.inf)
+        return student.degrees_of_freedom(self._terms)
 
     @property
     def theta(self) -> Any:
@@ -122,14 +132,15 @@ class Fit:
 
     def confint(self, level: float = 0.95) -> Floats:
         """Wald intervals: a row per parameter, with the lower and the upper limit."""
-        reach = NormalDist().inv_cdf((1 + as_level(level)) / 2) * self.se
+        reach = student.radius(as_level(level), 1, self.df) * self.se
         return np.column_stack([self.coef - reach, self.coef + reach])
 
     def summary(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """Estimates, intervals, tests against zero, and the share of variance due to phase 2.
 
         `z` and `p_value` are NaN for a quantity that cannot be zero, or whose standard error is
-        degenerate. The table's heading, `columns.name`, then says which it is.
+        degenerate. The table's heading, `columns.name`, then says which it is. A corrected
+        variance adds the column `df`, and `z` is then Student's t.
 
         Args:
             level: The level of the intervals.
@@ -147,8 +158,10 @@ class Fit:
             columns = {"coef": self.coef, "se": self.se, "lower": lower, "upper": upper, "z": z}
             if exponentiate:
                 columns |= {name: np.exp(columns[name]) for name in ("coef", "lower", "upper")}
-        columns["p_value"] = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
+        columns["p_value"] = student.p_value(z**2, 1, self.df)
         columns["phase2_share"] = share
+        if self._terms is not None:
+            columns["df"] = self.df
         remarks = {
             f"modelling {self.modelled}": self.modelled,
             "ratios (se of log)": exponentiate,
@@ -205,6 +218,7 @@ class Fit:
             replicates=None,
             _unflatten=None,
             _ranges=ranges,
+            _terms=None if self._terms is None else self._terms @ jacobian.T,
             _blindness=self._blindness and self._blindness.through(jacobian),
             _exact=exact | (np.sqrt(np.diag(phase1 + phase2)) <= noise),
         )
@@ -215,8 +229,6 @@ class Fit:
         The result is NaN, with a warning, if `of` cannot take that value or its standard error
         is degenerate.
         """
-        from scipy.special import chdtrc
-
         tested = self._transformed(of)
         names, value = np.array(tested.names), as_vector(value, "value", tested.coef.size)
         if (fixed := tested.se == 0).any():
@@ -235,11 +247,19 @@ class Fit:
             return WaldTest(math.nan, names.size, math.nan)
         z = (tested.coef - value) / tested.se
         _, variances, axes = host_spectrum(tested.covariance)
-        kept, along = variances > 1e-12, z @ axes
+        kept, along = variances > _REDUNDANT, z @ axes
         if (np.abs(along[~kept]) > 1e-5 * (1 + np.abs(z).max())).any():
             raise InputError("The rows of `of` are dependent, and `value` contradicts them.")
         statistic, df = float(np.sum(along[kept] ** 2 / variances[kept])), int(kept.sum())
-        return WaldTest(statistic, df, float(chdtrc(df, statistic)))
+        return WaldTest(statistic, df, float(student.p_value(statistic, df, tested._joint_df())))
+
+    def _joint_df(self) -> float:
+        if self._terms is None or not self.se.any():
+            return math.inf
+        scale, variances, axes = host_spectrum(self.covariance)
+        kept = variances > _REDUNDANT
+        whitening = axes[:, kept] / np.sqrt(variances[kept]) / scale[:, None]
+        return student.joint_degrees_of_freedom(self._terms @ whitening)
 
     def ellipse(self, names: Any, level: float = 0.95) -> Floats:
         """Points, one per row, that trace the joint confidence region of two parameters."""
@@ -247,9 +267,15 @@ class Fit:
         if pair.coef.size != 2:
             raise InputError(f"An ellipse needs two `names`, not {pair.coef.size}.")
         angles = np.linspace(0, 2 * np.pi, 201)
-        radius = math.sqrt(-2 * math.log1p(-as_level(level)))
-        circle = radius * np.column_stack([np.cos(angles), np.sin(angles)])
-        return pair.coef + circle @ _root(pair.covariance)
+        circle = pair._radius(level) * np.column_stack([np.cos(angles), np.sin(angles)])
+        # The axes of two standardized quantities are known, and need no eigenvectors of any sign.
+        r = pair.covariance[0, 1] / (pair.se.prod() or 1.0)
+        sign, lengths = np.copysign(1, r), np.sqrt(np.maximum([1 - abs(r), 1 + abs(r)], 0) / 2)
+        return pair.coef + (circle * lengths) @ np.array([[-1, sign], [sign, 1]]) * pair.se
+
+    def _radius(self, level: float) -> float:
+        """That of a pair's joint confidence region, in standard errors."""
+        return float(student.radius(as_level(level), 2, max(self._joint_df(), 2)))
 
     def plot(self, kind: str = "weights", **options: Any) -> Any:
         """Draw the weights or another view of the fit. See `jt.plot`."""
@@ -271,7 +297,7 @@ def _inherited(names: Sequence[str], jacobian: Floats) -> tuple[str, ...] | None
     results, sources = np.nonzero(jacobian)
     one_each = np.array_equal(results, np.arange(len(jacobian))) and len({*sources}) == len(sources)
     return (
-        tuple(names[j] for j in sources)
+        tuple(names[j] for j in sources.tolist())
         if one_each and len(sources) >= min(2, len(names))
         else None
     )

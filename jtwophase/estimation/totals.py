@@ -71,8 +71,8 @@ def _estimate(
 
 def _testable_means(fit: Fit, estimation: Estimation) -> tuple[Fit, list[str]]:
     """Means are separate estimates: that the proportions of levels add up to 1 is no fault."""
-    found = estimation.found
-    return _marked(fit, estimation, vanished(found.scores, fit.coef, found.solution.information), 1)
+    information = np.asarray(estimation.found.solution.information)
+    return _marked(fit, estimation, vanished(estimation.found.scores, fit.coef, information), 1)
 
 
 def _testable_totals(fit: Fit, estimation: Estimation) -> tuple[Fit, list[str]]:
@@ -82,7 +82,7 @@ def _testable_totals(fit: Fit, estimation: Estimation) -> tuple[Fit, list[str]]:
     exact = np.sqrt(np.diag(estimation.found.phase2)) <= _ROUNDING * sizes
     degenerate = exact & (bound.rows.size < table.n_rows)
     if degenerate.any():
-        everyone = {}
+        everyone: dict[str, Floats] = {}
         for read in bound.reads:
             # What stands outside the sample need not be valid, and then says nothing.
             with suppress(InputError):
@@ -128,7 +128,8 @@ class ColumnSums(BaseModel):
         return list(self.columns)
 
     def _bind(self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Any) -> BoundModel:
-        rows, named = np.arange(table.n_rows) if rows is None else rows, {}
+        rows = np.arange(table.n_rows) if rows is None else rows
+        named: dict[str, Floats] = {}
         table.require_complete(self.columns, rows, "")
         for name in self.columns:
             doubt_categories(table.column(name), name, rows)

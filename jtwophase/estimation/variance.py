@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..backend.compilation import compiled
-from .calibration import explained
+from .calibration import explained, leverages
 from .drawn import Drawn, PerRow
 from .weights import Weights
 
 COHORT, DRAW, RESPONSE = range(3)
+_MOST_LEVERAGE = 0.9
+"""Outside least squares a leverage can reach 1 though the residual is not 0."""
 
 
 @compiled()
@@ -37,18 +39,32 @@ def coefficients(drawn: Drawn, weights: Weights) -> tuple[Float[Array, "3 rows"]
 
 @compiled()
 def variances(
-    influence: Float[Array, "rows p"], drawn: Drawn, weights: Weights
+    influence: Float[Array, "rows p"], drawn: Drawn, weights: Weights, leverage: PerRow | None
 ) -> tuple[Float[Array, "p p"], Float[Array, "p p"], Float[Array, "sources rows p"]]:
-    """The variance of each phase, and the terms √c (e − ē) whose squares they sum."""
+    """The variance of each phase, and the terms √c (e − ē) whose squares they sum.
+
+    Given the model's `leverage`, each residual is restored to what it would be had the unit not
+    pulled the fits toward itself.
+    """
     c, shares = coefficients(drawn, weights)
     cohort = weights.final[:, None] * influence
     if weights.calibration is not None:
         influence -= explained(weights.calibration.basis, weights.responding, influence)
+    if leverage is not None:
+        cohort = _restored(cohort, leverage)
+        if weights.calibration is not None:
+            leverage = jnp.maximum(
+                leverage, leverages(weights.calibration.basis, weights.responding)
+            )
+        # A unit pulls the cohort's own fit too. Only the rest of its weight is due to phase 2.
+        influence = _restored(influence, leverage * (1 - c[COHORT]))
     draw, response = weights.final[:, None] * influence, []
     if weights.response is not None:
         basis, slopes = weights.response.basis, weights.response.slopes
         expected = explained(basis, slopes, draw * c[COHORT, :, None])
         surprise = draw - weights.responding[:, None] * expected
+        if leverage is not None:
+            surprise = _restored(surprise, leverages(basis, slopes) * c[RESPONSE] * drawn.weights)
         draw, response = drawn.weights[:, None] * expected + surprise, [surprise]
     draw -= _group_sums(shares[:, None] * draw, drawn.groups)
     terms = jnp.stack([cohort, draw, *response])
@@ -56,6 +72,10 @@ def variances(
     squares = terms.mT @ terms
     squares = (squares + squares.mT) / 2
     return squares[COHORT], squares[DRAW:].sum(axis=0), terms
+
+
+def _restored(residuals: Float[Array, "rows p"], leverage: PerRow) -> Float[Array, "rows p"]:
+    return residuals / (1 - jnp.clip(leverage, 0.0, _MOST_LEVERAGE))[:, None]
 
 
 def _reciprocal(weights: PerRow) -> PerRow:

@@ -1,6 +1,6 @@
 """From design weights to final ones, in pure JAX: adjusted for non-response, then calibrated."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -13,10 +13,10 @@ from .drawn import Drawn, PerRow
 class Adjustments(NamedTuple):
     """What the design weights are adjusted for."""
 
-    predictors: Float[Array, "rows k"] | None
+    predictors: Float[Any, "rows k"] | None
     """Those of response, unless every drawn unit was measured."""
     margins: Margins | None
-    bounds: Float[Array, "2"]
+    bounds: Float[Any, "2"]
 
 
 class Weights(NamedTuple):

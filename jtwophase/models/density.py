@@ -131,7 +131,7 @@ class _Gapless(Cohort):
     """A table whose gaps borrow a value of their column, which is all that tracing needs."""
 
     def _read(self, name: str) -> Any:
-        column = super()._read(name)
+        column: Any = super()._read(name)
         gaps = np.asarray(pd.isna(column)).reshape(self.n_rows, -1).any(axis=1)
         rows = np.where(gaps, np.argmin(gaps), np.arange(self.n_rows))
         return take(column, rows)

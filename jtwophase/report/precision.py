@@ -39,7 +39,12 @@ def design_ellipse(
 def fit_ellipse(ax: Axes, fit: Fit, *, of: Names | None = None, level: float = 0.95) -> None:
     """Draw the joint confidence region of two estimates, and the part due to phase 1."""
     pair = _pair(of, fit.names, [])
-    regions = [("Both phases", fit.covariance, _OURS), ("Phase 1 alone", fit.phase1, _EVERYONE)]
+    radius = fit._transformed(np.eye(fit.coef.size)[pair])._radius(level)
+    wider = radius**2 / (-2 * math.log1p(-level))  # 1, unless the variance is corrected
+    regions = [
+        ("Both phases", wider * fit.covariance, _OURS),
+        ("Phase 1 alone", fit.phase1, _EVERYONE),
+    ]
     _ellipses(ax, fit.coef[pair], pair, regions, level)
     x, y = (canvas.label(fit.names[i]) for i in pair)
     canvas.finish(ax, f"{100 * level:g}% confidence region", x, y)

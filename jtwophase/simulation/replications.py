@@ -44,7 +44,7 @@ class Replications:
         self._strategies, self._first, self._fresh = strategies, first, fresh
         self._estimators, self._both_phases = estimators, both_phases
         shape = (len(strategies), len(estimators), reps)
-        self._numbers = np.full((*shape, 3, len(first.names)), np.nan)
+        self._numbers = np.full((*shape, 4, len(first.names)), np.nan)
         self._sizes = np.zeros((len(strategies), 1, reps), np.int64)
         self.failures = np.full(shape, "", dtype=object)
         self.designed_for_raking: set[Any] = set()
@@ -90,7 +90,7 @@ class Replications:
             (*self.failures.shape[:2], len(parameters), self.failures.shape[2])
         ).reshape(4, -1)
         j = np.asarray(parameters)[j]
-        estimate, se, truth = self._numbers[d, e, rep, :, j].T
+        estimate, se, df, truth = self._numbers[d, e, rep, :, j].T
         return pd.DataFrame(
             {
                 "design": pd.Series(list(self._strategies)).to_numpy()[d],
@@ -100,6 +100,7 @@ class Replications:
                 "n": self._sizes[d, 0, rep],
                 "estimate": estimate,
                 "se": se,
+                **({"df": df} if np.isfinite(df).any() else {}),
                 "truth": truth,
                 "failure": self.failures[d, e, rep],
             }
@@ -128,7 +129,7 @@ class Replications:
         except ConvergenceError as error:
             self.failures[cell] = str(error)
             return
-        self._numbers[cell] = fit.coef, fit.se, cohort.truth
+        self._numbers[cell] = fit.coef, fit.se, fit.df, cohort.truth
 
     @contextmanager
     def _noting(self, source: str) -> Iterator[None]:

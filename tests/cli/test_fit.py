@@ -25,6 +25,23 @@ def test_laboratory_files_in_any_order_and_overlapping(drawn):
     assert f"{right.coef[1]:#.4g}" in shown("fit study.jtp lab.csv")
 
 
+def test_a_warning_names_the_unit_and_the_flag_for_corrected_intervals(drawn):
+    result, right = (
+        run("fit study.jtp lab.csv --variance corrected"),
+        library_fit(variance="corrected"),
+    )
+    np.testing.assert_allclose(column(result, "df"), right.df)
+    np.testing.assert_allclose(column(result, "upper"), right.confint()[:, 1])
+    key, measured = drawn.columns[0], drawn.columns[-1]
+    drawn.assign(**{measured: drawn[measured].mask(drawn.index == drawn.index[5], 1e4)}).to_csv(
+        "odd.csv", index=False
+    )
+    (warning,) = run(f"fit study.jtp odd.csv --model '{measured} ~ 1' --family gaussian")[
+        "warnings"
+    ]
+    assert "--variance corrected" in warning and str(drawn[key].iloc[5]) in warning
+
+
 def test_a_cohort_that_was_filled_in_sorted_converted_and_moved(drawn, folder, monkeypatch):
     right = library_fit()
     filled = revealed(jt.load("study.jtp")).rename(columns=str.upper)

@@ -39,6 +39,7 @@ def test_nor_is_it_in_a_simulation(full):
 
 
 @pytest.mark.parametrize("estimate", [jt.mean, jt.total])
+@pytest.mark.filterwarnings("ignore:.*of the variance of")
 def test_a_detection_limit_does_not_pass_for_categories(estimate, cohort, sample):
     text = cohort.x.round(1).map(str, na_action="ignore").mask(cohort.x < -1, "<-1")
     with pytest.warns(jt.DesignWarning, match="numbers as text, perhaps because of '<-1'"):

@@ -46,7 +46,7 @@ def test_the_compiled_steps_lower_for_cuda(analysis, sample):
 
     def both(*leaves):
         inputs, imputing = structure.unflatten(leaves)
-        return jax.tree.leaves((estimate(inputs, "raking"), pipeline._impute(*imputing)))
+        return jax.tree.leaves((estimate(inputs, "raking", True), pipeline._impute(*imputing)))
 
     batches = [np.stack([leaf, leaf]) for leaf in leaves]
     module = jax.export.export(jax.jit(jax.vmap(both)), platforms=["cuda"])(*batches).mlir_module()

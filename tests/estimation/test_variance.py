@@ -83,6 +83,7 @@ def test_exported_weights_are_calibrated_and_give_the_covariance(cohort, sample,
     assert (jt.fit(LOGISTIC, cohort, sample, seed=1, **options).se != fit.se).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*of the variance of")
 def test_replicates_that_fail_are_reported(cohort, sample):
     # Only one case in group c keeps its coefficient finite.
     cases = np.flatnonzero((cohort.group == "c") & (cohort.case == 1) & sample.selected)

@@ -75,7 +75,7 @@ def losing(seed):
         (make_cohort, {"estimator": "poststratified", "auxiliary": "y", "variance": "jackknife"}),
         (make_cohort, {"variance": "bootstrap", "replicates": 10, "seed": 5}),
         (losing, {"nonresponse": "y + z", "estimator": "raking", "impute": "x ~ z + y"}),
-        (losing, {"nonresponse": lambda cohort: cohort["y"]}),
+        (losing, {"nonresponse": lambda cohort: cohort["y"], "variance": "corrected"}),
     ],
 )
 def test_each_replication_equals_a_call_of_fit(population, options):
@@ -94,6 +94,7 @@ def test_each_replication_equals_a_call_of_fit(population, options):
         found = jt.fit(LOGISTIC, cohort, sample, **given)
         assert (row.estimate, row.se) == pytest.approx((found.coef[1], found.se[1]), rel=1e-6)
         assert (row.n, row.truth) == (sample.n, 1)
+        assert getattr(row, "df", np.inf) == pytest.approx(found.df[1])
 
 
 def test_a_population_with_gaps_needs_its_truth():
