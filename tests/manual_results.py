@@ -11,7 +11,7 @@ import pandas as pd
 from pytest import approx
 from scipy.special import expit
 from statsmodels.duration.hazard_regression import PHReg
-from statsmodels.formula.api import logit
+from statsmodels.formula.api import logit, ols
 
 import jtwophase as jt
 
@@ -145,3 +145,10 @@ def waves(page):
     assert list(np.bincount(page.sample.wave)) == [1600, 150, 250]
     assert (page.sample.wave == 1).tolist() == page.first.selected.tolist()
     assert_near(page.printed("jt.fit"), [-2, 1])
+
+
+def learning(page):
+    full = ols("price ~ lotsize + aircon", page.homes).fit().params[list(page.result.names)]
+    assert (np.abs(page.result.coef - full) < 3 * page.result.for_cohort().se).all()
+    assert page.design.se[1] == approx(page.result.se[1], rel=0.5)
+    assert page.more.n == approx(50)
