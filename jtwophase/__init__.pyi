@@ -12,6 +12,7 @@ from .design.waves import next_wave as next_wave
 from .design_models.conditional import conditional as conditional
 from .design_models.learning.learn import learn as learn
 from .design_models.normal import multivariate_normal as multivariate_normal
+from .design_models.predicted import predicted as predicted
 from .errors import ConvergenceError as ConvergenceError
 from .errors import DesignWarning as DesignWarning
 from .errors import InputError as InputError

@@ -13,8 +13,8 @@ from ..core.progress import progress
 from ..core.types import Floats, Precision, TableLike, Theta
 from ..design_models.binding import DesignModelLike, WithSample
 from ..errors import ConvergenceError, InputError, warn
-from ..models.bound import BaseModel
 from ..models.information import invert_information
+from ..models.means import ModelLike, as_model
 from .accuracy import (
     FIRST_DRAWS,
     FIRST_NODES,
@@ -37,7 +37,7 @@ _BLOCK_NUMBERS = 2**17
 
 @in_float64
 def anticipate(
-    model: BaseModel,
+    model: ModelLike,
     cohort: TableLike,
     design_model: DesignModelLike | WithSample = None,
     *,
@@ -50,7 +50,7 @@ def anticipate(
     """The mean and covariance of every unit's influence function, given what phase 1 knows.
 
     Args:
-        model: The model of interest: `Model`, `glm` or `cox`.
+        model: The model of interest: `Model`, `glm` or `cox`, or column names for their means.
         cohort: A table with a row for each unit. Under `jax.distributed`, this process's rows.
         design_model: What phase 2 might measure: a function `(key, unit) -> dict`, a built-in
             design model such as `learn`, or a list of these drawn in turn. `None` if all is
@@ -104,7 +104,7 @@ def anticipate(
     theta, information = found.theta[:size].copy(), found.information[:size, :size].copy()
     theta.flags.writeable = information.flags.writeable = False
     settings = {
-        "model": model.describe(),
+        "model": as_model(model).describe(),
         "design_model": list(joint.design.settings),
         "theta": dict(zip(joint.model.names, theta.tolist(), strict=True)),
         "theta_estimated": joint.model.guess is None,
@@ -130,6 +130,7 @@ def anticipate(
         warnings=doubts,
         index=index_of(cohort),
         second_opinion=second_opinion,
+        redundant=joint.model.redundant,
     )
 
 

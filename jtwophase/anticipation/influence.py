@@ -15,9 +15,10 @@ from ..core.checks import as_count
 from ..core.types import Columns, TableLike, Theta
 from ..design_models.binding import DesignModelLike
 from ..errors import InputError, listing, warn
-from ..models.bound import BaseModel, BoundModel
+from ..models.bound import BoundModel
 from ..models.information import invert_information, scaled_spectrum, traced_inverse
 from ..models.integrands import Integrand, Profile, State
+from ..models.means import ModelLike
 from .joint import join
 from .quadrature import Rule
 
@@ -28,7 +29,7 @@ _ROUNDINGS = 30
 
 
 def influence(
-    model: BaseModel,
+    model: ModelLike,
     cohort: TableLike,
     design_model: DesignModelLike = None,
     *,

@@ -15,7 +15,8 @@ from ..design_models.binding import WithSample, bind_design, bind_provisionally,
 from ..design_models.chain import BoundDesign, BuiltIn, Setting
 from ..design_models.gaps import keep_observed
 from ..errors import InputError, listing
-from ..models.bound import BaseModel, BoundModel, as_model
+from ..models.bound import BaseModel, BoundModel
+from ..models.means import as_model
 from .conditioning import Conditioning, choose_conditioning
 from .quadrature import Rule, choose_rule
 

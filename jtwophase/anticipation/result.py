@@ -58,13 +58,14 @@ class Anticipation:
         warnings: Sequence[str] = (),
         index: pd.Index | None = None,
         second_opinion: SecondOpinion | None = None,
+        redundant: Sequence[str] = (),
     ) -> None:
         # The one copy is padded, so that the solvers read it where it lies.
         length = padded_length(len(mean), unit_mesh())
         self._mean_part = _frozen(pad(mean[:, None, :], length, fill=0))
         self._spread_part = None if spread is None else _frozen(pad(spread, length, fill=0))
         self._cohort_size = int(total(len(mean)))
-        self._unflatten = unflatten
+        self._unflatten, self._redundant = unflatten, tuple(redundant)
         self._index, self._second_opinion = index, second_opinion
         self._settings = dict(settings or {})
         self._warnings = tuple(warnings)
@@ -135,6 +136,7 @@ class Anticipation:
             settings=self._settings,
             warnings=self._warnings,
             second_opinion=self._second_opinion,
+            redundant=self._redundant,
         )
 
     @cached_property

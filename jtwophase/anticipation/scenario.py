@@ -36,6 +36,8 @@ class Scenario(NamedTuple):
     settings: dict[str, Any]
     warnings: tuple[str, ...]
     second_opinion: SecondOpinion | None
+    redundant: tuple[str, ...]
+    """Parameters that follow from the others, which a determinant must leave out."""
 
     @property
     def parts(self) -> list[Floats]:

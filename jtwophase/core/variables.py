@@ -8,8 +8,10 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from ..errors import InputError, listing, suggestion
+from .checks import doubt_numbers_as_text
 from .cohort import Cohort, Values
 from .types import Columns, Floats, Ints
 
@@ -96,6 +98,22 @@ def _are_numbers(values: Iterable[object]) -> bool:
 def is_categorical(values: object) -> bool:
     """Whether a column holds text or pandas categories."""
     return getattr(getattr(values, "dtype", None), "kind", "f") in "OUST"
+
+
+def holds_categories(values: Any) -> bool:
+    """Whether a column is text or declared categorical."""
+    return _is_declared(values) or infer_dtype(np.asarray(values)) == "string"
+
+
+def _is_declared(values: Any) -> bool:
+    return isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
+
+
+def doubt_categories(values: Any, name: str, rows: Ints | slice = slice(None)) -> None:
+    """Warn if `rows` of a column of text look like measurements."""
+    if np.ndim(values) == 1 and holds_categories(values) and not _is_declared(values):
+        levels = pd.unique(np.asarray(values, dtype=object)[rows])
+        doubt_numbers_as_text(levels, name, 'If that is meant, give it the type "category".')
 
 
 def is_zero_or_one(values: object) -> bool:

@@ -49,6 +49,8 @@ class Goal:
         self.units = self.scenarios[0].units
         self.phase1 = np.stack([each.phase1 for each in self.scenarios])
         self.offset = np.stack([each.offset for each in self.scenarios])
+        if of is None and criterion == "D" and (redundant := self.scenarios[0].redundant):
+            of = [name for name in self.names if name not in redundant]
         self.asked = (criterion, of if callable(of) else copy.deepcopy(of))
         rows = [_combinations(each, self.names, of) for each in self.scenarios]
         self.combinations, self.labels = np.stack([row[0] for row in rows]), rows[0][1]

@@ -16,7 +16,8 @@ from ..design_models.regression import parse_regression
 from ..design_models.regression_step import SLIGHT_RIDGE
 from ..errors import ConvergenceError, InputError, warn
 from ..estimation.drawn import as_sample, bind_measured
-from ..models.bound import BaseModel, BoundModel, as_model
+from ..models.bound import BoundModel
+from ..models.means import ModelLike, as_model
 from ..sampling.sample import Sample
 from .optimize import optimize
 from .result import Design
@@ -24,7 +25,7 @@ from .result import Design
 
 @in_float64
 def next_wave(
-    model: BaseModel,
+    model: ModelLike,
     cohort: TableLike,
     sample: Sample,
     design_model: DesignModelLike | Names = None,
@@ -43,7 +44,7 @@ def next_wave(
     from its phase-1 row, whether or not it has been measured.
 
     Args:
-        model: The model of interest: `Model`, `glm` or `cox`.
+        model: The model of interest: `Model`, `glm` or `cox`, or column names for their means.
         cohort: A row for every unit, with phase-2 values filled in for those of `sample`.
         sample: All waves so far.
         design_model: `jt.learn("x ~ z")` with no pilot, which learns from the sample; or a formula

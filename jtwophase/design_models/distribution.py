@@ -1,6 +1,8 @@
 """The contract of a design model: a conditional distribution, in pure JAX."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from ..core.types import Columns
-from ..core.variables import take_rows
+from ..core.variables import STATIC, pytree, take_rows
 
 Values = dict[str, jax.Array]
 """What a design model supplies for one unit."""
@@ -61,6 +63,44 @@ class Distribution:
     ) -> tuple["Distribution", jax.Array]:
         """Fitted to a weighted sample, with a penalty if `cautious`; and whether that worked."""
         raise NotImplementedError
+
+
+@pytree
+class Tabulated(Distribution):
+    """Each unit holds its own points and their probabilities, so no fit compiles anything new."""
+
+    name: str = field(metadata=STATIC)
+    count: int = field(metadata=STATIC)
+    levels: Any
+    """The value of each level, which are then the points of every unit; else `None`."""
+
+    has_mean, n_normals = True, 1
+
+    @property
+    def n_points(self) -> int:
+        return self.count
+
+    @property
+    def keys(self) -> tuple[str, str]:
+        """The columns of the points, and of their probabilities."""
+        return f"(points of {self.name})", f"(probabilities of {self.name})"
+
+    def _table(self, unit: Columns) -> tuple[jax.Array, jax.Array]:
+        points, probabilities = self.keys
+        return unit[points] if self.levels is None else self.levels, unit[probabilities]
+
+    def support(self, unit: Columns) -> tuple[Values, jax.Array]:
+        points, probabilities = self._table(unit)
+        return {self.name: jnp.asarray(points)}, jnp.log(probabilities)
+
+    def transform(self, normals: jax.Array, unit: Columns) -> Values:
+        return quantile_of(*self.support(unit), normals[0])
+
+    def mean(self, unit: Columns) -> Values:
+        points, shares = self._table(unit)
+        return {
+            self.name: points @ shares if self.levels is None else mean_of_levels(points, shares)
+        }
 
 
 def in_turn(

@@ -13,9 +13,10 @@ from ..core.cohort import Cohort
 from ..core.devices import require_memory
 from ..core.padding import capacity
 from ..core.types import ArrayLike, Floats, Ints, Names, TableLike
+from ..core.variables import doubt_categories, holds_categories
 from ..errors import InputError, listing
 from ..sampling.sample import Sample
-from .categories import doubt_categories, holds_categories, table_without_gaps, without_gaps
+from .categories import table_without_gaps, without_gaps
 
 Auxiliary: TypeAlias = Names | ArrayLike | TableLike
 """A formula, names of columns, a label per unit, or numbers with a row per unit."""

@@ -1,4 +1,4 @@
-"""Columns of categories in an analysis, and the gaps in those that weights are calibrated to."""
+"""The gaps in categories that weights are calibrated to."""
 
 from typing import Any
 
@@ -6,30 +6,14 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ..core.checks import doubt_numbers_as_text
 from ..core.cohort import Cohort
 from ..core.types import Ints
+from ..core.variables import holds_categories
 from ..errors import InputError, listing
 from ..sampling.sample import Sample
 
 _GAP = "(missing)"
 _MOST_DEVIATIONS = 5
-
-
-def holds_categories(values: Any) -> bool:
-    """Whether a column is text or declared categorical."""
-    return _is_declared(values) or infer_dtype(np.asarray(values)) == "string"
-
-
-def _is_declared(values: Any) -> bool:
-    return isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
-
-
-def doubt_categories(values: Any, name: str, rows: Ints | slice = slice(None)) -> None:
-    """Warn if `rows` of a column of text look like measurements."""
-    if np.ndim(values) == 1 and holds_categories(values) and not _is_declared(values):
-        levels = pd.unique(np.asarray(values, dtype=object)[rows])
-        doubt_numbers_as_text(levels, name, 'If that is meant, give it the type "category".')
 
 
 def without_gaps(labels: Any, name: str, sample: Sample, measured: Ints) -> tuple[Any, list[str]]:

@@ -1,19 +1,28 @@
 """What a user must be told about an estimate that exists: the reasons to doubt it."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from ..errors import listing
+from ..core.types import Bools, Floats
+from ..errors import InputError, listing
 from ..models.density import UserDensity
-from .degeneracy import blindness, doubts_about_errors
+from ..models.means import WeightedSum, coded
+from .degeneracy import blind_to, blindness, doubts_about_errors, vanished
 from .pipeline import Estimation
-from .ranges import parameter_ranges
+from .proportions import sizes_of
+from .ranges import parameter_ranges, unlimited
 from .result import Fit
 from .student import shares_of_variance
 
 _HANDFUL = 5
+_ROUNDING = 1e-12
+_NO_SPREAD = (
+    "The measured values do not vary, or not within the groups that the weights respect, though "
+    "those of other units may. Measure more units, or use coarser groups."
+)
 _NO_SCORE = (
     "Every measured unit's score is 0 in it, as when a subgroup has one unit or one value of the "
     "outcome, the model fits exactly, or a variance is estimated as 0. Merge that subgroup with "
@@ -77,8 +86,45 @@ def testable(fit: Fit, estimation: Estimation) -> tuple[Fit, list[str]]:
     """Mark and warn of what cannot be tested. The scores show it for any kind of variance."""
     found, likelihood = estimation.found, estimation.analysis.bound.likelihood
     information = np.asarray(found.solution.information)
+    if isinstance(likelihood, WeightedSum):
+        return _testable_sums(fit, estimation, likelihood)
     fit = replace(fit, _blindness=blindness(found.scores, fit.coef, information))
     if isinstance(likelihood, UserDensity):
         columns, weights = estimation.columns, found.weights.final
         fit = replace(fit, _ranges=parameter_ranges(likelihood, fit.coef, fit.se, columns, weights))
     return fit, doubts_about_errors(fit.names, fit._degenerate, _NO_SCORE)
+
+
+def _testable_sums(fit: Fit, estimation: Estimation, sums: WeightedSum) -> tuple[Fit, list[str]]:
+    """Means are separate estimates: that the proportions of levels add up to 1 is no fault."""
+    found, ranges = estimation.found, unlimited(fit.coef.size)
+    weights = found.weights.final[measured := found.weights.final != 0]
+    values = found.scores[measured] / weights[:, None] + sums.averaged * fit.coef
+    flags = (np.minimum(abs(values), abs(values - 1)) < _ROUNDING).all(axis=0)
+    ranges[flags] = 0, 1 if sums.averaged else np.inf
+    if sums.averaged:
+        degenerate = vanished(found.scores, fit.coef, np.asarray(found.solution.information))
+        fit = replace(fit, _sizes=np.tile(sizes_of(weights), (fit.coef.size, 1)))
+    else:
+        fit, degenerate = _exact_totals(fit, estimation)
+    fit = replace(
+        fit, _ranges=ranges, _blindness=blind_to(degenerate) if degenerate.any() else None
+    )
+    return fit, fit._doubts(degenerate, _NO_SPREAD)
+
+
+def _exact_totals(fit: Fit, estimation: Estimation) -> tuple[Fit, Bools]:
+    """A total rightly has no variance in a census, or if the weights reproduce a known one."""
+    bound, table = estimation.analysis.bound, estimation.analysis.table
+    sizes = np.linalg.norm(estimation.found.scores, axis=0)
+    exact = np.sqrt(np.diag(estimation.found.phase2)) <= _ROUNDING * sizes
+    degenerate = exact & (bound.rows.size < table.n_rows)
+    if degenerate.any():
+        everyone: dict[str, Floats] = {}
+        for read in bound.reads:
+            # What stands outside the sample need not be valid, and then says nothing.
+            with suppress(InputError):
+                everyone |= coded(table, read, np.arange(table.n_rows))
+        known = np.array([np.sum(everyone.get(name, np.nan)) for name in fit.names])
+        degenerate &= (sizes == 0) | ~(np.abs(fit.coef - known) <= 1e-6 * sizes)
+    return replace(fit, _exact=exact), degenerate

@@ -1,6 +1,5 @@
 """Fitting a model to a two-phase sample."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,8 @@ from ..core.devices import in_float64
 from ..core.padding import capacity
 from ..core.progress import progress
 from ..core.types import ArrayLike, TableLike
-from ..models.bound import BaseModel, as_model
+from ..models.bound import BaseModel
+from ..models.means import ModelLike, as_model
 from ..sampling.sample import Sample
 from .adjustments import Auxiliary
 from .calibration import Method
@@ -30,7 +30,7 @@ _NOT_MEASURED = (
 
 @in_float64
 def fit(
-    model: BaseModel,
+    model: ModelLike,
     data: TableLike,
     sample: Sample | None = None,
     *,
@@ -48,7 +48,7 @@ def fit(
     """Maximize the weighted likelihood of the measured units, with the variance of both phases.
 
     Args:
-        model: A `Model`, `glm` or `cox`.
+        model: A `Model`, `glm` or `cox`, or column names for their means.
         data: A row for every unit of the cohort. Leave phase-2 values missing outside the sample.
         sample: Who was drawn. Without it, everyone was measured.
         estimator: "ipw" weights by 1/π. "poststratified" and "raking" first calibrate those
@@ -89,17 +89,16 @@ def fit_sample(
     data: TableLike,
     sample: Sample | None,
     options: Options,
-    marked: Callable[[Fit, Estimation], tuple[Fit, list[str]]] = testable,
     superpopulation: bool = True,
 ) -> Fit:
-    """One sample's estimate, with every warning. `marked` finds what cannot be tested."""
+    """One sample's estimate, with every warning."""
     table = Cohort(data, "data")
     remedy, sample = _NOT_MEASURED if sample else _NO_SAMPLE, as_sample(sample, table.n_units)
     groups = fixed_groups(sample)
     analysis = Analysis(model, table, sample, options, remedy)
     estimation = Estimation(analysis, sample, groups, int(options.seed), capacity(sample.n))
     estimate_all([estimation])
-    result, doubts = marked(estimation.result(superpopulation), estimation)
+    result, doubts = testable(estimation.result(superpopulation), estimation)
     if superpopulation and (measured := analysis.bound.rows.size) <= result.coef.size:
         doubts = [
             f"{measured} measured units leave nothing over for the variance of "

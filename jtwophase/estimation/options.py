@@ -31,7 +31,7 @@ class Options:
     replicates: int | None = None
     seed: int = 0
 
-    def check(self, can_impute: bool = True) -> "Options":
+    def check(self) -> "Options":
         """Refuse choices that do not go together."""
         estimator = as_choice(self.estimator, "estimator", get_args(Weighting))
         as_choice(self.variance, "variance", get_args(Variance))
@@ -50,8 +50,7 @@ class Options:
                 '`estimator="poststratified"` needs `auxiliary`, a group label per unit.'
             )
         if estimator == "raking" and not {"auxiliary", "impute"} & set(used):
-            needed = "`auxiliary` or `impute`" if can_impute else "`auxiliary`"
-            raise InputError(f'`estimator="raking"` needs {needed}.')
+            raise InputError('`estimator="raking"` needs `auxiliary` or `impute`.')
         if "imputations" in used and "impute" not in used:
             raise InputError("`imputations` has no effect without `impute`.")
         if self.replicates is not None and not self.bootstrap_size:

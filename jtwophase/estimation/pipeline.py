@@ -133,6 +133,7 @@ class Estimation:
             variance=options.variance,
             replicates=replicates,
             modelled=analysis.bound.modelled,
+            target="population" if superpopulation else "cohort",
             _unflatten=analysis.bound.unflatten,
             _terms=self.terms(superpopulation) if options.variance == "corrected" else None,
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,9 @@ from ..models.combinations import linearize
 from ..models.information import host_spectrum
 from . import student
 from .degeneracy import Blindness, doubts_about_errors
+from .proportions import wilson
 from .ranges import function_ranges, linear_ranges, outside, unlimited
+from .variance import DRAW
 
 _REDUNDANT = 1e-12
 _CANCELLED = 5e-8
@@ -92,6 +94,10 @@ class Fit:
     """The quantities whose variance is zero but for rounding, such as a calibrated total."""
     _terms: student.Terms | None = None
     """What each unit adds to a corrected variance, from which its degrees of freedom follow."""
+    target: Literal["population", "cohort"] = "population"
+    """Whose value the intervals are for: the population behind the cohort, or these N units."""
+    _sizes: Floats | None = None
+    """(p, 2): for means, the usual effective size under each target."""
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -131,9 +137,44 @@ class Fit:
         return self._without_variance | (self._blindness.degenerate if self._blindness else False)
 
     def confint(self, level: float = 0.95) -> Floats:
-        """Wald intervals: a row per parameter, with the lower and the upper limit."""
-        reach = student.radius(as_level(level), 1, self.df) * self.se
-        return np.column_stack([self.coef - reach, self.coef + reach])
+        """A row per parameter, with the lower and the upper limit.
+
+        They are Wald's, except for a proportion from `mean` with few positives or few negatives.
+        That gets Wilson's, on its effective sample size.
+        """
+        radius = student.radius(as_level(level), 1, self.df)
+        limits = self.coef[:, None] + np.outer(radius * self.se, [-1, 1])
+        if self._sizes is None:
+            return limits
+        usual = self._sizes[:, int(self.target == "cohort")]
+        better, needed = wilson(self.coef, self.se, radius, self._degenerate, usual)
+        return np.where((needed & self._proportions)[:, None], better, limits)
+
+    @property
+    def _proportions(self) -> Bools:
+        return (self._limits == (0, 1)).all(axis=1) & (self._sizes is not None)
+
+    def _doubts(self, degenerate: Bools, cause: str) -> list[str]:
+        """Warnings about the standard errors that are `degenerate`."""
+        doubts = doubts_about_errors(self.names, degenerate & ~self._proportions, cause)
+        if (rare := degenerate & self._proportions).any():
+            doubts.append(
+                f"The sample shows no variance in {listing(np.array(self.names)[rare])}, so its "
+                "standard error is degenerate and there is no p-value. Its interval is Wilson's, "
+                "which allows for that."
+            )
+        return doubts
+
+    def for_cohort(self) -> Fit:
+        """The same estimates, with intervals and tests for the value in these N units themselves.
+
+        That is the value which measuring everyone would give, such as a classifier's accuracy on
+        this very data set. Only the variance of phase 2 counts for it.
+        """
+        if self.target == "cohort":
+            return self
+        terms = None if self._terms is None else self._terms[DRAW:]
+        return replace(self, phase1=0 * self.phase1, target="cohort", replicates=None, _terms=terms)
 
     def summary(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """Estimates, intervals, tests against zero, and the share of variance due to phase 2.
@@ -164,6 +205,7 @@ class Fit:
             columns["df"] = self.df
         remarks = {
             f"modelling {self.modelled}": self.modelled,
+            f"{self.target} value": self.target == "cohort" or self._sizes is not None,
             "ratios (se of log)": exponentiate,
             "no test: cannot be 0": never_zero.any(),
             "no test: degenerate se": degenerate.any(),
@@ -172,7 +214,9 @@ class Fit:
         table = pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
         return table.rename_axis(columns=heading or None)
 
-    def transform(self, of: Any, names: Sequence[str] | None = None) -> Fit:
+    def transform(
+        self, of: Any, names: Sequence[str] | None = None, *, proportions: bool = False
+    ) -> Fit:
         """The estimate of a function of the parameters, with its variance by the delta method.
 
         Its interval is symmetric. For odds ratios and the like, `summary(exponentiate=True)`
@@ -183,12 +227,18 @@ class Fit:
                 a JAX function of `theta` that returns a scalar, a vector or a dict of scalars.
             names: What to call the results. A function that works on the parameters one by one,
                 such as `jnp.exp`, keeps their names.
+            proportions: The results are proportions, such as a precision or a recall from means,
+                and their intervals are to stay within 0 and 1.
         """
         result = self._transformed(of, names)
+        if proportions:
+            if self._sizes is None or not (abs(result.coef - 0.5) <= 0.5 + 1e-9).all():
+                raise InputError("`proportions` is for functions of means that lie within 0 and 1.")
+            result = replace(result, _ranges=np.tile([0.0, 1.0], (result.coef.size, 1)))
         cause = "The sample shows none of its variance, or only a part."
         # Where the fit has no variance at all, as in a census, no function of it has any.
         degenerate = result._degenerate & (self.se.any() or self._blindness is not None)
-        doubts = doubts_about_errors(result.names, degenerate, cause)
+        doubts = result._doubts(degenerate, cause)
         for doubt in doubts:
             warn(doubt)
         return replace(result, warnings=(*self.warnings, *doubts))
@@ -218,6 +268,7 @@ class Fit:
             replicates=None,
             _unflatten=None,
             _ranges=ranges,
+            _sizes=None if self._sizes is None else _sizes_through(jacobian, self._sizes),
             _terms=None if self._terms is None else self._terms @ jacobian.T,
             _blindness=self._blindness and self._blindness.through(jacobian),
             _exact=exact | (np.sqrt(np.diag(phase1 + phase2)) <= noise),
@@ -289,6 +340,7 @@ class Fit:
         rest = f" and {len(shown) - 3} more" if len(shown) > 3 else ""
         size = f"{np.count_nonzero(self.weights):,} of {self.weights.size:,} units"
         level = f", modelling {self.modelled}" if self.modelled else ""
+        level += ", the cohort's own value" if self.target == "cohort" else ""
         return f"Fit({self.estimator}, {size}{level}: {', '.join(shown[:3])}{rest})"
 
 
@@ -301,6 +353,11 @@ def _inherited(names: Sequence[str], jacobian: Floats) -> tuple[str, ...] | None
         if one_each and len(sources) >= min(2, len(names))
         else None
     )
+
+
+def _sizes_through(jacobian: Floats, sizes: Floats) -> Floats:
+    """A ratio of means moves faster with one unit, as if it came from the denominator's alone."""
+    return sizes.min(axis=0) / np.maximum(np.abs(jacobian).max(axis=1), 1)[:, None]
 
 
 def _root(covariance: Floats) -> Floats:

@@ -52,6 +52,8 @@ class BoundModel:
     """The warnings about that level, which binding has issued."""
     empty_cell: Callable[[], str | None] = lambda: None
     """Looks for a level, or a combination of levels, that none of the rows has."""
+    redundant: tuple[str, ...] = ()
+    """Parameters that follow from the others, as the last of the proportions of a category."""
     outcome_predictors: tuple[Predictor, ...] = ()
     """The outcome in the form that tells most about a covariate, if its columns are not that."""
 
@@ -156,13 +158,3 @@ class BaseModel:
     def describe(self) -> dict[str, Any]:
         """JSON values that say what the model is, for the record of a design."""
         raise NotImplementedError
-
-
-def as_model(model: object) -> BaseModel:
-    """The `model` argument of a public function."""
-    if isinstance(model, BaseModel):
-        return model
-    raise InputError(
-        "`model` must be made by jt.Model(log_density, theta), jt.glm(formula) or "
-        f"jt.cox(formula, time, event), but is of type {type(model).__name__}."
-    )

@@ -13,7 +13,7 @@ from ..core.progress import progress
 from ..core.types import Names, TableLike, Theta
 from ..errors import ConvergenceError, InputError, warn
 from ..estimation.batching import BATCH
-from ..models.bound import BaseModel, as_model
+from ..models.means import ModelLike, as_model
 from ..models.parameters import all_positions
 from .population import Estimators, Population, as_estimators
 from .replications import Replications
@@ -25,7 +25,7 @@ _BLOCK_UNITS = 2**20
 
 
 def simulate(
-    model: BaseModel,
+    model: ModelLike,
     population: TableLike | Callable[[int], TableLike],
     designs: Drawable | Mapping[Any, Drawable],
     *,
@@ -40,7 +40,7 @@ def simulate(
     """Draw from each design and fit by each estimator, many times, and report how they did.
 
     Args:
-        model: A `Model`, `glm` or `cox`.
+        model: A `Model`, `glm` or `cox`, or column names for their means.
         population: A cohort in which everything is measured, or a function from a whole-number
             seed to such a cohort, called once a replication. With `truth` and `nonresponse` it
             may have gaps, which mark the units that cannot be measured if they are drawn.

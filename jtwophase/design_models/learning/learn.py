@@ -23,12 +23,13 @@ from ...formulas.frame import ModelFrame
 from ...formulas.terms import Expression, Terms
 from ...sampling.sample import Sample
 from ..chain import BoundDesign, BuiltIn, HeldOut, Setting
+from ..distribution import Tabulated
 from ..pilot import Pilot, as_pilot
 from ..regression import parse_regression, specify
 from .cross_fitting import Learner
 from .mixture import FOLDS, Learned, learn_distribution
 from .predictors import Predictors
-from .steps import GivenDraws, Tabulated
+from .steps import GivenDraws
 
 _BLOCK = 2**14
 _MOST_HELD_OUT = 2000

@@ -1,7 +1,6 @@
-"""A learned distribution in compiled code: looked up for each unit, or worked out from draws."""
+"""A learned distribution in compiled code, where it must be worked out anew for every draw."""
 
 from dataclasses import field
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,46 +8,8 @@ from jax import Array
 from ...core.types import Columns
 from ...core.variables import STATIC, pytree
 from ...formulas.matrix import Row
-from ..distribution import Distribution, Values, mean_of_levels, quantile_of
+from ..distribution import Tabulated
 from .mixture import Mixture
-
-
-@pytree
-class Tabulated(Distribution):
-    """Each unit holds its own points and their probabilities, so no fit compiles anything new."""
-
-    name: str = field(metadata=STATIC)
-    count: int = field(metadata=STATIC)
-    levels: Any
-    """The value of each level, which are then the points of every unit; else `None`."""
-
-    has_mean, n_normals = True, 1
-
-    @property
-    def n_points(self) -> int:
-        return self.count
-
-    @property
-    def keys(self) -> tuple[str, str]:
-        """The columns of the points, and of their probabilities."""
-        return f"(points of {self.name})", f"(probabilities of {self.name})"
-
-    def _table(self, unit: Columns) -> tuple[Array, Array]:
-        points, probabilities = self.keys
-        return unit[points] if self.levels is None else self.levels, unit[probabilities]
-
-    def support(self, unit: Columns) -> tuple[Values, Array]:
-        points, probabilities = self._table(unit)
-        return {self.name: jnp.asarray(points)}, jnp.log(probabilities)
-
-    def transform(self, normals: Array, unit: Columns) -> Values:
-        return quantile_of(*self.support(unit), normals[0])
-
-    def mean(self, unit: Columns) -> Values:
-        points, shares = self._table(unit)
-        return {
-            self.name: points @ shares if self.levels is None else mean_of_levels(points, shares)
-        }
 
 
 @pytree
