@@ -328,7 +328,7 @@ class Fit:
         """That of a pair's joint confidence region, in standard errors."""
         return float(student.radius(as_level(level), 2, max(self._joint_df(), 2)))
 
-    def plot(self, kind: str = "weights", **options: Any) -> Any:
+    def plot(self, kind: Literal["weights", "ellipse"] = "weights", **options: Any) -> Any:
         """Draw the weights or another view of the fit. See `jt.plot`."""
         from ..report.plots import plot
 

@@ -59,8 +59,8 @@ class WeightedSum(Density):
 class ColumnSums(BaseModel):
     """The totals of some columns or expressions or, if `averaged`, their means."""
 
-    def __init__(self, columns: object, averaged: bool) -> None:
-        names = [*columns] if np.iterable(columns) and not isinstance(columns, str) else [columns]  # type: ignore[misc]
+    def __init__(self, columns: Names, averaged: bool) -> None:
+        names = [*columns] if np.iterable(columns) and not isinstance(columns, str) else [columns]
         if not names or not all(isinstance(name, str) for name in names):
             raise InputError(
                 "`columns` must be the name of a column of `data`, or a list of names."
