@@ -157,7 +157,7 @@ def as_model(model: object) -> BaseModel:
     """The `model` argument of a public function."""
     if isinstance(model, BaseModel):
         return model
-    names = model if isinstance(model, list | tuple) else [model]
+    names: Any = model if isinstance(model, list | tuple) else [model]
     if names and all(isinstance(name, str) and not re.search(r"[\w)`] *~", name) for name in names):
         return ColumnSums(names, averaged=True)
     raise InputError(
