@@ -7,9 +7,11 @@ import numpy as np
 
 from ..core.processes import total
 from ..core.types import Floats, Ints
+from ..models.information import invert_information
 from .expectation import Evaluation, Expectation
 from .moments import Moments
 from .quadrature import Rule
+from .theta_search import ThetaSearch
 
 FIRST_DRAWS, FIRST_NODES = 64, 32
 MOST_DRAWS = 1024
@@ -111,6 +113,35 @@ def assess(
     ipw = _loss(probe, means**2 + variances, least, blame, 0.0)
     raking = _loss(probe, variances, least, blame, probe.mean(means**2))
     return Accuracy(rule, max(ipw, raking), float(total(probe.weights @ starved)))
+
+
+def refine(
+    expectation: Expectation, search: ThetaSearch, draws: int | None
+) -> tuple[Evaluation, Floats, Accuracy]:
+    """Evaluate with `draws` or, if `None`, with as many as a trial on some units shows to suffice.
+
+    Also returns the matrix that maps scores to influence functions.
+    """
+    joint = expectation.joint
+    size = len(joint.model.names)
+    count = draws or (FIRST_DRAWS if joint.rule.random else FIRST_NODES)
+    while True:
+        rule = joint.rule.with_draws(count)
+        theta = search.estimate(rule)
+        found = expectation.evaluate(theta, rule, joint.conditioned)
+        expectation.require_finite(theta, rule, found.moments)
+        inverse = np.zeros((len(theta), size))
+        inverse[:size] = invert_information(found.information[:size, :size], joint.model.names)
+        if rule.exact:
+            return found, inverse, Accuracy(rule, 0.0, 0.0)
+        probe = choose_probe(expectation, found.moments.effective)
+        trial = accuracy = assess(expectation, probe, theta, rule, inverse)
+        while draws is None and not trial.enough and count < MOST_DRAWS:
+            count *= 2
+            trial = assess(expectation, probe, theta, joint.rule.with_draws(count), inverse)
+        if trial is accuracy:
+            return found, inverse, accuracy
+        del found
 
 
 def conditioning_matters(

@@ -1,11 +1,15 @@
-"""From the kernel's sums in the links to the moments of each unit's score, on the host."""
+"""From the kernel's sums in the links to the moments of each unit's score and influence."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ..core.contributions import pack
+from ..core.devices import require_memory
 from ..core.types import Floats
 from .kernel import Sums
+
+_BLOCK_NUMBERS = 2**17
 
 
 class Moments(NamedTuple):
@@ -60,3 +64,25 @@ def _root(square: Floats, mean: Floats, rank: int, noise: float) -> Floats:
         root[step] = np.where(share[pivot, units] > 0, row / np.sqrt(left[pivot, units]), 0)
         left = left - root[step] ** 2
     return root
+
+
+def influence_moments(
+    moments: Moments, inverse: Floats, packed: bool
+) -> tuple[Floats, Floats | None]:
+    """Turn the score's moments into those of the influence function, in place where possible."""
+    score, factor = moments.score, moments.factor
+    units, rank, _ = factor.shape
+    size = inverse.shape[1]
+    packed = packed or 2 * rank > size + 1
+    if packed:
+        work, ways_out = f"Anticipating {size} parameters", "Use fewer parameters or units."
+        require_memory(9.0 * units * size * (size + 1), work, ways_out)
+    spread = np.empty((units, size * (size + 1) // 2)) if packed else factor[:, :, :size]
+    step = max(_BLOCK_NUMBERS // ((rank + 1) * size), 1)
+    for start in range(0, units, step):
+        rows = slice(start, start + step)
+        score[rows, :size] = score[rows] @ inverse
+        if rank:
+            block = (factor[rows].reshape(-1, len(inverse)) @ inverse).reshape(-1, rank, size)
+            spread[rows] = pack(block.swapaxes(1, 2) @ block) if packed else block
+    return score[:, :size], spread if rank else None

@@ -61,7 +61,7 @@ def test_it_learns_a_curve_and_a_spread_and_claims_what_it_gives(full):
     true = np.exp(1.6 * full.z)
     best = jt.inclusion_probabilities(np.sqrt(true), 300)
     variance, least, equal = (true @ (1 / pi - 1) for pi in (design.pi, best, np.full(N, 0.1)))
-    assert variance < 1.15 * least < 0.7 * equal
+    assert equal - variance > 2 / 3 * (equal - least)  # the hedge gives up the rest of the gain
     assert 1 / 1.5 < (design.covariance - design.phase1).item() * N**2 / variance < 1.5
     assert design.gap < 1e-6
     assert json.loads(json.dumps(design.settings))["hedge"]["share"] > 0
@@ -236,3 +236,20 @@ def test_a_regression_that_would_overflow_is_held_to_its_pilot(full):
     with pytest.warns(jt.DesignWarning, match="is held to that"):
         found = jt.anticipate(MEAN, cohort, jt.conditional("amount ~ z", pilot, "poisson"))
     assert found.theta + (N + 1) * found.mean[-1] == pytest.approx(pilot.amount.max())
+
+
+def test_scikit_learns_estimators_serve_for_flags_classes_and_numbers(full):
+    from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+    from sklearn.linear_model import LogisticRegression
+
+    pilot = full.assign(flag=full.flag == 1)[:300]
+    for name, learner in [
+        ("flag", LogisticRegression()),
+        ("flag", RandomForestRegressor(5, random_state=0)),
+        ("stage", RandomForestClassifier(5, random_state=0)),
+    ]:
+        found = jt.anticipate(name, full[["z"]], jt.learn(f"{name} ~ z", pilot, learner=learner))
+        assert found.theta == pytest.approx(full[name].mean(), rel=0.1)
+        assert np.corrcoef(found.mean[:, 0], full[name])[0, 1] > 0.55
+    with pytest.raises(jt.InputError, match="Give a regressor"):
+        jt.anticipate(MEAN, full, jt.learn("amount ~ z", pilot, learner=LogisticRegression()))

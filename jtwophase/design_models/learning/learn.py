@@ -9,9 +9,8 @@ import pandas as pd
 
 from ...core.checks import as_seed
 from ...core.cohort import Cohort
-from ...core.types import Floats, Ints, TableLike
+from ...core.types import TableLike
 from ...core.variables import (
-    Variable,
     discrete_variable,
     find_levels,
     is_categorical,
@@ -22,18 +21,17 @@ from ...errors import InputError, listing
 from ...formulas.frame import ModelFrame
 from ...formulas.terms import Expression, Terms
 from ...sampling.sample import Sample
-from ..chain import BoundDesign, BuiltIn, HeldOut, Setting
+from ..chain import BoundDesign, BuiltIn, Setting
 from ..distribution import Tabulated
 from ..pilot import Pilot, as_pilot
 from ..regression import parse_regression, specify
 from .cross_fitting import Learner
-from .mixture import FOLDS, Learned, learn_distribution
+from .held_out import held_out_units
+from .mixture import FOLDS, learn_distribution
 from .predictors import Predictors
-from .steps import GivenDraws
+from .steps import as_step
 
-_BLOCK = 2**14
-_MOST_HELD_OUT = 2000
-_MOST_CANDIDATES = 50_000
+_MOST_CLASSES = 20
 # Points for each numeric variable, by their number. Every combination is visited.
 _POINTS = (16, 16, 8, 5, 4)
 _PLUS = re.compile(r"\+(?=(?:[^`]*`[^`]*`)*[^`]*$)(?![^(]*\))")
@@ -75,18 +73,16 @@ def learn(
         )
     if pilot is None and sample is not None:
         pilot, sample = sample, None
-    measured = (
-        pilot
-        if pilot is None or (isinstance(pilot, Sample) and sample is None)
-        else as_pilot(pilot, sample)
-    )
+    measured: Any = pilot
+    if pilot is not None and not (isinstance(pilot, Sample) and sample is None):
+        measured = as_pilot(pilot, sample)
     left, tilde, right = formula.partition("~") if isinstance(formula, str) else (formula, "", "")
     texts = [f"{one.strip()} ~{right}" for one in _PLUS.split(left)] if tilde else [formula]
     parts = []
     for text in texts:
         terms, name, family = parse_regression(text, None)
         if isinstance(measured, Pilot):
-            measured.table.column(name)
+            measured.table.column(name)  # a misspelt name is best told at once
         parts.append(LearnOne(terms, name, family, measured, learner, as_seed(seed)))
     return Learn(formula, tuple(parts))
 
@@ -144,7 +140,7 @@ class LearnOne(BuiltIn):
         )
         own_rows = pilot.rows if pilot.table is table else None
         folds = learned.folds_of(observed, predictors.pilot, own_rows)
-        step, columns = _step(name, variable, learned, predictors, observed, folds, setting)
+        step, columns = as_step(name, variable, learned, predictors, observed, folds, setting)
         settings = {
             "kind": "learn",
             "formula": self.terms.text,
@@ -153,11 +149,7 @@ class LearnOne(BuiltIn):
             "learner": None if self.learner is None else type(self.learner).__name__,
             "seed": self.seed,
         }
-        held_out = (
-            ()
-            if setting.cross_fit
-            else _held_out(name, pilot, learned, predictors, observed, setting)
-        )
+        held_out = held_out_units(name, pilot, learned, predictors, observed, setting)
         reads = (tuple(predictors.reads),)
         return BoundDesign(
             (step,),
@@ -192,8 +184,10 @@ class LearnOne(BuiltIn):
         if distinct == 1 and (levels := _possible_levels(seen)):
             variable = discrete_variable(levels, seen)
         else:
-            flag = distinct == 2 and (is_categorical(seen) or not (seen % 1).any())
-            levelled = as_category or flag or is_categorical(seen)
+            # Two whole numbers are a flag, and a few are classes if the learner is a classifier.
+            most = _MOST_CLASSES if hasattr(self.learner, "predict_proba") else 2
+            levelled = as_category or is_categorical(seen)
+            levelled = levelled or (2 <= distinct <= most and not (seen % 1).any())
             family = "categorical" if levelled else self.family or "gaussian"
             variable = specify(self.terms, name, family, pilot.table, pilot.rows).variable
         values = variable.encode(pilot.table, name, pilot.rows)
@@ -234,75 +228,3 @@ def _possible_levels(seen: pd.Series) -> tuple[Any, ...]:
     if is_categorical(seen) or not is_zero_or_one(seen):
         return ()
     return (False, True) if seen.dtype == bool else (0, 1)
-
-
-def _step(
-    name: str,
-    variable: Variable,
-    learned: Learned,
-    predictors: Predictors,
-    observed: Floats,
-    folds: Ints,
-    setting: Setting,
-) -> tuple[Tabulated, dict[str, Floats]]:
-    """The learned distribution for compiled code, and the columns that it reads."""
-    count, levels = learned.held_out[0].shape[1], variable.points if variable.levels else None
-    rows = np.arange(len(observed)) if setting.rows is None else setting.rows
-    blocks = [
-        (fold, block)
-        for fold in range(FOLDS)
-        for own in [rows[folds[rows] == fold]]
-        for block in np.split(own, range(_BLOCK, len(own), _BLOCK))
-        if block.size
-    ]
-    if predictors.drawn.any():
-        functions, columns = predictors.rows(f"model of {name}")
-        places = tuple(np.flatnonzero(predictors.drawn).tolist())
-        chained = GivenDraws(name, count, levels, learned.distribution, functions, places)
-        inputs = np.zeros((len(observed), len(learned.distribution.basis)))
-        for fold, block in blocks:
-            inputs[block] = learned.inputs(observed[block], fold)
-        return chained, columns | {chained.key: inputs}
-    step, table = Tabulated(name, count, levels), np.zeros((2, len(observed), count))
-    for fold, block in blocks:
-        mixture = learned.without[fold] if setting.cross_fit else learned.distribution
-        table[:, block] = mixture.support(learned.inputs(observed[block], fold))
-    if levels is None:
-        return step, dict(zip(step.keys, table, strict=True))
-    return step, {step.keys[1]: table[1][:, np.argsort(learned.distribution.atoms)]}
-
-
-def _held_out(
-    name: str,
-    pilot: Pilot,
-    learned: Learned,
-    predictors: Predictors,
-    observed: Floats,
-    setting: Setting,
-) -> tuple[HeldOut, ...]:
-    """The measured units, each in the place of the cohort's unit that is most like it.
-
-    A pilot need not be part of the cohort, and this spares it a model matrix of its own.
-    """
-    from scipy.spatial import KDTree
-
-    needed = [each for each in setting.supplied if setting.model and each in setting.model.reads]
-    if name not in needed or not all(each in pilot.table for each in needed):
-        return ()
-    try:
-        values = {n: setting.supplied[n].encode(pilot.table, n, pilot.rows) for n in needed}
-    except InputError:
-        return ()
-    lacking = [np.isnan(each).reshape(len(each), -1).any(axis=1) for each in values.values()]
-    kept = np.flatnonzero(~np.any(lacking, axis=0))
-    kept = kept[:: len(kept) // _MOST_HELD_OUT + 1]
-    candidates = np.arange(0, len(observed), len(observed) // _MOST_CANDIDATES + 1)
-    known = pd.DataFrame(np.vstack([observed[candidates], predictors.pilot[kept]]))
-    ranks = known.loc[:, ~predictors.drawn].rank(pct=True).fillna(-1).assign(constant=0).to_numpy()
-    nearest = KDTree(ranks[: len(candidates)]).query(ranks[len(candidates) :])[1]
-    points, probabilities = (part[kept] for part in learned.held_out)
-    variable = setting.supplied[name]
-    points = variable.points[points.astype(int)] if variable.levels else points
-    values = {key: column[kept] for key, column in values.items()}
-    found = (candidates[nearest], pilot.weights[kept], values, points, probabilities, learned.doubt)
-    return (HeldOut(name, *found),) if kept.size else ()

@@ -1,15 +1,20 @@
-"""A learned distribution in compiled code, where it must be worked out anew for every draw."""
+"""A learned distribution for compiled code: tabulated for each unit, or worked out from draws."""
 
 from dataclasses import field
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ...core.types import Columns
-from ...core.variables import STATIC, pytree
+from ...core.types import Columns, Floats, Ints
+from ...core.variables import STATIC, Variable, pytree
 from ...formulas.matrix import Row
+from ..chain import Setting
 from ..distribution import Tabulated
-from .mixture import Mixture
+from .mixture import FOLDS, Learned, Mixture
+from .predictors import Predictors
+
+_BLOCK = 2**14
 
 
 @pytree
@@ -32,3 +37,39 @@ class GivenDraws(Tabulated):
         if self.levels is None:
             return points, probabilities
         return self.levels, probabilities[jnp.argsort(points)]
+
+
+def as_step(
+    name: str,
+    variable: Variable,
+    learned: Learned,
+    predictors: Predictors,
+    observed: Floats,
+    folds: Ints,
+    setting: Setting,
+) -> tuple[Tabulated, dict[str, Floats]]:
+    """The learned distribution for compiled code, and the columns that it reads."""
+    count, levels = learned.held_out[0].shape[1], variable.points if variable.levels else None
+    rows = np.arange(len(observed)) if setting.rows is None else setting.rows
+    blocks = [
+        (fold, block)
+        for fold in range(FOLDS)
+        for own in [rows[folds[rows] == fold]]
+        for block in np.split(own, range(_BLOCK, len(own), _BLOCK))
+        if block.size
+    ]
+    if predictors.drawn.any():
+        functions, columns = predictors.rows(f"model of {name}")
+        places = tuple(np.flatnonzero(predictors.drawn).tolist())
+        chained = GivenDraws(name, count, levels, learned.distribution, functions, places)
+        inputs = np.zeros((len(observed), len(learned.distribution.basis)))
+        for fold, block in blocks:
+            inputs[block] = learned.inputs(observed[block], fold)
+        return chained, columns | {chained.key: inputs}
+    step, table = Tabulated(name, count, levels), np.zeros((2, len(observed), count))
+    for fold, block in blocks:
+        mixture = learned.without[fold] if setting.cross_fit else learned.distribution
+        table[:, block] = mixture.support(learned.inputs(observed[block], fold))
+    if levels is None:
+        return step, dict(zip(step.keys, table, strict=True))
+    return step, {step.keys[1]: table[1][:, np.argsort(learned.distribution.atoms)]}

@@ -1,0 +1,60 @@
+"""Consulting a learned design model, where the user's is a regression fitted to a pilot."""
+
+import jax
+import numpy as np
+
+from ..core.types import Floats
+from ..errors import ConvergenceError, InputError
+from .accuracy import FIRST_DRAWS, choose_probe, refine
+from .expectation import Evaluation, Expectation
+from .hedge import hedge
+from .moments import influence_moments
+from .scenario import SecondOpinion
+from .theta_search import ThetaSearch
+
+
+def search_with_pilot(expectation: Expectation, error: Exception) -> ThetaSearch:
+    """Where phase 1 alone gives no `theta`, take it from the pilot and the cohort together."""
+    joint = expectation.joint
+    if joint.second_opinion is None or joint.model.guess is not None:
+        raise error
+    try:
+        other = Expectation(joint.second_opinion(None), expectation.tiling.single, expectation.show)
+        if other.joint.conditioning.ignores_outcome:
+            raise error
+        theta = refine(other, ThetaSearch(other), None)[0].theta
+    except (ConvergenceError, InputError):
+        raise error from None
+    doubt = (
+        "The design model gives no estimate of `theta` from phase 1 alone, so it was estimated "
+        "from the pilot and the cohort together. jt.learn does that from the start, and assumes "
+        "less."
+    )
+    return ThetaSearch(expectation, theta, doubt)
+
+
+def probe_opinion(
+    expectation: Expectation, found: Evaluation, inverse: Floats
+) -> SecondOpinion | None:
+    """What it expects of a probe of the units, by which `optimize` can judge a design."""
+    if expectation.joint.second_opinion is None or jax.process_count() > 1:
+        return None
+    # A probe favours units of low `effective`: here those with large scores, such as rare cases.
+    squares = found.moments.score**2 + np.einsum("urj,urj->uj", *[found.moments.factor] * 2)
+    sizes = squares @ (1 / np.maximum(squares.sum(axis=0), 1e-300))
+    rows, weights = choose_probe(expectation, np.maximum(sizes, 1e-100) ** -0.25)
+    try:
+        joint = expectation.joint.second_opinion(rows)
+        other = Expectation(joint, False, expectation.show)
+    except InputError:  # too few units, or a pilot that it cannot use
+        return None
+    other.profile = expectation.profile
+    moments = other.of_rows(
+        found.theta, joint.rule.with_draws(FIRST_DRAWS), joint.conditioned, rows
+    )
+    with np.errstate(invalid="ignore", over="ignore"):
+        mean, spread = influence_moments(moments, inverse, True)
+    if spread is None or not np.isfinite(spread.sum() + mean.sum()):
+        return None
+    hedge(spread, weights, other, found.theta, inverse)
+    return SecondOpinion(rows, weights * expectation.cohort_size, mean, spread)
