@@ -98,6 +98,25 @@ def files(page):
     assert list(page.again.selected) == list(page.sample.selected[page.later.index])
 
 
+def labelling(page):
+    toxic, flagged = page.truth == 1, page.items["flagged"]
+    assert list(np.bincount(page.sample.wave)) == [9100, 300, 600]
+    lower, upper = page.printed("result.coef")[1][0]
+    assert lower < toxic.mean() < upper < lower + 2 * 1.96 * toxic.std() / 300**0.5
+    assert page.needed.se == approx(0.02 / 1.96)
+    assert_near(page.result.summary(), toxic.mean())
+    assert_near(page.accuracy.summary(), (toxic == flagged).mean())
+    precision, recall = toxic[flagged].mean(), flagged[toxic].mean()
+    assert_near(
+        page.printed("metrics, prop"), [precision, recall, 2 / (1 / precision + 1 / recall)]
+    )
+    assert_near(
+        page.slope.summary(),
+        logit("toxic ~ reply", page.items.assign(toxic=page.truth)).fit(disp=0).params,
+    )
+    assert min(page.for_recall.efficiency, page.for_slope.efficiency) > 1
+
+
 def models(page):
     assert_near(page.printed("jt.fit(model, truth)"), [0.5, 0.3, np.log(0.3 / 0.7)])
     low = logit("low ~ marker", page.pilot.assign(low=1 * (page.pilot["grade"] == "low")))
