@@ -43,12 +43,15 @@ def probe_opinion(
     squares = found.moments.score**2 + np.einsum("urj,urj->uj", *[found.moments.factor] * 2)
     sizes = squares @ (1 / np.maximum(squares.sum(axis=0), 1e-300))
     rows, weights = choose_probe(expectation, np.maximum(sizes, 1e-100) ** -0.25)
+    # A design model that misleads the design misleads `theta` too. A new one costs whole passes.
+    anew = expectation.joint.model.guess is None and expectation.cohort_size <= 50_000
     try:
-        joint = expectation.joint.second_opinion(rows)
+        joint = expectation.joint.second_opinion(None if anew else rows)
         other = Expectation(joint, False, expectation.show)
-    except InputError:  # too few units, or a pilot that it cannot use
+        other.profile = expectation.profile
+        found, inverse = refine(other, ThetaSearch(other), None)[:2] if anew else (found, inverse)
+    except (ConvergenceError, InputError):  # too few units, or a pilot that it cannot use
         return None
-    other.profile = expectation.profile
     moments = other.of_rows(
         found.theta, joint.rule.with_draws(FIRST_DRAWS), joint.conditioned, rows
     )

@@ -30,6 +30,7 @@ _REWORDED = [
     (r'jt\.conditional\(("log\(.+?\) ~ \.\.\.")\)', r"`impute=\1`"),
     (r"Give `anticipate` a design model", "Give `impute`, a design model"),
     (r"`design_model` needs data or guesses behind its formula\..*", "`impute` needs --pilot."),
+    (r"Use jt\.learn as the design model", "Give --learn in place of --impute"),
     (r"Give jt\.glm a `dispersion`", "Give `model` as FILE.py:NAME, a jt.glm with a dispersion"),
     (r', or "bootstrap" with fewer `replicates`', ""),
     (r", or list those that you need in `columns`", ""),

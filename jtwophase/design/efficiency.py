@@ -30,7 +30,6 @@ def evaluate(
         return math.expm1(min(goal.log_values(other).mean() - own, 100))
 
     waiting = goal.units - (0 if previous is None else previous.n)
-    inherited = [doubt for each in goal.scenarios for doubt in each.warnings]
     return Design(
         pi=pi,
         names=goal.names,
@@ -45,7 +44,7 @@ def evaluate(
         estimator=goal.estimator,
         previous=previous,
         settings=goal.settings() | settings | {"equal_probability": fraction},
-        warnings=tuple(dict.fromkeys([*inherited, *warnings])),
+        warnings=tuple(dict.fromkeys([*goal.warnings, *warnings])),
         _brief=Brief(
             *goal.asked, goal.derived_rows(), fraction, kind, goal.scenarios[0].row_labels
         ),

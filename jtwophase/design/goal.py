@@ -30,6 +30,8 @@ Of: TypeAlias = Names | ArrayLike | Callable[[Any], Any] | None
 """Parameters by name, a matrix of linear combinations, or a function of `theta`."""
 
 _MOST_ODDS = 1e12
+NEAR_TIES = 16
+"""An optimum often ties several variances as the largest. Raised to this power, all those count."""
 
 
 class Goal:
@@ -51,6 +53,7 @@ class Goal:
         self.offset = np.stack([each.offset for each in self.scenarios])
         if of is None and criterion == "D" and (redundant := self.scenarios[0].redundant):
             of = [name for name in self.names if name not in redundant]
+        self.warnings = [doubt for each in self.scenarios for doubt in each.warnings]
         self.asked = (criterion, of if callable(of) else copy.deepcopy(of))
         rows = [_combinations(each, self.names, of) for each in self.scenarios]
         self.combinations, self.labels = np.stack([row[0] for row in rows]), rows[0][1]
@@ -123,6 +126,18 @@ class Goal:
             return np.log(np.linalg.eigvalsh(focused)[:, -1])
         log_determinant = np.linalg.slogdet(_correlation(focused))[1]
         return log_determinant / len(self.labels) + np.log(variances).mean(axis=1)
+
+    def slopes(self, covariance: Floats) -> Floats:
+        """How much each entry of the covariance counts in the criterion, in each scenario."""
+        focused = self.focus(covariance)
+        if self.custom is not None:
+            slopes = self.custom.values_and_slopes(focused)[1]
+        elif self.kind == "D":
+            slopes = np.linalg.inv(focused)
+        else:
+            largest = np.linalg.eigvalsh(focused)[:, -1, None, None]
+            slopes = np.linalg.matrix_power(focused / largest, NEAR_TIES * (self.kind == "E"))
+        return self.combinations.mT @ (slopes + slopes.mT) @ self.combinations
 
     def value(self, covariance: Floats) -> float:
         mean = self.log_values(covariance).mean()

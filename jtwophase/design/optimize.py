@@ -1,6 +1,7 @@
 """The optimal design, at one size or at several."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from ..core.devices import in_float64
 from ..core.processes import failing_together
 from ..core.progress import progress
 from ..core.types import ArrayLike, Estimator, Precision
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..sampling.sample import Sample
 from ..solvers.problem import Criterion
 from ..solvers.solve import SolverName, choose_solver
@@ -20,6 +21,7 @@ from .goal import Anticipated, CriterionLike, Goal, Of
 from .per_unit import design_units
 from .request import Request, as_bounds, as_spending, require_earlier_waves
 from .result import Design, key_figures
+from .second_opinion import second_opinion
 from .strata.optimum import design_strata
 from .strata.variance import Strata
 from .targets import TargetSE
@@ -110,6 +112,15 @@ def optimize(
         tol=as_number(tol, "tol", positive=True),
         precision=precision,
     )
+    design = _solve(request)
+    doubts = (*design.warnings, *second_opinion(request, design, _solve))
+    for doubt in doubts:
+        if doubt not in goal.warnings:  # `anticipate` has issued those
+            warn(doubt)
+    return replace(design, warnings=doubts)
+
+
+def _solve(request: Request) -> Design:
     return design_strata(request, request.strata) if request.strata else design_units(request)
 
 

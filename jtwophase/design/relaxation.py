@@ -9,7 +9,7 @@ from jax import Array
 from ..backend.tracing import trace
 from ..core.contributions import Contributions
 from ..core.types import Floats, Ints
-from ..errors import ConvergenceError, warn
+from ..errors import ConvergenceError
 from ..solvers.problem import Candidate, DesignProblem
 from ..solvers.solve import solve
 from .constraints import KINKS
@@ -111,8 +111,6 @@ def conclude(
             f"`budget` is {request.budget:,.10g}, but measuring every unit that `upper` allows "
             f"costs only {cost:,.10g}."
         )
-    for doubt in doubts:
-        warn(doubt)
     return evaluate(
         request.goal,
         pi,

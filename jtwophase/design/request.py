@@ -78,6 +78,10 @@ class Request:
             lambda covariance: targets.ratios(covariance).max() - 1, self.previous, 0.1
         )
 
+    def slopes(self, covariance: Floats) -> Floats:
+        """As the goal's, unless targets take its place."""
+        return (self.targets or self.goal).slopes(covariance)
+
     def cost_of(self, pi: Floats) -> float:
         """The expected cost of all waves, as seen before the first."""
         return total(np.broadcast_to(compact(self.cost) * compact(pi), pi.shape))

@@ -12,7 +12,7 @@ from ..core.contributions import host_traces
 from ..core.types import Bools, Floats
 from ..errors import InputError
 from ..models.parameters import positions
-from .goal import Goal
+from .goal import NEAR_TIES, Goal
 
 TargetSE: TypeAlias = float | Mapping[str, float] | pd.Series
 
@@ -29,6 +29,12 @@ class Targets:
     def ratios(self, covariance: Floats) -> Floats:
         """Each variance over its target, in each scenario."""
         return np.einsum("sqi,sij,sqj->sq", self.combinations, covariance, self.combinations)
+
+    def slopes(self, covariance: Floats) -> Floats:
+        """How much each entry of the covariance counts in the targets that bind."""
+        ratios = self.ratios(covariance)
+        weights = (ratios / ratios.max(axis=1, keepdims=True)) ** NEAR_TIES
+        return self.combinations.mT @ (weights[:, :, None] * self.combinations)
 
     def missed(self, covariance: Floats) -> list[str]:
         """A phrase for each target that is not reached."""
