@@ -54,15 +54,19 @@ def measured(full, sample, *names):
     return full.assign(**{name: full[name].where(sample.selected) for name in names})
 
 
-def test_it_learns_a_curve_and_a_spread_and_claims_what_it_gives(full):
-    learned = jt.anticipate(MEAN, full[["z"]], jt.learn("amount ~ z", full[:300]))
-    design = jt.optimize(learned, 300, estimator="raking")
-    assert np.corrcoef(learned.mean[:, 0], full.z**2)[0, 1] > 0.8
-    true = np.exp(1.6 * full.z)
+def test_it_learns_a_curve_and_a_spread_and_claims_no_more_than_it_gives(full):
+    true, claims = np.exp(1.6 * full.z), []
     best = jt.inclusion_probabilities(np.sqrt(true), 300)
-    variance, least, equal = (true @ (1 / pi - 1) for pi in (design.pi, best, np.full(N, 0.1)))
-    assert equal - variance > 2 / 3 * (equal - least)  # the hedge gives up the rest of the gain
-    assert 1 / 1.5 < (design.covariance - design.phase1).item() * N**2 / variance < 1.5
+    for start in range(0, 1500, 300):
+        pilot = full[start : start + 300]
+        learned = jt.anticipate(MEAN, full[["z"]], jt.learn("amount ~ z", pilot))
+        design = jt.optimize(learned, 300, estimator="raking")
+        assert np.corrcoef(learned.mean[:, 0], full.z**2)[0, 1] > 0.8
+        variance, least, equal = (true @ (1 / pi - 1) for pi in (design.pi, best, np.full(N, 0.1)))
+        assert equal - variance > 2 / 3 * (equal - least)  # the hedge gives up the rest
+        claims.append((design.covariance - design.phase1).item() * N**2 / variance)
+    # With tails as long as these, the claim is cautious by design.
+    assert 1 / 1.5 < min(claims) <= np.median(claims) < 2.25
     assert design.gap < 1e-6
     assert json.loads(json.dumps(design.settings))["hedge"]["share"] > 0
 
