@@ -5,30 +5,36 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.types import Floats, Ints
+
 # What a column stands for. A regression gives each kind its own prior variance.
 LINE, CURVE = 0, 1
-KNOTS = 41
-TAIL = 0.002
-WAVES = 4
+_KNOTS = 41
+# The share of the units that is clipped at either end.
+_TAIL = 0.002
+_WAVES = 4
 
 
 class Ranks(NamedTuple):
     """A variable's mid-rank, between 0 and 1, at some of its quantiles."""
 
-    knots: np.ndarray
-    ranks: np.ndarray
+    knots: Floats
+    ranks: Floats
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Ranks":
+    def of(cls, values: Floats) -> "Ranks":
         ordered, knots = np.sort(values), np.unique(values)
         # A rare flag, such as the event, must not be clipped away as a tail.
         if len(knots) > 10:
-            inner = np.unique(np.quantile(ordered, np.linspace(TAIL, 1 - TAIL, KNOTS)))
+            places = np.linspace(_TAIL, 1 - _TAIL, _KNOTS) * (len(values) - 1)
+            inner = np.unique(np.interp(places, np.arange(len(values)), ordered))
             knots = inner if len(inner) > 1 else knots[[0, -1]]
+        # One length for every pilot, so that a chain of variables is not compiled for each.
+        knots = knots[np.minimum(np.arange(_KNOTS), len(knots) - 1)]
         below, through = ordered.searchsorted(knots), ordered.searchsorted(knots, "right")
         return cls(knots, (below + through) / (2 * len(values)))
 
-    def at(self, values: np.ndarray, xp: ModuleType = np) -> np.ndarray:
+    def at(self, values: Floats, xp: ModuleType = np) -> Floats:
         return xp.interp(values, self.knots, self.ranks)
 
 
@@ -39,19 +45,21 @@ class Expansion(NamedTuple):
     """
 
     ranks: Ranks
-    log_unit: np.ndarray
-    frequencies: np.ndarray
-    gap: np.ndarray
-    centre: np.ndarray
-    scale: np.ndarray
+    log_unit: Floats
+    frequencies: Floats
+    gap: Floats
+    centre: Floats
+    scale: Floats
 
     @classmethod
-    def of(cls, reference: np.ndarray) -> "Expansion":
+    def of(cls, reference: Floats) -> "Expansion":
         gaps = np.isnan(reference)
         present = np.zeros(1) if gaps.all() else reference[~gaps]
         ranks = Ranks.of(present)
-        waves = np.arange(1, min(WAVES + 1, len(ranks.knots)) if len(ranks.knots) > 2 else 1)
-        skewed = waves.size and np.mean((present - present.mean()) ** 3) > present.std() ** 3
+        distinct = len(np.unique(ranks.knots))
+        waves = np.arange(1, min(_WAVES + 1, distinct) if distinct > 2 else 1)
+        centred = present - present.mean()
+        skewed = waves.size and np.mean(centred**2 * centred) > present.std() ** 3
         log_unit = [np.quantile(np.abs(present[present != 0]), 0.1)] if skewed else []
         gap = np.full(int(gaps.any()), 2.0)
         raw = cls(ranks, np.array(log_unit), np.pi * waves, gap, np.zeros(1), np.ones(1))
@@ -62,12 +70,12 @@ class Expansion(NamedTuple):
         damping = np.r_[np.ones(1 + len(log_unit)), np.minimum(1, 2 / waves)]
         return raw._replace(centre=columns.mean(0), scale=damping / spread)
 
-    def shapes(self, values: np.ndarray, xp: ModuleType = np) -> np.ndarray:
+    def shapes(self, values: Floats, xp: ModuleType = np) -> Floats:
         line = xp.clip(values, self.ranks.knots[0], self.ranks.knots[-1])[:, None]
         waves = xp.cos(self.ranks.at(values, xp)[:, None] * self.frequencies)
         return xp.concatenate([line, xp.arcsinh(line / self.log_unit), waves], axis=1)
 
-    def columns(self, values: np.ndarray, xp: ModuleType = np) -> np.ndarray:
+    def columns(self, values: Floats, xp: ModuleType = np) -> Floats:
         gaps = xp.isnan(values)
         shapes = (self.shapes(xp.where(gaps, 0, values), xp) - self.centre) * self.scale
         gaps = gaps[:, None]
@@ -78,13 +86,13 @@ class Expansion(NamedTuple):
         return lines + curves + [LINE] * len(self.gap)
 
 
-def expand(basis: tuple[Expansion, ...], predictors: np.ndarray, xp: ModuleType = np) -> np.ndarray:
+def expand(basis: tuple[Expansion, ...], predictors: Floats, xp: ModuleType = np) -> Floats:
     """The columns of all the predictors, without an intercept."""
     parts = [part.columns(predictors[:, j], xp) for j, part in enumerate(basis)]
     return xp.concatenate([predictors[:, :0], *parts], axis=1)
 
 
-def layout(basis: tuple[Expansion, ...]) -> tuple[np.ndarray, np.ndarray]:
+def layout(basis: tuple[Expansion, ...]) -> tuple[Ints, Ints]:
     """Each column's kind and group. A predictor's waves are one group, and any line its own."""
     owner = np.array([j for j, part in enumerate(basis) for _ in part.kinds()], int)
     kinds = np.array([kind for part in basis for kind in part.kinds()], int)

@@ -6,64 +6,69 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ...core.types import Floats, Ints
 from .basis import LINE, Ranks
 from .shrinkage import Posterior, regress
 
 # Prior variances of a standardized coefficient: for a line and a curve in the location, and for
 # the trend of the log spread in the location and any other term of it.
-LOCATION_PRIOR = np.array([0.1, 0.01])
-TREND_PRIOR, SPREAD_PRIOR = 0.05, 0.005
+_LOCATION_PRIOR = np.array([0.1, 0.01])
+_TREND_PRIOR, _SPREAD_PRIOR = 0.05, 0.005
 # No unit's variance is taken to be less than this share of a typical one.
-LEAST_VARIANCE = 0.1
+_LEAST_VARIANCE = 0.1
 # How far past the measured range the location may go, as a share of that range.
-OVERSHOOT = 0.15
+_OVERSHOOT = 0.15
 # Half a residual is imagined on either side, this many standard deviations out.
-SURPRISE = 3.5
+_SURPRISE = 3.5
 
 
 class Scale(NamedTuple):
     """Values as they are, or with a `unit` as asinh(value / unit): a logarithm that allows zero."""
 
-    unit: np.ndarray | None
+    unit: float | None
     centre: float
     spread: float
 
     @classmethod
-    def of(cls, values: np.ndarray, unit: np.ndarray | None) -> "Scale":
+    def of(cls, values: Floats, unit: float | None) -> "Scale":
         bent = cls(unit, 0.0, 1.0).forward(values)
         return cls(unit, bent.mean(), bent.std() or 1e-3 * abs(bent.mean()) or 1.0)
 
-    def forward(self, values: np.ndarray) -> np.ndarray:
+    def forward(self, values: Floats) -> Floats:
         bent = values if self.unit is None else np.arcsinh(values / self.unit)
         return (bent - self.centre) / self.spread
 
-    def back(self, standard: np.ndarray, xp: ModuleType = np) -> np.ndarray:
+    def back(self, standard: Floats, xp: ModuleType = np) -> Floats:
         bent = self.centre + self.spread * standard
         return bent if self.unit is None else self.unit * xp.sinh(xp.clip(bent, -50, 50))
 
-    def log_stretch(self, values: np.ndarray) -> np.ndarray:
+    def log_stretch(self, values: Floats) -> Floats:
         """The logarithm of the derivative of `back`, at the given values."""
         return np.log(self.spread * (1 if self.unit is None else np.hypot(values, self.unit)))
 
 
 class Continuous(NamedTuple):
+    """The fit on one scale. Every unit has its own points, with the same `probabilities`."""
+
     scale: Scale
     location: Posterior
-    location_range: np.ndarray
+    location_range: Floats
     location_ranks: Ranks
-    lines: np.ndarray
+    lines: Ints
+    """The columns on which the spread depends, beside the location."""
     log_spread: Posterior
     residual_variance: float
-    shape: np.ndarray
-    probabilities: np.ndarray
-    bounds: np.ndarray
+    shape: Floats
+    probabilities: Floats
+    bounds: Floats
     narrowing: float
+    """What shrinks the points to their mean, so that they claim no more variance than was seen."""
 
-    def points(self, columns: np.ndarray, xp: ModuleType = np) -> np.ndarray:
+    def points(self, columns: Floats, xp: ModuleType = np) -> Floats:
         location, doubt = self.location.predict(columns, xp)
         terms = _spread_terms(self.location_ranks.at(location, xp), columns[:, self.lines], xp)
         log_spread, spread_doubt = self.log_spread.predict(terms, xp)
-        relative = xp.exp(2 * (log_spread + spread_doubt)) + LEAST_VARIANCE
+        relative = xp.exp(2 * (log_spread + spread_doubt)) + _LEAST_VARIANCE
         spread = xp.sqrt(self.residual_variance * relative + xp.minimum(doubt, 1))
         standard = xp.clip(location, *self.location_range)[:, None] + spread[:, None] * self.shape
         points = xp.clip(self.scale.back(standard, xp), *self.bounds)
@@ -72,24 +77,24 @@ class Continuous(NamedTuple):
 
 
 def fit_continuous(
-    values: np.ndarray,
-    columns: np.ndarray,
-    weights: np.ndarray,
-    kinds: np.ndarray,
-    groups: np.ndarray,
-    bounds: np.ndarray,
-    unit: np.ndarray | None,
+    values: Floats,
+    columns: Floats,
+    weights: Floats,
+    kinds: Ints,
+    groups: Ints,
+    bounds: Floats,
+    unit: float | None,
     count: int,
 ) -> tuple[Continuous, float]:
     """The fit on one scale, and its leave-one-out log-likelihood, for comparing scales."""
     scale = Scale.of(values, unit)
     standard = scale.forward(values)
     location, leverage = regress(
-        "gaussian", standard, columns, weights, LOCATION_PRIOR[kinds], groups
+        "gaussian", standard, columns, weights, _LOCATION_PRIOR[kinds], groups
     )
     leverage, fitted = leverage.clip(0, 0.9), location.predict(columns)[0]
     limits = np.array([standard.min(), standard.max()])
-    limits += OVERSHOOT * np.ptp(standard) * np.array([-1, 1])
+    limits += _OVERSHOOT * np.ptp(standard) * np.array([-1, 1])
     errors = standard - (standard - (standard - fitted) / (1 - leverage)).clip(*limits)
     residuals = errors * np.sqrt(1 - leverage)
 
@@ -113,7 +118,7 @@ def fit_continuous(
     return fit._replace(narrowing=np.sqrt(seen / expected) if seen < expected else 1.0), likelihood
 
 
-def _spread_terms(rank: np.ndarray, lines: np.ndarray, xp: ModuleType = np) -> np.ndarray:
+def _spread_terms(rank: Floats, lines: Floats, xp: ModuleType = np) -> Floats:
     """A curve in the location's rank, and the predictors' lines."""
     rank = xp.clip(rank, 0.01, 0.99)
     score = xp.log(rank / (1 - rank)) / 1.8
@@ -121,26 +126,24 @@ def _spread_terms(rank: np.ndarray, lines: np.ndarray, xp: ModuleType = np) -> n
     return xp.concatenate([curve, xp.clip(lines, -3, 3)], axis=1)
 
 
-def _fit_spread(
-    sizes: np.ndarray, terms: np.ndarray, weights: np.ndarray
-) -> tuple[Posterior, np.ndarray]:
+def _fit_spread(sizes: Floats, terms: Floats, weights: Floats) -> tuple[Posterior, Floats]:
     """The regression of the residuals' sizes, and each unit's spread as if it had been left out."""
     sizes, count = sizes / sizes.mean(), terms.shape[1]
-    prior = np.append(TREND_PRIOR, np.full(count - 1, SPREAD_PRIOR))
+    prior = np.append(_TREND_PRIOR, np.full(count - 1, _SPREAD_PRIOR))
     fit, leverage = regress("gamma", sizes, terms, weights, prior, np.r_[0, 1, 1, 3:count])
     log_spread, leverage = fit.predict(terms)[0], leverage.clip(0, 0.5)
     own_pull = leverage / (1 - leverage) * np.minimum(sizes / np.exp(log_spread) - 1, 3)
     return fit, np.exp(log_spread - own_pull)
 
 
-def _shape(residuals: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _shape(residuals: Floats, weights: Floats, count: int) -> tuple[Floats, Floats]:
     """Means of slices of the residuals, with the slices' probabilities.
 
     The slices thin towards the tails, which hold most of the variance.
     """
     reach = -ndtri(np.clip(1 / len(residuals), 1 / count**2, max(0.1, 1 / count**2)))
     edges = np.r_[0, ndtr(np.linspace(-reach, reach, count - 1)), 1]
-    residuals, weights = np.r_[residuals, -SURPRISE, SURPRISE], np.r_[weights, 0.5, 0.5]
+    residuals, weights = np.r_[residuals, -_SURPRISE, _SURPRISE], np.r_[weights, 0.5, 0.5]
     order = np.argsort(residuals)
     residuals, mass = residuals[order], weights[order] / weights.sum()
     partial = np.interp(edges, np.r_[0, mass.cumsum()], np.r_[0, (mass * residuals).cumsum()])

@@ -1,4 +1,4 @@
-"""A scikit-learn-style estimator's predictions, cross-fitted, as further predictors."""
+"""Folds, and a scikit-learn-style estimator's predictions across them as further predictors."""
 
 import copy
 from typing import Any, NamedTuple, Protocol
@@ -6,7 +6,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.special import logit
 
+from ...core.types import Bools, Floats, Ints
 from ...errors import InputError
+
+FOLDS = 5
 
 
 class Learner(Protocol):
@@ -19,16 +22,16 @@ class CrossFitted(NamedTuple):
     """A copy of the estimator for each fold. It is None where the fold left a single value."""
 
     estimators: list[Any]
-    classes: np.ndarray | None
-    fill: np.ndarray
-    gappy: np.ndarray
+    classes: Floats | None
+    fill: Floats
+    gappy: Bools
 
-    def inputs(self, predictors: np.ndarray) -> np.ndarray:
+    def inputs(self, predictors: Floats) -> Floats:
         """Few estimators accept NaN, so a gap becomes the mean and a flag."""
         gaps = np.isnan(predictors)
         return np.column_stack([np.where(gaps, self.fill, predictors), gaps[:, self.gappy]])
 
-    def columns(self, predictors: np.ndarray, fold: int) -> np.ndarray:
+    def columns(self, predictors: Floats, fold: int) -> Floats:
         """One column, or one for each class after the first: from one fold's copy."""
         estimator, inputs = self.estimators[fold], self.inputs(predictors)
         width = 1 if self.classes is None else len(self.classes) - 1
@@ -42,13 +45,20 @@ class CrossFitted(NamedTuple):
         return predicted if width == 1 else 1.0 * (predicted.round() == np.arange(1, width + 1))
 
 
+def deal_folds(values: Floats, rng: np.random.Generator) -> Ints:
+    """Folds dealt out in order of value, so that each leaves rare values to learn from."""
+    order = np.lexsort([rng.random(len(values)), values])
+    deals = rng.permuted(np.tile(np.arange(FOLDS), (len(values) // FOLDS + 1, 1)), axis=1)
+    return deals.ravel()[np.argsort(order)]
+
+
 def cross_fit(
     learner: Learner,
-    values: np.ndarray,
-    predictors: np.ndarray,
-    folds: np.ndarray,
-    classes: np.ndarray | None,
-) -> tuple[CrossFitted, np.ndarray]:
+    values: Floats,
+    predictors: Floats,
+    folds: Ints,
+    classes: Floats | None,
+) -> tuple[CrossFitted, Floats]:
     """The fitted copies, and each measured unit's columns from the copy that never saw it."""
     if not predictors.shape[1]:
         raise InputError("`learner` needs a predictor that is known for the whole cohort.")
@@ -62,7 +72,7 @@ def cross_fit(
     fitted = CrossFitted([], classes, fill, ~present.all(0))
     target = values if classes is None else classes.searchsorted(values)
     held_out = np.empty((len(values), 1 if classes is None else len(classes) - 1))
-    for k in range(folds.max() + 1):
+    for k in range(FOLDS):
         train = folds != k
         estimator = copy.deepcopy(learner) if np.ptp(target[train]) else None
         if estimator is not None:
@@ -81,7 +91,7 @@ def cross_fit(
     return fitted, held_out
 
 
-def _finite(predictions: Any, rows: int) -> np.ndarray:
+def _finite(predictions: Any, rows: int) -> Floats:
     predictions = np.asarray(predictions, float)
     if predictions.shape[:1] != (rows,) or not np.isfinite(predictions).all():
         raise InputError("`learner` must give a finite prediction for each row, and did not.")

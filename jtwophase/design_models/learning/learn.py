@@ -25,9 +25,9 @@ from ..chain import BoundDesign, BuiltIn, Setting
 from ..distribution import Tabulated
 from ..pilot import Pilot, as_pilot
 from ..regression import parse_regression, specify
-from .cross_fitting import Learner
+from .cross_fitting import FOLDS, Learner
 from .held_out import held_out_units
-from .mixture import FOLDS, learn_distribution
+from .mixture import learn_distribution
 from .predictors import Predictors
 from .steps import as_step
 

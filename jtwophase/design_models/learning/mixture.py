@@ -1,24 +1,25 @@
 """The distribution of one variable given its predictors, learned from the measured units."""
 
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ...core.types import Bools, Floats, Ints
 from .basis import Expansion, expand, layout
 from .continuous import Continuous, fit_continuous
-from .cross_fitting import CrossFitted, Learner, cross_fit
+from .cross_fitting import FOLDS, CrossFitted, Learner, cross_fit, deal_folds
 from .shrinkage import Posterior, regress
 
-FOLDS = 5
-REFERENCE_ROWS = 5000
+_REFERENCE_ROWS = 5000
 # The smallest or the largest value gets a probability of its own if it has this share of the units.
-ATOM_SHARE = 0.15
+_ATOM_SHARE = 0.15
 # Prior variances of a standardized coefficient on the logit scale, for a line and a curve.
-LOGIT_PRIOR = np.array([0.5, 0.05])
+_LOGIT_PRIOR = np.array([0.5, 0.05])
 
-Support = tuple[np.ndarray, np.ndarray]
+Support = tuple[Floats, Floats]
 
 
 class Mixture(NamedTuple):
@@ -29,7 +30,7 @@ class Mixture(NamedTuple):
     """
 
     basis: tuple[Expansion, ...]
-    atoms: np.ndarray
+    atoms: Floats
     logits: tuple[Posterior, ...]
     parts: tuple[Continuous, ...]
     whole: bool
@@ -65,21 +66,19 @@ class Learned(NamedTuple):
     doubt: float
     without: list[Mixture]
     """For each fold, the fit to the others."""
-    folds: np.ndarray
+    folds: Ints
     learner: CrossFitted | None
-    seen: np.ndarray
+    seen: Bools
     """The predictors that the learner sees."""
     seed: int
 
-    def inputs(self, predictors: np.ndarray, fold: int) -> np.ndarray:
+    def inputs(self, predictors: Floats, fold: int) -> Floats:
         """What `support` takes for units of a fold: the predictors, then the learner's columns."""
         if self.learner is None:
             return predictors
         return np.column_stack([predictors, self.learner.columns(predictors[:, self.seen], fold)])
 
-    def folds_of(
-        self, cohort: np.ndarray, measured: np.ndarray, rows: np.ndarray | None
-    ) -> np.ndarray:
+    def folds_of(self, cohort: Floats, measured: Floats, rows: Ints | None) -> Ints:
         """A random fold for each unit of a cohort, in which the measured ones keep their own.
 
         Unless their `rows` are known, they are recognized by their predictors.
@@ -98,29 +97,30 @@ class Learned(NamedTuple):
 
 
 def learn_distribution(
-    values: np.ndarray,
-    predictors: np.ndarray,
-    weights: np.ndarray,
-    reference: np.ndarray,
+    values: Floats,
+    predictors: Floats,
+    weights: Floats,
+    reference: Floats,
     *,
     levels: int | None = None,
     learner: Learner | None = None,
-    hidden: np.ndarray | None = None,
+    hidden: Bools | None = None,
     points: int = 16,
     seed: int = 0,
 ) -> Learned:
     """Learn from measured `values`: numbers, or codes from 0 to `levels` - 1.
 
     `reference` holds the cohort's predictors. NaN marks a gap there and in `predictors`. An earlier
-    variable of a chain is a gap in the reference wherever it was not measured.
+    variable of a chain is a gap in the reference wherever it was not measured. The learner
+    does not see the predictors marked `hidden`. A number gets `points` points, beside its atoms.
     """
     rng = np.random.default_rng(seed)
     values = np.asarray(values, float)
     atoms, all_atoms = _atoms(values, levels)
-    folds = _folds(values, rng)
+    folds = deal_folds(values, rng)
     seen = np.ones(predictors.shape[1], bool) if hidden is None else ~hidden
-    if len(reference) > REFERENCE_ROWS:
-        reference = reference[rng.choice(len(reference), REFERENCE_ROWS, replace=False)]
+    if len(reference) > _REFERENCE_ROWS:
+        reference = reference[rng.choice(len(reference), _REFERENCE_ROWS, replace=False)]
     reference, cross_fitted = np.vstack([reference, predictors]), None
     if learner is not None:
         classes = np.sort(atoms) if all_atoms else None
@@ -130,53 +130,73 @@ def learn_distribution(
         reference = np.column_stack([reference, np.vstack([unseen, predicted])])
 
     basis = tuple(Expansion.of(column) for column in reference.T)
-    columns, (kinds, groups) = expand(basis, predictors), layout(basis)
     # Selection on phase-1 data hardly biases a regression on them, and full weights add noise.
     weights = np.sqrt(weights) / np.sqrt(weights).mean()
-    bounds, whole = _bounds(values, atoms), bool((values == values.round()).all())
+    fitter = _Fitter(values, expand(basis, predictors), weights, basis, atoms, points)
+    parts = () if all_atoms else fitter.best_scales()
+    without = [fitter.mixture(folds != k, fitter.refit(parts, folds != k)) for k in range(FOLDS)]
+    held_out = _held_out(without, predictors, folds)
+    doubt = _doubt(values, weights, held_out) if parts else 0.0
+    distribution = fitter.mixture(np.ones(len(values), bool), parts)
+    return Learned(distribution, held_out, doubt, without, folds, cross_fitted, seen, seed)
 
-    def continuous(rows: np.ndarray, unit: np.ndarray | None) -> tuple[Continuous, float]:
-        rows = rows & ~np.isin(values, atoms)
-        return fit_continuous(
-            values[rows], columns[rows], weights[rows], kinds, groups, bounds, unit, points
-        )
 
-    def fit(rows: np.ndarray, units: list) -> Mixture:
-        logits, prior = [], LOGIT_PRIOR[kinds]
-        for k, atom in enumerate(atoms[:-1] if all_atoms else atoms):
-            left = rows & ~np.isin(values, atoms[:k])
-            hit = 1.0 * (values[left] == atom)
-            logits.append(regress("binomial", hit, columns[left], weights[left], prior, groups)[0])
-        parts = tuple(continuous(rows, unit)[0] for unit in units)
-        return Mixture(basis, atoms, tuple(logits), parts, whole)
+@dataclass
+class _Fitter:
+    """The measured units, to any of whose rows a mixture of the same form can be fitted."""
 
-    everyone = np.ones(len(values), bool)
-    units: list[np.ndarray | None] = []
-    if not all_atoms:
-        sizes = np.abs(values[(values != 0) & ~np.isin(values, atoms)])
-        scales = [None, np.sqrt(np.mean(sizes**2)), np.quantile(sizes, 0.25) / 2]
-        best = max(scales, key=lambda unit: continuous(everyone, unit)[1])
+    values: Floats
+    columns: Floats
+    weights: Floats
+    basis: tuple[Expansion, ...]
+    atoms: Floats
+    points: int
+
+    def __post_init__(self) -> None:
+        self._kinds, self._groups = layout(self.basis)
+        self._bounds = _bounds(self.values, self.atoms)
+        self._others = ~np.isin(self.values, self.atoms)
+
+    def best_scales(self) -> tuple[Continuous, ...]:
+        """The fit to all rows on the plain scale and, if one does better, on a logarithmic one."""
+        sizes = np.abs(self.values[(self.values != 0) & self._others])
+        units = [None, np.sqrt(np.mean(sizes**2)), np.quantile(sizes, 0.25) / 2]
+        fits = [self._continuous(self._others, unit) for unit in units]
+        plain, best = fits[0][0], max(fits, key=lambda fit: fit[1])[0]
         # A logarithm that fits the bulk can misjudge the tails, so the plain scale always stays.
-        units = [None] if best is None else [None, best]
-    without = [fit(folds != k, units) for k in range(FOLDS)]
+        return (plain,) if best is plain else (plain, best)
+
+    def refit(self, parts: tuple[Continuous, ...], rows: Bools) -> tuple[Continuous, ...]:
+        return tuple(self._continuous(rows & self._others, part.scale.unit)[0] for part in parts)
+
+    def mixture(self, rows: Bools, parts: tuple[Continuous, ...]) -> Mixture:
+        logits, prior = [], _LOGIT_PRIOR[self._kinds]
+        for atom in self.atoms if parts else self.atoms[:-1]:
+            hit = self.values == atom
+            data = 1.0 * hit[rows], self.columns[rows], self.weights[rows]
+            logits.append(regress("binomial", *data, prior, self._groups)[0])
+            rows = rows & ~hit
+        whole = bool((self.values == self.values.round()).all())
+        return Mixture(self.basis, self.atoms, tuple(logits), parts, whole)
+
+    def _continuous(self, rows: Bools, unit: float | None) -> tuple[Continuous, float]:
+        data = self.values[rows], self.columns[rows], self.weights[rows]
+        return fit_continuous(*data, self._kinds, self._groups, self._bounds, unit, self.points)
+
+
+def _held_out(without: list[Mixture], predictors: Floats, folds: Ints) -> Support:
     by_fold = [each.support(predictors[folds == k]) for k, each in enumerate(without)]
     position = np.argsort(np.argsort(folds, kind="stable"))
-    listed, probabilities = (np.vstack(pieces)[position] for pieces in zip(*by_fold, strict=True))
-    squares = weights * (values - (listed * probabilities).sum(1)) ** 2
-    doubt = squares.std() / squares.mean() / np.sqrt(len(values)) if units and squares.any() else 0
-    return Learned(
-        fit(everyone, units),
-        (listed, probabilities),
-        float(doubt),
-        without,
-        folds,
-        cross_fitted,
-        seen,
-        seed,
-    )
+    points, probabilities = (np.vstack(pieces)[position] for pieces in zip(*by_fold, strict=True))
+    return points, probabilities
 
 
-def _atoms(values: np.ndarray, levels: int | None) -> tuple[np.ndarray, bool]:
+def _doubt(values: Floats, weights: Floats, held_out: Support) -> float:
+    squares = weights * (values - np.vecdot(*held_out)) ** 2
+    return float(squares.std() / squares.mean() / np.sqrt(len(values))) if squares.any() else 0.0
+
+
+def _atoms(values: Floats, levels: int | None) -> tuple[Floats, bool]:
     """The values with a probability of their own, rarest first, and whether that is all."""
     distinct, counts = np.unique(values, return_counts=True)
     if levels is not None:
@@ -185,13 +205,13 @@ def _atoms(values: np.ndarray, levels: int | None) -> tuple[np.ndarray, bool]:
         # A single value says nothing of the scale, and a flag is the likeliest explanation.
         distinct = np.array([0.0, 1.0]) if values[0] in (0, 1) else values[0] * np.array([0.5, 1])
     else:
-        ends = distinct[[0, -1]][counts[[0, -1]] >= max(2, ATOM_SHARE * len(values))]
+        ends = distinct[[0, -1]][counts[[0, -1]] >= max(2, _ATOM_SHARE * len(values))]
         if len(distinct) - len(ends) >= 3:
             return ends, False
     return distinct[np.argsort((values == distinct[:, None]).sum(1), kind="stable")], True
 
 
-def _bounds(values: np.ndarray, atoms: np.ndarray) -> np.ndarray:
+def _bounds(values: Floats, atoms: Floats) -> Floats:
     """Half the range past the measured values, but not across zero, nor past 1 for proportions."""
     least, most = values.min(), values.max()
     low, high = least - (most - least) / 2, most + (most - least) / 2
@@ -200,10 +220,3 @@ def _bounds(values: np.ndarray, atoms: np.ndarray) -> np.ndarray:
     if (values == values.round()).all():
         low, high = np.ceil(low), np.floor(high)
     return np.array([least if least in atoms else low, most if most in atoms else high])
-
-
-def _folds(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Folds dealt out in order of value, so that each leaves rare values to learn from."""
-    order = np.lexsort([rng.random(len(values)), values])
-    deals = rng.permuted(np.tile(np.arange(FOLDS), (len(values) // FOLDS + 1, 1)), axis=1)
-    return deals.ravel()[np.argsort(order)]

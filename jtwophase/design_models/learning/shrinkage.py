@@ -6,20 +6,24 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-MOST_COLUMNS = 48
-ROUNDS = 10
+from ...core.types import Floats, Ints
+
+_MOST_COLUMNS = 48
+_ROUNDS = 10
 # The prior variance of the intercept. On the logit scale it keeps a class never seen possible.
-INTERCEPT_VARIANCE = 6.0
+_INTERCEPT_VARIANCE = 6.0
+# The most that one round may move any linear predictor.
+_LONGEST_STEP = {"gaussian": np.inf, "binomial": 4.0, "gamma": 1.5}
 
 
 class Posterior(NamedTuple):
     """A normal approximation to the posterior of the intercept and the coefficients of `used`."""
 
-    used: np.ndarray
-    coef: np.ndarray
-    covariance: np.ndarray
+    used: Ints
+    coef: Floats
+    covariance: Floats
 
-    def predict(self, columns: np.ndarray, xp: ModuleType = np) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, columns: Floats, xp: ModuleType = np) -> tuple[Floats, Floats]:
         """The posterior mean and variance of each row's linear predictor."""
         x = xp.concatenate([xp.ones((len(columns), 1)), columns[:, self.used]], axis=1)
         return x @ self.coef, xp.sum(x @ self.covariance * x, axis=1)
@@ -27,12 +31,12 @@ class Posterior(NamedTuple):
 
 def regress(
     family: Literal["gaussian", "binomial", "gamma"],
-    response: np.ndarray,
-    columns: np.ndarray,
-    weights: np.ndarray,
-    prior: np.ndarray,
-    groups: np.ndarray,
-) -> tuple[Posterior, np.ndarray]:
+    response: Floats,
+    columns: Floats,
+    weights: Floats,
+    prior: Floats,
+    groups: Ints,
+) -> tuple[Posterior, Floats]:
     """The fit and each unit's leverage, for a response of order one.
 
     Fisher scoring alternates with MacKay's update of each group's prior variance. `prior` counts
@@ -41,34 +45,33 @@ def regress(
     used = _most_promising(response, columns, prior)
     x = np.column_stack([np.ones(len(response)), columns[:, used]])
     # Many columns share what a few would be expected to explain.
-    prior = prior[used] * min(1, MOST_COLUMNS / max(columns.shape[1], 1))
+    prior = prior[used] * min(1, _MOST_COLUMNS / max(columns.shape[1], 1))
     groups = groups[used]
-    coef, variances, dispersion = np.zeros(x.shape[1]), prior, 1.0
-    for _ in range(ROUNDS):
-        linear = x @ coef
+    coef, linear, dispersion = np.zeros(x.shape[1]), np.zeros(len(x)), 1.0
+    precision, identity = 1 / np.append(_INTERCEPT_VARIANCE, prior), np.eye(len(coef))
+    for _ in range(_ROUNDS):
         if family == "binomial":
             chance = expit(linear)
             residual, curvature = response - chance, weights * chance * (1 - chance)
         else:
             residual = response - linear if family == "gaussian" else response / np.exp(linear) - 1
             curvature = weights / dispersion
-        precision = 1 / np.append(INTERCEPT_VARIANCE, variances)
-        covariance = np.linalg.inv(x.T * curvature @ x + np.diag(precision))
+        covariance = np.linalg.inv(x.T * curvature @ x + identity * precision)
         step = covariance @ (x.T @ (weights * residual) / dispersion - precision * coef)
-        longest = {"gaussian": np.inf, "binomial": 4.0, "gamma": 1.5}[family]
-        coef = coef + step / max(1, np.abs(x @ step).max(initial=0) / longest)
-        learned = 1 - np.diag(covariance) * precision
+        coef = coef + step / max(1, np.abs(x @ step).max(initial=0) / _LONGEST_STEP[family])
+        linear = x @ coef
+        learned = 1 - covariance.diagonal() * precision
         if family == "gaussian":
             freedom = max(weights.sum() - learned.sum(), 1)
-            dispersion = (weights @ (response - x @ coef) ** 2 + 1e-6) / freedom
+            dispersion = (weights @ (response - linear) ** 2 + 1e-6) / freedom
         elif family == "gamma":
-            dispersion = (weights @ (response / np.exp(x @ coef) - 1) ** 2 + 5) / (len(x) + 5)
+            dispersion = (weights @ (response / np.exp(linear) - 1) ** 2 + 5) / (len(x) + 5)
         squares, counts = (np.bincount(groups, v[1:])[groups] for v in (coef**2, learned))
-        variances = (squares + prior) / (counts + 1)
+        precision[1:] = (counts + 1) / (squares + prior)
     return Posterior(used, coef, covariance), curvature * np.sum(x @ covariance * x, axis=1)
 
 
-def _most_promising(response: np.ndarray, columns: np.ndarray, prior: np.ndarray) -> np.ndarray:
+def _most_promising(response: Floats, columns: Floats, prior: Floats) -> Ints:
     """Screening bounds the cost of fitting, and of each prediction, with very many predictors."""
     promise = np.abs((response - response.sum() / max(len(response), 1)) @ columns) * prior**0.25
-    return np.sort(np.argsort(-promise, kind="stable")[:MOST_COLUMNS])
+    return np.sort(np.argsort(-promise, kind="stable")[:_MOST_COLUMNS])
