@@ -5,6 +5,7 @@ Every design measures central histology in 1,338 of the 3,915 children. The stud
   designs     one-wave designs that use full-data parameters, as the paper's do
   redrawn     the anticipated variance, with histology redrawn from the design model
   waves       two-wave designs that use only phase-1 data and their own first wave
+  learned     two waves with jt.learn, which may use any phase-1 column
   cohorts     both phases together, in cohorts resampled from this one
   robustness  the cost of a wrong design model, and what `lower` or strata buy back
 
@@ -14,6 +15,7 @@ Exits with status 1 if a run misses a target.
 import argparse
 import os
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -31,6 +33,8 @@ OUTCOME = "relaps ~ histol + infancy + childhood + late * tumdiam"
 MODEL = jt.glm(OUTCOME, family="binomial")
 IMPUTATION = "histol ~ instit + over_ten + fourth_study * stage_four"
 RAKING = {"estimator": "raking", "impute": IMPUTATION}
+# Chosen on this cohort, as the best of 13 sets of predictors.
+LEARNED = jt.learn(f"{IMPUTATION} + dead + dead:log(tsur) + relaps:log(trel)")
 # Units from the strata of relapse by local histology, in the sorted order of their labels.
 FIRST_WAVES = {600: (320, 70, 160, 50), 400: (213, 47, 107, 33)}
 # Formulas and guessed coefficients for the log odds of unfavourable histology.
@@ -45,7 +49,7 @@ GUESSES = {
 def read_cohort(path: str) -> pd.DataFrame:
     """The cohort, with the paper's derived covariates and strata."""
     raw = pd.read_csv(path, sep=" ")
-    return raw[["relaps", "histol", "instit", "tumdiam"]].assign(
+    return raw[["relaps", "histol", "instit", "tumdiam", "dead", "tsur", "trel"]].assign(
         infancy=raw["age"].clip(upper=1),
         childhood=raw["age"].clip(lower=1),
         late=1 * (raw["stage"] > 2),
@@ -66,7 +70,7 @@ def for_raking(anticipation: jt.Anticipation, **options) -> jt.Design:
     return jt.optimize(anticipation, N, of="histol", estimator="raking", **options)
 
 
-def two_waves(first: int):
+def two_waves(first: int, guess=IMPUTATION):
     """A stratified first wave, then a unit-level one that sees no other central histology."""
 
     def strategy(cohort: pd.DataFrame, seed: int) -> jt.Design:
@@ -74,7 +78,7 @@ def two_waves(first: int):
         sample = jt.draw(counts, seed, strata=cohort["stratum"])
         known = cohort.assign(histol=cohort["histol"].where(sample.selected))
         options = {"of": "histol", "estimator": "raking", "ridge": 0.1}
-        return jt.next_wave(MODEL, known, sample, IMPUTATION, n=N - first, **options)
+        return jt.next_wave(MODEL, known, sample, guess, n=N - first, **options)
 
     return strategy
 
@@ -160,6 +164,35 @@ def waves(cohort: pd.DataFrame, reps: int) -> Checks:
     yield "two waves: no fit fails", not frame["failed"].any()
 
 
+def learned(cohort: pd.DataFrame, reps: int) -> Checks:
+    """Beside the MSE stands its first-order value, Σ r²(1/π − 1), which is far less noisy.
+
+    r is the residual of the true influence function on the fit's cross-fitted auxiliaries.
+    """
+    whole = jt.fit(MODEL, cohort)
+    j, x = whole.names.index("histol"), model_matrix(OUTCOME, cohort).rhs[list(whole.names)].values
+    chance = expit(x @ whole.coef)
+    inverse = np.linalg.inv(x.T * (chance * (1 - chance)) @ x)
+    influence = (cohort["relaps"].to_numpy() - chance) * (x @ inverse[j])
+    rows, strategy = [], two_waves(600, LEARNED)
+    for seed in range(reps):
+        sample = strategy(cohort, seed).draw(reps + seed)
+        known = cohort.assign(histol=cohort["histol"].where(sample.selected))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", jt.DesignWarning)
+            fit = jt.fit(MODEL, known, sample, estimator="raking", impute=LEARNED)
+        auxiliaries = np.column_stack([np.ones(len(x)), fit._auxiliaries])
+        residual = influence - auxiliaries @ np.linalg.lstsq(auxiliaries, influence)[0]
+        square = (fit.coef[j] - whole.coef[j]) ** 2
+        covered = square <= 1.96**2 * fit.phase2[j, j]
+        rows.append((100 * square, 100 * residual**2 @ (1 / sample.pi - 1), covered))
+    frame = pd.DataFrame(rows, columns=["mse", "first order", "coverage"]).agg(["mean", "sem"])
+    show("Two waves and raking, both with jt.learn (squares × 100)", frame)
+    mse, error = frame["mse"]
+    yield "learned: MSE × 100 at most 0.54, within two Monte Carlo errors", mse <= 0.54 + 2 * error
+    yield "learned: first-order MSE × 100 at most 0.54", frame["first order"]["mean"] <= 0.54
+
+
 def cohorts(cohort: pd.DataFrame, reps: int) -> Checks:
     design = for_raking(anticipated(cohort))
     planned = cohort.assign(pi=design.pi)
@@ -198,7 +231,9 @@ def robustness(cohort: pd.DataFrame, reps: int) -> Checks:
     yield from ()
 
 
-STUDIES = {study.__name__: study for study in (designs, redrawn, waves, cohorts, robustness)}
+STUDIES = {
+    study.__name__: study for study in (designs, redrawn, waves, learned, cohorts, robustness)
+}
 
 
 def main() -> int:

@@ -1,0 +1,1 @@
+"""Learned designs on real cohorts, in which a variable is hidden and then measured."""
