@@ -79,12 +79,12 @@ def by_study(rows: pd.DataFrame) -> pd.DataFrame:
     cells = rows.groupby(["design", "size", "study"], sort=False)
     table = pd.DataFrame({"fits": cells.size(), "failed": cells.size() - cells["square"].count()})
     table["coverage"], table["coverage error"] = cells["covered"].mean(), cells["covered"].sem()
-    if "random" in table.index:
+    if (rows["design"] == "random").any():
         mse, same = cells["square"].mean(), table.index.droplevel("design")
         noise = cells["square"].sem() / mse
         table["ratio"] = mse / mse["random"][same].to_numpy()
         table["relative error"] = np.hypot(noise, noise["random"][same].to_numpy())
-        table.loc["random", "relative error"] = 0.0
+        table["relative error"] *= table.index.get_level_values("design") != "random"
     return table
 
 
