@@ -30,6 +30,7 @@ _KINDS = {
     "proportional": ({"n", "strata"}, set()),
     "balanced": ({"n", "strata"}, set()),
     "case_control": ({"cases"}, {"n", "strata"}),
+    "case_cohort": ({"cases", "n"}, {"strata"}),
     "given": ({"pi"}, {"strata"}),
 }
 
@@ -37,7 +38,9 @@ _KINDS = {
 @in_float64
 def standard_design(
     anticipated: Anticipated,
-    kind: Literal["simple", "bernoulli", "proportional", "balanced", "case_control", "given"],
+    kind: Literal[
+        "simple", "bernoulli", "proportional", "balanced", "case_control", "case_cohort", "given"
+    ],
     n: float | None = None,
     *,
     strata: ArrayLike | None = None,
@@ -55,7 +58,9 @@ def standard_design(
             probability n/N. "proportional" and "balanced": `n` over `strata`, by size or equally.
             "case_control": all `cases`, and as many controls from each of the `strata` as it has
             cases; with `n`, the controls are scaled to fit, and so are the cases if they would
-            take more than half. "given": your own `pi`, sampled within `strata` if given.
+            take more than half. "case_cohort": all `cases`, and the rest of `n` as a random
+            subcohort, in proportion over any `strata`. "given": your own `pi`, sampled within
+            `strata` if given.
         n: The number of units.
         strata: A label per unit.
         cases: True or 1 for each case.
@@ -81,8 +86,10 @@ def standard_design(
         covariance = goal.covariance(pi)
     else:
         groups = Strata.of(goal, strata)
-        if kind == "case_control":
-            groups, totals = _case_control(groups, cases, n, stratified=strata is not None)
+        if cases is not None:
+            groups, totals = _with_cases(
+                groups, cases, n, strata is not None, kind == "case_cohort"
+            )
         elif kind == "given":
             totals = _given_totals(groups, as_probabilities(pi, "pi", goal.units))
         else:
@@ -112,8 +119,8 @@ def _given_totals(groups: Strata, pi: Floats) -> Ints:
     return totals
 
 
-def _case_control(
-    groups: Strata, cases: ArrayLike | None, n: float | None, stratified: bool
+def _with_cases(
+    groups: Strata, cases: ArrayLike, n: float | None, stratified: bool, subcohort: bool
 ) -> tuple[Strata, Ints]:
     cases = as_vector(cases, "cases", len(groups.codes))
     require_each((cases == 0) | (cases == 1), cases, "cases", "be true or false")
@@ -130,7 +137,9 @@ def _case_control(
     fewest = np.minimum(cells.sizes, 2)
     if n is None:
         return cells, np.clip(matched.astype(np.int64), fewest, cells.sizes)
-    if as_count(n, "n") >= 2 * cases.sum():
+    # A subcohort's cases are measured anyway, so it counts as a random sample of the others.
+    matched = 1.0 * cells.sizes if subcohort else matched
+    if as_count(n, "n") >= 2 * cases.sum() or subcohort:
         fewest = np.where(is_case, cells.sizes, fewest)
     if n < fewest.sum():
         raise InputError(f"`n` is {n:,}, but these strata need at least {fewest.sum():,} units.")

@@ -14,7 +14,8 @@ _CALLS = {
     "cut": "For groups of a number, write pd.cut(x, [0, 50, 100]), having imported pandas as pd.",
     "cbind": "Give one row for each trial, with an outcome of 0 or 1.",
     "Surv": "A Cox model takes a right-hand side, with `time` and `event` given apart.",
-    "strata|cluster|frailty|tt": "Models have no strata, clusters or time-varying terms.",
+    "strata": "Only a Cox model has strata. For an intercept in each group, write C(x).",
+    "cluster|frailty|tt": "Models have no clusters or time-varying terms.",
 }
 _KEYWORDS = "|".join(keyword.kwlist)
 _HABITS = {

@@ -7,7 +7,7 @@ import inspect
 import keyword
 import re
 from collections.abc import Container, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import formulaic
@@ -86,13 +86,19 @@ class Expression:
         """The outermost function, if the code is a call."""
         return ast.unparse(self.tree.func) if isinstance(self.tree, ast.Call) else None
 
+    def arguments(self) -> list["Expression"]:
+        """Those of that call."""
+        call = self.tree
+        if not isinstance(call, ast.Call) or not call.args or call.keywords:
+            raise InputError(f"`{self.text}` must have an argument, and no options.")
+        inner = [Expression(self.text, tree, self.aliases, self.context) for tree in call.args]
+        return [replace(each, text=each.column or self.text) for each in inner]
+
     def argument(self) -> "Expression":
         """The only argument of that call."""
-        call = self.tree
-        if not isinstance(call, ast.Call) or len(call.args) != 1 or call.keywords:
+        if not isinstance(call := self.tree, ast.Call) or len(call.args) != 1 or call.keywords:
             raise InputError(f"`{self.text}` must have exactly one argument.")
-        inner = Expression(self.text, call.args[0], self.aliases, self.context)
-        return Expression(inner.column or self.text, inner.tree, self.aliases, self.context)
+        return self.arguments()[0]
 
     def variables(self, available: Container[str]) -> dict[str, str]:
         """The variables by their names in `tree`, with those that nothing else accounts for.

@@ -16,7 +16,7 @@ from jtwophase.core.cohort import Cohort
 from jtwophase.design_models.binding import bind_design, bind_provisionally, parts_of
 from jtwophase.design_models.chain import Setting
 from jtwophase.design_models.learning.mixture import learn_distribution
-from jtwophase.models.cox.baseline import EVENT, TIME, cumulative_hazard
+from jtwophase.models.cox.follow_up import cumulative_hazard
 
 N = 3000
 MEAN = jt.glm("amount ~ 1")
@@ -94,8 +94,9 @@ def test_a_cox_model_lends_its_event_and_its_hazard(full):
     model = jt.cox("flag + age", "time", "event")
     found = jt.anticipate(model, full.drop(columns="flag"), jt.learn("flag ~ 1", full[:1500]))
     assert_allclose(found.theta, jt.fit(model, full).coef, atol=0.15)
-    columns = {TIME: np.array([3.0, 1, 2, 2, 4]), EVENT: np.array([0.0, 1, 1, 1, 1])}
-    hazard = cumulative_hazard(columns, np.array([0.5, 1, 3, 9]))
+    time, event = np.array([3.0, 1, 2, 2, 4]), np.array([0.0, 1, 1, 1, 1])
+    assert cumulative_hazard(time, event, np.array([0, 0, 0, 0, 2]), 3) == 1 / 4 + 2 / 3
+    hazard = cumulative_hazard(time, event, None, np.array([0.5, 1, 3, 9]))
     assert_allclose(hazard, [0, 1 / 5, 1 / 5 + 2 / 4, 1 / 5 + 2 / 4 + 1])
 
 

@@ -55,7 +55,7 @@ def test_a_group_without_events_and_a_constant_are_named(data):
         (("x", "tim", "event"), "Did you mean 'time'"),
         (("x", "site", "event"), "one column of numbers"),
         (("x", [1.0], "event"), "name of a column"),
-        (("x + strata(site)", "time", "event"), "strata"),
+        (("x + cluster(site)", "time", "event"), "clusters"),
     ],
 )
 def test_bad_input(arguments, message, data):

@@ -22,8 +22,9 @@ from ...errors import InputError
 from ...formulas.matrix import Row
 from ..estimating import Gather
 from ..integrands import Integrator, LinkedIntegrand, Profile
+from .follow_up import ENTRY, EVENT, TIME
 
-TIME, EVENT, HAZARD, HAZARD_SLOPE = "(time)", "(event)", "(hazard)", "(hazard slope)"
+HAZARD, HAZARD_SLOPE = "(hazard)", "(hazard slope)"
 PREDICTOR, RISK, DENSITY = np.eye(3)
 
 
@@ -59,13 +60,15 @@ class Timeline(NamedTuple):
     """
 
     groups: Ints
+    entries: Ints | None
+    """With delayed entry, the even group of the event times that each unit misses."""
     event_times: Ints
     """For each event, the number g of its time; 0 for padding."""
     tied_before: Floats
     """For each event, the share of its ties that Efron's rule counts as gone."""
 
 
-def _timeline(time: Floats, event: Floats, all_events: Floats) -> Timeline:
+def _timeline(time: Floats, event: Floats, entry: Floats | None, all_events: Floats) -> Timeline:
     """Place some units among the times of all the cohort's events."""
     if not all_events.size:
         raise InputError("The cohort has no events, so a Cox model cannot be anticipated.")
@@ -73,7 +76,8 @@ def _timeline(time: Floats, event: Floats, all_events: Floats) -> Timeline:
     numbers = np.repeat(np.arange(len(ties)), ties)
     before = (np.arange(len(numbers)) - (np.cumsum(ties) - ties)[numbers]) / ties[numbers]
     groups = 2 * np.searchsorted(distinct, time, side="right") + (event > 0)
-    return Timeline(groups, pad(numbers + 1, fill=0), pad(before, fill=0))
+    entries = None if entry is None else 2 * np.searchsorted(distinct, entry, side="right")
+    return Timeline(groups, entries, pad(numbers + 1, fill=0), pad(before, fill=0))
 
 
 @jax.jit
@@ -127,12 +131,12 @@ class Baseline(Profile):
         time, event = columns[TIME], columns[EVENT]
         zeros = np.zeros((len(time), len(theta) + 1))
         integrand = GivenBaseline(row, DENSITY, theta, zeros[0])
-        timeline = _timeline(time, event, gather(time[event > 0]))
+        timeline = _timeline(time, event, columns.get(ENTRY), gather(time[event > 0]))
         return cls(integrand, _as_columns(zeros), timeline, zeros)
 
     def at(self, integrator: Integrator) -> Self:
         theta, total, xp = integrator.theta, integrator.total, integrator.xp
-        integrand, (groups, *events) = replace(self.integrand, theta=theta), self.timeline
+        integrand, (groups, entries, *events) = replace(self.integrand, theta=theta), self.timeline
         size = total(len(groups))
         if not self.centred:
             linear = integrator.expect(replace(integrand, term=PREDICTOR), self.columns, False)
@@ -143,9 +147,13 @@ class Baseline(Profile):
         def update(state: Any) -> Any:
             risk = replace(integrand, term=RISK)
             risks = xp.column_stack(integrator.expect(risk, state[0], integrator.conditioned))
-            sums = integrator.group_totals(risks, groups, 2 * (len(events[0]) + 1))
-            hazard, jump = (xp.asarray(part)[groups] for part in _hazards(sums, *events))
-            return _as_columns(hazard), jump, risks
+            count = 2 * (len(events[0]) + 1)
+            sums = integrator.group_totals(risks, groups, count)
+            if entries is not None:
+                sums = sums - integrator.group_totals(risks, entries, count)
+            hazard, jump = map(xp.asarray, _hazards(sums, *events))
+            own = hazard[groups] if entries is None else hazard[groups] - hazard[entries]
+            return _as_columns(own), jump[groups], risks
 
         start = (self.columns, self.jump, self.jump)
         columns, jump, risks = integrator.settle(update, start, lambda state: state[0][HAZARD])
@@ -167,11 +175,3 @@ class Baseline(Profile):
 
 def _as_columns(hazard: Any) -> dict[str, Any]:
     return {HAZARD: hazard[:, 0], HAZARD_SLOPE: hazard[:, 1:]}
-
-
-def cumulative_hazard(columns: Columns, at: Floats) -> Floats:
-    """Nelson and Aalen's estimate from a cohort. With the event, it is what a covariate affects."""
-    time = np.sort(columns[TIME])
-    events = np.sort(columns[TIME][columns[EVENT] > 0])
-    steps = np.append(0, np.cumsum(1 / (len(time) - np.searchsorted(time, events))))
-    return steps[np.searchsorted(events, at, side="right")]

@@ -13,6 +13,7 @@ from ..estimating import Gather, Likelihood, without_unweighted
 from ..integrands import Profile
 from ..newton import Objective
 from .baseline import Baseline
+from .follow_up import ENTRY
 
 
 @pytree
@@ -55,12 +56,18 @@ class PartialLikelihood(Likelihood):
         first, stop = _runs(time, event > 0)
         tied = stop - first
         gone = (jnp.arange(len(order)) - first) / tied
+        if ENTRY in columns:  # those yet to enter are a leading run too, in an order of their own
+            by_entry = jnp.argsort(-columns[ENTRY])
+            waiting = jnp.searchsorted(-columns[ENTRY][by_entry], -time, side="right")
 
         def partial(theta: jax.Array, weights: jax.Array) -> jax.Array:
             eta = jax.vmap(self.row.linear_predictor, (None, 0))(theta, columns)
             eta -= eta[jnp.argmax(eta)]  # changes nothing but overflow and cancellation
-            risk = _running_total(weights * jnp.exp(eta))
-            at_risk = jnp.where(event > 0, (1 - gone) * risk[stop] + gone * risk[first], 1.0)
+            risk = _running_total(own := weights * jnp.exp(eta))
+            at_risk = (1 - gone) * risk[stop] + gone * risk[first]
+            if ENTRY in columns:
+                at_risk -= _running_total(own[by_entry])[waiting]
+            at_risk = jnp.where(event > 0, at_risk, 1.0)
             events = _running_total(weights * event)
             mean_weight = (events[stop] - events[first]) / tied
             return (weights * event) @ eta - mean_weight @ jnp.log(at_risk)

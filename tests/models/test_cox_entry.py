@@ -1,0 +1,67 @@
+"""Delayed entry and strata, against R's survey and survival packages."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jtwophase as jt
+
+DATA = pd.read_csv(Path(__file__).with_name("cox_entry_reference.csv"))
+MODELS = {
+    "entry": jt.cox("x + z", "time", "event", entry="entry"),
+    "strata": jt.cox("x + z + strata(site)", "time", "event"),
+    "both": jt.cox("x + z + strata(site, sex == 1)", "time", "event", entry="entry"),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_case_cohort_fit_agrees_with_svycoxph(name):
+    sample = jt.Sample(DATA.drawn == 1, strata=DATA.event)
+    found = jt.fit(MODELS[name], DATA.assign(x=DATA.x.where(sample.selected)), sample)
+    assert_allclose(found.coef, DATA[f"fit.{name}"][:2], rtol=1e-7)
+    assert_allclose(found.se, DATA[f"fit.{name}"][2:4], rtol=0.02)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_anticipated_influence_is_the_dfbeta(name):
+    found = jt.anticipate(MODELS[name], DATA)
+    assert_allclose(found.mean[:, 0], DATA[f"h.{name}"], atol=1e-6)
+    if name == "both":
+        assert_allclose(jt.influence(MODELS[name], DATA, theta=found.theta), found.mean, atol=1e-10)
+
+
+def test_the_age_at_entry_is_no_outcome():
+    data = DATA.assign(years=DATA.time - DATA.entry)
+    model = jt.cox("x + z", "entry + years", "event", [0.5, 0], entry="entry")
+    guess = jt.conditional("x ~ entry", coef=[0, 0], levels=[-1, 1])
+    found = jt.anticipate(model, data, guess)
+    expected = jt.anticipate(
+        MODELS["entry"], data, guess, theta=[0.5, 0], condition_on_outcome=True
+    )
+    assert_allclose(found.mean, expected.mean)
+    design = jt.standard_design(found, "case_cohort", 100, cases=DATA.event)
+    cases = DATA.event.sum()
+    assert_allclose(design.pi, np.where(DATA.event, 1, (100 - cases) / (150 - cases)))
+
+
+@pytest.mark.parametrize(
+    ("formula", "entry", "supplied", "message"),
+    [
+        ("x", "time", None, "must end after it starts, but in row 0 and 149 more"),
+        ("x:strata(site)", None, None, r"x:C\(site\)"),
+        ("x + strata(sex)", None, "sex", "needs 'sex' for the whole cohort"),
+        ("x + site + strata(site)", None, None, "cannot identify"),
+    ],
+)
+def test_refusals(formula, entry, supplied, message):
+    guess = supplied and jt.conditional(f"{supplied} ~ 1", coef=[0], family="binomial")
+    with pytest.raises(jt.InputError, match=message):
+        jt.anticipate(jt.cox(formula, "time", "event", entry=entry), DATA, guess)
+
+
+def test_a_covariate_that_is_constant_within_strata_is_refused_in_a_fit():
+    with pytest.raises(jt.InputError, match="cannot identify 'sex'"):
+        jt.fit(jt.cox("x + sex + strata(sex)", "time", "event"), DATA)
