@@ -55,13 +55,13 @@ def design(
     id: Annotated[str | None, typer.Option(help="The column of IDs; 'id' by default.")] = None,
     out: Annotated[Path | None, typer.Option(help="The record; study.jtp by default.")] = None,
     overwrite: o.Overwrite = False,
-    pilot: Annotated[Path | None, option(MODEL, "Data to fit the --impute formulas to.")] = None,
+    pilot: Annotated[Path | None, option(MODEL, "Measured units for --learn or --impute.")] = None,
     condition_on_outcome: Annotated[
         bool | None,
         option(MODEL, "Whether an observed outcome weights the draws of --impute."),
     ] = None,
     draws: Annotated[int | None, option(MODEL, "Draws of --impute for each unit.")] = None,
-    seed: Annotated[int, option(MODEL, "For the expectations; 'draw' has its own.")] = 0,
+    seed: Annotated[int, option(MODEL, "For --learn and expectations, not the draw.")] = 0,
     n: Annotated[int | None, option(SIZE, "The number of new units.", "-n", "--n")] = None,
     budget: Annotated[float | None, option(SIZE, "What the new units may cost.")] = None,
     cost: Annotated[str | None, option(SIZE, "A unit's cost: a column or a number.")] = None,
@@ -72,7 +72,9 @@ def design(
         o.Words, option(SIZE, "A parameter that matters. Repeatable.", metavar="NAME")
     ] = None,
     criterion: Annotated[str | None, option(SIZE, "A, D (the default) or E.")] = None,
-    estimator: Annotated[str | None, option(SIZE, "ipw (the default) or raking.")] = None,
+    estimator: Annotated[
+        str | None, option(SIZE, "ipw, or raking, which is the default with --learn.")
+    ] = None,
     lower: Annotated[
         str | None, option(SIZE, "The least probability: a column or a number.")
     ] = None,
@@ -140,7 +142,7 @@ def fit(
         int | None,
         option("Analysis", "Random imputations to average, if --impute reads the outcome."),
     ] = None,
-    seed: Annotated[int, option("Analysis", "For the bootstrap and random imputations.")] = 0,
+    seed: Annotated[int, option("Analysis", "For --learn, the bootstrap and imputations.")] = 0,
     level: o.Level = 0.95,
 ) -> None:
     """Join the laboratory's files by ID and estimate the model, by default the record's."""

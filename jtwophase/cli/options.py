@@ -47,7 +47,8 @@ MODELS: dict[str, Any] = {
 MODELS |= {
     name: Annotated[Words, option(MODEL, text, metavar=metavar)]
     for name, metavar, text in [
-        ("impute", "MODEL", "How a phase-2 variable depends on others. Repeatable."),
+        ("learn", "FORMULA", "What phase 2 measures and what predicts it: 'x ~ z'. Repeatable."),
+        ("impute", "MODEL", "Like --learn, but a plain regression, or FILE.py:NAME. Repeatable."),
         ("impute_family", "VARIABLE=NAME", f"The family of an --impute formula: {_FAMILIES}."),
     ]
 }

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from ..core.cohort import Cohort
 from ..errors import InputError, listing
@@ -13,7 +14,7 @@ from ..io.record import describe_change, match_units
 from ..io.tables.grid import Hints, name_key
 from ..io.tables.reader import DataFile, no_column
 from .inputs import LISTS, Inputs
-from .modelling.arguments import NeededColumns, needs_of
+from .modelling.arguments import NeededColumns, model_needs
 from .modelling.formulas import columns_of, outcome_of
 from .modelling.settings import Settings
 from .running import Invocation
@@ -97,7 +98,7 @@ class StudyTables:
     def unmeasured(self, data: DataFile, settings: Settings) -> str | None:
         """A sentence on the drawn units that lack a variable of the model, if there are any."""
         sample = self.study.sample
-        for name in needs_of(settings.only("model", "time", "event")).columns:
+        for name in model_needs(settings).columns:
             gaps = np.flatnonzero(sample.selected & data.frame[name].isna().to_numpy())
             if gaps.size:
                 return (
@@ -112,20 +113,39 @@ def read_pilot(
     inputs: Inputs, path: Path, settings: Settings, cohort: DataFile, id: str
 ) -> DataFile:
     """The pilot. If it lists units of the cohort by ID, it need not repeat their columns."""
-    if not (formulas := settings.impute_formulas):
-        raise InputError("--pilot is for fitting the formulas of `impute`, and there are none.")
+    if not (formulas := settings.fitted_formulas):
+        raise InputError("--pilot is for the formulas of `learn` or `impute`, and there are none.")
     outcomes = tuple(name for text in formulas for name in outcome_of(text))
     names = tuple(dict.fromkeys(name for text in formulas for name in columns_of(text)))
-    pilot = inputs.read(path, Hints(columns=outcomes, optional=names))
-    if lacking := [name for name in names if name not in pilot.frame]:
-        if name_key(id) not in map(name_key, pilot.headers):
-            require_columns(pilot, lacking)
-        pilot = inputs.read(path, Hints(id=id, columns=outcomes, optional=names))
-        require_columns(cohort, lacking)
-        borrowed = cohort.frame[lacking].iloc[positions_in(cohort, pilot, id)]
-        inputs.output.assume(f"{pilot.name}: {listing(lacking)} taken from {cohort.name} by ID.")
-        pilot = replace(pilot, frame=pilot.frame.join(borrowed.reset_index(drop=True)))
-    return pilot
+    # `learn` also predicts from the model's own variables, if the pilot has them.
+    own = model_needs(settings) if settings.learn else NeededColumns()
+    welcome = [n for n in (*own.columns, *(own.possible or ())) if n in cohort.frame and n != id]
+    hints = Hints(columns=outcomes, optional=tuple(dict.fromkeys((*names, *welcome))))
+    pilot = inputs.read(path, hints)
+    needed = [name for name in names if name not in pilot.frame]
+    lacking = [name for name in hints.optional if name not in pilot.frame]
+    if not lacking or name_key(id) not in map(name_key, pilot.headers):
+        require_columns(pilot, needed)
+        return pilot
+    require_columns(cohort, needed)
+    try:
+        positions = positions_in(cohort, inputs.read(path, replace(hints, id=id)), id)
+    except InputError:
+        if needed:
+            raise
+        return pilot
+    rows = cohort.frame.iloc[positions].reset_index(drop=True)
+    # An outside study may number its units as the cohort does.
+    shared = [name for name in pilot.frame if name in rows and name not in outcomes]
+    if not needed and not _agree(pilot.frame[shared], rows[shared]):
+        return pilot
+    inputs.output.assume(f"{pilot.name}: {listing(lacking)} taken from {cohort.name} by ID.")
+    return replace(pilot, frame=pilot.frame.join(rows[lacking]))
+
+
+def _agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    same = one.astype(object).eq(other.astype(object)) | one.isna() | other.isna()
+    return bool(same.all(axis=None))
 
 
 def require_columns(file: DataFile, names: list[str], remedy: str = "") -> None:

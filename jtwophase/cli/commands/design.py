@@ -26,6 +26,7 @@ from ..modelling.models import (
     impute_families,
     model_of,
     modelled_in,
+    require_one_each,
     show_model,
 )
 from ..modelling.settings import GOAL, GROUPS, Settings
@@ -73,7 +74,8 @@ def design_study(
         if not (overwrite or in_place):
             require_replaceable(out)
         if tables is None:
-            record = _start(Inputs(output, call.reading), settings, cohort, pilot, id or "id", out)
+            inputs = Inputs(output, call.reading)
+            record = _start(inputs, settings.with_estimator(), cohort, pilot, id or "id", out)
         elif id is not None and id.casefold() != tables.id.casefold():
             raise InputError(f"The record's IDs are in column {tables.id!r}. Leave out `id`.")
         else:
@@ -97,7 +99,7 @@ def anticipation_of(
     inputs.require_options_used()
     with naming_rows({"pilot": measured or cohort}):
         guesses = design_models(settings, measured and measured.frame)
-    with naming_rows({"cohort": cohort}, id):
+    with naming_rows({"cohort": cohort, "pilot": measured or cohort}, id):
         anticipated = jt.anticipate(model, cohort.frame, guesses, **settings.chosen(*_EXPECTING))
     show_model(inputs.output, settings, modelled_in(settings, cohort, measured))
     return anticipated
@@ -107,7 +109,9 @@ def require_phase_one(cohort: DataFile, needs: NeededColumns) -> None:
     """Every column must be in the cohort, unless a design model supplies it."""
     if needs.possible is None:
         names = [name for name in needs.columns if name not in needs.imputed]
-        require_columns(cohort, names, "A variable that phase 2 will measure needs `impute`.")
+        require_columns(
+            cohort, names, "A variable that phase 2 will measure needs `learn` or `impute`."
+        )
 
 
 def _start(
@@ -118,7 +122,7 @@ def _start(
     require_phase_one(cohort, needs)
     require_columns(cohort, _design_columns(settings))
     step: Design | FirstWave
-    if pilot is None and (settings.impute_formulas or settings.model is None):
+    if pilot is None and (settings.fitted_formulas or settings.model is None):
         inputs.require_options_used()
         with naming_rows({"cohort": cohort}, id):
             step = _first_wave(settings, cohort.frame)
@@ -136,7 +140,7 @@ def _start(
 def _continue(tables: StudyTables, given: Settings, labs: list[Path], out: Path) -> Record:
     study, output = tables.study, tables.inputs.output
     sample, steps = study.sample, study.record.steps
-    settings = given.completed(study.settings, GOAL)
+    settings = given.completed(study.settings, GOAL).with_estimator()
     needs = needs_of(settings)
     cohort = tables.read_cohort(needs)
     require_columns(cohort, _design_columns(settings))
@@ -182,6 +186,9 @@ def _first_wave(settings: Settings, cohort: pd.DataFrame) -> FirstWave:
     if settings.model is not None:
         model_of(settings)
     impute_families(settings)
+    require_one_each(settings)
+    for text in settings.learn:
+        jt.learn(text)
     as_choice(settings.estimator or "ipw", "estimator", ("ipw", "raking"))
     as_choice((settings.criterion or "D").upper(), "criterion", ("A", "D", "E"))
     allocation = as_choice(

@@ -15,7 +15,7 @@ from ...io.writing import atomic, csv_bytes
 from ..inputs import naming_rows
 from ..modelling.arguments import needs_of
 from ..modelling.models import design_models, model_of, show_model
-from ..modelling.settings import Settings
+from ..modelling.settings import DESIGN_MODELS, Settings
 from ..running import Invocation
 from ..saved_study import SavedStudy, require_writable
 from ..study_tables import StudyTables
@@ -59,7 +59,7 @@ def export_study(
         settings = _analysis(study, given)
     except InputError:
         # The model only helps to spell the columns, unless there are auxiliaries to compute.
-        if (given.estimator or sample.estimator) == "raking" or given.impute:
+        if (given.estimator or sample.estimator) == "raking" or given.chosen(*DESIGN_MODELS):
             raise
         settings = given
     out = out or study.sibling("-for-r.csv")
@@ -86,7 +86,9 @@ def export_study(
 
 def _analysis(study: SavedStudy, given: Settings) -> Settings:
     """The given settings, and the record's where there are none."""
-    asked = "raking" if given.chosen("impute", "impute_family", "ridge", "auxiliary") else None
+    asked = (
+        "raking" if given.chosen(*DESIGN_MODELS, "impute_family", "ridge", "auxiliary") else None
+    )
     estimator = given.estimator or asked or study.sample.estimator or "ipw"
     imputes = estimator == "raking" and given.auxiliary is None
     return replace(given.completed(study.settings, impute=imputes), estimator=estimator)

@@ -40,8 +40,8 @@ class NeededColumns:
 def needs_of(settings: Settings) -> NeededColumns:
     """What the models, strata and bounds in `settings` read."""
     models = settings.models
-    formulas = [text for text in models if not is_code(text)]
-    imputed = [name for text in settings.impute_formulas for name in outcome_of(text)]
+    formulas = [text for text in models if not is_code(text)] + settings.learn_formulas
+    imputed = [name for text in settings.fitted_formulas for name in outcome_of(text)]
     formulas += [text for text in (settings.auxiliary, settings.nonresponse) if text is not None]
     per_unit = (settings.cost, settings.lower, settings.upper)
     named = [
@@ -53,6 +53,11 @@ def needs_of(settings: Settings) -> NeededColumns:
     code = [text for text in models if is_code(text)]
     possible = tuple(word for text in code for word in words_in(text)) if code else None
     return NeededColumns(tuple(dict.fromkeys(filter(None, named))), tuple(imputed), possible)
+
+
+def model_needs(settings: Settings) -> NeededColumns:
+    """What the model of interest reads."""
+    return needs_of(settings.only("model", "time", "event"))
 
 
 def group_columns(settings: Settings) -> list[str]:

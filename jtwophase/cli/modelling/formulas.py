@@ -22,7 +22,7 @@ _FUNCTIONS = {
 _CONSTANTS = {"np.pi", "np.e", "Treatment", "Sum", "Helmert", "Diff", "Poly"}
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr)
 _SUMMARIES = ("mean", "median", "std", "min", "max")
-_LONGEST = 20_000
+LONGEST = 20_000
 
 
 def columns_of(formula: str) -> list[str]:
@@ -48,7 +48,7 @@ def is_plain(text: str, *, formula: bool = True) -> bool:
 
     A formula that is too large to parse is an error, since trusting it would not help.
     """
-    if len(text) > _LONGEST or re.search(r"[\\\n\r]|__", text):
+    if len(text) > LONGEST or re.search(r"[\\\n\r]|__", text):
         return False
     try:
         if not formula:

@@ -1,4 +1,4 @@
-"""The model of interest, from --model, and the design models, from --impute."""
+"""The model of interest, from --model, and the design models, from --learn and --impute."""
 
 import re
 from contextlib import suppress
@@ -20,6 +20,7 @@ from ...models.families import FamilyName
 from ...models.formula_model import FormulaModel
 from ...sampling.sample import Sample
 from ..output import Output
+from .arguments import needs_of
 from .formulas import columns_of, outcome_of
 from .settings import Settings, numbers, pairs
 from .user_code import is_code, load_object
@@ -92,10 +93,18 @@ def _own_model(text: str, theta: Theta | None) -> BaseModel:
 def design_models(
     settings: Settings, table: pd.DataFrame | None = None, sample: Sample | None = None
 ) -> list[Any] | None:
-    """The design models. Formulas are fitted to `table`: a pilot, or the cohort of `sample`."""
+    """The design models. Formulas are fitted to `table`: a pilot, or the cohort of `sample`.
+
+    Those of `learn` come last, or just before the first formula that reads what they supply.
+    """
+    require_one_each(settings)
     families, ridge = impute_families(settings), settings.ridge
-    steps: list[Any] = []
+    pilot, steps = table if sample is None else None, list[Any]()
+    waiting = [jt.learn(text, pilot, seed=settings.seed or 0) for text in settings.learn]
+    learned = {name for text in settings.learn_formulas for name in outcome_of(text)}
     for text in settings.impute:
+        if not is_code(text) and learned.intersection(columns_of(text)):
+            steps, waiting = steps + waiting, []
         family = families.get(text)
         if is_code(text):
             loaded = load_object(text)
@@ -108,7 +117,15 @@ def design_models(
             known = table[columns_of(text)].notna().all(axis="columns").to_numpy()
             measured = Sample(sample.selected & known, sample.pi)
             steps.append(regression_in_sample(text, table, measured, ridge, warn, family))
-    return steps or None
+    return steps + waiting or None
+
+
+def require_one_each(settings: Settings) -> None:
+    """Refuse a variable that has two design models."""
+    imputed = needs_of(settings).imputed
+    for name in needs_of(settings.only("learn")).imputed:
+        if imputed.count(name) > 1:
+            raise InputError(f"{name!r} has two design models. Keep one.")
 
 
 def impute_families(settings: Settings) -> dict[str, str]:

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Self, get_args
 
+from ...design_models.learning.learn import one_per_variable
 from ...errors import InputError
-from .formulas import is_plain, outcome_of
+from .formulas import LONGEST, is_plain, outcome_of
 from .user_code import is_code
 
-_MODEL = ("model", "family", "time", "event", "theta", "impute")
+_MODEL = ("model", "family", "time", "event", "theta")
+DESIGN_MODELS = ("learn", "impute")
 GOAL = ("of", "criterion", "estimator", "condition_on_outcome", "draws")
 GROUPS = ("strata", "cuts", "quantiles")
 
@@ -22,6 +24,7 @@ class Settings:
     time: str | None = None
     event: str | None = None
     theta: str | None = None
+    learn: tuple[str, ...] = ()
     impute: tuple[str, ...] = ()
     impute_family: tuple[str, ...] = ()
     ridge: float | None = None
@@ -62,13 +65,27 @@ class Settings:
 
     @property
     def models(self) -> list[str]:
-        """The model of interest and the design models."""
+        """What may be code: the model of interest, and the design models of `impute`."""
         return [text for text in (self.model, *self.impute) if text is not None]
 
     @property
     def impute_formulas(self) -> list[str]:
-        """The design models that are not code."""
+        """Those of `impute` that are not code."""
         return [text for text in self.impute if not is_code(text)]
+
+    @property
+    def learn_formulas(self) -> list[str]:
+        """Those of `learn`, with one variable each."""
+        return [one for text in self.learn for one in one_per_variable(text)]
+
+    @property
+    def fitted_formulas(self) -> list[str]:
+        """The design models that need measurements."""
+        return [*self.impute_formulas, *self.learn_formulas]
+
+    def with_estimator(self) -> Self:
+        """What is learned pays off in raking, so that is the analysis unless another is named."""
+        return replace(self, estimator=self.estimator or ("raking" if self.learn else None))
 
     def only(self, *names: str) -> Self:
         return type(self)(**self.chosen(*names))
@@ -80,7 +97,9 @@ class Settings:
 
     def completed(self, stored: Self, also: tuple[str, ...] = (), *, impute: bool = True) -> Self:
         """These settings, with the model and `also` taken from a record where not given."""
-        names = {*_MODEL, *also} - set(self.chosen()) - (set() if impute else {"impute"})
+        names = {*_MODEL, *also} - set(self.chosen())
+        if impute and not self.chosen(*DESIGN_MODELS):
+            names |= {*DESIGN_MODELS}
         if self.time or self.event:
             names -= {"family"}
         if self.model is not None and self.model != stored.model:
@@ -88,9 +107,7 @@ class Settings:
             if is_code(self.model) or "~" in self.model.lstrip(" ~"):
                 names -= {"time", "event"}
         taken = {name: value for name, value in stored.chosen().items() if name in names}
-        for name in ("model", "time", "event", "impute"):
-            texts = taken.get(name, ())
-            _require_harmless((texts,) if isinstance(texts, str) else texts, name)
+        type(self)(**taken)._require_harmless()
         return replace(self, **taken)._imputing_like(stored)
 
     def _imputing_like(self, stored: Self) -> Self:
@@ -102,15 +119,24 @@ class Settings:
         ridge = stored.ridge if self.ridge is None and same else self.ridge
         return replace(self, impute_family=(*kept, *self.impute_family), ridge=ridge)
 
+    def _require_harmless(self) -> None:
+        count = sum(map(len, self.chosen(*DESIGN_MODELS).values()))
+        for name, texts in self.chosen("model", "time", "event", *DESIGN_MODELS).items():
+            for text in (texts,) if isinstance(texts, str) else texts:
+                if _is_harmless(text, name):
+                    continue
+                several = name in DESIGN_MODELS and count > 1
+                others = f", with all {count} of the design models" if several else ""
+                raise InputError(
+                    f"The record gives --{name} as {text[:200]!r}. That would run code, which is "
+                    f"never taken from a record. If you trust it, pass --{name} yourself{others}."
+                )
 
-def _require_harmless(texts: tuple[str, ...], name: str) -> None:
-    for text in texts:
-        if is_code(text) or not is_plain(text, formula=name in ("model", "impute")):
-            others = f", with all {len(texts)} of its values" if len(texts) > 1 else ""
-            raise InputError(
-                f"The record gives --{name} as {text[:200]!r}. That would run code, which is never "
-                f"taken from a record. If you trust it, pass --{name} yourself{others}."
-            )
+
+def _is_harmless(text: str, name: str) -> bool:
+    if name == "learn":
+        return len(text) <= LONGEST and all(map(is_plain, one_per_variable(text)))
+    return not is_code(text) and is_plain(text, formula=name in ("model", "impute"))
 
 
 def pairs(items: tuple[str, ...] | list[str], flag: str, example: str) -> dict[str, list[float]]:

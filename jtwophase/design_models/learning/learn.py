@@ -76,15 +76,19 @@ def learn(
     measured: Any = pilot
     if pilot is not None and not (isinstance(pilot, Sample) and sample is None):
         measured = as_pilot(pilot, sample)
-    left, tilde, right = formula.partition("~") if isinstance(formula, str) else (formula, "", "")
-    texts = [f"{one.strip()} ~{right}" for one in _PLUS.split(left)] if tilde else [formula]
     parts = []
-    for text in texts:
+    for text in one_per_variable(formula):
         terms, name, family = parse_regression(text, None)
         if isinstance(measured, Pilot):
             measured.table.column(name)  # a misspelt name is best told at once
         parts.append(LearnOne(terms, name, family, measured, learner, as_seed(seed)))
     return Learn(formula, tuple(parts))
+
+
+def one_per_variable(formula: str) -> list[str]:
+    """`"x + w ~ z"` as `["x ~ z", "w ~ z"]`. Nothing is evaluated."""
+    left, tilde, right = formula.partition("~") if isinstance(formula, str) else (formula, "", "")
+    return [f"{one.strip()} ~{right}" for one in _PLUS.split(left)] if tilde else [formula]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
