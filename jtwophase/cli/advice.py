@@ -30,7 +30,7 @@ _REWORDED = [
     (r'jt\.conditional\(("log\(.+?\) ~ \.\.\.")\)', r"`impute=\1`"),
     (r"Give `anticipate` a design model", "Give `learn` or `impute`, a design model"),
     (
-        r"Measure a first wave and give it as `pilot`\..*",
+        r"Measure a first wave and give it as .*",
         "Measure more units. With no --pilot, jtwophase design plans a first wave.",
     ),
     (r"Use jt\.learn\.", "Use `learn` in place of `impute`."),

@@ -111,7 +111,7 @@ def test_text_from_a_file_is_not_markup():
         (f"{DESIGN} -n 9 --out cohort.csv", "is an input"),
         (f"{DESIGN} -n 9 --family binomal", "Did you mean 'binomial'"),
         (f"{DESIGN} -n 9 --lab pilot.csv", "--lab goes with --previous"),
-        (f"design cohort.csv --model '{MODEL}' -n 9", "needs --impute"),
+        (f"design cohort.csv --model '{MODEL}' -n 9", "needs --learn or --impute"),
         (f"design cohort.csv {MODELS} --budget 9", "--budget needs --model and --pilot"),
         ("design cohort.csv --model 'relapse ~ (age' -n 9", "cannot be read"),
         ("design cohort.csv --model gone.py:model -n 9", "no file"),

@@ -5,6 +5,7 @@ import pandas as pd
 
 import jtwophase as jt
 
+from ...core.checks import as_count
 from ...design.request import as_sample_size
 from ...errors import InputError
 from ..output import Output
@@ -20,7 +21,8 @@ def run_example(output: Output, n: int, seed: int) -> None:
     cohort = complete.drop(columns="histology")
     model = jt.glm(MODEL, family="binomial")
     guess, size = jt.learn(_LEARN), len(cohort)
-    start = max(round(as_sample_size(n, size)) // 4, min(n // 2, 40), 1)
+    as_sample_size(as_count(n, "n", least=10), size)
+    start = max(n // 4, min(n // 2, 40))
 
     def revealed(sample: jt.Sample) -> pd.DataFrame:
         return cohort.assign(histology=complete["histology"].where(sample.selected))
