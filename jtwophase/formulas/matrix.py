@@ -77,7 +77,13 @@ class Row:
 
     def linear_predictor(self, theta: Float[jax.Array, "p"], unit: Columns) -> Float[jax.Array, ""]:
         """The row times `theta`, plus the offset."""
-        return self.predictor(self.links(theta, unit), unit)
+        # Not by way of `links`, whose vector would give every row derivatives of its own to carry.
+        theta = jnp.asarray(theta)
+        known = theta[np.array(self.fixed_positions, dtype=int)] if self.varying else theta
+        eta = self.fixed(unit) @ known + self.offset(unit)
+        if self.varying:
+            eta += self._varying_values(unit) @ theta[np.array([at for at, _ in self.varying])]
+        return eta
 
 
 def scalar(node: Node, unit: Columns) -> jax.Array:

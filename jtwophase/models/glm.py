@@ -64,11 +64,17 @@ class GlmDensity(LinkedIntegrand, Density):
         return jnp.append(self.row.links(theta[:size], unit), theta[size:])
 
     def from_links(self, links: Array, unit: Columns) -> tuple[Array, Array]:
-        free = len(links) > 1 + len(self.row.varying)
-        dispersion = jnp.exp(links[-1]) if free else self.dispersion
-        y, eta = scalar(self.outcome, unit), self.row.predictor(links, unit)
-        value = FAMILIES[self.family].log_density(y, eta, LINKS[self.link], dispersion)
+        value = self._at(self.row.predictor(links, unit), links[1 + len(self.row.varying) :], unit)
         return value, value
+
+    def log_density(self, theta: Array, unit: Columns) -> Array:
+        size = len(self.row.fixed_positions) + len(self.row.varying)
+        return self._at(self.row.linear_predictor(theta[:size], unit), theta[size:], unit)
+
+    def _at(self, eta: Array, free: Array, unit: Columns) -> Array:
+        dispersion = jnp.exp(free[-1]) if len(free) else self.dispersion
+        y = scalar(self.outcome, unit)
+        return FAMILIES[self.family].log_density(y, eta, LINKS[self.link], dispersion)
 
 
 class GeneralizedLinearModel(FormulaModel):
