@@ -12,10 +12,12 @@ import pandas as pd
 from ..core.padding import capacity
 from ..core.types import Ints
 from ..errors import ConvergenceError, DesignWarning, InputError, listing
+from ..estimation.diagnostics import testable
 from ..estimation.drawn import as_sample, fixed_groups
 from ..estimation.estimate import Estimate
 from ..estimation.pipeline import Estimation, estimate_all
 from ..models import newton
+from ..models.means import WeightedSum
 from ..sampling.sample import Sample
 from .population import Estimators, Population
 from .strategies import Strategy
@@ -40,11 +42,12 @@ class Replications:
         estimators: Estimators,
         reps: int,
         both_phases: bool,
+        level: float,
     ) -> None:
         self._strategies, self._first, self._fresh = strategies, first, fresh
-        self._estimators, self._both_phases = estimators, both_phases
+        self._estimators, self._both_phases, self._level = estimators, both_phases, level
         shape = (len(strategies), len(estimators), reps)
-        self._numbers = np.full((*shape, 4, len(first.names)), np.nan)
+        self._numbers = np.full((*shape, 6, len(first.names)), np.nan)
         self._sizes = np.zeros((len(strategies), 1, reps), np.int64)
         self.failures = np.full(shape, "", dtype=object)
         self.designed_for_raking: set[Any] = set()
@@ -90,7 +93,7 @@ class Replications:
             (*self.failures.shape[:2], len(parameters), self.failures.shape[2])
         ).reshape(4, -1)
         j = np.asarray(parameters)[j]
-        estimate, se, df, truth = self._numbers[d, e, rep, :, j].T
+        estimate, se, df, truth, lower, upper = self._numbers[d, e, rep, :, j].T
         return pd.DataFrame(
             {
                 "design": pd.Series(list(self._strategies)).to_numpy()[d],
@@ -103,6 +106,8 @@ class Replications:
                 **({"df": df} if np.isfinite(df).any() else {}),
                 "truth": truth,
                 "failure": self.failures[d, e, rep],
+                "lower": lower,
+                "upper": upper,
             }
         )
 
@@ -129,7 +134,9 @@ class Replications:
         except ConvergenceError as error:
             self.failures[cell] = str(error)
             return
-        self._numbers[cell] = fit.coef, fit.se, fit.df, cohort.truth
+        if isinstance(estimation.analysis.bound.likelihood, WeightedSum):
+            fit, _ = testable(fit, estimation)  # finds the proportions, whose intervals differ
+        self._numbers[cell] = fit.coef, fit.se, fit.df, cohort.truth, *fit.confint(self._level).T
 
     @contextmanager
     def _noting(self, source: str) -> Iterator[None]:

@@ -54,7 +54,7 @@ def simulate(
             Without it, errors are about the fit to the whole cohort, and only phase 2 counts.
         of: The names of the parameters to report; by default all.
         level: The level of the confidence intervals.
-        summarize: `False` returns each replication's estimate, standard error and failure.
+        summarize: `False` returns each replication's estimate, interval and failure.
 
     Returns:
         A frame indexed by design, estimator and parameter, with the mean sample size `n`, `bias`,
@@ -79,7 +79,7 @@ def simulate(
         parameters = _parameters(first.names, of)
         both_phases = generated and truth is not None
         fresh = cohort if generated else None
-        results = Replications(strategies, first, fresh, analyses, reps, both_phases)
+        results = Replications(strategies, first, fresh, analyses, reps, both_phases, level)
         step = int(np.clip(_BLOCK_UNITS // first.size, 2, BATCH))
         # Even blocks leave no replication alone, which would be compiled apart.
         for block in np.array_split(range(reps), -(-reps // step)):
@@ -92,7 +92,7 @@ def simulate(
             '`estimators`, such as {"raking": {"estimator": "raking", "impute": "x ~ z"}}.'
         )
     frame = results.frame(parameters)
-    frame = summarize_replications(frame, level) if summarize else frame
+    frame = summarize_replications(frame) if summarize else frame
     return frame.rename_axis(columns=first.modelled and f"modelling {first.modelled}")
 
 

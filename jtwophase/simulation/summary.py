@@ -4,28 +4,27 @@ import numpy as np
 import pandas as pd
 
 from ..core.types import Floats
-from ..estimation.student import radius
 
 KEYS = ["design", "estimator", "parameter"]
 
 
-def summarize_replications(replications: pd.DataFrame, level: float) -> pd.DataFrame:
+def summarize_replications(replications: pd.DataFrame) -> pd.DataFrame:
     """A row per design, estimator and parameter. `x_error` is the Monte Carlo error of `x`."""
-    rows = {key: _measures(group, level) for key, group in replications.groupby(KEYS, sort=False)}
+    rows = {key: _measures(group) for key, group in replications.groupby(KEYS, sort=False)}
     # Levels in order of appearance let pandas look up leading keys without sorting the rows.
     codes, levels = zip(*(pd.factorize(pd.Series(k)) for k in zip(*rows, strict=True)), strict=True)
     return pd.DataFrame(list(rows.values()), pd.MultiIndex(levels, codes, names=KEYS))
 
 
-def _measures(group: pd.DataFrame, level: float) -> dict[str, float]:
+def _measures(group: pd.DataFrame) -> dict[str, float]:
     failed = (group["failure"] != "").to_numpy()
     good = group[~failed]
     errors, se = (good["estimate"] - good["truth"]).to_numpy(), good["se"].to_numpy()
     bias = _mean(errors)
     variance, variance_error = _mean((errors - bias[0]) ** 2 * len(good) / max(len(good) - 1, 1))
-    z = radius(level, 1, np.asarray(good.get("df", np.inf)))
+    lower, truth, upper = good[["lower", "truth", "upper"]].to_numpy().T
     # Rounding error must not count as a miss where the sample is the whole cohort.
-    covered = np.abs(errors) <= z * se + 1e-9 * np.abs(good["truth"].to_numpy())
+    covered = np.maximum(lower - truth, truth - upper) <= 1e-9 * np.abs(truth)
     measures = {
         "bias": bias,
         "mse": _mean(errors**2),

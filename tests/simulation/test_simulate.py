@@ -93,6 +93,7 @@ def test_each_replication_equals_a_call_of_fit(population, options):
         given = {key: value(cohort) if callable(value) else value for key, value in options.items()}
         found = jt.fit(LOGISTIC, cohort, sample, **given)
         assert (row.estimate, row.se) == pytest.approx((found.coef[1], found.se[1]), rel=1e-6)
+        assert (row.lower, row.upper) == pytest.approx(found.confint()[1], rel=1e-5)
         assert (row.n, row.truth) == (sample.n, 1)
         assert getattr(row, "df", np.inf) == pytest.approx(found.df[1])
 
@@ -112,7 +113,8 @@ def test_monte_carlo_errors_match_the_spread_between_simulations():
             "failure": np.where(rng.random(runs * reps) < 0.1, "failed", ""),
         }
     ).assign(estimator="ipw", parameter="x", truth=0.0, n=9)
-    frame = summarize_replications(replications, 0.9)
+    limits = "lower = estimate - 1.6 * se\nupper = estimate + 1.6 * se"
+    frame = summarize_replications(replications.eval(limits))
     for measure in ("bias", "mse", "se", "estimated_se", "coverage", "failed"):
         assert frame[f"{measure}_error"].mean() == pytest.approx(frame[measure].std(), rel=0.12)
 
