@@ -48,6 +48,8 @@ def analysis(page):
     assert page.weights @ page.age == approx(page.age.sum())
     assert page.printed("jt.total").coef == approx(np.nansum(page.cohort.marker / page.sample.pi))
     assert_near(page.printed("jt.mean").summary(), page.marker.mean())
+    assert_near(page.high.summary(), np.mean(page.marker > 1))
+    assert page.printed("for_cohort")["se"].to_numpy() ** 2 == approx(np.diag(page.raked.phase2))
     assert page.printed("exponentiate")["coef"].to_numpy() == approx(np.exp(page.raked.coef))
     slopes, covariance = page.raked.coef[1:], page.raked.covariance[1:, 1:]
     assert page.printed("wald").statistic == approx(slopes @ np.linalg.solve(covariance, slopes))

@@ -34,4 +34,6 @@ Names: TypeAlias = str | Sequence[str]
 """One name, or several."""
 
 Estimator: TypeAlias = Literal["ipw", "raking"]
+Target: TypeAlias = Literal["population", "cohort"]
+"""Whose value is wanted: that of the population behind the cohort, or of these N units."""
 Precision: TypeAlias = Literal["float64", "float32"]

@@ -11,7 +11,7 @@ from ..core.checks import as_choice, as_number, as_vector
 from ..core.devices import in_float64
 from ..core.processes import failing_together
 from ..core.progress import progress
-from ..core.types import ArrayLike, Estimator, Precision
+from ..core.types import ArrayLike, Estimator, Precision, Target
 from ..errors import InputError, warn
 from ..sampling.sample import Sample
 from ..solvers.problem import Criterion
@@ -38,6 +38,7 @@ def optimize(
     cost: ArrayLike | None = None,
     budget: float | None = None,
     target_se: TargetSE | None = None,
+    target: Target = "population",
     lower: ArrayLike | None = None,
     upper: ArrayLike = 1.0,
     strata: ArrayLike | None = None,
@@ -63,6 +64,8 @@ def optimize(
         budget: The expected cost of the new units.
         target_se: A dict from names to standard errors, or one number for all of `of`. The
             design is then the cheapest that reaches them, and `gap` is about its cost.
+        target: Whose value `target_se` is for. With "cohort" it is these units' own, as in
+            `Fit.for_cohort`, and only phase 2 counts. `Design.se` still covers both phases.
         lower: The least probability, for all units or for each. By default, 1% of the
             equal-probability design's, and two units in each stratum.
         upper: The greatest probability, for all units or for each.
@@ -92,7 +95,7 @@ def optimize(
             goal.require_same_order(lower=each.lower, upper=each.upper)
     if jax.process_count() > 1 and (listed or previous is not None):
         raise InputError("`constraints` and `previous` need all units in one process.")
-    costs, allowed, targets = as_spending(goal, previous, n, cost, budget, target_se)
+    costs, allowed, targets = as_spending(goal, previous, n, cost, budget, target_se, target)
     as_choice(precision, "precision", ("float64", "float32"))
     minimized: Criterion = "cost" if targets else goal.kind
     request = Request(

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 from jax import Array
 
-from ..core.checks import as_number, as_probabilities, as_vector, compact, require_each
+from ..core.checks import as_choice, as_number, as_probabilities, as_vector, compact, require_each
 from ..core.processes import total as over_processes
-from ..core.types import ArrayLike, Floats, Precision
+from ..core.types import ArrayLike, Floats, Precision, Target
 from ..errors import InputError
 from ..sampling.sample import Sample
 from ..solvers.problem import Criterion
@@ -144,6 +144,7 @@ class Request:
         settings: dict[str, Any] = {"upper": _short(self.upper), "tol": self.tol}
         if (targets := self.targets) is not None:
             settings["target_se"] = dict(zip(targets.labels, targets.se.tolist(), strict=True))
+            settings |= {"target": "cohort"} if targets.uncounted.any() else {}
         else:
             settings[self.amount] = self.budget
         if self.priced:
@@ -171,10 +172,15 @@ def as_spending(
     cost: ArrayLike | None,
     budget: float | None,
     target_se: TargetSE | None,
+    target: Target,
 ) -> tuple[Floats, float, Targets | None]:
     """The cost of each unit, and either the budget or the targets."""
     if sum(given is not None for given in (n, budget, target_se)) != 1:
         raise InputError("Give exactly one of `n`, `budget` (with `cost`) and `target_se`.")
+    if as_choice(target, "target", get_args(Target)) == "cohort" and target_se is None:
+        raise InputError(
+            "`target` says whose value `target_se` is for, and has no effect without it."
+        )
     if budget is not None and cost is None:
         raise InputError("`budget` needs `cost`, the cost of measuring each unit.")
     if n is not None and cost is not None:
@@ -190,7 +196,7 @@ def as_spending(
     if cost is not None and not total(costs if previous is None else costs[~previous.selected]):
         raise InputError("`cost` is 0 for every unit that is left, so all can be measured.")
     if target_se is not None:
-        return costs, 0.0, as_targets(goal, target_se)
+        return costs, 0.0, as_targets(goal, target_se, target)
     if n is not None:
         return costs, as_sample_size(n, waiting), None
     return costs, as_number(budget, "budget", positive=True), None

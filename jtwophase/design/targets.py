@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core.checks import as_number
 from ..core.contributions import host_traces
-from ..core.types import Bools, Floats
+from ..core.types import Bools, Floats, Target
 from ..errors import InputError
 from ..models.parameters import positions
 from .goal import NEAR_TIES, Goal
@@ -25,10 +25,17 @@ class Targets:
     """Of shape (scenarios, targets, p), and scaled so that each target is a variance of 1."""
     labels: list[str]
     se: Floats
+    uncounted: Floats
+    """Of shape (scenarios, targets): the variance of phase 1, where `se` is for phase 2 alone."""
 
     def ratios(self, covariance: Floats) -> Floats:
         """Each variance over its target, in each scenario."""
         return np.einsum("sqi,sij,sqj->sq", self.combinations, covariance, self.combinations)
+
+    def reached(self, covariance: Floats) -> Floats:
+        """The standard errors to compare with `se`, each in its worst scenario."""
+        variances = self.ratios(covariance) * (self.se**2 + self.uncounted) - self.uncounted
+        return np.sqrt(variances.max(axis=0).clip(0))
 
     def slopes(self, covariance: Floats) -> Floats:
         """How much each entry of the covariance counts in the targets that bind."""
@@ -38,11 +45,11 @@ class Targets:
 
     def missed(self, covariance: Floats) -> list[str]:
         """A phrase for each target that is not reached."""
-        worst = self.ratios(covariance).max(axis=0)
+        worst, reached = self.ratios(covariance).max(axis=0), self.reached(covariance)
         return [
-            f"the standard error of {label!r} reaches {se * ratio**0.5:.6g} and must be {se:.6g}"
-            for label, se, ratio in zip(self.labels, self.se, worst, strict=True)
-            if ratio > 1 + _ROUNDING
+            f"the standard error of {label!r} reaches {reached[j]:.6g} and must be {self.se[j]:.6g}"
+            for j, label in enumerate(self.labels)
+            if worst[j] > 1 + _ROUNDING
         ]
 
     def within_reach(
@@ -58,7 +65,7 @@ class Targets:
             limit = "measuring everyone" if everyone else "measuring all that `upper` allows"
             raise InputError(
                 f"`target_se` asks for {self.se[worst]:.6g} for {self.labels[worst]!r}, but even "
-                f"{limit} gives {self.se[worst] * np.sqrt(ratios[worst]):.6g}."
+                f"{limit} gives {self.reached(best)[worst]:.6g}."
             )
         tight, held = self.ratios(best) >= 1 - _ROUNDING, np.zeros(rows, bool)
         for each, combinations, is_tight in zip(parts, self.combinations, tight, strict=True):
@@ -69,7 +76,7 @@ class Targets:
         return replace(self, combinations=slackened), held
 
 
-def as_targets(goal: Goal, target_se: TargetSE) -> Targets:
+def as_targets(goal: Goal, target_se: TargetSE, target: Target) -> Targets:
     """From a dict or a series with names of parameters or of `of`, or one number for all `of`."""
     if hasattr(target_se, "to_dict"):
         target_se = target_se.to_dict()
@@ -86,8 +93,13 @@ def as_targets(goal: Goal, target_se: TargetSE) -> Targets:
         se = as_number(se, f"target_se[{name!r}]", positive=True)
         for label in (labels[j] for j in positions(labels, name)):
             wanted[label] = min(se, wanted.get(label, se))
-    rows = np.stack([known[label] / se for label, se in wanted.items()], axis=1)
-    return Targets(rows, list(wanted), np.array(list(wanted.values())))
+    rows, limits = (
+        np.stack([known[label] for label in wanted], axis=1),
+        np.array([*wanted.values()]),
+    )
+    uncounted = np.einsum("sqi,sij,sqj->sq", rows, goal.phase1, rows) * (target == "cohort")
+    scaled = rows / np.hypot(limits, np.sqrt(uncounted.clip(0)))[:, :, None]
+    return Targets(scaled, list(wanted), limits, uncounted)
 
 
 def already_reached() -> InputError:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core.checks import as_level, as_vector, freeze_arrays
-from ..core.types import Bools, Floats, Ints
+from ..core.types import Bools, Floats, Ints, Target
 from ..errors import InputError, listing, warn
 from ..models.combinations import linearize
 from ..models.information import host_spectrum
@@ -94,8 +94,8 @@ class Fit:
     """The quantities whose variance is zero but for rounding, such as a calibrated total."""
     _terms: student.Terms | None = None
     """What each unit adds to a corrected variance, from which its degrees of freedom follow."""
-    target: Literal["population", "cohort"] = "population"
-    """Whose value the intervals are for: the population behind the cohort, or these N units."""
+    target: Target = "population"
+    """Whose value the intervals are for."""
     _sizes: Floats | None = None
     """(p, 2): for means, the usual effective size under each target."""
 

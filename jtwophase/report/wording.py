@@ -34,6 +34,7 @@ _SETTINGS = {
     "lower": "Least probability allowed",
     "upper": "Greatest probability allowed",
     "target_se": "Target standard errors",
+    "target": "Whose value they are for",
     "draws": "Draws or grid points per unit",
     "condition_on_outcome": "Conditioned on the outcome",
     "design_model": "Model for the unmeasured variables",

@@ -171,3 +171,39 @@ def test_the_cohorts_own_value_has_the_variance_of_a_finite_population(variance,
 def test_refusals(model, arguments, message, items):
     with pytest.raises(jt.InputError, match=message):
         jt.anticipate(model, items, jt.predicted(*arguments))
+
+
+@pytest.mark.parametrize("by", [None, "guess"])
+def test_a_target_for_the_cohorts_own_value_counts_only_phase_2(by, items):
+    found = jt.anticipate("label", items[["score"]], SCORED)
+    options = {"target_se": 0.005, "estimator": "raking", "strata": by and items[by]}
+    with pytest.raises(jt.InputError, match="even measuring everyone"):
+        jt.optimize(found, **options)
+    design = jt.optimize(found, target="cohort", **options)
+    assert np.sqrt(design.covariance - design.phase1).item() == pytest.approx(0.005, rel=2e-3)
+    assert design.settings["target"] == "cohort"
+
+
+def test_refusals_of_a_target_for_the_cohort(items):
+    found = jt.anticipate("label", items[["score"]], SCORED)
+    reached = np.sqrt(found.covariance(0.1) - found.covariance(1.0)).item()
+    with pytest.raises(jt.InputError, match=f"allows gives {reached:.6g}"):
+        jt.optimize(found, target_se=0.005, target="cohort", upper=0.1)
+    with pytest.raises(jt.InputError, match="no effect without"):
+        jt.optimize(found, 300, target="cohort")
+    with pytest.raises(jt.InputError, match="'population'"):
+        jt.optimize(found, target_se=0.02, target="sample")
+
+
+def test_a_simulation_judges_the_intervals_that_a_fit_gives():
+    rare, drawn = {"flag": 1.0 * (np.arange(N) < 10)}, []
+
+    def design(cohort, seed):
+        drawn.append(jt.draw(np.full(N, 0.1), seed))
+        return drawn[-1]
+
+    frame = jt.simulate("flag", rare, design, reps=8, seed=0, level=0.9, summarize=False)
+    positives = np.array([each.selected[:10].sum() for each in drawn])
+    assert positives.min() == 0 < positives.max()
+    expected = proportion_confint(positives / 0.9, 300 / 0.9, alpha=0.1, method="wilson")
+    assert_allclose(frame[["lower", "upper"]].T, expected, atol=2e-4)
