@@ -3,10 +3,11 @@
 import math
 from typing import Any
 
-from ..core.types import Floats
+from ..core.types import Floats, Ints
 from ..sampling.sample import Sample
 from .goal import Goal
 from .result import Brief, Design
+from .risk import equal_probabilities, worst_case
 
 
 def evaluate(
@@ -18,11 +19,15 @@ def evaluate(
     settings: dict[str, Any],
     *,
     kind: str | None = None,
+    codes: Ints | None = None,
     previous: Sample | None = None,
     warnings: tuple[str, ...] = (),
     **details: Any,
 ) -> Design:
-    """`cost` is that of the new units, and `waiting_cost` that of all not yet drawn."""
+    """`cost` is that of the new units, and `waiting_cost` that of all not yet drawn.
+
+    `codes` number the groups from which a fixed number of units is drawn at random.
+    """
     fraction = min(max(cost / waiting_cost, 1e-15), 1.0)
     equal, own = goal.equal_covariance(fraction, previous), goal.log_values(covariance).mean()
 
@@ -30,6 +35,8 @@ def evaluate(
         return math.expm1(min(goal.log_values(other).mean() - own, 100))
 
     waiting = goal.units - (0 if previous is None else previous.n)
+    efficiency, even = 1 + shortfall(equal), equal_probabilities(fraction, previous, len(pi))
+    kept, risk = worst_case(goal, pi, even, covariance, codes)
     return Design(
         pi=pi,
         names=goal.names,
@@ -37,7 +44,7 @@ def evaluate(
         phase1=goal.phase1.mean(axis=0),
         equal_covariance=equal.mean(axis=0),
         value=goal.value(covariance),
-        efficiency=1 + shortfall(equal),
+        efficiency=efficiency,
         equivalent_n=waiting * goal.fraction_that_reaches(shortfall, previous, fraction),
         cost=cost,
         criterion=goal.criterion,
@@ -45,6 +52,9 @@ def evaluate(
         previous=previous,
         settings=goal.settings() | settings | {"equal_probability": fraction},
         warnings=tuple(dict.fromkeys([*goal.warnings, *warnings])),
+        worst_efficiency=float(efficiency * kept[-1]),
+        risk=risk,
+        _kept_at_worst=kept[:-1],
         _brief=Brief(
             *goal.asked, goal.derived_rows(), fraction, kind, goal.scenarios[0].row_labels
         ),

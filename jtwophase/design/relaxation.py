@@ -123,6 +123,7 @@ def conclude(
         solver=request.solver.name,
         history=history,
         strata=None if strata is None else strata.labels[strata.codes],
+        codes=None if strata is None else strata.codes,
         allocation=allocation,
         previous=request.previous,
         warnings=tuple(doubts),

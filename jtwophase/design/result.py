@@ -87,6 +87,12 @@ class Design:
     settings: dict[str, Any] = field(default_factory=dict)
     """What was asked and assumed, as JSON values."""
     warnings: tuple[str, ...] = ()
+    worst_efficiency: float | None = None
+    """The least `efficiency` if each unit's variance may be half to twice what was anticipated."""
+    risk: Floats | None = None
+    """Each unit's share of the phase-2 variance in that case, or 0 unless its own is doubled."""
+    _kept_at_worst: Floats | None = None
+    """The share of its efficiency that each row of the summary keeps in its own worst case."""
     _brief: Brief = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
@@ -112,10 +118,11 @@ class Design:
         """Anticipated standard errors, of each parameter and of any function that `of` gave.
 
         Beside them stand those of an equal-probability sample of the same cost, the ratio of the
-        two variances, and the standard errors if everyone were measured.
+        two variances, and the standard errors if everyone were measured. `worst_efficiency` is
+        the least that the ratio could be if each unit's variance were half to twice the guess.
         """
         rows: dict[str, Any] = dict(zip(self.names, np.eye(len(self.names)), strict=True))
-        rows |= self._brief.derived_rows
+        rows |= (derived := self._brief.derived_rows)
         matrix = np.array(list(rows.values()))
         own, equal, everyone = (
             _se(matrix @ each @ matrix.T)
@@ -123,6 +130,10 @@ class Design:
         )
         gain = np.divide(equal, own, out=np.ones_like(own), where=own > 0) ** 2
         columns = {"se": own, "equal_se": equal, "efficiency": gain, "full_cohort_se": everyone}
+        if self._kept_at_worst is not None:
+            # A function that has a parameter's name takes that parameter's row.
+            kept = dict(zip([*self.names, *derived], self._kept_at_worst, strict=True))
+            columns["worst_efficiency"] = gain * list(kept.values())
         return pd.DataFrame(columns, index=pd.Index(rows, name="parameter"))
 
     def by_stratum(self) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from ..errors import ConvergenceError, InputError
 from ..solvers.roots import false_position
 from .request import Request
 from .result import Design
-from .risk import equal_probabilities, unit_variances
+from .risk import centred, equal_probabilities
 
 _ALARM = 1.5
 """The second opinion is itself a guess, so a smaller loss is too often a false alarm."""
@@ -60,13 +60,12 @@ def _loss(request: Request, design: Design) -> float:
         if scenario.second_opinion is None:
             continue
         rows, counts, mean, spread = scenario.second_opinion
-        own, even = unit_variances(
-            host_traces(spread, slope),
-            None if scenario.mean is None else mean,
-            slope,
-            request.strata and request.strata.codes[rows],
-            counts,
-        )
+        own = even = host_traces(spread, slope)
+        if scenario.mean is not None:
+            own = even = even + host_traces(mean[:, None], slope)
+        if scenario.mean is not None and request.strata:
+            within = centred(mean, request.strata.codes[rows], counts)
+            own = host_traces(spread, slope) + host_traces(within, slope)
         added = (counts * own) @ (1 / design.pi[rows] - 1), (counts * even) @ (1 / equal[rows] - 1)
         logs.append(math.log(added[0] / added[1]) if min(added) > 0 else 0)
     return math.exp(np.mean(logs))

@@ -76,7 +76,8 @@ def standard_design(
     details: dict[str, Any] = {"gap": None, "converged": True, "history": np.empty((0, 2))}
     if kind == "simple":
         pi = np.full(goal.local_units, as_count(n, "n") / goal.units)
-        covariance = Strata.of(goal, None).covariance(np.array([n]))
+        groups = Strata.of(goal, None)
+        covariance, details["codes"] = groups.covariance(np.array([n])), groups.codes
     elif kind == "bernoulli":
         pi = np.full(goal.local_units, as_number(n, "n") / goal.units)
         covariance = goal.equal_covariance(pi[0])
@@ -97,6 +98,7 @@ def standard_design(
             totals = allocate(groups.sizes, sd, as_count(n, "n"))
         pi, covariance = (totals / groups.sizes)[groups.codes], groups.covariance(totals)
         details |= {"strata": groups.labels[groups.codes], "allocation": totals}
+        details["codes"] = groups.codes
     cost = round(total(pi), 9)
     return evaluate(
         goal, pi, covariance, cost, goal.units, settings, kind=kind, solver="none", **details

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from ..core.checks import as_groups, as_probabilities
 from ..core.types import ArrayLike, Floats
 from ..design.result import Design
+from ..design.sentences import in_words
 from ..errors import InputError
 from ..sampling.sample import Method, Sample
 from ..version import __version__
@@ -183,6 +184,8 @@ class _Writer:
             entry |= {name: getattr(step, name) for name in (*plain, "settings", "warnings")}
             for name in (*_DESIGN_MATRICES, "history"):
                 entry[name] = self.array(getattr(step, name), f"{folder}/{name}")
+            entry |= {"worst_efficiency": step.worst_efficiency, "kept": step._kept_at_worst}
+            entry |= {"risk": self.array(step.risk, f"{folder}/risk"), "in_words": in_words(step)}
         return entry
 
     def strata(self, strata: NDArray[Any] | None, name: str) -> dict[str, Any] | None:
@@ -270,6 +273,10 @@ class _Reader:
         fields: dict[str, Any] = {name: float(entry[name]) for name in _DESIGN_NUMBERS}
         fields |= {name: str(entry[name]) for name in _DESIGN_WORDS}
         fields |= {name: self.array(entry[name], (len(names),) * 2) for name in _DESIGN_MATRICES}
+        if entry.get("risk") is not None:  # The first release did not record it.
+            fields["risk"] = as_probabilities(self.array(entry["risk"], (self.units,)), "risk")
+            fields["worst_efficiency"] = float(entry["worst_efficiency"])
+            fields["_kept_at_worst"] = np.array(entry["kept"], float)
         design = Design(
             pi=pi,
             names=names,
@@ -283,5 +290,5 @@ class _Reader:
             warnings=tuple(map(str, entry["warnings"])),
             **fields,
         )
-        design.summary()  # It reads `settings`, whose faults should show now.
+        design.summary(), in_words(design)  # They read `settings`, whose faults should show now.
         return design

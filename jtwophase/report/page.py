@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 
 from ..core.types import Names, TableLike
 from ..design.result import Design
+from ..design.sentences import if_wrong, in_words
 from ..errors import InputError
 from ..io.paths import PathLike, as_path
 from ..io.writing import atomic, real_path
@@ -25,6 +26,7 @@ from ..version import __version__
 from . import canvas, diagnostics, precision, wording
 from .columns import as_cohort, level_name, most_telling
 from .probability import probability
+from .risk import carriers
 
 _MOST_TABLE_ROWS = 500
 _AUTOMATIC_COLUMNS = 3
@@ -77,6 +79,9 @@ def write_report(
         doubts=wording.doubts(design),
         facts=wording.facts(design),
         assumptions=wording.assumptions(design),
+        learned=in_words(design),
+        if_wrong=if_wrong(design),
+        carriers=carriers(design, cohort, against),
         parameters=design.summary(),
         quantile=NormalDist().inv_cdf(0.975),
         aims=precision.aims(design),

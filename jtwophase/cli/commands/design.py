@@ -10,7 +10,8 @@ import jtwophase as jt
 
 from ...core.checks import as_choice, as_count, as_groups
 from ...design.result import Design
-from ...errors import InputError
+from ...design.sentences import if_wrong, risk_figures, riskiest
+from ...errors import InputError, listing
 from ...io.archive import FirstWave, Record, write_record
 from ...io.locking import locked
 from ...io.record import new_record, require_replaceable
@@ -83,7 +84,7 @@ def design_study(
         write_record(record, out)
     step = record.steps[-1]
     if isinstance(step, Design):
-        _show_design(output, step)
+        _show_design(output, step, record.ids)
     elif isinstance(step, FirstWave):
         _show_plan(output, step)
     output.say(f"Saved {out}. Next: jtwophase draw {out}", record=str(out))
@@ -228,7 +229,7 @@ def _show_plan(output: Output, plan: FirstWave) -> None:
         output.table("strata", pd.DataFrame(counts, pd.Index(labels, name="stratum")))
 
 
-def _show_design(output: Output, design: Design) -> None:
+def _show_design(output: Output, design: Design, ids: pd.Index | None) -> None:
     wave = 1 if design.previous is None else int(design.previous.wave.max()) + 1
     proof = "no bound on its loss" if design.gap is None else f"within {design.gap:.1e} of the best"
     output.say(
@@ -243,6 +244,13 @@ def _show_design(output: Output, design: Design) -> None:
         f"Efficiency against equal probabilities: {design.efficiency:.2f}. They would need "
         f"{design.equivalent_n:,.0f} units to be as precise."
     )
+    if design.risk is not None and ids is not None:
+        largest = ids[riskiest(design.risk)].tolist()
+        output.say(
+            if_wrong(design) + f" The riskiest are {listing(largest)}." * bool(largest),
+            worst_efficiency=design.worst_efficiency,
+            risk=risk_figures(design) | {"largest": largest, "in_words": if_wrong(design)},
+        )
     output.table("parameters", design.summary())
     if design.strata is not None:
         output.table("strata", design.by_stratum())

@@ -17,6 +17,6 @@ def write_page(
     require_writable(call, study, out, overwrite)
     if "cohort" in call.options or study.file("cohort"):
         cohort = StudyTables.of(study, call).read_cohort(NeededColumns())
-        table = cohort.frame.drop(columns=study.id).dropna(axis="columns")
+        table = cohort.frame.set_index(study.id).dropna(axis="columns")
     design.report(out, cohort=None if table is None or table.empty else table, title=title)
     call.output.say(f"Saved {out}.", file=str(out))
