@@ -17,6 +17,7 @@ from jtwophase.cli import advice, running
 from jtwophase.cli.modelling import formulas
 from jtwophase.io.archive import read_record, write_record
 
+from ..design.test_second_opinion import FULL
 from .conftest import (
     COHORT,
     IMPUTE,
@@ -262,3 +263,13 @@ def test_the_count_of_terms_is_never_too_low(terms):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(jt.InputError, match="multiplies"):
         patch.setattr("jtwophase.formulas.syntax._MOST_PRODUCTS", true_count - 1)
         formulas.columns_of(terms)
+
+
+def test_a_design_that_looks_worse_than_random():
+    FULL.drop(columns="x").to_csv("counts.csv", index_label="id")
+    FULL[:200].to_csv("pilot.csv", index_label="id")
+    line = "design counts.csv --model 'visits ~ x' --family poisson --pilot pilot.csv -n 300"
+    line += " --of x --estimator raking --impute 'x ~ z'"
+    (warning,) = run(line)["warnings"]
+    assert "Give --learn in place of --impute" in warning
+    assert not run(f"{line} {advised(warning, '--lower')}")["warnings"]

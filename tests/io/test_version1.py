@@ -26,6 +26,7 @@ def test_the_design_still_draws_that_sample():
     design = jt.load(FOLDER / "design.jtp", COHORT.fillna({"weight": 20}))
     assert (design.gap, design.previous.n, list(design.allocation)) == (0, 40, [9, 2, 6, 3])
     assert design.summary()["se"]["x"] == pytest.approx(0.20119535306191497, rel=1e-12)
+    assert design.risk is None and "worst_efficiency" not in design.summary()
     assert " ".join(COHORT["id"][design.draw(2).wave == 2]) == SECOND_WAVE
 
 

@@ -1,6 +1,10 @@
 """The pictures and the page, from the solver's own results."""
 
+import json
+import zipfile
+
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -40,3 +44,35 @@ def test_designs_with_different_aims_are_compared_by_standard_error(anticipated)
 def test_a_precision_curve_passes_through_its_designs(anticipated):
     optimal, _ = jt.plot(jt.precision_curve(anticipated, n=[50, 100], of="a"), of="a").lines
     assert optimal.get_xydata()[0] == approx([50, jt.optimize(anticipated, n=50, of="a").se[0]])
+
+
+def test_the_report_says_who_carries_the_risk(anticipated, tmp_path):
+    design = jt.optimize(anticipated, n=50, of="a")
+    size = np.abs(INFLUENCE[:, 0])
+    columns = {"size": size, "kind": np.where(size < 3, "small", "large")}
+    cohort = pd.DataFrame(columns, pd.Index([f"<{k}>" for k in range(400)], name="ID"))
+    text = Page(design.report(tmp_path / "a.html", cohort=cohort, columns=["size", "kind"])).text
+    at_risk, row = design.risk > 0, design.risk.argmax()
+    for expected in (
+        f"fall from {design.efficiency:.2f} to {design.worst_efficiency:.2f}",
+        f"{at_risk.sum()} of the units, whose probabilities are at most "
+        f"{design.pi[at_risk].max():.3g}. They would then make {design.risk.sum():.0%}",
+        f"small carry 100% of the risk, and are {np.mean(size < 3):.0%} of the cohort",
+        f"ID | Probability | Share of the variance | size | kind | <{row}> |",
+    ):
+        assert expected in text
+    assert f"variance | {row} |" in Page(design.report(tmp_path / "b.html")).text
+
+
+def test_the_report_and_the_record_describe_what_was_learned(tmp_path):
+    cohort = pd.DataFrame({"z": INFLUENCE[:, 0], "x": INFLUENCE.sum(axis=1)})
+    learned = jt.anticipate(jt.glm("x ~ 1"), cohort[["z"]], jt.learn("x ~ z", cohort[:80]))
+    design = jt.optimize(learned, 50)
+    design.save(tmp_path / "study.jtp")
+    with zipfile.ZipFile(tmp_path / "study.jtp") as record:
+        model, hedge = json.loads(record.read("record.json"))["steps"][0]["in_words"]
+    assert "'x ~ z' was learned from 80 measured units" in model
+    assert f"multiplied by {design.settings['hedge']['inflation']:.2f}" in hedge
+    assert (
+        f"{model} {hedge}" in Page(jt.load(tmp_path / "study.jtp").report(tmp_path / "a.html")).text
+    )

@@ -31,7 +31,7 @@ def designs(rows):
         jt.optimize(anticipated, 300, criterion="E"),
         jt.optimize(anticipated, 300, criterion="E", solver="auglag"),
     ]
-    return np.stack([design.pi for design in found])
+    return np.stack([*(design.pi for design in found), found[0].risk * found[0].worst_efficiency])
 
 
 if __name__ == "__main__":
