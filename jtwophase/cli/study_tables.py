@@ -117,8 +117,8 @@ def read_pilot(
         raise InputError("--pilot is for the formulas of `learn` or `impute`, and there are none.")
     outcomes = tuple(name for text in formulas for name in outcome_of(text))
     names = tuple(dict.fromkeys(name for text in formulas for name in columns_of(text)))
-    # `learn` also predicts from the model's own variables, if the pilot has them.
-    own = model_needs(settings) if settings.learn else NeededColumns()
+    # `learn`, also as a second opinion, predicts from the model's variables if the pilot has them.
+    own = model_needs(settings)
     welcome = [n for n in (*own.columns, *(own.possible or ())) if n in cohort.frame and n != id]
     hints = Hints(columns=outcomes, optional=tuple(dict.fromkeys((*names, *welcome))))
     pilot = inputs.read(path, hints)

@@ -33,10 +33,9 @@ def if_wrong(design: Design) -> str:
     start = f"If each {whose}'s variance is anywhere from half to twice what was anticipated"
     if worst == design.efficiency:
         return f"{start}, the efficiency stays at {worst:.2f}."
-    verdict = "worse than" if worst < 0.995 else "still no worse than"
+    verdict = ", which is worse than equal probabilities" * (worst < 0.995)
     fall = (
-        f"{start}, the efficiency could fall from {design.efficiency:.2f} to {worst:.2f}, which is "
-        f"{verdict} equal probabilities."
+        f"{start}, the efficiency could fall from {design.efficiency:.2f} to {worst:.2f}{verdict}."
     )
     units, highest, share = risk_figures(design).values()
     waves = "" if design.previous is None else " over all waves"

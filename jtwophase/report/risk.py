@@ -44,6 +44,6 @@ def _where(column: PlottedColumn, risk: Floats) -> str:
     ends = dict.fromkeys(_value(column, levels[end]) for end in (first, last))
     of_risk, of_cohort = shares[:, first : last + 1].sum(axis=1)
     return (
-        f"Units with {' to '.join(ends)} carry {of_risk:.0%} of the risk, and are "
+        f"Units with {column.name} = {' to '.join(ends)} carry {of_risk:.0%} of the risk, and are "
         f"{of_cohort:.0%} of the cohort."
     )

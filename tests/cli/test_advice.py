@@ -271,5 +271,5 @@ def test_a_design_that_looks_worse_than_random():
     line = "design counts.csv --model 'visits ~ x' --family poisson --pilot pilot.csv -n 300"
     line += " --of x --estimator raking --impute 'x ~ z'"
     (warning,) = run(line)["warnings"]
-    assert "Give --learn in place of --impute" in warning
+    assert "Use --learn in place of --impute, or give --lower" in warning
     assert not run(f"{line} {advised(warning, '--lower')}")["warnings"]
