@@ -6,7 +6,7 @@ from typing import Any
 from ..core.types import Floats, Ints
 from ..sampling.sample import Sample
 from .goal import Goal
-from .result import Brief, Design
+from .result import Brief, Deferred, Design
 from .risk import equal_probabilities, worst_case
 
 
@@ -35,8 +35,13 @@ def evaluate(
         return math.expm1(min(goal.log_values(other).mean() - own, 100))
 
     waiting = goal.units - (0 if previous is None else previous.n)
-    efficiency, even = 1 + shortfall(equal), equal_probabilities(fraction, previous, len(pi))
-    kept, risk = worst_case(goal, pi, even, covariance, codes)
+    worst = Deferred(
+        lambda: worst_case(
+            goal, pi, equal_probabilities(fraction, previous, len(pi)), covariance, codes
+        )
+    )
+    if goal.units != goal.local_units:  # all processes must take part, and only one may ask later
+        worst.get()
     return Design(
         pi=pi,
         names=goal.names,
@@ -44,7 +49,7 @@ def evaluate(
         phase1=goal.phase1.mean(axis=0),
         equal_covariance=equal.mean(axis=0),
         value=goal.value(covariance),
-        efficiency=efficiency,
+        efficiency=1 + shortfall(equal),
         equivalent_n=waiting * goal.fraction_that_reaches(shortfall, previous, fraction),
         cost=cost,
         criterion=goal.criterion,
@@ -52,9 +57,7 @@ def evaluate(
         previous=previous,
         settings=goal.settings() | settings | {"equal_probability": fraction},
         warnings=tuple(dict.fromkeys([*goal.warnings, *warnings])),
-        worst_efficiency=float(efficiency * kept[-1]),
-        risk=risk,
-        _kept_at_worst=kept[:-1],
+        _worst=worst,
         _brief=Brief(
             *goal.asked, goal.derived_rows(), fraction, kind, goal.scenarios[0].row_labels
         ),

@@ -154,6 +154,6 @@ def precision_curve(
         for amount in amounts.tolist():
             show(f"{len(rows) + 1} of {len(amounts)}")
             design = optimize(anticipated, **{name: amount}, **options)
-            equal = design.summary()["equal_se"].add_prefix("equal se ").to_dict()
+            equal = design._precision()["equal_se"].add_prefix("equal se ").to_dict()
             rows.append(key_figures(design) | {"gap": design.gap} | equal)
     return pd.DataFrame(rows)

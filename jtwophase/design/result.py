@@ -45,6 +45,30 @@ class Brief(NamedTuple):
         return cls(criterion, of, rows, fraction, settings.get("kind"))
 
 
+class WorstCase(NamedTuple):
+    """What is left if each unit's variance may be half to twice what was anticipated."""
+
+    kept: Floats
+    """The share of its efficiency that is kept by each row of the summary, and by the criterion."""
+    risk: Floats
+
+
+class Deferred:
+    """A worst case that is found when first needed, as that can take longer than optimizing."""
+
+    def __init__(self, source: WorstCase | Callable[[], WorstCase]) -> None:
+        self._source = source
+
+    def get(self) -> WorstCase:
+        if not isinstance(self._source, WorstCase):
+            self._source = self._source()
+        self._source.risk.flags.writeable = False
+        return self._source
+
+    def __reduce__(self) -> tuple[type, tuple[WorstCase]]:
+        return Deferred, (self.get(),)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """Inclusion probabilities, with the precision to expect from them.
@@ -87,12 +111,7 @@ class Design:
     settings: dict[str, Any] = field(default_factory=dict)
     """What was asked and assumed, as JSON values."""
     warnings: tuple[str, ...] = ()
-    worst_efficiency: float | None = None
-    """The least `efficiency` if each unit's variance may be half to twice what was anticipated."""
-    risk: Floats | None = None
-    """Each unit's share of the phase-2 variance in that case, or 0 unless its own is doubled."""
-    _kept_at_worst: Floats | None = None
-    """The share of its efficiency that each row of the summary keeps in its own worst case."""
+    _worst: Deferred | None = None
     _brief: Brief = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
@@ -114,6 +133,16 @@ class Design:
             return round(float(self.pi.sum()), 6)
         return round(float(entry_rates(self.previous) @ (self.pi - self.previous.pi)), 6)
 
+    @property
+    def worst_efficiency(self) -> float | None:
+        """The least `efficiency` if each unit's variance may be half to twice the guess."""
+        return None if self._worst is None else self.efficiency * float(self._worst.get().kept[-1])
+
+    @property
+    def risk(self) -> Floats | None:
+        """Each unit's share of the phase-2 variance in that case, if its own is doubled, or 0."""
+        return None if self._worst is None else self._worst.get().risk
+
     def summary(self) -> pd.DataFrame:
         """Anticipated standard errors, of each parameter and of any function that `of` gave.
 
@@ -121,8 +150,17 @@ class Design:
         two variances, and the standard errors if everyone were measured. `worst_efficiency` is
         the least that the ratio could be if each unit's variance were half to twice the guess.
         """
+        table = self._precision()
+        if self._worst is not None:
+            # A function that has a parameter's name takes that parameter's row.
+            names = [*self.names, *self._brief.derived_rows]
+            kept = dict(zip(names, self._worst.get().kept[:-1], strict=True))
+            table["worst_efficiency"] = table["efficiency"] * list(kept.values())
+        return table
+
+    def _precision(self) -> pd.DataFrame:
         rows: dict[str, Any] = dict(zip(self.names, np.eye(len(self.names)), strict=True))
-        rows |= (derived := self._brief.derived_rows)
+        rows |= self._brief.derived_rows
         matrix = np.array(list(rows.values()))
         own, equal, everyone = (
             _se(matrix @ each @ matrix.T)
@@ -130,10 +168,6 @@ class Design:
         )
         gain = np.divide(equal, own, out=np.ones_like(own), where=own > 0) ** 2
         columns = {"se": own, "equal_se": equal, "efficiency": gain, "full_cohort_se": everyone}
-        if self._kept_at_worst is not None:
-            # A function that has a parameter's name takes that parameter's row.
-            kept = dict(zip([*self.names, *derived], self._kept_at_worst, strict=True))
-            columns["worst_efficiency"] = gain * list(kept.values())
         return pd.DataFrame(columns, index=pd.Index(rows, name="parameter"))
 
     def by_stratum(self) -> pd.DataFrame:
@@ -245,7 +279,7 @@ def compare(designs: Mapping[str, Design]) -> pd.DataFrame:
 
 def key_figures(design: Design) -> dict[str, float]:
     row = {name: getattr(design, name) for name in ("n", "cost", "value", "efficiency")}
-    return row | design.summary()["se"].add_prefix("se ").to_dict()
+    return row | design._precision()["se"].add_prefix("se ").to_dict()
 
 
 def entry_rates(previous: Sample) -> Floats:

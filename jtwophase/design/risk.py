@@ -6,28 +6,22 @@ most heavily, against equal probabilities, are doubled and all others halved. On
 the two is to be found, and a histogram shows it. With strata, whole strata are doubled or halved.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..core.contributions import host_traces, pack
+from ..core.devices import in_float64
 from ..core.processes import total
 from ..core.types import Bools, Floats, Ints
 from ..sampling.sample import Sample
 from .goal import Goal
+from .result import WorstCase
 
 _BLOCK = 2**14
 # Bins are about 1% wide. The figure is flat at the best cut, so its error is far less than that.
 _BINS, _PER_DOUBLING, _BIN_OF_ONE = 2048, 64, 1280
 
 
-class WorstCase(NamedTuple):
-    kept: Floats
-    """The share of its efficiency that is kept by each row of the summary, and by the criterion."""
-    risk: Floats
-    """As in `Design`."""
-
-
+@in_float64
 def worst_case(
     goal: Goal, pi: Floats, equal: Floats, covariance: Floats, strata: Ints | None
 ) -> WorstCase:

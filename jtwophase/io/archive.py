@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from ..core.checks import as_groups, as_probabilities
 from ..core.types import ArrayLike, Floats
-from ..design.result import Design
+from ..design.result import Deferred, Design, WorstCase
 from ..design.sentences import in_words
 from ..errors import InputError
 from ..sampling.sample import Method, Sample
@@ -184,7 +184,7 @@ class _Writer:
             entry |= {name: getattr(step, name) for name in (*plain, "settings", "warnings")}
             for name in (*_DESIGN_MATRICES, "history"):
                 entry[name] = self.array(getattr(step, name), f"{folder}/{name}")
-            entry |= {"worst_efficiency": step.worst_efficiency, "kept": step._kept_at_worst}
+            entry["kept"] = step._worst and step._worst.get().kept
             entry |= {"risk": self.array(step.risk, f"{folder}/risk"), "in_words": in_words(step)}
         return entry
 
@@ -274,9 +274,8 @@ class _Reader:
         fields |= {name: str(entry[name]) for name in _DESIGN_WORDS}
         fields |= {name: self.array(entry[name], (len(names),) * 2) for name in _DESIGN_MATRICES}
         if entry.get("risk") is not None:  # The first release did not record it.
-            fields["risk"] = as_probabilities(self.array(entry["risk"], (self.units,)), "risk")
-            fields["worst_efficiency"] = float(entry["worst_efficiency"])
-            fields["_kept_at_worst"] = np.array(entry["kept"], float)
+            risk = as_probabilities(self.array(entry["risk"], (self.units,)), "risk")
+            fields["_worst"] = Deferred(WorstCase(np.array(entry["kept"], float), risk))
         design = Design(
             pi=pi,
             names=names,

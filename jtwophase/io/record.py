@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..core.cohort import Cohort
 from ..core.types import Ints, TableLike
-from ..design.result import Design
+from ..design.result import Deferred, Design
 from ..errors import InputError, listing, warn
 from ..sampling.sample import Sample
 from .archive import FirstWave, Record, Step, read_record, write_record
@@ -152,9 +152,11 @@ def _count(ids: pd.Index, what: str) -> str:
 
 def _reordered(step: Design | Sample, units: Ints) -> Design | Sample:
     """The same design or sample, with the record's unit `units[k]` in row k."""
-    names = ("pi", "strata", "selected", "wave", "risk")
-    per_unit = {name: getattr(step, name, None) for name in names}
+    per_unit = {name: getattr(step, name, None) for name in ("pi", "strata", "selected", "wave")}
     moved = {name: values[units] for name, values in per_unit.items() if values is not None}
     if isinstance(step, Design) and step.previous is not None:
         moved["previous"] = _reordered(step.previous, units)
+    if isinstance(step, Design) and step._worst is not None:
+        worst = step._worst.get()
+        moved["_worst"] = Deferred(worst._replace(risk=worst.risk[units]))
     return replace(step, **moved)

@@ -1,6 +1,7 @@
 """The worst case, against trying every choice of halved and doubled variances."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -93,6 +94,7 @@ def test_equal_probabilities_risk_nothing(kind, n):
 def test_the_risk_follows_its_units_through_a_record(tmp_path):
     cohort = pd.DataFrame({"id": list("abcdefghij")})
     design = jt.optimize(anticipation(influences(4)), 3, of=[[1, -2]])
+    assert pickle.loads(pickle.dumps(design)).worst_efficiency == design.worst_efficiency
     design.save(tmp_path / "design.jtp", cohort=cohort, id="id")
     loaded = jt.load(tmp_path / "design.jtp", cohort[::-1])
     np.testing.assert_array_equal(loaded.risk, design.risk[::-1])
