@@ -102,10 +102,11 @@ def files(page):
 
 def labelling(page):
     toxic, flagged = page.truth == 1, page.items["flagged"]
-    assert list(np.bincount(page.sample.wave)) == [9100, 300, 600]
+    assert list(np.bincount(page.sample.wave)) == [9400, 300, 300]
     lower, upper = page.printed("result.coef")[1][0]
     assert lower < toxic.mean() < upper < lower + 2 * 1.96 * toxic.std() / 300**0.5
     assert page.needed.se == approx(0.02 / 1.96)
+    assert page.fewer.covariance - page.fewer.phase1 == approx(page.needed.covariance)
     assert_near(page.result.summary(), toxic.mean())
     assert_near(page.accuracy.summary(), (toxic == flagged).mean())
     precision, recall = toxic[flagged].mean(), flagged[toxic].mean()
