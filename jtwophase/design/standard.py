@@ -140,7 +140,7 @@ def _with_cases(
     if n is None:
         return cells, np.clip(matched.astype(np.int64), fewest, cells.sizes)
     # A subcohort's cases are measured anyway, so it counts as a random sample of the others.
-    matched = 1.0 * cells.sizes if subcohort else matched
+    matched = cells.sizes.astype(float) if subcohort else matched
     if as_count(n, "n") >= 2 * cases.sum() or subcohort:
         fewest = np.where(is_case, cells.sizes, fewest)
     if n < fewest.sum():

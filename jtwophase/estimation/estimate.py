@@ -46,7 +46,7 @@ def estimate(inputs: FitInputs, distance: Distance, corrected: bool) -> Estimate
     solution, influence, scores = _solve(likelihood, start, columns, weights.final)
     leverage = None
     if corrected:
-        leverage = _leverage(likelihood, solution, columns, weights.final, influence)
+        leverage = leverage_of(likelihood, solution, columns, weights.final, influence)
     return Estimate(solution, weights, scores, *variances(influence, drawn, weights, leverage))
 
 
@@ -61,7 +61,7 @@ def _solve(
 
 
 @compiled()
-def _leverage(
+def leverage_of(
     likelihood: EstimatingFunction,
     solution: Solution,
     columns: Columns,

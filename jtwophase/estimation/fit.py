@@ -19,6 +19,7 @@ from .drawn import as_sample, fixed_groups
 from .imputation_models import Impute
 from .options import Options, Variance, Weighting
 from .pipeline import Analysis, Estimation, estimate_all
+from .prediction import Predictor
 from .result import Fit
 
 _NO_SAMPLE = "If only some units were measured, give their `sample`."
@@ -110,4 +111,6 @@ def fit_sample(
     if parts and all(part.codes is None for part in parts):
         raked = np.hstack([part.values for part in parts]) if parts[1:] else parts[0].values.view()
         result = replace(result, _auxiliaries=raked)
+    if predict := analysis.bound.predict:
+        result = replace(result, _predictor=Predictor(predict, estimation.inputs, estimation.found))
     return replace(result, warnings=tuple(analysis.notes))

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks import as_level, as_vector, freeze_arrays
-from ..core.types import Bools, Floats, Ints, Target
+from ..core.devices import in_float64
+from ..core.types import ArrayLike, Bools, Floats, Ints, TableLike, Target
 from ..errors import InputError, listing, warn
 from ..models.combinations import linearize
+from ..models.families import LINKS
 from ..models.information import host_spectrum
 from . import student
 from .degeneracy import Blindness, doubts_about_errors
@@ -32,6 +34,20 @@ class WaldTest(NamedTuple):
     statistic: float
     df: int
     p_value: float
+
+
+class LinkScale(NamedTuple):
+    """Predictions on the scale of their link, where Wald's intervals hold better."""
+
+    values: Floats
+    slopes: Floats
+    link: str
+
+    @in_float64
+    def limits(self, reach: Floats) -> Floats:
+        """The intervals that reach so far, to first order."""
+        reach = reach / np.where(self.slopes != 0, np.abs(self.slopes), np.inf)
+        return np.sort(LINKS[self.link].mean(self.values[:, None] + np.outer(reach, [-1, 1])))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +72,12 @@ class Replicates:
         errors = (self.coef - coef) * np.sqrt(self.scales)[:, None]
         first, second = errors[self.phase == 1], errors[self.phase == 2]
         return first.T @ first, second.T @ second
+
+    def of_phase_two(self) -> Replicates:
+        """Those for the cohort's own value."""
+        kept = self.phase == 2
+        parts = self.weights[:, kept], self.scales[kept], self.phase[kept], self.coef[kept]
+        return Replicates(self.index, *parts)
 
     def __repr__(self) -> str:
         return f"Replicates({self.scales.size:,} for {self.index.size:,} units)"
@@ -98,9 +120,15 @@ class Fit:
     """Whose value the intervals are for."""
     _sizes: Floats | None = None
     """(p, 2): for means, the usual effective size under each target."""
+    _predictor: Callable[..., Fit] | None = None
+    _scale: LinkScale | None = None
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A formula may hold the user's functions and modules, which cannot be pickled."""
+        return vars(self) | {"_predictor": None}
 
     @property
     def covariance(self) -> Floats:
@@ -140,10 +168,12 @@ class Fit:
         """A row per parameter, with the lower and the upper limit.
 
         They are Wald's, except for a proportion from `mean` with few positives or few negatives.
-        That gets Wilson's, on its effective sample size.
+        That gets Wilson's, on its effective sample size. Predictions get Wald's on the link scale.
         """
         radius = student.radius(as_level(level), 1, self.df)
         limits = self.coef[:, None] + np.outer(radius * self.se, [-1, 1])
+        if self._scale is not None:
+            return self._scale.limits(radius * self.se)
         if self._sizes is None:
             return limits
         usual = self._sizes[:, int(self.target == "cohort")]
@@ -165,6 +195,31 @@ class Fit:
             )
         return doubts
 
+    def predict(
+        self,
+        table: TableLike,
+        *,
+        time: ArrayLike | str | None = None,
+        start: ArrayLike | str | None = None,
+    ) -> Fit:
+        """For each row, the mean outcome of a `glm`, or the risk of the event under `cox`.
+
+        The variance counts both phases and, for a risk, the baseline hazard.
+
+        Args:
+            table: Rows with the model's covariates.
+            time: For Cox, the time by which the event happens: a number, a column's name or a
+                number for each row. With one row, many times give its curve.
+            start: The risk is among those who are free of the event at this time. By default it
+                counts from the start of all follow-up.
+        """
+        if self._predictor is None:
+            raise InputError(
+                "Only the fit of a jt.glm or jt.cox can predict, and not once it has been pickled. "
+                "For any function of the parameters, use `transform`."
+            )
+        return self._predictor(self, table, time, start)
+
     def for_cohort(self) -> Fit:
         """The same estimates, with intervals and tests for the value in these N units themselves.
 
@@ -174,7 +229,9 @@ class Fit:
         if self.target == "cohort":
             return self
         terms = None if self._terms is None else self._terms[DRAW:]
-        return replace(self, phase1=0 * self.phase1, target="cohort", replicates=None, _terms=terms)
+        replicates = self.replicates and self.replicates.of_phase_two()
+        own: dict[str, Any] = {"target": "cohort", "replicates": replicates, "_terms": terms}
+        return replace(self, phase1=0 * self.phase1, **own)
 
     def summary(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """Estimates, intervals, tests against zero, and the share of variance due to phase 2.
@@ -237,11 +294,13 @@ class Fit:
             result = replace(result, _ranges=np.tile([0.0, 1.0], (result.coef.size, 1)))
         cause = "The sample shows none of its variance, or only a part."
         # Where the fit has no variance at all, as in a census, no function of it has any.
-        degenerate = result._degenerate & (self.se.any() or self._blindness is not None)
-        doubts = result._doubts(degenerate, cause)
+        return result._warned(cause) if self.se.any() or self._blindness is not None else result
+
+    def _warned(self, cause: str) -> Fit:
+        doubts = self._doubts(self._degenerate, cause)
         for doubt in doubts:
             warn(doubt)
-        return replace(result, warnings=(*self.warnings, *doubts))
+        return replace(self, warnings=(*self.warnings, *doubts))
 
     def _transformed(self, of: Any, names: Sequence[str] | None = None) -> Fit:
         values, jacobian, labels = linearize(of, self.names, self.coef, self._unflatten)
@@ -256,6 +315,10 @@ class Fit:
             ranges = function_ranges(lambda at: of(shaped(at)), self.coef, self.se, self._limits)
         else:
             ranges = linear_ranges(jacobian, self._limits)
+        return replace(self._through(values, jacobian, labels), _ranges=ranges)
+
+    def _through(self, values: Floats, jacobian: Floats, labels: tuple[str, ...]) -> Fit:
+        """The delta method."""
         phase1, phase2 = (_through(jacobian, part) for part in (self.phase1, self.phase2))
         noise = _CANCELLED * np.abs(jacobian) @ self.se
         exact = np.abs(jacobian) @ ~self._without_variance == 0
@@ -267,7 +330,8 @@ class Fit:
             phase2=phase2,
             replicates=None,
             _unflatten=None,
-            _ranges=ranges,
+            _predictor=None,
+            _scale=None,
             _sizes=None if self._sizes is None else _sizes_through(jacobian, self._sizes),
             _terms=None if self._terms is None else self._terms @ jacobian.T,
             _blindness=self._blindness and self._blindness.through(jacobian),

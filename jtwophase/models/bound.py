@@ -19,6 +19,7 @@ from ..formulas.terms import Expression
 from .estimating import Density, EstimatingFunction
 from .newton import CONVERGED, NOT_FINITE, Solution, require_converged
 from .parameters import ThetaShape
+from .prediction import Predict
 
 Predictor = tuple[Expression, Callable[[Floats], Floats] | None]
 """Something that the model reads, with any function that makes it a better predictor."""
@@ -54,6 +55,8 @@ class BoundModel:
     """Looks for a level, or a combination of levels, that none of the rows has."""
     redundant: tuple[str, ...] = ()
     """Parameters that follow from the others, as the last of the proportions of a category."""
+    predict: Predict | None = None
+    """For a formula model, from new rows to their linear predictor."""
     outcome_predictors: tuple[Predictor, ...] = ()
     """The outcome in the form that tells most about a covariate, if its columns are not that."""
 

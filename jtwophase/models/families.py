@@ -20,6 +20,8 @@ class Link(NamedTuple):
     mean: Callable[[Any], Array]
     log_mean: Callable[[Any], Array]
     log_complement: Callable[[Any], Array]
+    limits: tuple[float, float] = (0, 1)
+    """Of the mean."""
 
 
 def _logit(p: float) -> float:
@@ -27,10 +29,14 @@ def _logit(p: float) -> float:
 
 
 LINKS = {
-    "identity": Link(lambda m: m, lambda e: e, jnp.log, lambda e: jnp.log1p(-e)),
-    "log": Link(np.log, jnp.exp, lambda e: e, lambda e: jnp.log(-jnp.expm1(e))),
+    "identity": Link(lambda m: m, lambda e: e, jnp.log, lambda e: jnp.log1p(-e), (-np.inf, np.inf)),
+    "log": Link(np.log, jnp.exp, lambda e: e, lambda e: jnp.log(-jnp.expm1(e)), (0, np.inf)),
     "inverse": Link(
-        np.reciprocal, jnp.reciprocal, lambda e: -jnp.log(e), lambda e: jnp.log1p(-1 / e)
+        np.reciprocal,
+        jnp.reciprocal,
+        lambda e: -jnp.log(e),
+        lambda e: jnp.log1p(-1 / e),
+        (0, np.inf),
     ),
     "logit": Link(_logit, jax.nn.sigmoid, jax.nn.log_sigmoid, lambda e: jax.nn.log_sigmoid(-e)),
     "probit": Link(

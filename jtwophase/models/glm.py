@@ -1,5 +1,6 @@
 """Generalized linear models from formulas."""
 
+import functools
 from dataclasses import field, replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from .estimating import Density
 from .families import FAMILIES, LINKS, FamilyName, LinkName
 from .formula_model import FormulaModel, require_allowed
 from .integrands import LinkedIntegrand
+from .prediction import predict_mean
 
 
 def glm(
@@ -119,7 +121,8 @@ class GeneralizedLinearModel(FormulaModel):
         start = null_start(row, columns, coding.names, y.mean(), self._link)
         bound = self._bound(frame, coding, [outcome], density, columns | needed, theta, start)
         is_open = family.has_dispersion and self._dispersion is None
-        return replace(bound, open_dispersion=dispersion) if is_open else bound
+        predict = functools.partial(predict_mean, coding, self._link)
+        return replace(bound, predict=predict, open_dispersion=dispersion if is_open else None)
 
 
 def null_start(

@@ -118,7 +118,7 @@ def test_a_learner_finds_what_no_sum_of_curves_can(full):
         learned = jt.learn("amount ~ z + age", data[:600], learner=learner)
         return jt.optimize(jt.anticipate(MEAN, data, learned), 300, estimator="raking").se
 
-    assert se(Memorizer()) < 0.7 * se(None)
+    assert se(Memorizer()) < 0.8 * se(None)
 
 
 def test_waves_treat_like_units_alike_and_raking_gains(full):

@@ -4,21 +4,21 @@ import functools
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
-import pandas as pd
 
 from ...core.cohort import Cohort
 from ...core.types import Floats, Ints, Theta
-from ...core.variables import Supplied, measured_values
+from ...core.variables import Supplied
 from ...errors import InputError, listing
 from ...formulas.frame import BoundFactor, ModelFrame
 from ...formulas.matrix import Coding
-from ...formulas.terms import Expression, Terms, callers_scope, parse
+from ...formulas.terms import Expression, callers_scope, parse
 from ..bound import BoundModel, Predictor
 from ..formula_model import FormulaModel, require_allowed
 from .follow_up import ENTRY, EVENT, TIME, cumulative_hazard, end_to_end, restore_ties
 from .partial_likelihood import PartialLikelihood
+from .risk import RiskPredictor
+from .strata import BaselineStrata, without_strata
 
 
 def cox(
@@ -48,7 +48,7 @@ class CoxModel(FormulaModel):
     def __init__(
         self, formula: str, time: str, event: str, theta: Theta | None, entry: str | None
     ) -> None:
-        terms, self._strata = _without_strata(parse(formula, with_outcome=False))
+        terms, self._strata = without_strata(parse(formula, with_outcome=False))
         super().__init__(terms, theta)
         self._texts = {"time": time, "event": event} | ({} if entry is None else {"entry": entry})
         for name, value in self._texts.items():
@@ -103,14 +103,19 @@ class CoxModel(FormulaModel):
         elif TIME in columns:
             columns[TIME] = restore_ties(columns[TIME])
         if TIME in columns and EVENT in columns:
-            hazard = functools.partial(cumulative_hazard, *map(columns.get, (TIME, EVENT, ENTRY)))
+            follow_up = columns[TIME], columns[EVENT], columns.get(ENTRY)
+            hazard = functools.partial(cumulative_hazard, *follow_up)
             predictors = ((codes[0], hazard), (codes[1], np.asarray))
+        strata, origins = (
+            BaselineStrata(self._strata, frame),
+            np.zeros((1, len(row.fixed_positions))),
+        )
+        observed_times = columns.get(TIME, np.zeros(0))
         if self._strata:
-            labels = np.column_stack(self._labels(frame))
-            _, first, stratum = np.unique(labels, True, True, axis=0)
-            columns |= end_to_end(columns[TIME], columns.get(ENTRY), stratum.ravel())
+            columns |= end_to_end(observed_times, columns.get(ENTRY), strata.of_rows)
             # What a stratum's units share belongs to its baseline, and would only leave rounding.
-            columns["(matrix)"] -= columns["(matrix)"][first[stratum.ravel()]]
+            origins = columns["(matrix)"][np.unique(strata.of_rows, return_index=True)[1]]
+            columns["(matrix)"] -= origins[strata.of_rows]
         likelihood, start = (
             PartialLikelihood(row, time_node, event_node),
             np.zeros(len(coding.names)),
@@ -122,37 +127,15 @@ class CoxModel(FormulaModel):
             # In time="age + years", the age at entry is no outcome.
             outcomes=tuple(name for name in bound.outcomes or () if name not in given),
             outcome_predictors=predictors,
+            predict=RiskPredictor(
+                likelihood,
+                coding,
+                strata,
+                origins,
+                observed_times,
+                columns.get(TIME, observed_times),
+            ),
         )
-
-    def _labels(self, frame: ModelFrame) -> list[Ints]:
-        if jax.process_count() > 1:
-            raise InputError("A Cox model with strata needs all its rows in one process.")
-        labels = []
-        for code in self._strata:
-            if code.column is None:
-                values = frame.learn(code).columns(frame, False)
-                labels.append(np.unique(values, axis=0, return_inverse=True)[1].ravel())
-            else:  # a column may have more levels than a formula would code, as matched sets do
-                frame.require([code.column])
-                labels.append(
-                    pd.factorize(measured_values(frame.cohort, code.column, frame.rows))[0]
-                )
-        return labels
-
-
-def _without_strata(terms: Terms) -> tuple[Terms, list[Expression]]:
-    """The other terms, and what `strata(...)` holds."""
-    calls = {text: code for text, code in terms.factors.items() if code.function == "strata"}
-    for _, factors in terms.terms:
-        if len(factors) > 1 and not calls.keys().isdisjoint(factors):
-            raise InputError(
-                f"Strata cannot be part of the interaction `{':'.join(factors)}`. For an effect "
-                "in each stratum, write x:C(site) + strata(site)."
-            )
-    others = tuple(term for term in terms.terms if calls.keys().isdisjoint(term[1]))
-    factors = {text: code for text, code in terms.factors.items() if text not in calls}
-    strata = [part for code in calls.values() for part in code.arguments()]
-    return replace(terms, terms=others, factors=factors), strata
 
 
 def _intervals(frame: ModelFrame, time: Floats, entry: BoundFactor) -> dict[str, Floats]:

@@ -1,7 +1,5 @@
 """Cox's partial likelihood, with weights and with Efron's rule for tied times."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 
@@ -32,47 +30,67 @@ class PartialLikelihood(Likelihood):
         return Baseline.of(self.row, start, columns, gather)
 
     def objective(self, columns: Columns, weights: jax.Array) -> Objective:
-        order, partial = self._sorted(columns, weights)
-        in_order = jnp.asarray(weights)[order]
-        return lambda theta: partial(theta, in_order)
+        sets = _RiskSets(self, columns, weights)
+        return lambda theta: sets.log_likelihood(theta, sets.weights)
 
     def scores(self, theta: jax.Array, columns: Columns, weights: jax.Array) -> jax.Array:
-        order, partial = self._sorted(columns, weights)
-        scores = jax.jacfwd(jax.grad(partial, 1))(theta, jnp.asarray(weights, dtype=float)[order])
-        scores = jnp.zeros_like(scores).at[order].set(scores, unique_indices=True)
+        sets = _RiskSets(self, columns, weights)
+        scores = jax.jacfwd(jax.grad(sets.log_likelihood, 1))(theta, sets.weights)
+        scores = jnp.zeros_like(scores).at[sets.order].set(scores, unique_indices=True)
         return jnp.where((weights != 0)[:, None], scores, 0.0)
 
-    def _sorted(
-        self, columns: Columns, weights: jax.Array
-    ) -> tuple[jax.Array, Callable[[jax.Array, jax.Array], jax.Array]]:
-        """The order of the rows, and the log partial likelihood of weights in that order."""
+    def hazard_steps(
+        self, theta: jax.Array, columns: Columns, weights: jax.Array, level: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Each row's time, and what it adds to the cumulative hazard at a predictor of `level`."""
+        sets = _RiskSets(self, columns, weights)
+        eta = sets.predictors(theta)
+        top = jax.lax.stop_gradient(eta.max())
+        mean_weight, at_risk = sets.events_and_risk(eta - top, sets.weights)
+        return sets.time, mean_weight / at_risk * jnp.exp(level - top)
+
+
+class _RiskSets:
+    """Rows in order: latest first, and events last among ties.
+
+    Each risk set is then a leading run of rows, and each set of tied events is the run
+    `first:stop` that ends it. Those yet to enter are a leading run in an order of their own.
+    """
+
+    def __init__(self, model: PartialLikelihood, columns: Columns, weights: jax.Array) -> None:
         columns = without_unweighted(columns, weights)
-        time = jax.vmap(scalar, (None, 0))(self.time, columns)
-        event = jnp.where(weights != 0, jax.vmap(scalar, (None, 0))(self.event, columns), 0.0)
-        # Latest first and events last among ties: each risk set is then a leading run of rows,
-        # and each set of tied events is the run `first:stop` that ends it.
-        order = jnp.lexsort((event > 0, -time))
-        time, event, columns = time[order], event[order], take_rows(columns, order)
-        first, stop = _runs(time, event > 0)
-        tied = stop - first
-        gone = (jnp.arange(len(order)) - first) / tied
-        if ENTRY in columns:  # those yet to enter are a leading run too, in an order of their own
-            by_entry = jnp.argsort(-columns[ENTRY])
-            waiting = jnp.searchsorted(-columns[ENTRY][by_entry], -time, side="right")
+        time = jax.vmap(scalar, (None, 0))(model.time, columns)
+        event = jnp.where(weights != 0, jax.vmap(scalar, (None, 0))(model.event, columns), 0.0)
+        self.order = order = jnp.lexsort((event > 0, -time))
+        self.time, self.event, self.columns = time[order], event[order], take_rows(columns, order)
+        self.row, self.weights = model.row, jnp.asarray(weights, dtype=float)[order]
+        self.first, self.stop = _runs(self.time, self.event > 0)
+        if ENTRY in columns:
+            self.by_entry = jnp.argsort(-self.columns[ENTRY])
+            entries = self.columns[ENTRY][self.by_entry]
+            self.waiting = jnp.searchsorted(-entries, -self.time, side="right")
 
-        def partial(theta: jax.Array, weights: jax.Array) -> jax.Array:
-            eta = jax.vmap(self.row.linear_predictor, (None, 0))(theta, columns)
-            eta -= eta[jnp.argmax(eta)]  # changes nothing but overflow and cancellation
-            risk = _running_total(own := weights * jnp.exp(eta))
-            at_risk = (1 - gone) * risk[stop] + gone * risk[first]
-            if ENTRY in columns:
-                at_risk -= _running_total(own[by_entry])[waiting]
-            at_risk = jnp.where(event > 0, at_risk, 1.0)
-            events = _running_total(weights * event)
-            mean_weight = (events[stop] - events[first]) / tied
-            return (weights * event) @ eta - mean_weight @ jnp.log(at_risk)
+    def predictors(self, theta: jax.Array) -> jax.Array:
+        return jax.vmap(self.row.linear_predictor, (None, 0))(theta, self.columns)
 
-        return order, partial
+    def events_and_risk(self, eta: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """For each event, the mean weight of its ties and Efron's total risk; else 0 and 1."""
+        first, stop = self.first, self.stop
+        gone = (jnp.arange(len(first)) - first) / (stop - first)
+        risk = _running_total(own := weights * jnp.exp(eta))
+        at_risk = (1 - gone) * risk[stop] + gone * risk[first]
+        if ENTRY in self.columns:
+            at_risk -= _running_total(own[self.by_entry])[self.waiting]
+        events = _running_total(weights * self.event)
+        return (events[stop] - events[first]) / (stop - first), jnp.where(
+            self.event > 0, at_risk, 1.0
+        )
+
+    def log_likelihood(self, theta: jax.Array, weights: jax.Array) -> jax.Array:
+        eta = self.predictors(theta)
+        eta -= eta[jnp.argmax(eta)]  # changes nothing but overflow and cancellation
+        mean_weight, at_risk = self.events_and_risk(eta, weights)
+        return (weights * self.event) @ eta - mean_weight @ jnp.log(at_risk)
 
 
 def _runs(time: jax.Array, is_event: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -1,0 +1,131 @@
+"""Fitted means and risks for new rows, with the variance of both phases."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..backend.compilation import compiled
+from ..core.checks import as_floats, require_each
+from ..core.cohort import Cohort
+from ..core.devices import in_float64, require_memory
+from ..core.types import ArrayLike, Floats, TableLike
+from ..errors import InputError
+from ..models.families import LINKS
+from ..models.information import traced_inverse
+from ..models.prediction import Predict
+from .estimate import Estimate, FitInputs, leverage_of
+from .result import Fit, LinkScale
+from .variance import COHORT, DRAW, variances
+
+_NO_EVENT = "No measured unit had the event in that interval."
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """What a fit keeps so that it can `predict`."""
+
+    predict: Predict
+    inputs: FitInputs
+    found: Estimate
+
+    @in_float64
+    def __call__(
+        self, fit: Fit, data: TableLike, time: ArrayLike | str | None, start: ArrayLike | str | None
+    ) -> Fit:
+        table = Cohort(data, "table")
+        time, start = _as_times(time, "time", table), _as_times(start, "start", table)
+        if time is not None and start is not None and len({time.size, start.size} - {1}) > 1:
+            raise InputError("`time` and `start` must be equally long, or one a single number.")
+        matrix, offset, link, factors, which = self.predict(table, time, start)
+        size, eta = len(matrix), matrix @ fit.coef + offset
+        work = f"The covariance of {size:,} predictions"
+        require_memory(32.0 * size**2, work, "Predict a few thousand rows at a time.")
+        if factors is not None:
+            fit = self._with_factors(fit, factors)
+            values = fit.coef[matrix.shape[1] :]
+            with np.errstate(divide="ignore"):
+                eta = eta + np.log(values)[which]
+            slopes = np.diag(1 / np.where(values > 0, values, np.inf))[which]
+            matrix = np.hstack([matrix, slopes])
+        mean, slope = jax.device_get(jax.jvp(LINKS[link].mean, (eta,), (np.ones(size),)))
+        found = fit._through(mean, slope[:, None] * matrix, tuple(map(str, range(size))))
+        scale = LinkScale(eta, slope, link)
+        ranges = np.tile(LINKS[link].limits, (size, 1))
+        found = replace(found, _scale=scale, _ranges=ranges)
+        if not fit.se.any():  # the cohort's own values, from a census
+            return found
+        return found._warned(_NO_EVENT if factors else "The sample shows none of its variance.")
+
+    def _with_factors(self, fit: Fit, factors: Any) -> Fit:
+        """The joint estimate of the coefficients and the factors."""
+        inputs, found = self.inputs, self.found
+        values, influence = _joint_influence(factors, inputs, found)
+        fit = replace(fit, coef=np.append(fit.coef, values), _blindness=None, _ranges=None)
+        if fit.replicates is not None:
+            rows = np.flatnonzero(found.weights.responding > 0)
+            weights = np.zeros((len(fit.replicates.scales), len(influence)))
+            weights[:, rows] = fit.replicates.weights.T
+            more = _at_replicates(factors, inputs.columns, fit.replicates.coef, weights)
+            both = replace(fit.replicates, coef=np.hstack([fit.replicates.coef, more]))
+            phase1, phase2 = both.variances(fit.coef)
+            terms = None
+        else:
+            leverage = None
+            if fit.variance == "corrected":
+                own = influence[:, : len(found.solution.theta)]
+                final = found.weights.final
+                leverage = leverage_of(
+                    inputs.likelihood, found.solution, inputs.columns, final, own
+                )
+            phase1, phase2, terms = jax.device_get(
+                variances(influence, inputs.drawn, found.weights, leverage)
+            )
+            terms = (
+                None
+                if leverage is None
+                else terms[COHORT if fit.target == "population" else DRAW :]
+            )
+        phase1 = phase1 * (fit.target == "population")
+        return replace(fit, phase1=phase1, phase2=phase2, _terms=terms)
+
+
+@compiled()
+def _joint_influence(factors: Any, inputs: FitInputs, found: Estimate) -> tuple[Any, Any]:
+    """The factors, and the derivatives of the coefficients and of them in each unit's weight."""
+    theta, weights = found.solution.theta, found.weights.final
+    scores = inputs.likelihood.scores(theta, inputs.columns, weights)
+    own = scores @ traced_inverse(found.solution.information)
+    in_theta, in_weights = jax.jacrev(factors, (0, 2))(theta, inputs.columns, weights)
+    direct = in_weights.T * (weights != 0)[:, None]
+    return factors(theta, inputs.columns, weights), jax.numpy.hstack(
+        [own, direct + own @ in_theta.T]
+    )
+
+
+@compiled()
+def _at_replicates(factors: Any, columns: Any, coef: Any, weights: Any) -> Any:
+    return jax.lax.map(lambda each: factors(each[0], columns, each[1]), (coef, weights))
+
+
+def _as_times(given: ArrayLike | str | None, name: str, table: Cohort) -> Floats | None:
+    """A column, a number, or a number for each row; with one row, any number of them."""
+    if given is None:
+        return None
+    if not isinstance(given, str):
+        table.require_order(**{name: given})
+    times = np.atleast_1d(
+        table.numeric(given) if isinstance(given, str) else as_floats(given, name)
+    )
+    if (
+        times.ndim > 1
+        or not times.size
+        or (table.n_rows > 1 and times.size not in (1, table.n_rows))
+    ):
+        raise InputError(
+            f"`{name}` must be a column's name, one number, or one for each of the "
+            f"{table.n_rows:,} rows. For a curve, give one row and many times."
+        )
+    require_each(np.isfinite(times), times, name, "be finite")
+    return times
