@@ -53,6 +53,12 @@ def analysis(page):
     assert page.printed("exponentiate")["coef"].to_numpy() == approx(np.exp(page.raked.coef))
     slopes, covariance = page.raked.coef[1:], page.raked.covariance[1:, 1:]
     assert page.printed("wald").statistic == approx(slopes @ np.linalg.solve(covariance, slopes))
+    people = page.people
+    ends, marker = people.age + people.futime / 365.25, np.sqrt(people[["kappa"]])
+    full = PHReg(ends, marker, people.death, people.age, people.sex, ties="efron").fit()
+    assert_near(page.study.summary(), full.params)
+    hazards = -np.log(1 - page.risk.coef)
+    assert hazards[1] / hazards[0] == approx(np.exp(page.study.coef[0]))
 
 
 def anticipation(page):
