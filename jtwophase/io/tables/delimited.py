@@ -23,6 +23,7 @@ from .grid import (
     name_key,
     require_within,
 )
+from .json_lines import read_json_lines
 from .layout import TOP_ROWS, find_header, make_grid, tidy_text
 from .memory import require_room
 
@@ -37,8 +38,12 @@ def read_delimited(data: bytes, file: str, hints: Hints) -> Grid:
     """The cells of a text file."""
     assumed: list[str] = []
     data = as_utf8(data, file, hints, assumed)
+    if re.match(rb'\s*\{[ \t]*"', data) or re.search(r"(?i)\.(jsonl|ndjson)(\.gz)?$", file):
+        return read_json_lines(data, file, hints, assumed)
     if re.match(rb'\s*(<[!?a-zA-Z][^,;\t\n]*>|\{\s*"|\[\s*[{\[]|%PDF)', data):
-        raise InputError(f"{file} holds HTML, XML, JSON or PDF, not a table. Save it as CSV.")
+        raise InputError(
+            f"{file} holds HTML, XML, JSON or PDF, not a table. Save it as CSV or JSON Lines."
+        )
     separator = hints.separator
     if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*(?=\n)', data):
         separator, data = separator or declared[1].decode(), data[declared.end() :]

@@ -73,7 +73,7 @@ def read_table(
     keep_rows: Iterable[int] = (),
     row_names: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file as people really save it.
+    """Read a CSV, TSV, JSON Lines, Excel, Parquet, Stata, SAS or SPSS file as people save it.
 
     The format, encoding, separator, decimal mark and header row are found from the contents.
     `frame.attrs["assumed"]` lists what was assumed. Where a file is ambiguous, an `InputError`
