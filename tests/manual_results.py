@@ -80,6 +80,9 @@ def command_line(page):
     rows = re.findall(r"^ (\w+) +(-?[\d.]+) +([\d.]+)", page.printed("fit study"), re.MULTILINE)
     summary = pd.DataFrame(rows, columns=["name", "coef", "se"]).set_index("name").astype(float)
     assert_near(summary, [-2, 1.5, 0.1])
+    labels = pd.read_csv("labels.csv")
+    shown = re.search(r"^ precision +(\S+) +(\S+)", page.printed("fit items"), re.MULTILINE)
+    assert float(shown[1]) == approx(labels.label[labels.guess].mean(), abs=3 * float(shown[2]))
     assert "Central review of histology" in Path("study.html").read_text(encoding="utf-8")
 
 

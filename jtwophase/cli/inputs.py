@@ -43,6 +43,15 @@ class Inputs:
         self._headers.update(file.headers)
         return file
 
+    def read_cohort(self, path: Path, hints: Hints, number_rows: bool | None) -> DataFile:
+        """Read the cohort. With `number_rows`, units without IDs are numbered from 1."""
+        if number_rows and hints.id is not None:
+            file = self.read(path, replace(hints, id=None, units=None))
+            if name_key(hints.id) not in map(name_key, file.headers):
+                file.frame.insert(0, hints.id, (file.frame.index + 1).astype(str))
+                return file
+        return self.read(path, hints)
+
     def require_options_used(self) -> None:
         """Refuse a column in --text or --numeric that none of the files has."""
         for word in (*self.reading.get("text", ()), *self.reading.get("numeric", ())):

@@ -53,6 +53,9 @@ def design(
     call: Invocation,
     cohort: Annotated[Path, typer.Argument(help="A file with a row for every unit.")],
     id: Annotated[str | None, typer.Option(help="The column of IDs; 'id' by default.")] = None,
+    number_rows: Annotated[
+        bool | None, typer.Option("--number-rows", help="With no IDs, number the units from 1.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(help="The record; study.jtp by default.")] = None,
     overwrite: o.Overwrite = False,
     pilot: Annotated[Path | None, option(MODEL, "Measured units for --learn or --impute.")] = None,
@@ -66,14 +69,13 @@ def design(
     budget: Annotated[float | None, option(SIZE, "What the new units may cost.")] = None,
     cost: Annotated[str | None, option(SIZE, "A unit's cost: a column or a number.")] = None,
     target_se: Annotated[
-        o.Words, option(SIZE, "The cheapest design this precise. Repeatable.", metavar="NAME=SE")
+        o.Words, option(SIZE, "The cheapest design this precise. Repeatable.", metavar="[NAME=]SE")
     ] = None,
-    of: Annotated[
-        o.Words, option(SIZE, "A parameter that matters. Repeatable.", metavar="NAME")
-    ] = None,
+    of: Annotated[o.Words, option(SIZE, f"What matters. {o.OF}", metavar="NAME")] = None,
+    proportions: Annotated[bool | None, option(SIZE, o.PROPORTIONS, "--proportions")] = None,
     criterion: Annotated[str | None, option(SIZE, "A, D (the default) or E.")] = None,
     estimator: Annotated[
-        str | None, option(SIZE, "ipw, or raking, which is the default with --learn.")
+        str | None, option(SIZE, "ipw, or raking, the default with --learn and --predicted.")
     ] = None,
     lower: Annotated[
         str | None, option(SIZE, "The least probability: a column or a number.")
@@ -144,11 +146,19 @@ def fit(
     ] = None,
     seed: Annotated[int, option("Analysis", "For --learn, the bootstrap and imputations.")] = 0,
     level: o.Level = 0.95,
+    of: Annotated[o.Words, option("Analysis", f"Estimate this too. {o.OF}", metavar="NAME")] = None,
+    proportions: Annotated[bool | None, option("Analysis", o.PROPORTIONS, "--proportions")] = None,
+    for_cohort: Annotated[
+        bool,
+        option("Analysis", "Intervals for these very units, not a population.", "--for-cohort"),
+    ] = False,
 ) -> None:
     """Join the laboratory's files by ID and estimate the model, by default the record's."""
     from .commands.fit import fit_study
 
-    fit_study(call, record, labs or [], level, variance=variance, imputations=imputations)
+    fit_study(
+        call, record, labs or [], level, for_cohort, variance=variance, imputations=imputations
+    )
 
 
 @app.command()

@@ -25,6 +25,9 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output
 Level = Annotated[float, typer.Option(help="The confidence level.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 
+PROPORTIONS = "The values of --of are proportions, so fit keeps intervals within 0 and 1."
+OF = "A parameter, or arithmetic such as 'recall = mean(y * guess) / mean(y)'. Repeatable."
+
 COHORT = {
     "cohort": Annotated[
         Path | None, typer.Option(help="The cohort, if it is no longer where the record says.")
@@ -47,6 +50,9 @@ MODELS: dict[str, Any] = {
 MODELS |= {
     name: Annotated[Words, option(MODEL, text, metavar=metavar)]
     for name, metavar, text in [
+        ("mean", "COLUMN", "In place of --model: a column or expression to average. Repeatable."),
+        ("predicted", "VARIABLE=COLUMN", "A column with the chance that VARIABLE is 1."),
+        ("sd", "[VARIABLE=]SD", "If --predicted gives a value: its error, a number or a column."),
         ("learn", "FORMULA", "What phase 2 measures and what predicts it: 'x ~ z'. Repeatable."),
         ("impute", "MODEL", "Like --learn, but a plain regression, or FILE.py:NAME. Repeatable."),
         ("impute_family", "VARIABLE=NAME", f"The family of an --impute formula: {_FAMILIES}."),

@@ -54,10 +54,11 @@ class StudyTables:
         record = self.study.record
         known = tuple(record.prints)
         hints = replace(needs.hints(self.id, known), units=record.ids)
+        path, numbered = self.cohort_path, self.study.settings.number_rows
         try:
-            cohort = self.inputs.read(self.cohort_path, hints)
+            cohort = self.inputs.read_cohort(path, hints, numbered)
         except InputError:  # The release that began the study may have guessed where we now ask.
-            cohort = self.inputs.read(self.cohort_path, replace(hints, recorded=known))
+            cohort = self.inputs.read_cohort(path, replace(hints, recorded=known), numbered)
         order = match_units(record, Cohort(cohort.frame), cohort.name)
         if change := describe_change(record, cohort.frame, order, cohort.name):
             if not self.accept_changes:

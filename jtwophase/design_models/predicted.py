@@ -11,6 +11,8 @@ from ..core.processes import total
 from ..core.types import Floats
 from ..core.variables import Variable, discrete_variable, is_categorical, is_zero_or_one
 from ..errors import InputError, listing
+from ..formulas.frame import ModelFrame
+from ..formulas.terms import Expression
 from .chain import BoundDesign, BuiltIn, Setting
 from .distribution import Tabulated
 
@@ -29,7 +31,7 @@ def predicted(variable: str, column: str, *, sd: float | str | None = None) -> "
     Args:
         variable: The name of what phase 2 measures.
         column: The column with the probability that `variable` is 1 or, with `sd`, with a
-            prediction of its value.
+            prediction of its value. It may be an expression, such as `"1 - score"`.
         sd: The standard deviation of that prediction's error: a number, or a column's name.
     """
     for name, value in (("variable", variable), ("column", column)):
@@ -55,7 +57,8 @@ class Predicted(BuiltIn):
         return f"predicted({self.variable!r}, {self.column!r}{sd})"
 
     def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
-        reads = (self.column, *([self.sd] if isinstance(self.sd, str) else []))
+        texts = (self.column, *([self.sd] if isinstance(self.sd, str) else []))
+        reads = tuple(name for text in texts for name in _reads(table, text))
         scores = _finite(table, self.column)
         if self.sd is None:
             variable = discrete_variable(self._levels(table))
@@ -100,9 +103,18 @@ class Predicted(BuiltIn):
         return 0, 1
 
 
+def _reads(table: Cohort, text: str) -> list[str]:
+    code = Expression.of_code_or_column(text, {})
+    return [text] if text in table else [*code.variables(table.names).values()] or [text]
+
+
 def _finite(table: Cohort, name: str) -> Floats:
-    table.require_complete([name], None, "Give every unit a prediction, if only the average one.")
-    values = table.numeric(name)
+    reads = _reads(table, name)
+    table.require_complete(reads, None, "Give every unit a prediction, if only the average one.")
+    if reads == [name]:
+        values = table.numeric(name)
+    else:
+        values = ModelFrame(table).learn(Expression.of_code(name, {})).numbers("The prediction")
     if values.ndim > 1:
         raise InputError(f"{name!r} is a matrix. Give the one column that predicts a 1.")
     require_each(np.isfinite(values), values, name, "be finite")

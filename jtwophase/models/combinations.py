@@ -1,6 +1,7 @@
 """What `of` means: parameters by name, linear combinations, or a function of `theta`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -23,11 +24,20 @@ class Linearized(NamedTuple):
     labels: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class GivenNames:
+    """An `of` that is settled once the names are known. A function then takes the flat `theta`."""
+
+    settle: Callable[[Sequence[str]], Any]
+
+
 def linearize(
     of: Any, names: Sequence[str], theta: Floats, unflatten: Callable[[Any], Any] | None
 ) -> Linearized:
     """The value of `of` at the flat `theta`, its Jacobian there, and a name for each row."""
     labels: tuple[str, ...] = ()
+    if isinstance(of, GivenNames):
+        of, unflatten = of.settle(names), None
     of = [of] if isinstance(of, str) else of
     if callable(of):
         values, jacobian, labels = _differentiated(of, unflatten, theta)

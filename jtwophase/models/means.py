@@ -77,7 +77,8 @@ class ColumnSums(BaseModel):
 
     def _variables(self, text: str, known: list[str]) -> list[str]:
         code = self._codes[text]
-        return [text] if text in known or code.column else list(code.variables(known).values())
+        column = text if text in known else code.column
+        return [column] if column else list(code.variables(known).values())
 
     def _bind(
         self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
@@ -87,8 +88,8 @@ class ColumnSums(BaseModel):
         redundant: list[str] = []
         nodes: list[Node] = []
         columns: dict[str, Floats] = {}
-        for text, code in self._codes.items():
-            is_category = False
+        for given, code in self._codes.items():
+            text, is_category = given if given in known else code.column or given, False
             if text in supplied:
                 labels, node = _supplied(text, supplied[text], table)
                 is_category = isinstance(node, Lookup)

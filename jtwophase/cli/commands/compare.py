@@ -13,6 +13,7 @@ from ...design.result import Design
 from ...errors import InputError
 from ..inputs import naming_rows
 from ..modelling.arguments import goal_of, group_columns, needs_of, strata_of
+from ..modelling.models import show_target
 from ..modelling.settings import GOAL, GROUPS, Settings
 from ..running import Invocation
 from ..saved_study import SavedStudy
@@ -32,6 +33,7 @@ def compare_designs(call: Invocation, paths: list[Path], pilot: Path | None) -> 
     call.output.say(
         "Efficiency is against equal probabilities of the same cost; se is anticipated."
     )
+    show_target(call.output, "population", "Standard errors", next(iter(designs.values())).pi.size)
     best = min(designs, key=lambda name: designs[name].value)
     if len(paths) == 1 and best != _OWN and designs[_OWN].strata is None:
         call.output.say(

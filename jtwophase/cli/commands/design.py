@@ -29,8 +29,9 @@ from ..modelling.models import (
     modelled_in,
     require_one_each,
     show_model,
+    show_target,
 )
-from ..modelling.settings import GOAL, GROUPS, Settings
+from ..modelling.settings import FORMULA, GOAL, GROUPS, Settings
 from ..modelling.user_code import is_code
 from ..output import Output, figure
 from ..running import Invocation
@@ -76,7 +77,9 @@ def design_study(
             require_replaceable(out)
         if tables is None:
             inputs = Inputs(output, call.reading)
-            record = _start(inputs, settings.with_estimator(), cohort, pilot, id or "id", out)
+            record = _start(
+                inputs, settings.with_means().with_estimator(), cohort, pilot, id or "id", out
+            )
         elif id is not None and id.casefold() != tables.id.casefold():
             raise InputError(f"The record's IDs are in column {tables.id!r}. Leave out `id`.")
         else:
@@ -111,7 +114,9 @@ def require_phase_one(cohort: DataFile, needs: NeededColumns) -> None:
     if needs.possible is None:
         names = [name for name in needs.columns if name not in needs.imputed]
         require_columns(
-            cohort, names, "A variable that phase 2 will measure needs `learn` or `impute`."
+            cohort,
+            names,
+            "A variable that phase 2 will measure needs `learn` or `impute`, or `predicted`.",
         )
 
 
@@ -119,11 +124,15 @@ def _start(
     inputs: Inputs, settings: Settings, path: Path, pilot: Path | None, id: str, out: Path
 ) -> Record:
     needs = needs_of(settings)
-    cohort = inputs.read(path, needs.hints(id))
+    try:
+        cohort = inputs.read_cohort(path, needs.hints(id), settings.number_rows)
+    except InputError as error:
+        remedy = " Name the column of IDs with `id` or, if there is none, pass `number_rows`."
+        raise InputError(f"{error}{remedy * (f'no column {id!r}' in str(error))}") from None
     require_phase_one(cohort, needs)
     require_columns(cohort, _design_columns(settings))
     step: Design | FirstWave
-    if pilot is None and (settings.fitted_formulas or settings.model is None):
+    if pilot is None and (settings.fitted_formulas or not settings.has_model):
         inputs.require_options_used()
         with naming_rows({"cohort": cohort}, id):
             step = _first_wave(settings, cohort.frame)
@@ -164,11 +173,12 @@ def _continue(tables: StudyTables, given: Settings, labs: list[Path], out: Path)
 def _warn_of_another_model(output: Output, stored: Settings, settings: Settings) -> None:
     """The record keeps only the latest model, so the way back must be spelt out."""
     before, after = describe_model(stored), describe_model(settings)
-    if stored.model is None or "".join(before.split()) == "".join(after.split()):
+    same = "".join(before.split()) == "".join(after.split())
+    if same or (stored.model is None and set(stored.mean) <= set(settings.mean)):
         return
-    if stored.time is None and not is_code(stored.model):
+    if stored.model is not None and stored.time is None and not is_code(stored.model):
         stored = replace(stored, family=stored.family or "gaussian")
-    flags = stored.chosen("model", "family", "time", "event", "theta")
+    flags = stored.chosen(*FORMULA, "mean")
     output.warn(
         f"This wave changes the study's model from {before} to {after}, which the fit and later "
         "waves will use too. To keep the model, design this wave again with: "
@@ -183,8 +193,11 @@ def _design_columns(settings: Settings) -> list[str]:
 
 def _first_wave(settings: Settings, cohort: pd.DataFrame) -> FirstWave:
     if unusable := list(settings.chosen(*_NEED_A_MODEL)):
-        raise InputError(f"`{unusable[0]}` needs `model` and --pilot. A first wave takes only `n`.")
-    if settings.model is not None:
+        raise InputError(
+            f"`{unusable[0]}` needs `model` and --pilot, or `mean` and `predicted`. "
+            "A first wave takes only `n`."
+        )
+    if settings.has_model:
         model_of(settings)
     impute_families(settings)
     require_one_each(settings)
@@ -252,5 +265,6 @@ def _show_design(output: Output, design: Design, ids: pd.Index | None) -> None:
             risk=risk_figures(design) | {"largest": largest, "in_words": if_wrong(design)},
         )
     output.table("parameters", design.summary())
+    show_target(output, "population", "Standard errors", design.pi.size)
     if design.strata is not None:
         output.table("strata", design.by_stratum())

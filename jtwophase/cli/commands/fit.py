@@ -8,24 +8,28 @@ import numpy as np
 
 import jtwophase as jt
 
-from ...errors import InputError
+from ...errors import InputError, listing
 from ...io.export import for_survey, r_lines, well_posed
 from ...io.tables.reader import DataFile
 from ...io.writing import atomic, csv_bytes
 from ..inputs import naming_rows
 from ..modelling.arguments import needs_of
-from ..modelling.models import design_models, model_of, show_model
-from ..modelling.settings import DESIGN_MODELS, Settings
+from ..modelling.models import design_models, model_of, show_model, show_target
+from ..modelling.quantities import named_by, quantities
+from ..modelling.settings import DESIGN_MODELS, FORMULA, QUANTITIES, Settings
+from ..output import Output
 from ..running import Invocation
 from ..saved_study import SavedStudy, require_writable
 from ..study_tables import StudyTables
 
 
-def fit_study(call: Invocation, path: Path, labs: list[Path], level: float, **options: Any) -> None:
+def fit_study(
+    call: Invocation, path: Path, labs: list[Path], level: float, for_cohort: bool, **options: Any
+) -> None:
     """Show the estimates from everything that has been measured."""
     tables = StudyTables.of(study := SavedStudy.read(path), call)
     output, sample = call.output, study.sample
-    settings = _analysis(study, Settings.given(call.options))
+    settings = _analysis(study, given := Settings.given(call.options))
     model_of(settings)  # A faulty model is reported before the files are read.
     needs = needs_of(settings)
     data = tables.with_measurements(tables.read_cohort(needs), labs, needs)
@@ -35,6 +39,7 @@ def fit_study(call: Invocation, path: Path, labs: list[Path], level: float, **op
             "`nonresponse` reweights the others: give it the terms that explain who was lost, or 1."
         )
     result = _fit(study, settings, data, **options)
+    result = result.for_cohort() if for_cohort else result
     measured, waves = int(np.count_nonzero(result.weights)), int(sample.wave.max())
     show_model(output, settings, result.modelled)
     output.say(
@@ -46,7 +51,28 @@ def fit_study(call: Invocation, path: Path, labs: list[Path], level: float, **op
         level=level,
         **{name: getattr(result, name) for name in ("estimator", "variance", "covariance")},
     )
-    output.table("parameters", result.summary(level))
+    results = {"parameters": result}
+    # The aim of the design is worth a table of its own only if it is more than parameters.
+    if given.of or not all(named_by(text, result.names) for text in settings.of):
+        of, flat = quantities(settings.of, result.names), replace(result, _unflatten=None)
+        results["quantities"] = flat.transform(of, proportions=bool(settings.proportions))
+    elif given.proportions:
+        raise InputError("`proportions` is for the arithmetic of `of`, and there is none.")
+    _show_estimates(output, results, level)
+    show_target(output, result.target, "Standard errors and intervals", sample.pi.size)
+
+
+def _show_estimates(output: Output, results: dict[str, jt.Fit], level: float) -> None:
+    wilson: list[str] = []
+    for key, result in results.items():
+        table = result.summary(level)
+        # Raking reproduces a phase-1 column's own mean, but for rounding.
+        table["se"] = table["se"].mask(table["se"] < 1e-14 * table["coef"].abs(), 0.0)
+        output.table(key, table)
+        shift = (table["lower"] + table["upper"]) / 2 - table["coef"]
+        wilson += list(table.index[shift.abs() > 1e-9 * (table["coef"].abs() + table["se"])])
+    sentence = f"Wilson's interval is shown for {listing(wilson)}: positives or negatives are few."
+    output.say(sentence if wilson else None, wilson=wilson)
 
 
 def export_study(
@@ -91,7 +117,8 @@ def _analysis(study: SavedStudy, given: Settings) -> Settings:
     )
     estimator = given.estimator or asked or study.sample.estimator or "ipw"
     imputes = estimator == "raking" and given.auxiliary is None
-    return replace(given.completed(study.settings, impute=imputes), estimator=estimator)
+    aims = () if given.chosen(*FORMULA, "mean") else QUANTITIES
+    return replace(given.completed(study.settings, aims, impute=imputes), estimator=estimator)
 
 
 def _fit(study: SavedStudy, settings: Settings, data: DataFile, **options: Any) -> jt.Fit:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,7 +12,9 @@ import jtwophase as jt
 
 from ...errors import InputError
 from ...io.tables.grid import Hints
-from .formulas import columns_in, columns_of, outcome_of
+from ...models.combinations import GivenNames
+from .formulas import columns_behind, columns_in, columns_of, outcome_of
+from .quantities import quantities
 from .settings import Settings, numbers, pairs
 from .user_code import is_code, words_in
 
@@ -23,7 +26,7 @@ class NeededColumns:
     columns: tuple[str, ...] = ()
     """Those known by name."""
     imputed: tuple[str, ...] = ()
-    """Those of `columns` that a formula predicts."""
+    """Those of `columns` that a design model supplies."""
     possible: tuple[str, ...] | None = None
     """If any column may be read, as by the user's code: the likely spellings."""
 
@@ -42,11 +45,16 @@ def needs_of(settings: Settings) -> NeededColumns:
     models = settings.models
     formulas = [text for text in models if not is_code(text)] + settings.learn_formulas
     imputed = [name for text in settings.fitted_formulas for name in outcome_of(text)]
+    imputed += [variable for variable, _, _ in settings.predictions]
+    values = [text for entry in settings.predictions for text in entry[1:] if text]
     formulas += [text for text in (settings.auxiliary, settings.nonresponse) if text is not None]
     per_unit = (settings.cost, settings.lower, settings.upper)
     named = [
         *(name for text in formulas for name in columns_of(text)),
         *(name for text in settings.chosen("time", "event").values() for name in columns_in(text)),
+        *(name for text in settings.mean for name in columns_behind(text)),
+        *(name for text in values if numbers(text) is None for name in columns_behind(text)),
+        *(variable for variable, _, _ in settings.predictions),
         *(settings.cases, *group_columns(settings)),
         *(text for text in per_unit if text is not None and numbers(text) is None),
     ]
@@ -57,7 +65,7 @@ def needs_of(settings: Settings) -> NeededColumns:
 
 def model_needs(settings: Settings) -> NeededColumns:
     """What the model of interest reads."""
-    return needs_of(settings.only("model", "time", "event"))
+    return needs_of(settings.only("model", "time", "event", "mean"))
 
 
 def group_columns(settings: Settings) -> list[str]:
@@ -79,7 +87,7 @@ def goal_of(settings: Settings) -> dict[str, Any]:
     goal = settings.chosen("criterion", "estimator")
     if settings.criterion is not None:
         goal["criterion"] = settings.criterion.upper()
-    return goal | ({"of": list(settings.of)} if settings.of else {})
+    return goal | ({"of": GivenNames(partial(quantities, settings.of))} if settings.of else {})
 
 
 def optimize_options(settings: Settings, cohort: pd.DataFrame) -> dict[str, Any]:
@@ -90,7 +98,9 @@ def optimize_options(settings: Settings, cohort: pd.DataFrame) -> dict[str, Any]
         if values is not None and len(values) > 1:
             raise InputError(f"`{name}` must be a column, or one number such as 0.5, not {text!r}.")
         options[name] = cohort[text] if values is None else values[0]
-    if settings.target_se:
+    if len(settings.target_se) == 1 and len(se := numbers(settings.target_se[0]) or []) == 1:
+        options["target_se"] = se[0]
+    elif settings.target_se:
         targets = pairs(settings.target_se, "--target-se", "age=0.1")
         options["target_se"] = {name: se[0] if len(se) == 1 else se for name, se in targets.items()}
     if (strata := strata_of(settings, cohort)) is not None:

@@ -43,6 +43,16 @@ def columns_in(text: str) -> list[str]:
     return _reads(Expression.of_code_or_column(text, {}))
 
 
+def is_column(text: str) -> bool:
+    """Whether a mean or a prediction is a name such as `follow-up.days`, and no expression."""
+    return re.fullmatch(r"\w[\w.]*(?:[ -][\w.]+)*", text) is not None
+
+
+def columns_behind(text: str) -> list[str]:
+    """The columns of a mean or a prediction."""
+    return [text] if is_column(text) else _reads(Expression.of_code_or_column(text, {}))
+
+
 def is_plain(text: str, *, formula: bool = True) -> bool:
     """Whether evaluating a formula, or one expression, can only compute with columns.
 

@@ -1,4 +1,4 @@
-"""The model of interest, from --model, and the design models, from --learn and --impute."""
+"""The model of interest, from --model or --mean, and the design models."""
 
 import re
 from contextlib import suppress
@@ -18,19 +18,28 @@ from ...io.tables.reader import DataFile
 from ...models.bound import BaseModel
 from ...models.families import FamilyName
 from ...models.formula_model import FormulaModel
+from ...models.means import as_model
 from ...sampling.sample import Sample
 from ..output import Output
 from .arguments import needs_of
 from .formulas import columns_of, outcome_of
-from .settings import Settings, numbers, pairs
+from .settings import FORMULA, Settings, numbers, pairs
 from .user_code import is_code, load_object
 
 
 def model_of(settings: Settings) -> BaseModel:
     """The model of interest."""
     text, theta = settings.model, _theta(settings.theta)
+    if settings.mean:
+        if clash := list(settings.chosen(*FORMULA)):
+            raise InputError(f"`mean`, or mean(...) in `of`, does not go with `{clash[0]}`.")
+        if formulas := [mean for mean in settings.mean if re.search(r"[\w)`] *~", mean)]:
+            raise InputError(f"{formulas[0]!r} is a formula. Give it as `model`, not as `mean`.")
+        return as_model(list(settings.mean))
     if text is None:
-        raise InputError("Give `model`: a formula such as 'y ~ x + age', or FILE.py:NAME.")
+        raise InputError(
+            "Give `model`: a formula such as 'y ~ x + age', or FILE.py:NAME. Or give `mean`."
+        )
     if is_code(text):
         if settings.chosen("family", "time", "event"):
             raise InputError("`family`, `time` and `event` go with a formula, not with a file.")
@@ -44,6 +53,8 @@ def model_of(settings: Settings) -> BaseModel:
 
 def describe_model(settings: Settings) -> str:
     """The model in a few words."""
+    if settings.mean:
+        return f"Mean of {', '.join(settings.mean)}"
     if settings.time is not None:
         return f"{settings.model} (Cox, time {settings.time}, event {settings.event})"
     family = "" if is_code(settings.model or "") else f" ({settings.family or 'gaussian'})"
@@ -54,7 +65,18 @@ def show_model(output: Output, settings: Settings, modelled: str | None) -> None
     """Say what the model is, and which level of a text outcome it is for."""
     if settings.model is not None:
         output.say(describe_model(settings), model=settings.model)
+    elif settings.mean:
+        output.say(describe_model(settings), mean=list(settings.mean))
     output.say(modelled and f"Modelling {modelled}.", modelled=modelled)
+
+
+def show_target(output: Output, target: str, what: str, units: int) -> None:
+    """Say whose value the standard errors are for."""
+    whose = f"the population behind these {units:,} units"
+    if target == "cohort":
+        whose = f"these {units:,} units themselves, as measuring them all would give it"
+    meaning = f"{what} are for the value in {whose}."
+    output.say(meaning, target=target, target_meaning=meaning)
 
 
 def modelled_in(settings: Settings, *files: DataFile | None) -> str | None:
@@ -95,11 +117,16 @@ def design_models(
 ) -> list[Any] | None:
     """The design models. Formulas are fitted to `table`: a pilot, or the cohort of `sample`.
 
-    Those of `learn` come last, or just before the first formula that reads what they supply.
+    Those of `predicted` come first. Those of `learn` come last, or just before the first formula
+    that reads what they supply.
     """
     require_one_each(settings)
     families, ridge = impute_families(settings), settings.ridge
-    pilot, steps = table if sample is None else None, list[Any]()
+    pilot = table if sample is None else None
+    steps: list[Any] = [
+        jt.predicted(variable, column, sd=_number_or_column(sd))
+        for variable, column, sd in settings.predictions
+    ]
     waiting = [jt.learn(text, pilot, seed=settings.seed or 0) for text in settings.learn]
     learned = {name for text in settings.learn_formulas for name in outcome_of(text)}
     for text in settings.impute:
@@ -120,10 +147,15 @@ def design_models(
     return steps + waiting or None
 
 
+def _number_or_column(text: str | None) -> float | str | None:
+    values = numbers(text or "") or []
+    return values[0] if len(values) == 1 else text
+
+
 def require_one_each(settings: Settings) -> None:
     """Refuse a variable that has two design models."""
     imputed = needs_of(settings).imputed
-    for name in needs_of(settings.only("learn")).imputed:
+    for name in needs_of(settings.only("learn", "predicted")).imputed:
         if imputed.count(name) > 1:
             raise InputError(f"{name!r} has two design models. Keep one.")
 

@@ -6,12 +6,15 @@ from typing import Any, Self, get_args
 
 from ...design_models.learning.learn import one_per_variable
 from ...errors import InputError
-from .formulas import LONGEST, is_plain, outcome_of
+from .formulas import LONGEST, is_column, is_plain, outcome_of
+from .quantities import labelled, with_means_in
 from .user_code import is_code
 
-_MODEL = ("model", "family", "time", "event", "theta")
-DESIGN_MODELS = ("learn", "impute")
-GOAL = ("of", "criterion", "estimator", "condition_on_outcome", "draws")
+FORMULA = ("model", "family", "time", "event", "theta")
+DESIGN_MODELS = ("predicted", "learn", "impute")
+QUANTITIES = ("of", "proportions")
+GOAL = (*QUANTITIES, "criterion", "estimator", "condition_on_outcome", "draws")
+_EVALUATED = ("model", "time", "event", "mean", "sd", *DESIGN_MODELS)
 GROUPS = ("strata", "cuts", "quantiles")
 
 
@@ -24,6 +27,9 @@ class Settings:
     time: str | None = None
     event: str | None = None
     theta: str | None = None
+    mean: tuple[str, ...] = ()
+    predicted: tuple[str, ...] = ()
+    sd: tuple[str, ...] = ()
     learn: tuple[str, ...] = ()
     impute: tuple[str, ...] = ()
     impute_family: tuple[str, ...] = ()
@@ -36,6 +42,7 @@ class Settings:
     cost: str | None = None
     target_se: tuple[str, ...] = ()
     of: tuple[str, ...] = ()
+    proportions: bool | None = None
     criterion: str | None = None
     estimator: str | None = None
     lower: str | None = None
@@ -49,6 +56,7 @@ class Settings:
     cases: str | None = None
     auxiliary: str | None = None
     nonresponse: str | None = None
+    number_rows: bool | None = None
 
     @classmethod
     def given(cls, options: Mapping[str, Any]) -> Self:
@@ -62,6 +70,22 @@ class Settings:
                 raise InputError(f"The record is damaged: its setting {name!r} is {value!r}.")
             known[name] = tuple(map(str, value)) if repeatable else value
         return cls(**known)
+
+    @property
+    def has_model(self) -> bool:
+        return self.model is not None or bool(self.mean)
+
+    @property
+    def predictions(self) -> list[tuple[str, str, str | None]]:
+        """The variable, the column and the `sd` of each entry of `predicted`."""
+        sides = [[side.strip() for side in text.split("=", 1)] for text in self.predicted]
+        if not all(len(pair) == 2 and all(pair) for pair in sides):
+            raise InputError("Write `predicted` as VARIABLE=COLUMN, such as label=score.")
+        only = sides[0][0] if len(sides) == 1 else None
+        sd = {name or only: value for name, value in map(labelled, self.sd)}
+        if not sd.keys() <= {variable for variable, _ in sides}:
+            raise InputError("Write `sd` as VARIABLE=SD, for a variable of `predicted`.")
+        return [(variable, column, sd.get(variable)) for variable, column in sides]
 
     @property
     def models(self) -> list[str]:
@@ -84,8 +108,13 @@ class Settings:
         return [*self.impute_formulas, *self.learn_formulas]
 
     def with_estimator(self) -> Self:
-        """What is learned pays off in raking, so that is the analysis unless another is named."""
-        return replace(self, estimator=self.estimator or ("raking" if self.learn else None))
+        """Predictions pay off in raking, so that is the analysis unless another is named."""
+        usual = "raking" if self.learn or self.predicted else None
+        return replace(self, estimator=self.estimator or usual)
+
+    def with_means(self) -> Self:
+        """These settings, with every mean that `of` speaks of."""
+        return replace(self, mean=with_means_in(self.of, self.mean))
 
     def only(self, *names: str) -> Self:
         return type(self)(**self.chosen(*names))
@@ -97,9 +126,14 @@ class Settings:
 
     def completed(self, stored: Self, also: tuple[str, ...] = (), *, impute: bool = True) -> Self:
         """These settings, with the model and `also` taken from a record where not given."""
-        names = {*_MODEL, *also} - set(self.chosen())
+        names = {*FORMULA, "mean", "number_rows", *also}
         if impute and not self.chosen(*DESIGN_MODELS):
-            names |= {*DESIGN_MODELS}
+            names |= {*DESIGN_MODELS, "sd"}
+        if self.with_means().mean and stored.model is not None:
+            names -= {*FORMULA, *QUANTITIES}
+        if self.model is not None and stored.mean:
+            names -= {"mean", *QUANTITIES}
+        names -= {*self.chosen(), *(QUANTITIES if self.of else ())}
         if self.time or self.event:
             names -= {"family"}
         if self.model is not None and self.model != stored.model:
@@ -107,8 +141,8 @@ class Settings:
             if is_code(self.model) or "~" in self.model.lstrip(" ~"):
                 names -= {"time", "event"}
         taken = {name: value for name, value in stored.chosen().items() if name in names}
-        type(self)(**taken)._require_harmless()
-        return replace(self, **taken)._imputing_like(stored)
+        type(self)(**taken).with_means()._require_harmless()
+        return replace(self, **taken).with_means()._imputing_like(stored)
 
     def _imputing_like(self, stored: Self) -> Self:
         """A family stays with its variable while the left side of that formula is the same."""
@@ -121,7 +155,7 @@ class Settings:
 
     def _require_harmless(self) -> None:
         count = sum(map(len, self.chosen(*DESIGN_MODELS).values()))
-        for name, texts in self.chosen("model", "time", "event", *DESIGN_MODELS).items():
+        for name, texts in self.chosen(*_EVALUATED).items():
             for text in (texts,) if isinstance(texts, str) else texts:
                 if _is_harmless(text, name):
                     continue
@@ -136,6 +170,9 @@ class Settings:
 def _is_harmless(text: str, name: str) -> bool:
     if name == "learn":
         return len(text) <= LONGEST and all(map(is_plain, one_per_variable(text)))
+    if name in ("mean", "predicted", "sd"):
+        values = {"mean": text, "predicted": text.partition("=")[2], "sd": labelled(text)[1]}
+        return is_column(value := values[name].strip()) or is_plain(value, formula=False)
     return not is_code(text) and is_plain(text, formula=name in ("model", "impute"))
 
 
