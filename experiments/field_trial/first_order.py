@@ -41,7 +41,10 @@ def by_recipe(cohort: Cohort, rows: np.ndarray) -> Plan:
 def anticipation(design_model: Callable, cohort: Cohort, rows: np.ndarray) -> jt.Anticipation:
     """The hidden variables are known in the pilot's `rows` alone."""
     study, table = cohort.study, cohort.table
-    guesses = [design_model(formula, table.iloc[rows]) for formula in study.designs]
+    guesses = []
+    for name, formula in zip(study.hidden, study.designs, strict=True):
+        left = f"C({name})" if f"C({name})" in cohort.terms else name
+        guesses.append(design_model(formula.replace(name, left, 1), table.iloc[rows]))
     return jt.anticipate(study.model, table.drop(columns=study.hidden), guesses)
 
 

@@ -62,7 +62,8 @@ class Expansion(NamedTuple):
         skewed = waves.size and np.mean(centred**2 * centred) > present.std() ** 3
         log_unit = [np.quantile(np.abs(present[present != 0]), 0.1)] if skewed else []
         gap = np.full(int(gaps.any()), 2.0)
-        raw = cls(ranks, np.array(log_unit), np.pi * waves, gap, np.zeros(1), np.ones(1))
+        frequencies = np.pi * waves.astype(float)
+        raw = cls(ranks, np.array(log_unit), frequencies, gap, np.zeros(1), np.ones(1))
         columns = raw.shapes(present)
         extent = np.ptp(columns, axis=0)
         # The range bounds a standardized column, however rare its large values are.

@@ -115,7 +115,8 @@ def fit_continuous(
     seen = weights @ ((values - mean) / (1 - leverage)) ** 2
     width = spreads * np.sqrt(np.mean((errors / spreads) ** 2)) + 1e-12
     likelihood = -weights @ (np.log(width) + scale.log_stretch(values))
-    return fit._replace(narrowing=np.sqrt(seen / expected) if seen < expected else 1.0), likelihood
+    narrowing = float(np.sqrt(seen / expected)) if seen < expected else 1.0
+    return fit._replace(narrowing=narrowing), likelihood
 
 
 def _spread_terms(rank: Floats, lines: Floats, xp: ModuleType = np) -> Floats:

@@ -69,7 +69,7 @@ def cross_fit(
         )
     present = ~np.isnan(predictors)
     fill = np.nansum(predictors, axis=0) / np.maximum(present.sum(0), 1)
-    fitted = CrossFitted([], classes, fill, ~present.all(0))
+    fitted = CrossFitted([], classes, fill, np.asarray(~present.all(0)))
     target = values if classes is None else classes.searchsorted(values)
     held_out = np.empty((len(values), 1 if classes is None else len(classes) - 1))
     for k in range(FOLDS):

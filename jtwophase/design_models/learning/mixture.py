@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...core.types import Bools, Floats, Ints
+from ...core.types import ArrayLike, Bools, Floats, Ints
 from .basis import Expansion, expand, layout
 from .continuous import Continuous, fit_continuous
 from .cross_fitting import FOLDS, CrossFitted, Learner, cross_fit, deal_folds
@@ -97,7 +97,7 @@ class Learned(NamedTuple):
 
 
 def learn_distribution(
-    values: Floats,
+    values: ArrayLike,
     predictors: Floats,
     weights: Floats,
     reference: Floats,
