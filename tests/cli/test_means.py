@@ -83,6 +83,13 @@ def test_means_of_a_study_that_has_a_model(drawn):
     assert column(found, "se", "quantities") == pytest.approx(odds * column(found, "se")[1])
 
 
+def test_a_faulty_aim_in_the_record_does_not_stop_the_fit():
+    run("design cohort.csv --mean histology --learn 'histology ~ age' --of histolgy -n 120")
+    measure(run("draw study.jtp --seed 1")["ids"]).to_csv("lab.csv", index=False)
+    (warning,) = run("fit study.jtp lab.csv --estimator ipw")["warnings"]
+    assert "Did you mean 'histology'" in warning
+
+
 NAMES = ["a", "b", "a * b", "a:b", "topic[fine art]", "topic[a]", "C(s)[T.2]", "x == 'p q'"]
 
 

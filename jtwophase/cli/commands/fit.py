@@ -54,8 +54,13 @@ def fit_study(
     results = {"parameters": result}
     # The aim of the design is worth a table of its own only if it is more than parameters.
     if given.of or not all(named_by(text, result.names) for text in settings.of):
-        of, flat = quantities(settings.of, result.names), replace(result, _unflatten=None)
-        results["quantities"] = flat.transform(of, proportions=bool(settings.proportions))
+        try:
+            of, flat = quantities(settings.of, result.names), replace(result, _unflatten=None)
+            results["quantities"] = flat.transform(of, proportions=bool(settings.proportions))
+        except InputError as error:
+            if given.of:
+                raise
+            output.warn(f"The record's `of` cannot be estimated, so it is left out. {error}")
     elif given.proportions:
         raise InputError("`proportions` is for the arithmetic of `of`, and there is none.")
     _show_estimates(output, results, level)

@@ -25,7 +25,7 @@ class _Number(str):
 
 
 _DECODER = json.JSONDecoder(
-    object_pairs_hook=tuple, parse_int=_Number, parse_float=_Number, parse_constant=_Number
+    object_pairs_hook=tuple, parse_int=_Number, parse_float=_Number, parse_constant=str
 )
 
 

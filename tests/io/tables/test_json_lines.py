@@ -78,7 +78,7 @@ def test_absent_keys_are_missing_and_unread_ones_may_hold_anything(read):
         ('{"id": 2, "X": 1}', "line 3: key 'X' is 'x' on line 1"),
         ('{"id": 1, "x": 1}', "ID '1' is in row 1 and again in row 3"),
         ('{"x": 1}', "row 3: there is no ID"),
-        ('{"id": 2, "x": Infinity}', "row 3: column 'x' holds 'inf'"),
+        ('{"id": 2, "x": Infinity}', "row 3: column 'x' holds 'Infinity'"),
         pytest.param('{"x": ' + "[" * 10**5, "line 3: the values are nested", id="deep"),
     ],
 )
