@@ -40,6 +40,10 @@ _REWORDED = [
     (r', or "bootstrap" with fewer `replicates`', ""),
     (r", or list those that you need in `columns`", ""),
     (r'(?<=or use )criterion "A" or "E"', '`criterion="A"`'),
+    (
+        r"(probability that '(.+?)' is 1, but .*)Code it",
+        r"\1Give `learn` in place of `predicted`, or code \2",
+    ),
     (r"Use k=(\d)", r"Use `k=\1`"),
     (
         r"Merge it with a similar stratum, draw a second unit, or use jt\.Sample.*?variance\.",

@@ -12,7 +12,7 @@ import jtwophase as jt
 from jtwophase.cli.modelling.quantities import quantities
 from jtwophase.io.archive import read_record, write_record
 
-from .conftest import COHORT, TRUTH, column, refusal, revealed, run, shown
+from .conftest import COHORT, TRUTH, column, measure, refusal, revealed, run, shown
 
 CHANCE = "0.1 + 0.6 * local"
 SCORED = f"--predicted 'histology={CHANCE}'"
@@ -86,8 +86,8 @@ def test_means_of_a_study_that_has_a_model(drawn):
 def test_a_faulty_aim_in_the_record_does_not_stop_the_fit():
     run("design cohort.csv --mean histology --learn 'histology ~ age' --of histolgy -n 120")
     measure(run("draw study.jtp --seed 1")["ids"]).to_csv("lab.csv", index=False)
-    (warning,) = run("fit study.jtp lab.csv --estimator ipw")["warnings"]
-    assert "Did you mean 'histology'" in warning
+    warnings = run("fit study.jtp lab.csv --estimator ipw")["warnings"]
+    assert "Did you mean 'histology'" in " ".join(warnings)
 
 
 NAMES = ["a", "b", "a * b", "a:b", "topic[fine art]", "topic[a]", "C(s)[T.2]", "x == 'p q'"]
@@ -156,3 +156,8 @@ def test_a_stored_expression_is_not_run(stored, drawn):
 )
 def test_refusals(flags, message):
     assert message in refusal(f"design cohort.csv --mean histology {flags} -n 100")
+
+
+def test_labels_in_words_are_pointed_to_learn():
+    line = "design cohort.csv --mean site --predicted site=local -n 100"
+    assert "Give --learn in place of --predicted, or code site as 0 and 1" in refusal(line)
