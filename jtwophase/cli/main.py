@@ -71,6 +71,9 @@ def design(
     target_se: Annotated[
         o.Words, option(SIZE, "The cheapest design this precise. Repeatable.", metavar="[NAME=]SE")
     ] = None,
+    for_cohort: Annotated[
+        bool | None, option(SIZE, "--target-se is for these very units.", "--for-cohort")
+    ] = None,
     of: Annotated[o.Words, option(SIZE, f"What matters. {o.OF}", metavar="NAME")] = None,
     proportions: Annotated[bool | None, option(SIZE, o.PROPORTIONS, "--proportions")] = None,
     criterion: Annotated[str | None, option(SIZE, "A, D (the default) or E.")] = None,

@@ -44,6 +44,7 @@ MODELS: dict[str, Any] = {
         ("family", "NAME", "gaussian (the default), binomial, poisson or gamma."),
         ("time", "COLUMN", "The follow-up time of a Cox model."),
         ("event", "COLUMN", "The event of a Cox model."),
+        ("entry", "COLUMN", "The time at which follow-up starts, in a Cox model."),
         ("theta", "LIST", "A guess at the parameters: '0,1.5' or 'a=0,b=1.5'."),
     ]
 }

@@ -139,6 +139,13 @@ def test_a_cox_model(drawn):
     np.testing.assert_allclose(column(found, "se"), right.se)
 
 
+def test_a_cox_model_with_entry_and_strata(drawn):
+    model = "--model 'histology + strata(age > 3)' --time days --event relapse"
+    found, sample = run(f"fit study.jtp lab.csv {model} --entry 'days / 3'"), jt.load("study.jtp")
+    right = jt.cox("histology + strata(age > 3)", "days", "relapse", entry="days / 3")
+    np.testing.assert_allclose(column(found, "se"), jt.fit(right, revealed(sample), sample).se)
+
+
 def test_an_estimate_that_does_not_exist_has_its_own_status(drawn):
     drawn.assign(histology=TRUTH.set_index("id")["relapse"][drawn["id"]].array).to_csv("lab.csv")
     assert "histology" in refusal("fit study.jtp lab.csv", status=3)

@@ -161,3 +161,11 @@ def test_refusals(flags, message):
 def test_labels_in_words_are_pointed_to_learn():
     line = "design cohort.csv --mean site --predicted site=local -n 100"
     assert "Give --learn in place of --predicted, or code site as 0 and 1" in refusal(line)
+
+
+def test_a_target_for_the_cohorts_own_value():
+    line = f"design cohort.csv --mean histology {SCORED}"
+    found = run(f"{line} --target-se 0.02 --for-cohort")
+    own = np.sqrt(column(found, "se") ** 2 - column(found, "full_cohort_se") ** 2)
+    assert_allclose(own, 0.02, rtol=1e-4)
+    assert "goes with --target-se" in refusal(f"{line} -n 50 --for-cohort --out other.jtp")

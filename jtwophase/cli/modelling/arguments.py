@@ -15,7 +15,7 @@ from ...io.tables.grid import Hints
 from ...models.combinations import GivenNames
 from .formulas import columns_behind, columns_in, columns_of, outcome_of
 from .quantities import quantities
-from .settings import Settings, numbers, pairs
+from .settings import FOLLOW_UP, Settings, numbers, pairs
 from .user_code import is_code, words_in
 
 
@@ -51,7 +51,7 @@ def needs_of(settings: Settings) -> NeededColumns:
     per_unit = (settings.cost, settings.lower, settings.upper)
     named = [
         *(name for text in formulas for name in columns_of(text)),
-        *(name for text in settings.chosen("time", "event").values() for name in columns_in(text)),
+        *(name for text in settings.chosen(*FOLLOW_UP).values() for name in columns_in(text)),
         *(name for text in settings.mean for name in columns_behind(text)),
         *(name for text in values if numbers(text) is None for name in columns_behind(text)),
         *(variable for variable, _, _ in settings.predictions),
@@ -65,7 +65,7 @@ def needs_of(settings: Settings) -> NeededColumns:
 
 def model_needs(settings: Settings) -> NeededColumns:
     """What the model of interest reads."""
-    return needs_of(settings.only("model", "time", "event", "mean"))
+    return needs_of(settings.only("model", *FOLLOW_UP, "mean"))
 
 
 def group_columns(settings: Settings) -> list[str]:
@@ -103,6 +103,10 @@ def optimize_options(settings: Settings, cohort: pd.DataFrame) -> dict[str, Any]
     elif settings.target_se:
         targets = pairs(settings.target_se, "--target-se", "age=0.1")
         options["target_se"] = {name: se[0] if len(se) == 1 else se for name, se in targets.items()}
+    if settings.for_cohort:
+        if not settings.target_se:
+            raise InputError("In a design, `for_cohort` goes with `target_se`.")
+        options["target"] = "cohort"
     if (strata := strata_of(settings, cohort)) is not None:
         options["strata"] = strata
     return options

@@ -14,7 +14,7 @@ from ...formulas.terms import Expression, parse
 _MATHEMATICS = "log log1p log2 log10 exp expm1 sqrt square abs sin cos tanh minimum maximum"
 _FUNCTIONS = {
     *("I", "C", "bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize", "abs"),
-    *("Q", "offset"),
+    *("Q", "offset", "strata"),
     *("log", "log2", "log10", "exp", "exp2", "Treatment", "Sum", "Helmert", "Diff", "Poly"),
     *(f"np.{name}" for name in [*_MATHEMATICS.split(), "clip", "where", "floor", "ceil", "sign"]),
     *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")),

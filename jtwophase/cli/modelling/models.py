@@ -23,7 +23,7 @@ from ...sampling.sample import Sample
 from ..output import Output
 from .arguments import needs_of
 from .formulas import columns_of, outcome_of
-from .settings import FORMULA, Settings, numbers, pairs
+from .settings import FOLLOW_UP, FORMULA, Settings, numbers, pairs
 from .user_code import is_code, load_object
 
 
@@ -41,14 +41,14 @@ def model_of(settings: Settings) -> BaseModel:
             "Give `model`: a formula such as 'y ~ x + age', or FILE.py:NAME. Or give `mean`."
         )
     if is_code(text):
-        if settings.chosen("family", "time", "event"):
+        if settings.chosen("family", *FOLLOW_UP):
             raise InputError("`family`, `time` and `event` go with a formula, not with a file.")
         return _own_model(text, theta)
-    if not settings.chosen("time", "event"):
+    if not settings.chosen(*FOLLOW_UP):
         return jt.glm(text, cast(FamilyName, settings.family or "gaussian"), theta)
     if settings.time is None or settings.event is None or settings.family is not None:
         raise InputError("A Cox model takes both `time` and `event`, and no `family`.")
-    return jt.cox(text, settings.time, settings.event, theta)
+    return jt.cox(text, settings.time, settings.event, theta, entry=settings.entry)
 
 
 def describe_model(settings: Settings) -> str:
@@ -56,7 +56,8 @@ def describe_model(settings: Settings) -> str:
     if settings.mean:
         return f"Mean of {', '.join(settings.mean)}"
     if settings.time is not None:
-        return f"{settings.model} (Cox, time {settings.time}, event {settings.event})"
+        times = ", ".join(f"{name} {text}" for name, text in settings.chosen(*FOLLOW_UP).items())
+        return f"{settings.model} (Cox, {times})"
     family = "" if is_code(settings.model or "") else f" ({settings.family or 'gaussian'})"
     return f"{settings.model}{family}"
 

@@ -10,11 +10,12 @@ from .formulas import LONGEST, is_column, is_plain, outcome_of
 from .quantities import labelled, with_means_in
 from .user_code import is_code
 
-FORMULA = ("model", "family", "time", "event", "theta")
+FOLLOW_UP = ("time", "event", "entry")
+FORMULA = ("model", "family", *FOLLOW_UP, "theta")
 DESIGN_MODELS = ("predicted", "learn", "impute")
 QUANTITIES = ("of", "proportions")
 GOAL = (*QUANTITIES, "criterion", "estimator", "condition_on_outcome", "draws")
-_EVALUATED = ("model", "time", "event", "mean", "sd", *DESIGN_MODELS)
+_EVALUATED = ("model", *FOLLOW_UP, "mean", "sd", *DESIGN_MODELS)
 GROUPS = ("strata", "cuts", "quantiles")
 
 
@@ -26,6 +27,7 @@ class Settings:
     family: str | None = None
     time: str | None = None
     event: str | None = None
+    entry: str | None = None
     theta: str | None = None
     mean: tuple[str, ...] = ()
     predicted: tuple[str, ...] = ()
@@ -41,6 +43,7 @@ class Settings:
     budget: float | None = None
     cost: str | None = None
     target_se: tuple[str, ...] = ()
+    for_cohort: bool | None = None
     of: tuple[str, ...] = ()
     proportions: bool | None = None
     criterion: str | None = None
@@ -139,7 +142,7 @@ class Settings:
         if self.model is not None and self.model != stored.model:
             names -= {"theta", "family"} if is_code(self.model) else {"theta"}
             if is_code(self.model) or "~" in self.model.lstrip(" ~"):
-                names -= {"time", "event"}
+                names -= {*FOLLOW_UP}
         taken = {name: value for name, value in stored.chosen().items() if name in names}
         type(self)(**taken).with_means()._require_harmless()
         return replace(self, **taken).with_means()._imputing_like(stored)
