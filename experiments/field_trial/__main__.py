@@ -10,6 +10,7 @@ Studies of files in the folder JTWOPHASE_DATA are skipped where it lacks them.
 
 import argparse
 import sys
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -78,6 +79,7 @@ def main() -> int:
     parser.add_argument("--out", type=Path, help="a folder that keeps each study's results")
     parser.add_argument("--quick", action="store_true", help="check a few pilots of one study")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", jt.DesignWarning)  # the parts count what they need of them
     if arguments.quick:
         return exit_status(quick())
     pilots, reps = arguments.pilots, arguments.reps

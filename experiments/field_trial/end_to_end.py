@@ -4,8 +4,6 @@ All are raked on influence functions that `learn` predicts, and have corrected i
 are about the cohort's own value, so only phase 2 counts.
 """
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -64,9 +62,7 @@ def intervals(cohort: Cohort, reps: int, pilots: int) -> pd.DataFrame:
 def _simulated(cohort: Cohort, plans: dict, of: str, reps: int, seed: int, **raking):
     estimators = {"raking": {"estimator": "raking", "variance": "corrected", **raking}}
     options = {"reps": reps, "seed": seed, "estimators": estimators, "of": of}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jt.DesignWarning)  # failures are counted instead
-        rows = jt.simulate(cohort.study.model, cohort.table, plans, summarize=False, **options)
+    rows = jt.simulate(cohort.study.model, cohort.table, plans, summarize=False, **options)
     rows["design"], rows["size"] = zip(*rows["design"], strict=True)
     return rows
 
