@@ -9,6 +9,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
@@ -61,12 +62,13 @@ def wald_interval(estimand: str, items: pd.DataFrame, outcome: np.ndarray) -> np
     if estimand == "mean":
         return outcome.mean() + Z * outcome.std(ddof=1) / len(outcome) ** 0.5 * np.array([-1, 1])
     x, theta = with_intercept(items), np.zeros(2)
-    for _ in range(50):
-        p = expit(x @ theta)
-        influence = (outcome - p)[:, None] * x @ np.linalg.inv(x.T * (p * (1 - p)) @ x)
-        theta += influence.sum(axis=0)
-        if abs(influence.sum(axis=0)).max() < 1e-8:
-            return theta[1] + Z * np.linalg.norm(influence[:, 1]) * np.array([-1, 1])
+    with suppress(np.linalg.LinAlgError):  # outcomes beyond 0 and 1 can leave no finite root
+        for _ in range(50):
+            p = expit(x @ theta)
+            influence = (outcome - p)[:, None] * x @ np.linalg.inv(x.T * (p * (1 - p)) @ x)
+            theta += influence.sum(axis=0)
+            if abs(influence.sum(axis=0)).max() < 1e-8:
+                return theta[1] + Z * np.linalg.norm(influence[:, 1]) * np.array([-1, 1])
     return np.full(2, np.nan)
 
 
@@ -83,7 +85,10 @@ def ppi(estimand: str, items: pd.DataFrame, n: int) -> np.ndarray:
     if estimand == "mean":
         return np.ravel(ppi_py.ppi_mean_ci(label[:n], score[:n], score[n:], alpha=0.05))
     arrays = x[:n], label[:n], score[:n], x[n:], score[n:]
-    return np.array(ppi_py.ppi_logistic_ci(*arrays, alpha=0.05, coord=1))[:, 1]
+    try:
+        return np.array(ppi_py.ppi_logistic_ci(*arrays, alpha=0.05, coord=1))[:, 1]
+    except np.linalg.LinAlgError:
+        return np.full(2, np.nan)
 
 
 def active(estimand: str, items: pd.DataFrame, n: int, seed: int) -> np.ndarray:
@@ -197,7 +202,7 @@ def main() -> int:
         default=os.environ.get("JTWOPHASE_DATA"),
         help="the folder with the files",
     )
-    parser.add_argument("--reps", type=int, default=200)
+    parser.add_argument("--reps", type=int, default=150)
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
     if arguments.quick:
