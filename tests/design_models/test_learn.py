@@ -95,7 +95,7 @@ def test_a_cox_model_lends_its_event_and_its_hazard(full):
     found = jt.anticipate(model, full.drop(columns="flag"), jt.learn("flag ~ 1", full[:1500]))
     assert_allclose(found.theta, jt.fit(model, full).coef, atol=0.15)
     time, event = np.array([3.0, 1, 2, 2, 4]), np.array([0.0, 1, 1, 1, 1])
-    assert cumulative_hazard(time, event, np.array([0, 0, 0, 0, 2]), 3) == 1 / 4 + 2 / 3
+    assert_allclose(cumulative_hazard(time, event, np.array([0, 0, 0, 0, 2]), 3), 1 / 4 + 2 / 3)
     hazard = cumulative_hazard(time, event, None, np.array([0.5, 1, 3, 9]))
     assert_allclose(hazard, [0, 1 / 5, 1 / 5 + 2 / 4, 1 / 5 + 2 / 4 + 1])
 
