@@ -137,7 +137,7 @@ class Expectation:
         model.require_finite(theta[: len(model.names)], points, same)
         signs = [
             f" The design model draws {name!r} as low as {values.min():.3g} there. If it must be "
-            f'positive, use jt.conditional("log({name}) ~ ...").'
+            f'positive, use jt.learn, or jt.conditional("log({name}) ~ ...").'
             for name, values in drawn.items()
             if values.min() < 0
         ]

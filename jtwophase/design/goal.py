@@ -133,7 +133,7 @@ class Goal:
         if self.custom is not None:
             slopes = self.custom.values_and_slopes(focused)[1]
         elif self.kind == "D":
-            slopes = np.linalg.inv(focused)
+            slopes = np.linalg.inv(focused).astype(float)
         else:
             largest = np.linalg.eigvalsh(focused)[:, -1, None, None]
             slopes = np.linalg.matrix_power(focused / largest, NEAR_TIES * (self.kind == "E"))

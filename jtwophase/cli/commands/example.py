@@ -5,38 +5,31 @@ import pandas as pd
 
 import jtwophase as jt
 
-from ...core.checks import as_count
-from ...design.request import as_sample_size
 from ...errors import InputError
 from ..output import Output
 
 MODEL = "relapse ~ histology + late_stage + age"
-_LEARN = "histology ~ local"
-_REPEATS = 10
+_IMPUTATION = "histology ~ local + relapse + late_stage + age"
+_REPEATS = 20
+# Round guesses at the chance of unfavourable central histology, given the local reading.
+_IF_FAVOURABLE, _IF_UNFAVOURABLE = 0.05, 0.75
 
 
 def run_example(output: Output, n: int, seed: int) -> None:
-    """Hide central histology, reveal it for a first wave, design the second, and fit."""
+    """Hide central histology, design, draw, reveal and fit."""
     complete = _wilms()
     cohort = complete.drop(columns="histology")
     model = jt.glm(MODEL, family="binomial")
-    guess, size = jt.learn(_LEARN), len(cohort)
-    as_sample_size(as_count(n, "n", least=10), size)
-    start = max(n // 4, min(n // 2, 40))
-
-    def revealed(sample: jt.Sample) -> pd.DataFrame:
-        return cohort.assign(histology=complete["histology"].where(sample.selected))
+    low, high = (np.log(p / (1 - p)) for p in (_IF_FAVOURABLE, _IF_UNFAVOURABLE))
+    guess = jt.conditional("histology ~ local", family="binomial", coef=[low, high - low])
+    design = jt.optimize(jt.anticipate(model, cohort, guess), n, of="histology", estimator="raking")
 
     def reveal_and_fit(sample: jt.Sample) -> jt.Fit:
-        return jt.fit(model, revealed(sample), sample, estimator="raking", impute=guess)
-
-    first = jt.draw(np.full(size, start / size), seed)
-    design = jt.next_wave(
-        model, revealed(first), first, guess, n=n - start, of="histology", estimator="raking"
-    )
+        revealed = cohort.assign(histology=complete["histology"].where(sample.selected))
+        return jt.fit(model, revealed, sample, estimator="raking", impute=_IMPUTATION)
 
     # One sample's standard error is itself uncertain, so the gain is taken over several.
-    seeds, equal = range(seed + 1, seed + 1 + _REPEATS), np.full(size, n / size)
+    seeds, equal = range(seed, seed + _REPEATS), np.full(len(cohort), n / len(cohort))
     optimal = [reveal_and_fit(design.draw(each)) for each in seeds]
     simple = [reveal_and_fit(jt.draw(equal, each)) for each in seeds]
     fits = {"sample": optimal[0], "cohort": jt.fit(model, complete)}
@@ -46,9 +39,10 @@ def run_example(output: Output, n: int, seed: int) -> None:
     output.say(
         f"National Wilms Tumor Study (survival::nwtco): {len(cohort):,} children.\n"
         f"Model: {MODEL} (logistic).\n"
-        f"Central histology is hidden, and revealed for {start:,} children drawn at random. From "
-        f'them,\n--learn "{_LEARN}" finds how far the local hospital\'s reading can be trusted,\n'
-        f"and the design chooses {n - start:,} more. The analysis is by raking.",
+        f"Central histology is hidden, and revealed for {n:,} children. The design sees the other\n"
+        f"columns and a guess: histology is unfavourable for {_IF_UNFAVOURABLE:.0%} of those whose "
+        f"local hospital\nsaid so, and for {_IF_FAVOURABLE:.0%} of the others. The analysis is "
+        "by raking.",
         units=len(cohort),
         n=n,
         seed=seed,
@@ -61,15 +55,10 @@ def run_example(output: Output, n: int, seed: int) -> None:
         f"Gain for histology over a simple random sample with the same analysis, as a ratio of\n"
         f"variances: {design.efficiency:.2f} anticipated, and {other / own:.2f} estimated over "
         f"{_REPEATS} draws of each. A simple random\nsample is expected to need "
-        f"{start + design.equivalent_n:,.0f} children to be as precise as these {n:,}.",
+        f"{design.equivalent_n:,.0f} children to be as precise as these {n:,}.",
         efficiency=design.efficiency,
         observed_efficiency=other / own,
-        equivalent_n=start + design.equivalent_n,
-    )
-    output.say(
-        "\nTo start such a study from your own file:\n"
-        f'  jtwophase design cohort.csv --model "{MODEL}" \\\n'
-        f'      --family binomial --learn "{_LEARN}" --of histology -n {start}'
+        equivalent_n=design.equivalent_n,
     )
 
 
