@@ -54,7 +54,7 @@ def analysis(page):
     slopes, covariance = page.raked.coef[1:], page.raked.covariance[1:, 1:]
     assert page.printed("wald").statistic == approx(slopes @ np.linalg.solve(covariance, slopes))
     people = page.people
-    ends, marker = people.age + people.futime / 365.25, np.sqrt(people[["kappa"]])
+    ends, marker = people.age + people.futime / 365.25, 1.0 * (people[["kappa"]] > 1.5)
     full = PHReg(ends, marker, people.death, people.age, people.sex, ties="efron").fit()
     assert_near(page.study.summary(), full.params)
     hazards = -np.log(1 - page.risk.coef)

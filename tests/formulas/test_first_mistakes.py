@@ -24,7 +24,7 @@ from .test_formula import model_matrix
         ("I(site == 'west' & x > 0)", "brackets", "I((site == 'west') & (x > 0))"),
         ("log(dose.mg)", "write `dose.mg`", "log(`dose.mg`) + dose.mg"),
         ("log(lambda)", "backticks", "log(`lambda`)"),
-        ("x + strata(site)", "no strata", "x + site"),
+        ("x + strata(site)", "Only a Cox model has strata", "x + site"),
         ("x + (1 | site)", "random effects", "x + site"),
         (".", "List the columns", "x + z"),
     ],
@@ -53,7 +53,7 @@ def test_a_missing_design_model_is_asked_for(data):
     model, cohort = jt.glm("y ~ x", "binomial"), data.drop(columns="x")
     with pytest.raises(jt.InputError, match=r"no column 'x'.*give a design model"):
         jt.anticipate(model, cohort)
-    with pytest.raises(jt.InputError, match=r"jt.conditional\('x ~ z', pilot\)"):
+    with pytest.raises(jt.InputError, match=r"jt.learn\('x ~ z', pilot\)"):
         jt.anticipate(model, cohort, "x ~ z")
 
 
