@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..backend.compilation import compiled
+from ..backend.compilation import SMALL, compiled
 from ..core.contributions import pack, unpack
 from ..core.padding import pad
 from ..core.processes import total
@@ -71,7 +71,7 @@ def _held_out_errors(
     return errors[usable], variances[usable], last.weights[usable], max(e.doubt for e in same)
 
 
-@compiled()
+@compiled(small=SMALL)
 def _scores_at(
     integrand: Integrand, theta: jax.Array, units: Columns, points: Columns
 ) -> jax.Array:

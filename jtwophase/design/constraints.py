@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..backend.compilation import compiled
+from ..backend.compilation import SMALL, compiled
 from ..backend.tracing import Traced, call, trace
 from ..core.checks import as_floats
 from ..core.types import ArrayLike, Floats
@@ -106,7 +106,7 @@ class ConstraintSet:
         return np.asarray(_evaluate(self.function, pi, covariances))
 
 
-@compiled()
+@compiled(small=SMALL)
 def _evaluate(function: Traced, pi: PerUnit, covariances: Covariances) -> PerRow:
     return function(pi, covariances)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.compilation import compiled
+from ..backend.compilation import SMALL, compiled
 from ..backend.tracing import Traced, call, trace
 from ..core.types import Floats
 from ..errors import InputError
@@ -78,6 +78,6 @@ def is_semidefinite(slope: Floats, covariance: Floats) -> bool:
     return bool(values[0] >= -1e-10 * abs(values[-1]))
 
 
-@compiled()
+@compiled(small=SMALL)
 def _value_and_slope(criterion: Traced, covariance: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(criterion)(covariance)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..backend.compilation import compiled
+from ..backend.compilation import SMALL, compiled
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
 from ..core.types import Columns, Floats, Ints
@@ -130,7 +130,7 @@ class BuiltIn:
         raise NotImplementedError
 
 
-@compiled()
+@compiled(small=SMALL)
 def _draw_examples(steps: Sequence[Distribution], columns: Columns) -> dict[str, jax.Array]:
     keys = jax.random.split(jax.random.key(0), _EXAMPLES)
     return jax.vmap(functools.partial(draw_in_turn, steps))(keys, columns)

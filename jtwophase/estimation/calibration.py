@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..backend.compilation import compiled
+from ..backend.compilation import SMALL, compiled
 from ..core.checks import as_choice, as_floats, require_same_order
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
@@ -190,7 +190,7 @@ def require_met(
     )
 
 
-@compiled("distance")
+@compiled("distance", small=SMALL)
 def calibrated(
     weights: PerRow, margins: Margins, distance: Distance, bounds: Float[Array, "2"]
 ) -> Calibrated:

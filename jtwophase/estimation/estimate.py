@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..backend.compilation import compiled
+from ..backend.compilation import SMALL, compiled
 from ..core.types import Columns
 from ..models.estimating import EstimatingFunction
 from ..models.information import traced_inverse
@@ -50,7 +50,7 @@ def estimate(inputs: FitInputs, distance: Distance, corrected: bool) -> Estimate
     return Estimate(solution, weights, scores, *variances(influence, drawn, weights, leverage))
 
 
-@compiled()
+@compiled(small=SMALL)
 def _solve(
     likelihood: EstimatingFunction, start: Float[Array, " p"], columns: Columns, weights: PerRow
 ) -> tuple[Solution, Float[Array, "rows p"], Float[Array, "rows p"]]:
@@ -60,7 +60,7 @@ def _solve(
     return solution, scores @ traced_inverse(solution.information), weights[:, None] * scores
 
 
-@compiled()
+@compiled(small=SMALL)
 def leverage_of(
     likelihood: EstimatingFunction,
     solution: Solution,

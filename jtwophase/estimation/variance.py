@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..backend.compilation import compiled
+from ..backend.compilation import SMALL, compiled
 from .calibration import explained, leverages
 from .drawn import Drawn, PerRow
 from .weights import Weights
@@ -18,7 +18,7 @@ _MOST_LEVERAGE = 0.9
 """Outside least squares a leverage can reach 1 though the residual is not 0."""
 
 
-@compiled()
+@compiled(small=SMALL)
 def coefficients(drawn: Drawn, weights: Weights) -> tuple[Float[Array, "3 rows"], PerRow]:
     """c for each source, and a for the draw. The other sources are not centred."""
     # The cohort's is the chance of being measured. Calibration thus enters its variance squared,
@@ -37,7 +37,7 @@ def coefficients(drawn: Drawn, weights: Weights) -> tuple[Float[Array, "3 rows"]
     return jnp.stack([cohort, draw, response]), draw / sums
 
 
-@compiled()
+@compiled(small=SMALL)
 def variances(
     influence: Float[Array, "rows p"], drawn: Drawn, weights: Weights, leverage: PerRow | None
 ) -> tuple[Float[Array, "p p"], Float[Array, "p p"], Float[Array, "sources rows p"]]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..backend.compilation import compiled
+from ..backend.compilation import SMALL, compiled
 from .calibration import Calibrated, Distance, Margins, calibrated
 from .drawn import Drawn, PerRow
 
@@ -51,7 +51,7 @@ def adjusted(
     return Weights(responding, final, response, calibration)
 
 
-@compiled()
+@compiled(small=SMALL)
 def _responding(drawn: Drawn, predictors: Float[Array, "rows k"], start: PerRow) -> Calibrated:
     size = drawn.weights.sum()
     margins = Margins(predictors, drawn.weights @ predictors / size, size)

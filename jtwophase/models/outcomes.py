@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backend.compilation import compiled
+from ..backend.compilation import SMALL, compiled
 from ..core.types import Columns, Floats
 from .estimating import Density
 
@@ -48,7 +48,7 @@ def _in_every_term(names: Sequence[str], moves: Any) -> tuple[str, ...]:
     return tuple(name for name, row in zip(names, moves, strict=True) if row.size and row.all())
 
 
-@compiled()
+@compiled(small=SMALL)
 def _value_and_score(density: Density, theta: jax.Array, units: Columns) -> jax.Array:
     both = jax.vmap(jax.value_and_grad(density.log_density), (None, 0))(theta, units)
     return jax.numpy.column_stack(both)

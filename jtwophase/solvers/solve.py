@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.compilation import compiled
+from ..backend.compilation import SMALL, compiled
 from ..core.checks import as_choice
 from ..core.progress import progress
 from ..core.types import Floats
@@ -27,6 +27,8 @@ MOST_PASSES = 5000
 _LOG_ROWS = 64
 _NUMBERS_PER_STRETCH = 10**8
 _FLOAT32_GAP = 1e-5
+_SMALL_PROBLEM = 4 * SMALL
+"""Solvers take seconds to compile, which many passes over so few numbers do not repay."""
 
 
 def choose_solver(name: SolverName, criterion: Criterion, constrained: bool = False) -> Solver:
@@ -79,19 +81,19 @@ def unfinished(solver: Solver, problem: DesignProblem, state: State) -> Array:
     return hopeful & ~(state.best.gap <= problem.tol)
 
 
-@compiled("solver")
+@compiled("solver", small=_SMALL_PROBLEM)
 def _start(solver: Solver, problem: DesignProblem, guess: Covariances) -> State:
     return solver.start(problem, guess)
 
 
-@compiled("solver")
+@compiled("solver", small=_SMALL_PROBLEM)
 def _resume(solver: Solver, problem: DesignProblem, state: State) -> State:
     """Go on in float64, with nothing that float32 claims to have proven."""
     fresh = first_state(problem, solver.distrust(state.memory))
     return fresh._replace(passes=jnp.minimum(state.passes, MOST_PASSES // 2))
 
 
-@compiled("solver", donate=("state",), hoist=False)
+@compiled("solver", donate=("state",), hoist=False, small=_SMALL_PROBLEM)
 def _advance(
     solver: Solver, problem: DesignProblem, state: State, passes: int
 ) -> tuple[State, Array, Array]:

@@ -27,10 +27,17 @@ def test_one_folder_leans_on_the_internals(folder):
     assert {path.relative_to(PACKAGE).parts[0] for path in users} == {folder}, users
 
 
-@pytest.mark.parametrize("options", ["_OLDER_EMITTERS", "_NO_HOISTING"])
+@pytest.mark.parametrize("options", ["_OLDER_EMITTERS", "_NO_HOISTING", "_UNOPTIMIZED"])
 @pytest.mark.parametrize("refused", [{"xla_no_such_option": True}, {"xla_cpu_max_isa": 1.5}])
 def test_a_compiler_option_that_is_refused_is_left_out(options, refused, monkeypatch):
     monkeypatch.setattr(compilation, options, refused)
-    double = compilation.compiled(hoist=False)(lambda x: 2 * x)
+    double = compilation.compiled(hoist=False, small=4)(lambda x: 2 * x)
     assert double(np.arange(3)).tolist() == [0, 2, 4]
     assert not compilation._is_accepted(*next(iter(refused.items())))
+
+
+def test_only_small_arguments_get_unoptimized_code():
+    total = compilation.compiled(small=8)(lambda x, y: x.sum() + y)
+    for size, programs in [(6, (1, 0)), (7, (1, 1)), (6, (1, 1))]:
+        assert total(np.ones(size), 1.0) == size + 1
+        assert (total.unoptimized._cache_size(), total.outermost._cache_size()) == programs
