@@ -1,7 +1,7 @@
 """Influence functions as a pure JAX function, for those who differentiate through a design."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,10 +79,8 @@ def influence(
 
 
 def _flattened(theta: Any, model: BoundModel) -> Array:
-    if isinstance(theta, Mapping):
-        keys = model.names if set(theta) == set(model.names) else model.unflatten.keys or ()
-        theta = [theta[key] for key in keys] if set(theta) == set(keys) else []
-    flat = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(theta))])
+    parts = [part for _, part, _ in model.unflatten.parts(theta, model.names, "theta")]
+    flat = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(parts))])
     if flat.size != len(model.names):
         raise InputError(f"`theta` must hold one value for each of {listing(model.names, 12)}.")
     return flat

@@ -66,6 +66,11 @@ def every_step(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from every_step(inner)
 
 
+def operations_of(program: Any) -> frozenset[str]:
+    """The names of all primitives in a program."""
+    return frozenset(step.primitive.name for step in every_step(body(program)))
+
+
 def varying_if_linear(jaxpr: Jaxpr, inputs: Sequence[bool]) -> list[bool] | None:
     """Which outputs depend on the marked inputs, or `None` if some step is not linear in them."""
     varying = {var for var, varies in zip(jaxpr.invars, inputs, strict=True) if varies}

@@ -19,7 +19,8 @@ from jax import Array
 from jax.extend import core
 
 from ..core.types import Columns
-from .jaxprs import body, evaluate, excerpt, reached, variables_of
+from .jaxprs import body, evaluate, excerpt, operations_of, reached, variables_of
+from .modes import in_both_modes, is_one_way
 
 
 class Split(NamedTuple):
@@ -48,8 +49,9 @@ def split(
             jax.eval_shape(lambda at, *rest: found.late(found.early(at, rest[0]), *rest), *shapes)  # type: ignore
     except Exception:  # The function itself has been traced, so this JAX has other internals.
         found = plain
-    if "custom_vjp" in str(written):
-        return found._replace(late=_by_reverse_mode(found.late))
+    if is_one_way(operations_of(written)):
+        early = found.early and in_both_modes(found.early)
+        return Split(early, in_both_modes(found.late), found.n_links)
     return found
 
 
@@ -178,26 +180,3 @@ def _part(
     traced: Any, inputs: Sequence[Any], steps: Sequence[Any], outputs: Sequence[Any]
 ) -> Callable[..., list[Array]]:
     return functools.partial(evaluate, excerpt(traced, inputs, steps, outputs), *traced.consts)
-
-
-def _by_reverse_mode(late: Callable[..., Any]) -> Callable[..., Any]:
-    """Give forward derivatives to a function with a `custom_vjp` inside, which has none."""
-
-    def wrapped(links: Array, unit: Columns, drawn: Columns) -> Any:
-        def plain(links: Array) -> Any:
-            return late(links, unit, drawn)
-
-        def slopes(links: Array) -> Any:
-            return jax.jacrev(plain)(links)
-
-        @jax.custom_jvp
-        def values(links: Array) -> Any:
-            return plain(links)
-
-        @values.defjvp
-        def _(primals: Any, tangents: Any) -> Any:
-            return values(*primals), tuple(slope @ tangents[0] for slope in slopes(*primals))
-
-        return values(links)
-
-    return wrapped

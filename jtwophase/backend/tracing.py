@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from ..core.variables import STATIC, pytree
 from ..errors import InputError
-from .jaxprs import body, constants_digest, evaluate, excerpt, varying_if_linear
+from .jaxprs import body, constants_digest, evaluate, excerpt, operations_of, varying_if_linear
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 _LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -42,6 +42,11 @@ def record(function: Callable[..., Any], *arguments: Any) -> Recording:
     # JAX would answer for a function that it has seen from its cache, whatever has changed since.
     anew = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
     return Recording(*anew(*arguments))
+
+
+def operations_in(function: Callable[..., Any], *arguments: Any) -> frozenset[str]:
+    """The names of the primitives that `function` runs."""
+    return operations_of(record(function, *arguments).program)
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,10 @@ import numpy as np
 
 from ..core.cohort import Cohort
 from ..core.types import Columns, Floats, Ints
-from ..core.variables import Supplied, is_zero_or_one, read_numbers
+from ..core.variables import Supplied, declared_order, is_zero_or_one, read_numbers
 from ..errors import InputError
 from .casts import Casts, CastTrial, least_casts
+from .jaxprs import operations_of
 from .tracing import Recording, explained, record, returned
 
 _SIGNATURE = "two arguments, of which the second is a dict of one unit's values"
@@ -31,9 +32,14 @@ class UnitFunction:
     fingerprint: tuple[object, ...] = field(repr=False)
     reads: tuple[str, ...]
     casts: tuple[tuple[str, type], ...]
+    operations: frozenset[str] = field(repr=False)
+    positions: tuple[tuple[str, tuple[int, ...]], ...]
+    """For a supplied variable that lacks some of its ordered categories, where the rest stand."""
 
     def __call__(self, first: Any, unit: Columns) -> Any:
-        casts = dict(self.casts)
+        casts, unit = dict(self.casts), dict(unit)
+        for name, positions in self.positions:
+            unit[name] = jnp.interp(unit[name], np.arange(len(positions)), np.array(positions))
         values = {
             name: jnp.asarray(unit[name]).astype(casts.get(name, float)) for name in self.reads
         }
@@ -74,6 +80,15 @@ class _StandIn(Mapping[str, Any]):
     def exact_types(self) -> Casts:
         """`bool` or `int` for each column read so far that loses nothing as one."""
         return {name: kind for name in self.reads if (kind := self._exact_type(name))}
+
+    def positions(self) -> Iterator[tuple[str, tuple[int, ...]]]:
+        """A drawn category must get the number that it will have once it is measured."""
+        for name in self.reads:
+            if (variable := self.supplied.get(name)) and variable.levels and variable.is_text:
+                own = declared_order(self.cohort.column(name)) if name in self.cohort else None
+                order, levels = own or variable.order or (), variable.levels
+                if set(levels) <= set(order) and levels != order[: len(levels)]:
+                    yield name, tuple(map(order.index, levels))
 
     def is_flag(self, name: str) -> bool:
         """Whether the column is a single 0 or 1 for each unit."""
@@ -126,5 +141,8 @@ def trace_on_unit(
     if isinstance(found := trial.outcome, InputError):
         raise found
     fingerprint = (getattr(function, "__code__", type(function)), trial.asked, found.fingerprint)
-    ready = UnitFunction(function, fingerprint, tuple(unit.reads), tuple(trial.casts.items()))
+    casts, operations = tuple(trial.casts.items()), operations_of(found.program)
+    ready = UnitFunction(
+        function, fingerprint, tuple(unit.reads), casts, operations, tuple(unit.positions())
+    )
     return ready, unit.columns, found.shapes

@@ -42,6 +42,8 @@ class Variable:
     levels: tuple[Any, ...] | None = None
     shape: tuple[int, ...] = ()
     whole: bool = False
+    order: tuple[Any, ...] | None = None
+    """All its categories, seen or not, if the user has put them in order."""
 
     @property
     def is_text(self) -> bool:
@@ -88,7 +90,16 @@ def discrete_variable(levels: tuple[Any, ...], seen: pd.Series | None = None) ->
     examples = pd.Series(levels) if seen is None else seen
     if variable.is_text:
         examples = examples.astype(pd.CategoricalDtype(levels))
-    return replace(variable, whole=not (variable.points % 1).any())
+    order = levels if seen is None else declared_order(seen)
+    return replace(variable, whole=not (variable.points % 1).any(), order=order)
+
+
+def declared_order(values: object) -> tuple[Any, ...] | None:
+    """The categories of an ordered `Categorical`, and `None` for any other column."""
+    kind = getattr(values, "dtype", None)
+    return (
+        tuple(kind.categories) if isinstance(kind, pd.CategoricalDtype) and kind.ordered else None
+    )
 
 
 def _are_numbers(values: Iterable[object]) -> bool:
@@ -167,13 +178,19 @@ def require_measured(
 
 
 def read_numbers(cohort: Cohort, name: str, rows: Ints | None, supplied: Supplied) -> Floats:
-    """Some `rows` (or all) of a column that must be numeric and complete in them."""
+    """Some `rows` (or all) of a column that must be numeric and complete in them.
+
+    An ordered category that is not a number counts as its position.
+    """
     require_measured(cohort, name, rows, supplied)
     try:
         return take(cohort.numeric(name), rows)
     except InputError as error:
+        if order := declared_order(column := cohort.column(name)):
+            return take(find_levels(order, pd.Series(column)), rows).astype(np.float64)
         raise InputError(
-            f"{error} Code it as numbers, or use a formula, which codes categories itself."
+            f"{error} Code it as numbers, or use a formula, which codes categories itself. If its "
+            "values have an order, make it an ordered Categorical."
         ) from None
 
 

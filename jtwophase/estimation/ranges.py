@@ -12,9 +12,11 @@ import numpy as np
 from jax import Array
 
 from ..backend.compilation import compiled
+from ..backend.modes import in_both_modes, is_one_way, loops
+from ..backend.tracing import operations_in
 from ..core.devices import in_float64
 from ..core.types import Bools, Columns, Floats
-from ..models.estimating import Density
+from ..models.density import UserDensity
 
 # Close together near 1, and never a round number, at which a function might be singular.
 _LENGTHS = 1.1 * 2 ** np.sinh(np.linspace(-4.5, 4.5, 41))
@@ -33,12 +35,14 @@ def outside(ranges: Floats, values: Floats | float) -> Bools:
 
 
 def parameter_ranges(
-    likelihood: Density, theta: Floats, se: Floats, columns: Columns, weights: Floats
+    likelihood: UserDensity, theta: Floats, se: Floats, columns: Columns, weights: Floats
 ) -> Floats:
     """Keep to one side of zero each parameter that, like a variance, has no other side.
 
     The density then ends at zero, or else is blind to the sign, as of a standard deviation.
     """
+    if loops(likelihood.function.operations):  # a solver might never return from the other side
+        return unlimited(theta.size)
     away = np.abs(theta) + se
     trials = np.array([away, -away, _JUST_PAST_ZERO * theta])
     densities = np.asarray(_densities(likelihood, theta, trials, columns, weights))
@@ -52,7 +56,7 @@ def parameter_ranges(
 
 @compiled()
 def _densities(
-    likelihood: Density, theta: Array, trials: Array, columns: Columns, weights: Array
+    likelihood: UserDensity, theta: Array, trials: Array, columns: Columns, weights: Array
 ) -> Array:
     """(trials, p, rows): each unit's log-density, with one parameter at a trial value."""
     each = jax.vmap(likelihood.log_density, (None, 0), axis_size=len(weights))
@@ -86,10 +90,14 @@ def function_ranges(
         result = list(result.values()) if isinstance(result, dict) else result
         return jnp.ravel(jnp.asarray(result, dtype=float))
 
+    if loops(operations := operations_in(flat, theta)):  # a solver might never return from so far
+        return unlimited(jax.eval_shape(flat, theta).size)
+    ready = in_both_modes(flat) if is_one_way(operations) else flat
+
     def along(line: tuple[Array, ...]) -> tuple[Array, Array]:
         base, direction, places, home = line
         values, slopes = jax.lax.map(
-            lambda place: jax.jvp(flat, (base + place * direction,), (direction,)), places
+            lambda place: jax.jvp(ready, (base + place * direction,), (direction,)), places
         )
         reached = _on_branch(values, slopes, jnp.argmax(places == home))
         low, high = jnp.where(reached, values, jnp.inf), jnp.where(reached, values, -jnp.inf)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.tracing import explained
+from ..backend.modes import in_both_modes, is_one_way
+from ..backend.tracing import explained, operations_in
 from ..core.checks import as_floats
 from ..core.devices import in_float64
 from ..core.types import Floats
@@ -64,13 +65,13 @@ def _differentiated(
 ) -> Linearized:
     labels: list[str] = []
 
-    def flat(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def flat(theta: jax.Array) -> jax.Array:
         result = function(theta if unflatten is None else unflatten(theta))
         if isinstance(result, dict):
             labels[:], result = map(str, result), list(result.values())
-        values = jnp.asarray(result, dtype=float).ravel()
-        return values, values
+        return jnp.asarray(result, dtype=float).ravel()
 
     with explained("`of`", "`theta`, in the model's shape"):
-        jacobian, values = jax.jit(jax.jacfwd(flat, has_aux=True))(theta)
+        ready = in_both_modes(flat) if is_one_way(operations_in(flat, theta)) else flat
+        jacobian, values = jax.jit(jax.jacfwd(lambda at: (ready(at),) * 2, has_aux=True))(theta)
     return Linearized(np.array(values), np.array(jacobian), tuple(labels))

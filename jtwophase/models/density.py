@@ -1,5 +1,6 @@
 """A model given by its log-density."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import field
 from typing import Any
@@ -11,6 +12,8 @@ import pandas as pd
 
 from ..backend.compilation import compiled
 from ..backend.jaxprs import indexes_past_end, is_traced
+from ..backend.modes import in_both_modes, is_one_way
+from ..backend.split import Split, split
 from ..backend.unit_functions import UnitFunction, trace_on_unit
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
@@ -31,8 +34,17 @@ class UserDensity(Density):
     layout: ThetaShape = field(metadata=STATIC)
 
     def __call__(self, theta: jax.Array, unit: Columns) -> tuple[jax.Array, jax.Array]:
+        if is_one_way(self.function.operations):
+            read = {name: unit[name] for name in self.function.reads}
+            return (in_both_modes(lambda *given: self._as_written(*given)[0])(theta, read),) * 2
+        return self._as_written(theta, unit)
+
+    def _as_written(self, theta: jax.Array, unit: Columns) -> tuple[jax.Array, jax.Array]:
         value = jnp.asarray(self.function(self.layout(theta), unit), dtype=float)
         return value, value
+
+    def split(self, theta: Any, unit: Columns, drawn: Columns) -> Split:
+        return split(self._as_written, theta, unit, drawn)
 
     def needs_draws(self, name: str, n_levels: int) -> bool:
         return name in dict(self.function.casts) or n_levels > 2
@@ -44,14 +56,14 @@ class Model(BaseModel):
     Args:
         log_density: A JAX function `(theta, unit) -> scalar`, where `unit` maps column names to
             one unit's values. Scores and information are found from it by autodiff.
-        theta: The guess for design and the start for fitting: a list or array, or a dict of
-            scalars and arrays. `log_density` receives it in that shape.
+        theta: The guess for design and the start for fitting: a list, an array, or any pytree
+            of them, such as a dict or a network's layers. `log_density` receives it in that shape.
         names: A name for each number in `theta`. By default they are `theta[0]`, `theta[1]`, ...
             or follow the dict's keys, in the order written.
     """
 
     def __init__(
-        self, log_density: Callable[..., Any], theta: Theta, names: Sequence[str] | None = None
+        self, log_density: Callable[..., Any], theta: Any, names: Sequence[str] | None = None
     ) -> None:
         if not callable(log_density):
             raise InputError(
@@ -121,10 +133,32 @@ class Model(BaseModel):
             reads=function.reads,
             outcomes=None,
         )
+        if is_one_way(function.operations):
+            shapes = {
+                n: supplied[n].shape if n in supplied else columns[n].shape[1:]
+                for n in function.reads
+            }
+            _require_curvature(function, layout, guess.size, tuple(shapes.items()))
         indices = [name for name, kind in function.casts if kind is int]
         if indices:
             _doubt_indices(bound, indices, supplied)
         return bound
+
+
+@functools.lru_cache(maxsize=64)
+def _require_curvature(function: UnitFunction, layout: ThetaShape, size: int, shapes: Any) -> None:
+    """A rule for the first derivative may itself have none, as when it calls NumPy."""
+    unit = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes}
+    try:
+        hessian = jax.hessian(UserDensity(function, layout).log_density)
+        jax.eval_shape(hessian, jax.ShapeDtypeStruct((size,), float), unit)
+    except Exception as error:
+        reason = str(error).partition("\n")[0].rstrip(".")
+        raise InputError(
+            "JAX cannot differentiate the log-density twice. Both rules of a `custom_vjp` must be "
+            "differentiable, so give any callback or loop inside them a `custom_vjp` of its own. "
+            f"{type(error).__name__}: {reason}."
+        ) from error
 
 
 class _Gapless(Cohort):
