@@ -3,10 +3,13 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
+_LISTENERS: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
 
 
 class InputError(ValueError):
@@ -21,8 +24,26 @@ class DesignWarning(UserWarning):
     """A result was returned, but there is reason to doubt it."""
 
 
+@contextmanager
+def keeping_warnings() -> Iterator[list[str]]:
+    """Gather the warnings issued meanwhile, each once, so that a result can carry them all."""
+    heard: list[str] = []
+    token = _LISTENERS.set((*_LISTENERS.get(), heard))
+    try:
+        yield heard
+    finally:
+        _LISTENERS.reset(token)
+
+
+def recall(*messages: str) -> None:
+    """Have warnings kept, without issuing them again."""
+    for heard in _LISTENERS.get():
+        heard += [message for message in dict.fromkeys(messages) if message not in heard]
+
+
 def warn(message: str) -> None:
     """Issue a `DesignWarning` that points at the user's line, however deep the call."""
+    recall(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -10,7 +10,7 @@ from ..core.processes import failing_together, require_same
 from ..core.progress import progress
 from ..core.types import Precision, TableLike, Theta
 from ..design_models.binding import DesignModelLike, WithSample
-from ..errors import ConvergenceError, InputError, warn
+from ..errors import ConvergenceError, InputError, keeping_warnings, warn
 from ..models.means import ModelLike, as_model
 from .accuracy import (
     conditioning_matters,
@@ -61,7 +61,7 @@ def anticipate(
     Returns:
         An `Anticipation`, for `optimize`.
     """
-    with progress("Anticipating") as show:
+    with progress("Anticipating") as show, keeping_warnings() as heard:
         with failing_together():
             single = as_choice(precision, "precision", ("float64", "float32")) == "float32"
             draws = None if draws is None else as_count(draws, "draws", least=2)
@@ -95,6 +95,7 @@ def anticipate(
     theta.flags.writeable = information.flags.writeable = False
     settings = {
         "model": as_model(model).describe(),
+        "wording": as_model(model).wording()._asdict(),
         "design_model": list(joint.design.settings),
         "theta": dict(zip(joint.model.names, theta.tolist(), strict=True)),
         "theta_estimated": joint.model.guess is None,
@@ -117,7 +118,7 @@ def anticipate(
         draws=int(accuracy.rule.points),
         monte_carlo_error=accuracy.loss,
         settings=settings,
-        warnings=doubts,
+        warnings=list(dict.fromkeys([*heard, *doubts])),
         index=index_of(cohort),
         second_opinion=second_opinion,
         redundant=joint.model.redundant,

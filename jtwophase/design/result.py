@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ..core.checks import as_groups, as_seed, freeze_arrays
 from ..core.devices import in_float64
+from ..core.printing import Summary
 from ..core.types import Estimator, Floats, Ints
 from ..errors import InputError
 from ..sampling.draw import prepare_wave
@@ -156,7 +157,7 @@ class Design:
             names = [*self.names, *self._brief.derived_rows]
             kept = dict(zip(names, self._worst.get().kept[:-1], strict=True))
             table["worst_efficiency"] = table["efficiency"] * list(kept.values())
-        return table
+        return Summary(table)
 
     def _precision(self) -> pd.DataFrame:
         rows: dict[str, Any] = dict(zip(self.names, np.eye(len(self.names)), strict=True))

@@ -15,7 +15,7 @@ from ..core.devices import in_float64
 from ..core.padding import pad
 from ..core.types import Floats, TableLike, Theta
 from ..core.variables import Variable, discrete_variable
-from ..errors import InputError, listing, warn
+from ..errors import InputError, keeping_warnings, listing, recall, warn
 from ..formulas.frame import ModelFrame
 from ..formulas.matrix import Coding
 from ..models.newton import DIVERGED, drifting, require_converged
@@ -86,7 +86,9 @@ def conditional(
         return Conditional(formula, _Guess(_guessed(*parsed, sd, levels), coef, sd))
     if isinstance(pilot, Sample) and sample is None:
         return Conditional(formula, _Deferred(parsed, pilot, ridge))
-    return Conditional(formula, _fit_to(parsed, as_pilot(pilot, sample), ridge))
+    with keeping_warnings() as heard:
+        fitted = _fit_to(parsed, as_pilot(pilot, sample), ridge)
+    return Conditional(formula, replace(fitted, warned=tuple(heard)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,7 @@ class _Settled:
     sd: float
     origin: dict[str, Any]
     pilot: Pilot | None = None
+    warned: tuple[str, ...] = ()
 
     def settle(self, frame: ModelFrame) -> "_Settled":
         return self
@@ -174,6 +177,7 @@ class Conditional(BuiltIn):
     def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
         frame = ModelFrame(table, None, earlier.variables, PREDICTOR_MISSING)
         settled = self._recipe.settle(frame)
+        recall(*settled.warned)
         specification, coding = settled.specification, settled.coding
         step, columns = specification.step(coding, frame)
         step = replace(step, coef=settled.coef)

@@ -9,9 +9,11 @@ from ..core.devices import in_float64
 from ..core.padding import capacity
 from ..core.progress import progress
 from ..core.types import ArrayLike, TableLike
+from ..errors import keeping_warnings
 from ..models.bound import BaseModel
 from ..models.means import ModelLike, as_model
 from ..sampling.sample import Sample
+from .account import Account
 from .adjustments import Auxiliary
 from .calibration import Method
 from .diagnostics import doubts_about_handful, doubts_about_weights, testable
@@ -93,6 +95,18 @@ def fit_sample(
     superpopulation: bool = True,
 ) -> Fit:
     """One sample's estimate, with every warning."""
+    with keeping_warnings() as heard:
+        result = _fit_sample(model, data, sample, options, superpopulation)
+    return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *heard])))
+
+
+def _fit_sample(
+    model: BaseModel,
+    data: TableLike,
+    sample: Sample | None,
+    options: Options,
+    superpopulation: bool,
+) -> Fit:
     table = Cohort(data, "data")
     remedy, sample = _NOT_MEASURED if sample else _NO_SAMPLE, as_sample(sample, table.n_units)
     groups = fixed_groups(sample)
@@ -113,4 +127,5 @@ def fit_sample(
         result = replace(result, _auxiliaries=raked)
     if predict := analysis.bound.predict:
         result = replace(result, _predictor=Predictor(predict, estimation.inputs, estimation.found))
-    return replace(result, warnings=tuple(analysis.notes))
+    account = Account.of(model, analysis.bound, sample, options)
+    return replace(result, warnings=tuple(analysis.notes), _account=account)

@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core.checks import as_level, as_vector, freeze_arrays
 from ..core.devices import in_float64
+from ..core.printing import Summary
 from ..core.types import ArrayLike, Bools, Floats, Ints, TableLike, Target
 from ..errors import InputError, listing, warn
 from ..models.combinations import linearize
@@ -22,6 +25,9 @@ from .degeneracy import Blindness, doubts_about_errors
 from .proportions import wilson
 from .ranges import function_ranges, linear_ranges, outside, unlimited
 from .variance import DRAW
+
+if TYPE_CHECKING:
+    from .account import Account
 
 _REDUNDANT = 1e-12
 _CANCELLED = 5e-8
@@ -122,6 +128,7 @@ class Fit:
     """(p, 2): for means, the usual effective size under each target."""
     _predictor: Callable[..., Fit] | None = None
     _scale: LinkScale | None = None
+    _account: Account | None = None
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -218,7 +225,10 @@ class Fit:
                 "Only the fit of a jt.glm or jt.cox can predict, and not once it has been pickled. "
                 "For any function of the parameters, use `transform`."
             )
-        return self._predictor(self, table, time, start)
+        found = self._predictor(self, table, time, start)
+        return replace(
+            found, _account=self._account and replace(self._account, holds="predictions")
+        )
 
     def for_cohort(self) -> Fit:
         """The same estimates, with intervals and tests for the value in these N units themselves.
@@ -269,7 +279,25 @@ class Fit:
         }
         heading = "; ".join(remark for remark, applies in remarks.items() if applies)
         table = pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
-        return table.rename_axis(columns=heading or None)
+        return Summary(table.rename_axis(columns=heading or None))
+
+    def table(self, level: float = 0.95, exponentiate: bool | None = None) -> pd.DataFrame:
+        """The estimates as a paper shows them: by term and level, with a row for each reference.
+
+        Args:
+            level: The level of the intervals.
+            exponentiate: Whether to give ratios. By default they are given if the model has a
+                name for them, such as odds, rate or hazard ratios.
+        """
+        from .table import results_table
+
+        return results_table(self, level, exponentiate)
+
+    def write_table(self, path: str | PathLike[str], **options: Any) -> Path:
+        """Write `table`, whose options these are, as a .csv, .xlsx or .md file."""
+        from ..io.results import write_table
+
+        return write_table(self.table(**options), path)
 
     def transform(
         self, of: Any, names: Sequence[str] | None = None, *, proportions: bool = False
@@ -332,6 +360,7 @@ class Fit:
             _unflatten=None,
             _predictor=None,
             _scale=None,
+            _account=self._account and replace(self._account, holds="functions"),
             _sizes=None if self._sizes is None else _sizes_through(jacobian, self._sizes),
             _terms=None if self._terms is None else self._terms @ jacobian.T,
             _blindness=self._blindness and self._blindness.through(jacobian),

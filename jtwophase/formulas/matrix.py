@@ -21,6 +21,7 @@ from ..core.types import Columns, Floats
 from ..core.variables import STATIC, pytree
 from ..errors import InputError, listing
 from .frame import ModelFrame
+from .labels import Label, label_of
 from .nodes import Given, Node
 from .syntax import doubt_vanishing_terms
 from .terms import Terms, parse
@@ -122,6 +123,14 @@ class Coding:
                 )
         if not self.names:
             raise InputError(f"The formula {terms.text!r} has no coefficient to estimate.")
+
+    def labels(self) -> dict[str, Label]:
+        """What each name stands for."""
+        choices = (choice for _, parts in self._blocks for choice in self._choices(parts))
+        return {
+            name: label_of([(self._factors[text].factor, short, j) for (text, short), j in choice])
+            for name, choice in zip(self.names, choices, strict=True)
+        }
 
     def _choices(self, parts: tuple[Part, ...]) -> list[tuple[tuple[Part, int], ...]]:
         """A column of each factor, in every way: as in formulaic, the first changes fastest."""

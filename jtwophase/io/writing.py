@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import InputError, listing
 
 
 def real_path(path: Path) -> Path:
@@ -27,6 +27,17 @@ def same_file(one: Path, other: Path) -> bool:
         return os.path.samefile(real_path(one), real_path(other))
     except (OSError, ValueError):
         return False
+
+
+def require_ending(path: Path, endings: tuple[str, ...], what: str) -> None:
+    """Refuse another name, and a link to another kind of file, which is likely to be an input."""
+    if path.suffix.lower() not in endings:
+        choice = listing(endings).replace(", ", " or ")
+        raise InputError(f"The name of {what} must end in {choice}, unlike {str(path)!r}.")
+    if path.exists() and real_path(path).suffix.lower() not in endings:
+        raise InputError(
+            f"{path} is a link to {real_path(path)}, another kind of file. Choose another name."
+        )
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from ..core.padding import pad
 from ..core.types import Columns, Floats, Ints, Theta
 from ..core.variables import Supplied
 from ..errors import InputError
+from ..formulas.labels import Label
 from ..formulas.terms import Expression
 from .estimating import Density, EstimatingFunction
 from .newton import CONVERGED, NOT_FINITE, Solution, require_converged
@@ -23,6 +24,15 @@ from .prediction import Predict
 
 Predictor = tuple[Expression, Callable[[Floats], Floats] | None]
 """Something that the model reads, with any function that makes it a better predictor."""
+
+
+class Wording(NamedTuple):
+    """What a paper calls a model."""
+
+    title: str
+    """Such as "a logistic regression"."""
+    ratio: str | None = None
+    """What its exponentiated coefficients are, such as "odds ratio", if they mean anything."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +63,8 @@ class BoundModel:
     """The warnings about that level, which binding has issued."""
     empty_cell: Callable[[], str | None] = lambda: None
     """Looks for a level, or a combination of levels, that none of the rows has."""
+    labels: Callable[[], dict[str, Label]] = dict
+    """The terms and levels of the regression coefficients. Other parameters are never ratios."""
     redundant: tuple[str, ...] = ()
     """Parameters that follow from the others, as the last of the proportions of a category."""
     predict: Predict | None = None
@@ -161,3 +173,7 @@ class BaseModel:
     def describe(self) -> dict[str, Any]:
         """JSON values that say what the model is, for the record of a design."""
         raise NotImplementedError
+
+    def wording(self) -> Wording:
+        """For tables and reports."""
+        return Wording("a model defined by the investigators")

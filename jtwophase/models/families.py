@@ -61,6 +61,10 @@ class Family:
     has_dispersion: ClassVar[bool] = False
     takes_levels: ClassVar[bool] = False
     """Whether the outcome may be text or a category with two levels."""
+    titles: ClassVar[dict[str, str]] = {}
+    """By link, the name of a model that has one of its own."""
+    ratios: ClassVar[dict[str, str]] = {"log": "ratio of means"}
+    """By link, what an exponentiated coefficient is."""
 
     def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
         """Of the outcome, given its linear predictor."""
@@ -77,6 +81,7 @@ class Family:
 
 class Gaussian(Family):
     links, requirement, has_dispersion = ("identity", "log"), "be finite", True
+    titles: ClassVar = {"identity": "a linear regression"}
 
     def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
         return -0.5 * ((y - link.mean(eta)) ** 2 / dispersion + jnp.log(2 * np.pi * dispersion))
@@ -91,6 +96,8 @@ class Gaussian(Family):
 class Binomial(Family):
     links, requirement = ("logit", "probit", "cloglog", "log"), "lie between 0 and 1"
     takes_levels = True
+    titles: ClassVar = {"logit": "a logistic regression", "probit": "a probit regression"}
+    ratios: ClassVar = {"logit": "odds ratio", "log": "risk ratio", "cloglog": "hazard ratio"}
 
     def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
         if link is LINKS["logit"]:
@@ -103,6 +110,8 @@ class Binomial(Family):
 
 class Poisson(Family):
     links, requirement = ("log", "identity"), "be 0 or more"
+    titles: ClassVar = {"log": "a Poisson regression"}
+    ratios: ClassVar = {"log": "rate ratio"}
 
     def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
         # log y! is left out: it is costly, and the same for every parameter and covariate.

@@ -75,6 +75,7 @@ class FormulaModel(BaseModel):
             warned=doubts,
             empty_cell=functools.partial(_empty_cell, self._terms, frame),
             names=coding.names,
+            labels=coding.labels,
             unflatten=layout,
             guess=guess,
             start=start if guess is None else guess,

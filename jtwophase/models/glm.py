@@ -17,7 +17,7 @@ from ..formulas.frame import ModelFrame
 from ..formulas.matrix import Coding, Row, scalar
 from ..formulas.nodes import Node
 from ..formulas.terms import parse
-from .bound import BoundModel
+from .bound import BoundModel, Wording
 from .estimating import Density
 from .families import FAMILIES, LINKS, FamilyName, LinkName
 from .formula_model import FormulaModel, require_allowed
@@ -103,6 +103,11 @@ class GeneralizedLinearModel(FormulaModel):
     def describe(self) -> dict[str, Any]:
         settings = {"family": self._family, "link": self._link, "dispersion": self._dispersion}
         return {"kind": "glm", "formula": self.formula, **settings}
+
+    def wording(self) -> Wording:
+        family = FAMILIES[self._family]
+        plain = f"a {self._family} regression with the {self._link} link"
+        return Wording(family.titles.get(self._link, plain), family.ratios.get(self._link))
 
     def _bind(
         self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None

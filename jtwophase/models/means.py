@@ -25,7 +25,7 @@ from ..errors import InputError
 from ..formulas.frame import ModelFrame
 from ..formulas.nodes import Given, Lookup, Node
 from ..formulas.terms import Expression, callers_scope
-from .bound import BaseModel, BoundModel
+from .bound import BaseModel, BoundModel, Wording
 from .estimating import Density, Flat, RowWeights
 from .newton import CONVERGED, Solution
 from .parameters import ThetaShape
@@ -71,6 +71,11 @@ class ColumnSums(BaseModel):
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "mean" if self.averaged else "total", "columns": list(self._codes)}
+
+    def wording(self) -> Wording:
+        return Wording(
+            ("the mean" if self.averaged else "the total") + "s" * (len(self._codes) > 1)
+        )
 
     def reads(self, table: Cohort, rows: Ints) -> list[str]:
         return [name for text in self._codes for name in self._variables(text, table.names)]

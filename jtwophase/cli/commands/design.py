@@ -9,6 +9,7 @@ import pandas as pd
 import jtwophase as jt
 
 from ...core.checks import as_choice, as_count, as_groups
+from ...core.text import figure
 from ...design.result import Design
 from ...design.sentences import if_wrong, risk_figures, riskiest
 from ...errors import InputError, listing
@@ -33,7 +34,7 @@ from ..modelling.models import (
 )
 from ..modelling.settings import FORMULA, GOAL, GROUPS, Settings
 from ..modelling.user_code import is_code
-from ..output import Output, figure
+from ..output import Output
 from ..running import Invocation
 from ..saved_study import SavedStudy, remember, require_no_input
 from ..study_tables import StudyTables, read_pilot, require_columns

@@ -5,10 +5,10 @@ from typing import cast
 
 import jtwophase as jt
 
+from ...core.text import figure
 from ...io.tables.grid import Hints
 from ...twostage.likelihood import LikelihoodIndex
 from ..inputs import Inputs, naming_rows
-from ..output import figure
 from ..running import Invocation
 
 _ESTIMATES = ("mu", "tau2", "rho", "beta", "sigma2")

@@ -13,7 +13,7 @@ from ...errors import InputError, listing
 from ...formulas.frame import BoundFactor, ModelFrame
 from ...formulas.matrix import Coding
 from ...formulas.terms import Expression, callers_scope, parse
-from ..bound import BoundModel, Predictor
+from ..bound import BoundModel, Predictor, Wording
 from ..formula_model import FormulaModel, require_allowed
 from .follow_up import ENTRY, EVENT, TIME, cumulative_hazard, end_to_end, restore_ties
 from .partial_likelihood import PartialLikelihood
@@ -59,6 +59,9 @@ class CoxModel(FormulaModel):
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "cox", "formula": self.formula, **self._texts}
+
+    def wording(self) -> Wording:
+        return Wording("a Cox proportional hazards model", "hazard ratio")
 
     def _outcomes(self, table: Cohort) -> list[Expression]:
         """The time, the event, any entry, and then the strata."""
