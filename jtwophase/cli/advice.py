@@ -44,6 +44,8 @@ _REWORDED = [
         r"(probability that '(.+?)' is 1, but .*)Code it",
         r"\1Give `learn` in place of `predicted`, or code \2",
     ),
+    # --time names the column of follow-up, and these are about predictions.
+    (r"`time`(?= and `start`| is before `start`| is \S+, but no measured|\. Give it)", "`at`"),
     (r"Use k=(\d)", r"Use `k=\1`"),
     (
         r"Merge it with a similar stratum, draw a second unit, or use jt\.Sample.*?variance\.",

@@ -14,6 +14,8 @@ from . import options as o
 from .options import MODEL, SIZE, STRATA, option
 from .running import Invocation, command, use_compile_cache
 
+RESULTS = "Results"
+
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
@@ -155,13 +157,37 @@ def fit(
         bool,
         option("Analysis", "Intervals for these very units, not a population.", "--for-cohort"),
     ] = False,
+    exponentiate: Annotated[
+        bool | None,
+        option(RESULTS, "Odds, rate or hazard ratios. The default in files, if the model has any."),
+    ] = None,
+    out: Annotated[
+        list[Path] | None,
+        option(
+            RESULTS, "A table (.csv, .xlsx, .md) or a page (.html). Repeatable.", metavar="FILE"
+        ),
+    ] = None,
+    overwrite: o.Overwrite = False,
+    title: Annotated[str | None, option(RESULTS, "The heading of the page.")] = None,
+    predict: Annotated[
+        Path | None, option(RESULTS, "New rows, for their fitted means or risks.", metavar="FILE")
+    ] = None,
+    at: Annotated[
+        str | None, option(RESULTS, "Risks are by these times, such as 5,10, or by a column's.")
+    ] = None,
+    start: Annotated[
+        str | None, option(RESULTS, "Risks are for those free of the event at this time or column.")
+    ] = None,
+    predict_out: Annotated[
+        Path | None, option(RESULTS, "A .csv or .xlsx file for the predictions.", metavar="FILE")
+    ] = None,
 ) -> None:
     """Join the laboratory's files by ID and estimate the model, by default the record's."""
-    from .commands.fit import fit_study
+    from .commands.fit import Wanted, fit_study
 
-    fit_study(
-        call, record, labs or [], level, for_cohort, variance=variance, imputations=imputations
-    )
+    files, new_rows = (out or [], overwrite, title), (predict, at, start, predict_out)
+    wanted = Wanted(level, for_cohort, exponentiate, *files, *new_rows)
+    fit_study(call, record, labs or [], wanted, variance=variance, imputations=imputations)
 
 
 @app.command()
@@ -175,9 +201,12 @@ def export(
     estimator: Annotated[
         str | None, option(MODEL, "raking adds the auxiliary variables; by default as designed.")
     ] = None,
+    nonresponse: Annotated[
+        str | None, option(MODEL, "Terms that explain which drawn units were measured; else 1.")
+    ] = None,
 ) -> None:
     """Write the cohort, the measurements and the sampling design as a CSV file for R's survey."""
-    from .commands.fit import export_study
+    from .commands.export import export_study
 
     export_study(call, record, labs or [], out, overwrite)
 
@@ -191,6 +220,9 @@ def compare(
     cases: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Add a case-control design.")
     ] = None,
+    case_cohort: Annotated[
+        bool, typer.Option("--case-cohort", help="With --cases, add a case-cohort design too.")
+    ] = False,
 ) -> None:
     """Compare a design with standard ones of its size, or several records with each other."""
     from .commands.compare import compare_designs

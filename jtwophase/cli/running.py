@@ -78,7 +78,7 @@ def _parameters(shared: Mapping[str, object]) -> Iterator[inspect.Parameter]:
 
 
 def _files_read(given: Mapping[str, object]) -> list[Path]:
-    values = [value for name, value in given.items() if name != "out"]
+    values = [value for name, value in given.items() if name not in ("out", "predict_out")]
     items = [item for value in values for item in (value if isinstance(value, list) else [value])]
     return [item for item in items if isinstance(item, Path)]
 

@@ -7,28 +7,36 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks import as_groups
-from ..core.types import Floats
+from ..core.types import Bools, Floats
 from ..sampling.sample import Sample
 
 _PREFIX = "phase2_"
 
 
-def for_survey(data: pd.DataFrame, sample: Sample, auxiliaries: Floats | None) -> pd.DataFrame:
-    """`data` with the columns that describe the sample, and any auxiliaries for raking."""
+def for_survey(
+    data: pd.DataFrame, sample: Sample, responding: Floats | None, auxiliaries: Floats | None
+) -> pd.DataFrame:
+    """`data` with the columns that describe the sample, and any auxiliaries for raking.
+
+    If drawn units were lost, `responding` holds the others' weights, adjusted for that.
+    """
     columns = {"selected": sample.selected.astype(int), "wave": sample.wave, "pi": sample.pi}
     if sample.strata is not None:
         labels, codes = as_groups(sample.strata, "strata")
         columns |= {"stratum": codes + 1, "label": labels[codes]}
+    if responding is not None:
+        weight = np.where(responding > 0, responding, np.nan)
+        columns |= {"measured": (responding > 0).astype(int), "weight": weight, "prob": 1 / weight}
     if auxiliaries is not None:
         columns |= {f"aux{j}": values for j, values in enumerate(auxiliaries.T, 1)}
     return data.assign(**{_PREFIX + name: values for name, values in columns.items()})
 
 
-def well_posed(auxiliaries: Floats, sample: Sample) -> Floats:
+def well_posed(auxiliaries: Floats, measured: Bools) -> Floats:
     """Auxiliaries that give the same weights, but of unit size and without the redundant ones."""
     from scipy.linalg import qr
 
-    drawn = auxiliaries[sample.selected]
+    drawn = auxiliaries[measured]
     spread = drawn.std(axis=0)
     varying = np.flatnonzero(spread > 1e-12 * np.abs(drawn).max(axis=0))
     standard = (drawn - drawn.mean(axis=0))[:, varying] / spread[varying]
@@ -38,12 +46,13 @@ def well_posed(auxiliaries: Floats, sample: Sample) -> Floats:
     return auxiliaries[:, kept] / spread[kept]
 
 
-def r_lines(file: Path, id: str, sample: Sample, n_auxiliaries: int) -> str:
+def r_lines(file: Path, id: str, sample: Sample, lost: bool, n_auxiliaries: int) -> str:
     """R code that makes the survey design from the exported file."""
-    if sample.method == "stratified":
-        phase2 = f"strata = list(NULL, ~{_PREFIX}stratum)"
-    else:
-        phase2 = f"probs = list(NULL, ~{_PREFIX}pi)"
+    stratified = sample.method == "stratified"
+    phase2 = [f"strata = list(NULL, ~{_PREFIX}stratum)"] * stratified
+    if lost or not stratified:
+        phase2.append(f"probs = list(NULL, ~{_PREFIX}{'prob' if lost else 'pi'})")
+    kept = "measured" if lost else "selected"
     lines = [
         "library(survey)",
         f'd <- read.csv({json.dumps(file.as_posix(), ensure_ascii=False)}, na.strings = "",',
@@ -51,8 +60,8 @@ def r_lines(file: Path, id: str, sample: Sample, n_auxiliaries: int) -> str:
         f"others <- names(d) != {json.dumps(id, ensure_ascii=False)}",
         "d[others] <- type.convert(d[others], as.is = TRUE)",
         """d[!others] <- sub("^'('*[-=+@])", "\\\\1", d[, !others])""",
-        f"design <- twophase(id = list(~1, ~1), {phase2},",
-        f"                   subset = ~I({_PREFIX}selected == 1), data = d)",
+        f"design <- twophase(id = list(~1, ~1), {', '.join(phase2)},",
+        f"                   subset = ~I({_PREFIX}{kept} == 1), data = d)",
     ]
     if n_auxiliaries:
         lines += [

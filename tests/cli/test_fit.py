@@ -158,9 +158,16 @@ cat(format(c(coef(found), SE(found)), digits = 15), d$id[1:3], sep = "\\n")
 
 
 @pytest.mark.parametrize(
-    ("stratified", "estimator"), [(True, "ipw"), (False, "ipw"), (False, "raking")]
+    ("stratified", "estimator", "nonresponse"),
+    [
+        (True, "ipw", None),
+        (False, "ipw", None),
+        (False, "raking", None),
+        (True, "ipw", "1"),
+        (False, "raking", "age + relapse"),
+    ],
 )
-def test_r_gets_the_same_estimate_from_the_export(drawn, stratified, estimator):
+def test_r_gets_the_same_estimate_from_the_export(drawn, stratified, estimator, nonresponse):
     if not stratified:
         sample = jt.draw(
             jt.inclusion_probabilities(1 + 2 * TRUTH["relapse"] + TRUTH["local"], 200), 1
@@ -168,7 +175,12 @@ def test_r_gets_the_same_estimate_from_the_export(drawn, stratified, estimator):
         sample.save("study.jtp", cohort=COHORT, id="id", overwrite=True)
         revealed(sample)[["id", "histology"]].to_csv("lab.csv", index=False)
     models = MODELS if estimator == "raking" else ""
-    lines = run(f"export study.jtp lab.csv --cohort cohort.csv {models}")["r"]
+    sample, lost, flag = jt.load("study.jtp"), [], ""
+    if nonresponse:
+        lost = sample.index[3::9]
+        TRUTH.loc[np.setdiff1d(sample.index, lost), ["id", "histology"]].to_csv("lab.csv")
+        flag = f"--nonresponse '{nonresponse}'" * (nonresponse != "1")
+    lines = run(f"export study.jtp lab.csv --cohort cohort.csv {models} {flag}")["r"]
     exported = jt.read_table("study-for-r.csv", id="id", text="notes")
     assert list(exported["id"]) == list(COHORT["id"])
     np.testing.assert_array_equal(exported["phase2_pi"], jt.load("study.jtp").pi)
@@ -180,7 +192,10 @@ def test_r_gets_the_same_estimate_from_the_export(drawn, stratified, estimator):
         pytest.skip("R's survey package is not installed")
     assert done.returncode == 0, done.stderr
     printed = done.stdout.split()
-    right = library_fit(estimator=estimator, impute=IMPUTE if models else None)
+    data = revealed(sample)
+    data.loc[lost, "histology"] = np.nan
+    options = {"estimator": estimator, "impute": IMPUTE if models else None}
+    right = jt.fit(jt.glm(MODEL, "binomial"), data, sample, nonresponse=nonresponse, **options)
     np.testing.assert_allclose(np.array(printed[:3], float), right.coef, rtol=1e-6)
     np.testing.assert_allclose(np.array(printed[3:6], float), right.se, rtol=0.02)
     assert printed[6:] == list(COHORT["id"][:3])

@@ -25,6 +25,8 @@ _OWN = "this design"
 
 def compare_designs(call: Invocation, paths: list[Path], pilot: Path | None) -> None:
     """Set the latest designs of several records side by side, or one beside the usual ones."""
+    if call.options.get("case_cohort") and ("cases" not in call.options or len(paths) > 1):
+        raise InputError("`case_cohort` needs one record, and `cases`: the column that marks them.")
     if len(paths) > 1:
         designs = {str(path): SavedStudy.read(path).design for path in paths}
     else:
@@ -59,7 +61,8 @@ def _with_standard(call: Invocation, study: SavedStudy, pilot: Path | None) -> d
     anticipated = anticipation_of(tables.inputs, settings, cohort, pilot, study.id)
     with naming_rows({"cohort": cohort}, study.id):
         anew = jt.standard_design(anticipated, "given", pi=design.pi, strata=design.strata, **goal)
-        others = _standard_designs(anticipated, round(design.n), settings, cohort.frame)
+        subcohort = bool(call.options.get("case_cohort"))
+        others = _standard_designs(anticipated, round(design.n), settings, cohort.frame, subcohort)
     if anew.names != design.names or not np.allclose(anew.se, design.se, rtol=1e-3):
         call.output.warn(
             "The models or the pilot differ from the design's, which is judged anew here."
@@ -69,7 +72,7 @@ def _with_standard(call: Invocation, study: SavedStudy, pilot: Path | None) -> d
 
 
 def _standard_designs(
-    anticipated: jt.Anticipation, n: int, settings: Settings, cohort: pd.DataFrame
+    anticipated: jt.Anticipation, n: int, settings: Settings, cohort: pd.DataFrame, subcohort: bool
 ) -> dict[str, Design]:
     standard = partial(jt.standard_design, anticipated, n=n, **goal_of(settings))
     designs, strata = {"simple": standard(kind="simple")}, strata_of(settings, cohort)
@@ -81,7 +84,8 @@ def _standard_designs(
         # Controls are matched within strata, so the outcome cannot be one of their columns.
         others = tuple(name for name in settings.strata if name != settings.cases)
         strata = strata_of(replace(settings, strata=others), cohort)
-        designs["case-control"] = standard(
-            kind="case_control", cases=cohort[settings.cases], strata=strata
-        )
+        for kind in ("case_control", "case_cohort")[: 1 + subcohort]:
+            designs[kind.replace("_", "-")] = standard(
+                kind=kind, cases=cohort[settings.cases], strata=strata
+            )
     return designs

@@ -1,19 +1,21 @@
-"""The `fit` and `export` commands."""
+"""The `fit` command."""
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import jtwophase as jt
 
 from ...errors import InputError, listing
-from ...io.export import for_survey, r_lines, well_posed
+from ...estimation.table import ratio_of
+from ...io.results import FORMATS, write_table
 from ...io.tables.reader import DataFile
-from ...io.writing import atomic, csv_bytes
+from ...io.writing import real_path, require_ending
 from ..inputs import naming_rows
-from ..modelling.arguments import needs_of
+from ..modelling.arguments import model_needs, needs_of
 from ..modelling.models import design_models, model_of, show_model, show_target
 from ..modelling.quantities import named_by, quantities
 from ..modelling.settings import DESIGN_MODELS, FORMULA, QUANTITIES, Settings
@@ -21,15 +23,37 @@ from ..output import Output
 from ..running import Invocation
 from ..saved_study import SavedStudy, require_writable
 from ..study_tables import StudyTables
+from .predictions import predictions, read_new_rows
+
+_PAGES = (".html", ".htm")
+_MOST_SHOWN = 50
+_FIGURES = ["by", "estimate", "se", "lower", "upper"]
+
+
+class Wanted(NamedTuple):
+    """What to make of the estimates."""
+
+    level: float
+    for_cohort: bool
+    exponentiate: bool | None
+    out: list[Path]
+    overwrite: bool
+    title: str | None
+    predict: Path | None
+    at: str | None
+    start: str | None
+    predict_out: Path | None
 
 
 def fit_study(
-    call: Invocation, path: Path, labs: list[Path], level: float, for_cohort: bool, **options: Any
+    call: Invocation, path: Path, labs: list[Path], wanted: Wanted, **options: Any
 ) -> None:
     """Show the estimates from everything that has been measured."""
     tables = StudyTables.of(study := SavedStudy.read(path), call)
-    output, sample = call.output, study.sample
-    settings = _analysis(study, given := Settings.given(call.options))
+    output, sample, level = call.output, study.sample, wanted.level
+    output.wraps = True
+    _require_possible(call, study, wanted)
+    settings = analysis_of(study, given := Settings.given(call.options))
     model_of(settings)  # A faulty model is reported before the files are read.
     needs = needs_of(settings)
     data = tables.with_measurements(tables.read_cohort(needs), labs, needs)
@@ -38,8 +62,8 @@ def fit_study(
             f"{gaps} Give the laboratory's files of every wave. If these units cannot be measured, "
             "`nonresponse` reweights the others: give it the terms that explain who was lost, or 1."
         )
-    result = _fit(study, settings, data, **options)
-    result = result.for_cohort() if for_cohort else result
+    result = fit_of(study, settings, data, **options)
+    result = result.for_cohort() if wanted.for_cohort else result
     measured, waves = int(np.count_nonzero(result.weights)), int(sample.wave.max())
     show_model(output, settings, result.modelled)
     output.say(
@@ -63,59 +87,85 @@ def fit_study(
             output.warn(f"The record's `of` cannot be estimated, so it is left out. {error}")
     elif given.proportions:
         raise InputError("`proportions` is for the arithmetic of `of`, and there is none.")
-    _show_estimates(output, results, level)
+    _show_estimates(output, results, level, bool(wanted.exponentiate))
+    predicted = None
+    if wanted.predict is not None:
+        reads = model_needs(settings)
+        columns, times = [*reads.columns, *(reads.possible or ())], (wanted.at, wanted.start)
+        rows = read_new_rows(tables.inputs, wanted.predict, data, study.id, columns, *times)
+        predicted = predictions(result, rows, study.id, *times, level)
+        _show_predictions(output, predicted, wanted)
     show_target(output, result.target, "Standard errors and intervals", sample.pi.size)
+    _write(output, results, predicted, wanted)
 
 
-def _show_estimates(output: Output, results: dict[str, jt.Fit], level: float) -> None:
+def _require_possible(call: Invocation, study: SavedStudy, wanted: Wanted) -> None:
+    """Refuse the options for output before the fit, which takes a while."""
+    if wanted.predict is None and (wanted.at or wanted.start or wanted.predict_out):
+        raise InputError("`at`, `start` and `predict_out` go with `predict`, a file of new rows.")
+    if wanted.title is not None and not any(out.suffix.lower() in _PAGES for out in wanted.out):
+        raise InputError("`title` is for a page of results, as with `out=results.html`.")
+    files = [(out, (*FORMATS, *_PAGES)) for out in wanted.out]
+    files += [(wanted.predict_out, (".csv", ".xlsx"))] if wanted.predict_out else []
+    if len({real_path(out) for out, _ in files}) < len(files):
+        raise InputError("Two outputs have the same name. Give each its own.")
+    for out, endings in files:
+        require_writable(call, study, out, wanted.overwrite)
+        require_ending(out, endings, "this output")
+
+
+def _write(
+    output: Output, results: dict[str, jt.Fit], predicted: pd.DataFrame | None, wanted: Wanted
+) -> None:
+    result, *derived = results.values()
+    table = result.table(wanted.level, wanted.exponentiate)
+    others = [each.table(wanted.level) for each in derived]
+    for out in wanted.out:
+        write_table(pd.concat([table, *others], ignore_index=True), out)
+    files = [str(out) for out in wanted.out]
+    if predicted is not None and wanted.predict_out is not None:
+        files.append(str(write_table(predicted.reset_index(), wanted.predict_out)))
+    if files:
+        output.say(f"Saved {', '.join(files)}.", files=files)
+
+
+def _show_predictions(output: Output, predicted: pd.DataFrame, wanted: Wanted) -> None:
+    what = "The fitted mean outcome"
+    if wanted.at is not None:
+        since = "" if wanted.start is None else f", among those free of it at {wanted.start}"
+        what = f"The risk of the event by {wanted.at}{since}"
+    output.say(f"{what}, for each row of {wanted.predict}:")
+    shown = predicted[:_MOST_SHOWN] if wanted.predict_out else predicted
+    output.table("predictions", shown[shown.columns.intersection(_FIGURES, sort=False)])
+    output.say(
+        f"These are the first {len(shown)} of {len(predicted):,}." * (len(shown) < len(predicted)),
+        predictions=predicted.reset_index().to_dict("records"),
+    )
+
+
+def _show_estimates(output: Output, results: dict[str, jt.Fit], level: float, ratios: bool) -> None:
     wilson: list[str] = []
     for key, result in results.items():
         table = result.summary(level)
         # Raking reproduces a phase-1 column's own mean, but for rounding.
         table["se"] = table["se"].mask(table["se"] < 1e-14 * table["coef"].abs(), 0.0)
-        output.table(key, table)
+        if ratios and key == "parameters":
+            ratio = ratio_of(result) or "ratio"
+            output.table(key, result.summary(level, exponentiate=True))
+            output.say(
+                f"coef, lower and upper are exponentiated: each effect is the {ratio}, and its se "
+                "is that of the logarithm.",
+                ratio=ratio,
+            )
+        else:
+            output.table(key, table)
         shift = (table["lower"] + table["upper"]) / 2 - table["coef"]
         wilson += list(table.index[shift.abs() > 1e-9 * (table["coef"].abs() + table["se"])])
     sentence = f"Wilson's interval is shown for {listing(wilson)}: positives or negatives are few."
     output.say(sentence if wilson else None, wilson=wilson)
 
 
-def export_study(
-    call: Invocation, path: Path, labs: list[Path], out: Path | None, overwrite: bool
-) -> None:
-    """Write the file for R, and show the lines that read it."""
-    tables = StudyTables.of(study := SavedStudy.read(path), call)
-    output, sample, given = call.output, study.sample, Settings.given(call.options)
-    try:
-        settings = _analysis(study, given)
-    except InputError:
-        # The model only helps to spell the columns, unless there are auxiliaries to compute.
-        if (given.estimator or sample.estimator) == "raking" or given.chosen(*DESIGN_MODELS):
-            raise
-        settings = given
-    out = out or study.sibling("-for-r.csv")
-    require_writable(call, study, out, overwrite)
-    needs = needs_of(settings)
-    needs = replace(needs, possible=needs.possible or ())
-    data = tables.with_measurements(tables.read_cohort(needs), labs, needs)
-    auxiliaries = None
-    if gaps := tables.unmeasured(data, settings):
-        if settings.estimator == "raking":
-            raise InputError(
-                f"{gaps} Give the files of every wave, or export with `estimator=ipw`."
-            )
-        output.warn(f"{gaps} R will leave them out, with no reweighting.")
-    if settings.estimator == "raking":
-        auxiliaries = well_posed(np.asarray(_fit(study, settings, data)._auxiliaries), sample)
-    frame = for_survey(data.frame, sample, auxiliaries)
-    with atomic(out) as scratch:
-        scratch.write_bytes(csv_bytes(frame))
-    lines = r_lines(out, study.id, sample, 0 if auxiliaries is None else auxiliaries.shape[1])
-    output.say(f"Saved {out}. In R:\n", file=str(out), columns=list(frame))
-    output.say(lines, r=lines)
-
-
-def _analysis(study: SavedStudy, given: Settings) -> Settings:
+def analysis_of(study: SavedStudy, given: Settings) -> Settings:
     """The given settings, and the record's where there are none."""
     asked = (
         "raking" if given.chosen(*DESIGN_MODELS, "impute_family", "ridge", "auxiliary") else None
@@ -126,7 +176,8 @@ def _analysis(study: SavedStudy, given: Settings) -> Settings:
     return replace(given.completed(study.settings, aims, impute=imputes), estimator=estimator)
 
 
-def _fit(study: SavedStudy, settings: Settings, data: DataFile, **options: Any) -> jt.Fit:
+def fit_of(study: SavedStudy, settings: Settings, data: DataFile, **options: Any) -> jt.Fit:
+    """The library's fit, with messages that name the rows of the files."""
     options |= settings.chosen("estimator", "auxiliary", "nonresponse", "seed")
     with naming_rows({"data": data, "cohort": data}, study.id):
         impute = design_models(settings, data.frame, study.sample)

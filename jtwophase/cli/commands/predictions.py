@@ -1,0 +1,57 @@
+"""`fit --predict`: fitted means and risks for the rows of a file."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jtwophase as jt
+
+from ...errors import InputError
+from ...io.tables.grid import Hints, name_key
+from ...io.tables.reader import DataFile
+from ..inputs import Inputs, naming_rows
+from ..modelling.settings import numbers
+
+_BATCH = 1000
+"""Rows at a time, since a prediction holds the covariance of all its rows."""
+
+
+def read_new_rows(
+    inputs: Inputs, path: Path, data: DataFile, id: str, columns: list[str], *times: str | None
+) -> DataFile:
+    """The file, with the model's `columns` spelt and typed as in the study's `data`."""
+    named = tuple(text for text in times if text is not None and numbers(text) is None)
+    known = [name for name in columns if name in data.frame and name != id]
+    words = tuple(name for name in known if data.frame[name].dtype.kind not in "biufmM")
+    hints = Hints(columns=named, optional=(*known, id), text=(*words, id), numeric=named)
+    rows = inputs.read(path, hints)
+    if name_key(id) not in map(name_key, rows.headers):
+        rows.frame.insert(0, "row", rows.rows, allow_duplicates=True)
+    return rows
+
+
+def predictions(
+    result: jt.Fit, rows: DataFile, id: str, at: str | None, start: str | None, level: float
+) -> pd.DataFrame:
+    """A row for each of the file's, and for each of the times `at`."""
+    starts = None if start is None else numbers(start)
+    if starts is not None and len(starts) > 1:
+        raise InputError(f"`start` must be a column, or one number, not {start!r}.")
+    parts = []
+    for time in [None] if at is None else numbers(at) or [at]:
+        for first in range(0, len(rows.frame), _BATCH):
+            some = slice(first, first + _BATCH)
+            batch = replace(rows, frame=rows.frame[some], rows=rows.rows[some])
+            with naming_rows({"table": batch}):
+                found = result.predict(batch.frame, time=time, start=starts or start)
+            lower, upper = found.confint(level).T
+            figures = {"estimate": found.coef, "se": found.se, "lower": lower, "upper": upper}
+            by = {"by": time} if isinstance(time, float) else {}
+            parts.append(pd.DataFrame(by | figures, batch.frame.index))
+    found = pd.concat(parts).sort_index(kind="stable")
+    key = id if id in rows.frame else "row"
+    given = rows.frame.loc[found.index, np.asarray(~rows.frame.columns.duplicated())]
+    given = given.rename(columns={name: f"{name} (given)" for name in found})
+    return pd.concat([given, found], axis="columns").set_index(key)
