@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import field
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from ..core.types import Columns, Floats, Ints, Theta
 from ..core.variables import STATIC, Supplied, Variable, pytree, take
 from ..errors import InputError, listing, warn
 from .bound import BaseModel, BoundModel
-from .estimating import Density
+from .estimating import Density, EstimatingFunction, Traits
 from .parameters import ThetaShape
 
 
@@ -32,6 +32,10 @@ class UserDensity(Density):
 
     function: UnitFunction = field(metadata=STATIC)
     layout: ThetaShape = field(metadata=STATIC)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(hand_written=True)
 
     def __call__(self, theta: jax.Array, unit: Columns) -> tuple[jax.Array, jax.Array]:
         if is_one_way(self.function.operations):
@@ -50,38 +54,23 @@ class UserDensity(Density):
         return name in dict(self.function.casts) or n_levels > 2
 
 
-class Model(BaseModel):
-    """A model of interest, given by the log-density of one unit.
+class HandWrittenModel(BaseModel):
+    """What `Model` and `Equations` share: a JAX function of `theta` and one unit."""
 
-    Args:
-        log_density: A JAX function `(theta, unit) -> scalar`, where `unit` maps column names to
-            one unit's values. Scores and information are found from it by autodiff.
-        theta: The guess for design and the start for fitting: a list, an array, or any pytree
-            of them, such as a dict or a network's layers. `log_density` receives it in that shape.
-        names: A name for each number in `theta`. By default they are `theta[0]`, `theta[1]`, ...
-            or follow the dict's keys, in the order written.
-    """
+    _argument: ClassVar[str]
+    _role: ClassVar[str]
+    """What the constructor and what messages call the function."""
 
     def __init__(
-        self, log_density: Callable[..., Any], theta: Any, names: Sequence[str] | None = None
+        self, function: Callable[..., Any], theta: Any, names: Sequence[str] | None
     ) -> None:
-        if not callable(log_density):
-            raise InputError(
-                "`log_density` must be a function (theta, unit) -> scalar, not "
-                f"{type(log_density).__name__}. For a formula, use jt.glm or jt.cox."
-            )
         if theta is None or not ThetaShape.of(theta).shapes or not ThetaShape.of(theta).names():
             raise InputError("`theta` must hold a guess at each parameter, such as [0.0, 1.0].")
-        self._log_density = log_density
+        self._function = function
         self._layout = ThetaShape.of(theta)
         self._flat = self._layout.flatten(theta, self._layout.names())
         self._flat.flags.writeable = False
         self._names = _as_names(self._layout.names() if names is None else names, self._flat.size)
-
-    @property
-    def log_density(self) -> Callable[..., Any]:
-        """The function that was given."""
-        return self._log_density
 
     @property
     def theta(self) -> Any:
@@ -94,11 +83,12 @@ class Model(BaseModel):
         return list(self._names)
 
     def __repr__(self) -> str:
-        return f"Model({self.describe()['log_density']}, parameters {listing(self._names)})"
+        kind, name = self.describe().values()
+        return f"{kind}({name}, parameters {listing(self._names)})"
 
     def describe(self) -> dict[str, Any]:
-        name = getattr(self._log_density, "__name__", type(self._log_density).__name__)
-        return {"kind": "Model", "log_density": name}
+        name = getattr(self._function, "__name__", type(self._function).__name__)
+        return {"kind": type(self).__name__, self._argument: name}
 
     @in_float64
     def reads(self, table: Cohort, rows: Ints) -> list[str]:
@@ -108,7 +98,11 @@ class Model(BaseModel):
         def zeros() -> Any:
             return self._layout(jnp.zeros(self._flat.size))
 
-        return trace_on_unit(self._log_density, zeros, table, rows, supplied, "The log-density")
+        return trace_on_unit(self._function, zeros, table, rows, supplied, self._role)
+
+    def _estimating(self, function: UnitFunction, result: Any, shapes: Any) -> EstimatingFunction:
+        """Check the shape of the function's `result`, given the `shapes` of what it reads."""
+        raise NotImplementedError
 
     def _bind(
         self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
@@ -116,33 +110,66 @@ class Model(BaseModel):
         layout = self._layout
         guess = self._flat if theta is None else layout.flatten(theta, self._names)
         function, columns, result = self._traced(table, rows, supplied)
-        if getattr(result, "shape", None) != ():
-            found = f"shape {result.shape}" if hasattr(result, "shape") else "several values"
-            raise InputError(
-                f"The log-density must return a scalar for one unit, but returns {found}. "
-                "If the unit has several terms, return their sum."
-            )
+        shapes = tuple(
+            (n, supplied[n].shape if n in supplied else columns[n].shape[1:])
+            for n in function.reads
+        )
         bound = BoundModel(
             names=self._names,
             unflatten=layout,
             guess=guess,
             start=guess,
-            likelihood=UserDensity(function, layout),
+            likelihood=self._estimating(function, result, shapes),
             columns=columns,
             rows=np.arange(table.n_rows) if rows is None else rows,
             reads=function.reads,
             outcomes=None,
         )
-        if is_one_way(function.operations):
-            shapes = {
-                n: supplied[n].shape if n in supplied else columns[n].shape[1:]
-                for n in function.reads
-            }
-            _require_curvature(function, layout, guess.size, tuple(shapes.items()))
         indices = [name for name, kind in function.casts if kind is int]
         if indices:
-            _doubt_indices(bound, indices, supplied)
+            _doubt_indices(bound, indices, supplied, self._role)
         return bound
+
+
+class Model(HandWrittenModel):
+    """A model of interest, given by the log-density of one unit.
+
+    Args:
+        log_density: A JAX function `(theta, unit) -> scalar`, where `unit` maps column names to
+            one unit's values. Scores and information are found from it by autodiff.
+        theta: The guess for design and the start for fitting: a list, an array, or any pytree
+            of them, such as a dict or a network's layers. `log_density` receives it in that shape.
+        names: A name for each number in `theta`. By default they are `theta[0]`, `theta[1]`, ...
+            or follow the dict's keys, in the order written.
+    """
+
+    _argument, _role = "log_density", "The log-density"
+
+    def __init__(
+        self, log_density: Callable[..., Any], theta: Any, names: Sequence[str] | None = None
+    ) -> None:
+        if not callable(log_density):
+            raise InputError(
+                "`log_density` must be a function (theta, unit) -> scalar, not "
+                f"{type(log_density).__name__}. For a formula, use jt.glm or jt.cox."
+            )
+        super().__init__(log_density, theta, names)
+
+    @property
+    def log_density(self) -> Callable[..., Any]:
+        """The function that was given."""
+        return self._function
+
+    def _estimating(self, function: UnitFunction, result: Any, shapes: Any) -> UserDensity:
+        if getattr(result, "shape", None) != ():
+            found = f"shape {result.shape}" if hasattr(result, "shape") else "several values"
+            raise InputError(
+                f"The log-density must return a scalar for one unit, but returns {found}. "
+                "If the unit has several terms, return their sum. For scores, use jt.Equations."
+            )
+        if is_one_way(function.operations):
+            _require_curvature(function, self._layout, self._flat.size, shapes)
+        return UserDensity(function, self._layout)
 
 
 @functools.lru_cache(maxsize=64)
@@ -171,7 +198,7 @@ class _Gapless(Cohort):
         return take(column, rows)
 
 
-def _doubt_indices(bound: BoundModel, indices: list[str], supplied: Supplied) -> None:
+def _doubt_indices(bound: BoundModel, indices: list[str], supplied: Supplied, role: str) -> None:
     """JAX reads the last element for an index past the end, as when codes start from 1."""
     size = capacity(len(bound.rows))
     drawn = {
@@ -187,7 +214,7 @@ def _doubt_indices(bound: BoundModel, indices: list[str], supplied: Supplied) ->
         values = ", ".join(f"{name} = {columns[name][k].astype(int)}" for name in indices)
         where = "for values that the design model draws" if drawn.keys() & indices else "in row {}"
         warn(
-            "The log-density uses an index past the end of an array "
+            f"{role} uses an index past the end of an array "
             f"{where.format(bound.rows[k % len(bound.rows)])} ({values}), and JAX takes the last "
             "element instead. Indices count from 0: recode the variable, or lengthen the array."
         )
@@ -200,7 +227,8 @@ def _typical(variable: Variable) -> Floats:
 
 @compiled()
 def _out_of_bounds(likelihood: UserDensity, theta: Any, columns: Columns) -> jax.Array:
-    return jax.vmap(lambda unit: indexes_past_end(likelihood.log_density, theta, unit))(columns)
+    at = likelihood.layout(theta)
+    return jax.vmap(lambda unit: indexes_past_end(likelihood.function, at, unit))(columns)
 
 
 def _as_names(names: Any, size: int) -> tuple[str, ...]:

@@ -4,7 +4,8 @@ It is a pytree: pass it to a module-level `jit` as an ordinary argument. `theta`
 `columns` have a row for each weight, and rows of weight zero count for nothing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float, Scalar
 
 from ..core.types import Columns, Floats
 from .integrands import Integrand, Profile
-from .newton import Objective, Solution, maximize
+from .newton import Objective, Solution, maximize, require_converged
 
 Flat = Float[Array, " p"]
 RowWeights = Float[Array, " rows"]
@@ -20,15 +21,38 @@ Gather = Callable[[Floats], Floats]
 """From this process's values to those of the whole cohort."""
 
 
+class Traits(NamedTuple):
+    """How an estimating function differs from the score of a built-in likelihood."""
+
+    has_density: bool = True
+    """Whether it is the gradient of a log-density, by which an outcome can weight draws."""
+    symmetric: bool = True
+    """Whether it is a gradient at all, so that its information is symmetric."""
+    smooth: bool = True
+    """Whether a unit's score is continuous, as the jackknife and imputed means need."""
+    hand_written: bool = False
+    """Whether it must be tried for curvature that autodiff cannot see."""
+    require_solved: Callable[[Solution, Sequence[str], str], None] = require_converged
+    """Raises the error that explains a status, given the parameters and a name for the fit."""
+
+
 class EstimatingFunction:
     """Contributions of units whose weighted sum is zero at the estimate."""
+
+    @property
+    def traits(self) -> Traits:
+        """A function that wraps another passes these on."""
+        return Traits()
 
     def scores(self, theta: Flat, columns: Columns, weights: RowWeights) -> Float[Array, "rows p"]:
         """Each row's contribution: the derivative of the sum in that row's weight."""
         raise NotImplementedError
 
     def fit(self, start: Flat, columns: Columns, weights: RowWeights) -> Solution:
-        """The root of the weighted sum, with minus its Jacobian there as the information."""
+        """The root of the weighted sum, with minus its slope there as the information.
+
+        That has a row for each parameter, so that scores times its inverse are influence functions.
+        """
         raise NotImplementedError
 
     def profile(self, start: Floats, columns: Columns, gather: Gather) -> Profile:
@@ -38,6 +62,17 @@ class EstimatingFunction:
     def needs_draws(self, name: str, n_levels: int) -> bool:
         """Whether an imputed mean cannot stand in for a variable that it reads."""
         return False
+
+    def doubts(
+        self,
+        theta: Floats,
+        covariance: Floats,
+        names: Sequence[str],
+        columns: Columns,
+        weights: Any,
+    ) -> list[str]:
+        """Its own reasons to distrust the standard errors of a fit, on the host."""
+        return []
 
 
 class Likelihood(EstimatingFunction):

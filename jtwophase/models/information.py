@@ -1,6 +1,7 @@
 """Checking and inverting an information matrix, whatever the scales of the parameters."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,41 @@ def invert_information(information: Floats, names: Sequence[str]) -> Floats:
         )
     root = vectors / np.sqrt(values) / scale[:, None]
     return root @ root.T
+
+
+def invert_jacobian(information: Floats, names: Sequence[str]) -> Floats:
+    """`invert_information` for equations, whose slope need be neither symmetric nor positive."""
+    information = np.asarray(information, dtype=np.float64)
+    if not np.isfinite(information).all():
+        involved = ~np.isfinite(information).all(axis=1)
+        raise InputError(
+            f"The equations have no finite derivative in {_named(names, involved)}. Check `theta`."
+        )
+    rows, columns, balanced = equilibrated(information, np)
+    left, values, right = np.linalg.svd(balanced)
+    if (flat := values <= SINGULAR * values[0]).any():
+        involved = np.linalg.norm(left[:, flat], axis=1) > 1e-4
+        raise InputError(
+            f"The equations cannot identify {_named(names, involved)}: their Jacobian is singular. "
+            "Look for a parameter that no equation reads, an equation that follows from others, "
+            "collinear columns, a constant instrument, and a binary variable that is predicted "
+            "perfectly."
+        )
+    return (right.T / values) @ left.T / np.outer(columns, rows)
+
+
+def equilibrated(matrix: Any, xp: Any = jnp) -> tuple[Any, Any, Any]:
+    """Scales of the rows and columns, and the matrix after them, with entries up to about 1."""
+
+    def largest(values: Any, axis: int) -> Any:
+        found = xp.abs(values).max(axis=axis)
+        return xp.where(found > 0, found, 1)
+
+    # Half of each scale comes first, as it would for a symmetric matrix.
+    rows = xp.sqrt(largest(matrix, 1))
+    columns = largest(matrix / rows[:, None], 0)
+    rows = largest(matrix / columns, 1)
+    return rows, columns, matrix / xp.outer(rows, columns)
 
 
 def unidentified(
@@ -82,7 +118,8 @@ def host_spectrum(matrix: Floats) -> tuple[Floats, Floats, Floats]:
 
 def traced_inverse(information: jax.Array) -> jax.Array:
     """The inverse inside compiled code, unchecked and differentiable."""
-    scale = jax.lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diagonal(information))))
+    scale = jnp.sqrt(jnp.abs(jnp.diagonal(jax.lax.stop_gradient(information))))
+    scale = jnp.where(scale > 0, scale, 1)  # an equation need not read the parameter in its place
     outer = jnp.outer(scale, scale)
     return jnp.linalg.inv(information / outer) / outer
 
