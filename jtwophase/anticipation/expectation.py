@@ -130,7 +130,7 @@ class Expectation:
                     "Check that row's data, and look for a logarithm, root or division at or "
                     "below zero."
                 )
-        if advice := miscoded(self.joint.design, model.names):
+        if advice := miscoded(self.joint.design, model.names, model.categories):
             raise InputError(advice)
         same = np.full(count, row)
         points = take_rows(self.joint.columns, same) | drawn

@@ -106,6 +106,8 @@ class ThetaSearch:
                 step = self._newton(here, marginal, free)
             except InputError:  # The information was regular at the start, and has collapsed.
                 break
+        if edge := self._expectation.joint.model.at_boundary(here.theta):
+            raise ConvergenceError(f"As the design model describes the cohort: {edge}")
         moving = np.abs(step.change[free]) * first.scale
         raise ConvergenceError(
             f"The cohort gives no finite estimate of {self._named(free, moving)}. The usual causes "

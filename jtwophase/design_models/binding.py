@@ -36,11 +36,13 @@ def bind_provisionally(
     """
     design = bind_design(parts, table, setting)
     model = bind(design)
+    categories = coded_as_categories(design, model.names if learns(parts) else (), model.categories)
     if learns(parts):
-        indices = [name for name in design.variables if model.likelihood.needs_draws(name, 0)]
-        if categories := coded_as_categories(design, model.names) + indices:
-            design = bind_design(parts, table, replace(setting, categories=categories))
-            model = bind(design)
+        categories += [name for name in design.variables if model.likelihood.needs_draws(name, 0)]
+    if categories:
+        setting = replace(setting, categories=categories)
+        design = bind_design(parts, table, setting)
+        model = bind(design)
     return design, replace(setting, model=model, supplied=design.variables)
 
 

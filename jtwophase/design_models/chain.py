@@ -74,19 +74,24 @@ class BoundDesign:
         )
 
 
-def coded_as_categories(design: BoundDesign, parameters: Sequence[str]) -> list[str]:
+def coded_as_categories(
+    design: BoundDesign, parameters: Sequence[str], outcomes: Sequence[str] = ()
+) -> list[str]:
     """The variables that are supplied as numbers, and that a formula takes for categories."""
     return [
         name
         for name, variable in design.variables.items()
         if variable.levels is None
-        and any(re.search(rf"\bC\(`?{re.escape(name)}`?[,)]", each) for each in parameters)
+        and (
+            name in outcomes
+            or any(re.search(rf"\bC\(`?{re.escape(name)}`?[,)]", each) for each in parameters)
+        )
     ]
 
 
-def miscoded(design: BoundDesign, parameters: Sequence[str]) -> str:
+def miscoded(design: BoundDesign, parameters: Sequence[str], outcomes: Sequence[str] = ()) -> str:
     """Advice on the first of those, if there is one."""
-    for name in coded_as_categories(design, parameters):
+    for name in coded_as_categories(design, parameters, outcomes):
         return (
             f"The model takes {name!r} for a category, but it is predicted as a number, which "
             f'need not be one of the levels. Predict it with "C({name}) ~ ...".'

@@ -132,6 +132,7 @@ class UnfittedRegression(BuiltIn):
 
     def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
         terms, name, family = parse_regression(self.formula, None)
+        family = family or ("categorical" if name in setting.categories else None)
         rows = self.measured_rows
         # A phase-1 column may have gaps here too. Whether it is one is settled later.
         known = rows[~table.missing(name)[rows]]

@@ -38,10 +38,11 @@ class Predictor:
         time, start = _as_times(time, "time", table), _as_times(start, "start", table)
         if time is not None and start is not None and len({time.size, start.size} - {1}) > 1:
             raise InputError("`time` and `start` must be equally long, or one a single number.")
-        matrix, offset, link, factors, which = self.predict(table, time, start)
-        size, eta = len(matrix), matrix @ fit.coef + offset
+        linear = self.predict(table, time, start)
+        link, factors, which, size = linear.link, linear.factors, linear.which, len(linear.names())
         work = f"The covariance of {size:,} predictions"
         require_memory(32.0 * size**2, work, "Predict a few thousand rows at a time.")
+        eta, matrix = linear.at(fit.coef)
         if factors is not None:
             fit = self._with_factors(fit, factors)
             values = fit.coef[matrix.shape[1] :]
@@ -50,7 +51,7 @@ class Predictor:
             slopes = np.diag(1 / np.where(values > 0, values, np.inf))[which]
             matrix = np.hstack([matrix, slopes])
         mean, slope = jax.device_get(jax.jvp(LINKS[link].mean, (eta,), (np.ones(size),)))
-        found = fit._through(mean, slope[:, None] * matrix, tuple(map(str, range(size))))
+        found = fit._through(mean, slope[:, None] * matrix, linear.names())
         scale = LinkScale(eta, slope, link)
         ranges = np.tile(LINKS[link].limits, (size, 1))
         found = replace(found, _scale=scale, _ranges=ranges)

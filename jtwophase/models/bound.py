@@ -14,7 +14,7 @@ from ..core.devices import in_float64
 from ..core.padding import pad
 from ..core.types import Columns, Floats, Ints, Theta
 from ..core.variables import Supplied
-from ..errors import InputError
+from ..errors import ConvergenceError, InputError
 from ..formulas.labels import Label
 from ..formulas.terms import Expression
 from .estimating import Density, EstimatingFunction
@@ -63,6 +63,10 @@ class BoundModel:
     """The warnings about that level, which binding has issued."""
     empty_cell: Callable[[], str | None] = lambda: None
     """Looks for a level, or a combination of levels, that none of the rows has."""
+    at_boundary: Callable[[Floats], str | None] = lambda theta: None
+    """Explains a failed fit, if `theta` has run to the edge of the model."""
+    categories: tuple[str, ...] = ()
+    """Variables that it takes for categories, though no parameter's name shows it."""
     labels: Callable[[], dict[str, Label]] = dict
     """The terms and levels of the regression coefficients. Other parameters are never ratios."""
     redundant: tuple[str, ...] = ()
@@ -113,6 +117,8 @@ class BoundModel:
         """Explain a failed fit to the bound columns, by row if it could not start."""
         if int(solution.status) != CONVERGED and (cell := self.empty_cell()):
             raise InputError(f"The data cannot identify {cell}")
+        if int(solution.status) != CONVERGED and (edge := self.at_boundary(solution.theta)):
+            raise ConvergenceError(edge)
         if int(solution.status) == NOT_FINITE:
             self.require_finite(np.asarray(solution.theta))
         require_converged(solution, self.names, what)

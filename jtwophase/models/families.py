@@ -1,6 +1,7 @@
 """The densities and links of generalized linear models."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
@@ -10,6 +11,9 @@ from jax import Array
 from jax.scipy.special import gammaln, log_ndtr
 
 from ..core.types import Bools, Floats
+from ..errors import InputError
+
+_SHIFT = 8
 
 
 class Link(NamedTuple):
@@ -61,6 +65,12 @@ class Family:
     has_dispersion: ClassVar[bool] = False
     takes_levels: ClassVar[bool] = False
     """Whether the outcome may be text or a category with two levels."""
+    takes_trials: ClassVar[bool] = False
+    per_level: ClassVar[bool] = False
+    """Whether each level of the outcome but the first has coefficients of its own."""
+    has_intercept: ClassVar[bool] = True
+    fits_dispersion: ClassVar[bool] = False
+    """Whether the estimates depend on the dispersion, so that it is a parameter unless given."""
     titles: ClassVar[dict[str, str]] = {}
     """By link, the name of a model that has one of its own."""
     ratios: ClassVar[dict[str, str]] = {"log": "ratio of means"}
@@ -77,6 +87,39 @@ class Family:
     def rough_dispersion(self, y: Floats) -> float:
         """One of the right size, which keeps the log-likelihood free of the outcome's units."""
         return 1.0
+
+    def means(self, y: Floats) -> Sequence[float]:
+        """What each linear predictor would predict without covariates."""
+        return [y.mean()]
+
+    def own_parameters(self, y: Floats, levels: Sequence[str], link: Link) -> dict[str, float]:
+        """The parameters that follow the coefficients, with values to start from."""
+        return {"log_dispersion": np.log(self.rough_dispersion(y))} if self.fits_dispersion else {}
+
+    def shape(self, own: Array, dispersion: Any) -> Any:
+        """The last argument of `log_density`. A log dispersion in `own` overrides a fixed one."""
+        return jnp.exp(own[-1]) if len(own) else dispersion
+
+    def require_valid(self, own: dict[str, float]) -> None:
+        """Refuse a guess at which there is no density."""
+
+    def at_boundary(self, own: Floats) -> str | None:
+        """What to tell the user if a fit has failed with `own` at the edge of the family."""
+        return None
+
+
+class Levelled(Family):
+    """A family whose outcome is one of several levels, given as an indicator for each."""
+
+    def log_probabilities(self, eta: Array, link: Link, own: Array) -> Array:
+        """Of each level."""
+        raise NotImplementedError
+
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
+        return y @ self.log_probabilities(eta, link, dispersion)
+
+    def shape(self, own: Array, dispersion: Any) -> Any:
+        return own
 
 
 class Gaussian(Family):
@@ -95,7 +138,7 @@ class Gaussian(Family):
 
 class Binomial(Family):
     links, requirement = ("logit", "probit", "cloglog", "log"), "lie between 0 and 1"
-    takes_levels = True
+    takes_levels = takes_trials = True
     titles: ClassVar = {"logit": "a logistic regression", "probit": "a probit regression"}
     ratios: ClassVar = {"logit": "odds ratio", "log": "risk ratio", "cloglog": "hazard ratio"}
 
@@ -133,6 +176,108 @@ class Gamma(Family):
         return y > 0
 
 
-FAMILIES = {"gaussian": Gaussian(), "binomial": Binomial(), "poisson": Poisson(), "gamma": Gamma()}
-FamilyName = Literal["gaussian", "binomial", "poisson", "gamma"]
+class NegativeBinomial(Family):
+    """Counts whose variance is mean + dispersion × mean²."""
+
+    links, requirement = ("log", "identity"), "be 0 or more"
+    has_dispersion = fits_dispersion = True
+    titles: ClassVar = {"log": "a negative binomial regression"}
+    ratios: ClassVar = {"log": "rate ratio"}
+
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
+        size = 1 / dispersion
+        kernel = y * link.log_mean(eta) - (y + size) * jnp.log1p(link.mean(eta) * dispersion)
+        # A count that is imputed by a normal regression can fall below zero.
+        return kernel + _log_rising(jnp.maximum(y, 0), size)
+
+    def allows(self, y: Floats) -> Bools:
+        return y >= 0
+
+    def rough_dispersion(self, y: Floats) -> float:
+        return float(np.clip((y.var() - y.mean()) / (y.mean() ** 2 or 1), 0.05, 10))
+
+    def at_boundary(self, own: Floats) -> str | None:
+        if not len(own) or not own[0] < -10:
+            return None
+        return (
+            "The counts vary no more than Poisson counts do, so the dispersion is estimated as 0 "
+            'and has no logarithm. Use the family "poisson", or fix the `dispersion`.'
+        )
+
+
+def _log_rising(y: Array, size: Array) -> Array:
+    """log Γ(y + size) − log Γ(size) − y log size, by Stirling's series after a shift.
+
+    A difference of `gammaln` loses every digit near the Poisson limit, and has slow derivatives.
+    """
+
+    def remainder(x: Array) -> Array:
+        square = 1 / x**2
+        return (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / x
+
+    far = size + _SHIFT
+    series = (y + far - 0.5) * jnp.log1p(y / far) - y + remainder(y + far) - remainder(far)
+    # Pairs of factors share a logarithm, since (1 + a)(1 + b) = 1 + (a + b + ab).
+    ratios = [y / (size + j) for j in range(_SHIFT)]
+    skipped = sum(jnp.log1p(a + b + a * b) for a, b in zip(ratios[::2], ratios[1::2], strict=True))
+    return series + y * jnp.log1p(_SHIFT / size) - skipped
+
+
+class Ordinal(Levelled):
+    """A cumulative link model: the chance of level k or lower is F(cut point k − predictor)."""
+
+    links, has_intercept = ("logit", "probit", "cloglog"), False
+    titles: ClassVar = {"logit": "a proportional odds model", "probit": "an ordered probit model"}
+    ratios: ClassVar = {"logit": "odds ratio"}
+
+    def log_probabilities(self, eta: Array, link: Link, own: Array) -> Array:
+        below, above = link.log_mean(own - eta), link.log_complement(own - eta)
+        # A level's probability is a difference, which keeps its digits in the nearer tail.
+        lower = below[1:] < above[:-1]
+        larger = jnp.where(lower, below[1:], above[:-1])
+        smaller = jnp.where(lower, below[:-1], above[1:])
+        between = larger + jnp.log(-jnp.expm1(smaller - larger))
+        return jnp.concatenate([below[:1], between, above[-1:]])
+
+    def own_parameters(self, y: Floats, levels: Sequence[str], link: Link) -> dict[str, float]:
+        totals = np.cumsum(y.sum(axis=0) + 0.5)
+        names = map("|".join, itertools.pairwise(levels))
+        return dict(zip(names, map(link.start, totals[:-1] / totals[-1]), strict=True))
+
+    def require_valid(self, own: dict[str, float]) -> None:
+        for low, high in itertools.pairwise(own):
+            if own[low] >= own[high]:
+                raise InputError(
+                    f"The cut points in `theta` must increase, but {low!r} is {own[low]:g} and "
+                    f"{high!r} is {own[high]:g}. They come after the coefficients."
+                )
+
+
+class Multinomial(Levelled):
+    """Each level's log odds against the first."""
+
+    links, per_level = ("logit",), True
+    titles: ClassVar = {"logit": "a multinomial logistic regression"}
+    ratios: ClassVar = {"logit": "odds ratio"}
+
+    def log_probabilities(self, eta: Array, link: Link, own: Array) -> Array:
+        return jax.nn.log_softmax(jnp.append(0.0, eta))
+
+    def means(self, y: Floats) -> Sequence[float]:
+        first, *others = y.sum(axis=0) + 0.5
+        return [count / (count + first) for count in others]
+
+
+FAMILIES: dict[str, Family] = {
+    "gaussian": Gaussian(),
+    "binomial": Binomial(),
+    "poisson": Poisson(),
+    "gamma": Gamma(),
+    "negative_binomial": NegativeBinomial(),
+    "ordinal": Ordinal(),
+    "multinomial": Multinomial(),
+}
+FamilyName = Literal[
+    "gaussian", "binomial", "poisson", "gamma", "negative_binomial", "ordinal", "multinomial"
+]
 LinkName = Literal["identity", "log", "inverse", "logit", "probit", "cloglog"]

@@ -61,20 +61,26 @@ class FormulaModel(BaseModel):
         columns: dict[str, Floats],
         theta: Theta | None,
         start: Floats,
+        names: tuple[str, ...] = (),
+        modelled: str | None = None,
     ) -> BoundModel:
-        layout = ThetaShape(None, ((len(coding.names),),))
+        """`names` and `modelled` are for a model that is more than the formula's columns."""
+        names = names or coding.names
+        layout = ThetaShape(None, ((len(names),),))
         theta = self._theta if theta is None else theta
-        guess = None if theta is None else layout.flatten(theta, coding.names)
+        guess = None if theta is None else layout.flatten(theta, names)
         outcome_names = tuple(dict.fromkeys(name for part in outcomes for name in part.reads))
         code = self._terms.outcome
-        modelled, doubts = modelled_level(outcomes[0], code) if code else (None, ())
+        modelled, doubts = (
+            modelled_level(outcomes[0], code) if code and not modelled else (modelled, ())
+        )
         for doubt in doubts:
             warn(doubt)
         return BoundModel(
             modelled=modelled,
             warned=doubts,
             empty_cell=functools.partial(_empty_cell, self._terms, frame),
-            names=coding.names,
+            names=names,
             labels=coding.labels,
             unflatten=layout,
             guess=guess,
