@@ -56,6 +56,8 @@ _REWORDED = [
         r"\1 Add a wave with `previous`, or choose another `out`. `overwrite` discards the sample",
     ),
 ]
+_LISTED = {"n": "sizes", "budget": "budgets"}
+"""Flags that take a list in some commands, and go by another name there."""
 _TABLES = ("cohort", "pilot", "record")
 _OF_ONE_FILE = ("sheet", "header", "separator", "decimal", "encoding", "day_first", "row_names")
 _FROM_USERS_CODE = re.compile(r".*?\.py(, line \d+)?: ")
@@ -101,6 +103,8 @@ class Rewording:
     def _flag(self, mention: re.Match[str], file: str | None) -> str:
         name, value = mention["name"] or mention["bare"], mention["value"] or mention["text"]
         commands = [self.command] if self.command == "predict" else [self.command, "design", "fit"]
+        if _LISTED.get(name) in self.options[self.command]:
+            return spelt(name, _literal(value))
         owner = next((each for each in commands if name in self.options[each]), None)
         if owner is None or name in _TABLES:
             return mention[0]

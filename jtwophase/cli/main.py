@@ -185,8 +185,8 @@ def fit(
     """Join the laboratory's files by ID and estimate the model, by default the record's."""
     from .commands.fit import Wanted, fit_study
 
-    files, new_rows = (out or [], overwrite, title), (predict, at, start, predict_out)
-    wanted = Wanted(level, for_cohort, exponentiate, *files, *new_rows)
+    new_rows = predict, at, start, predict_out
+    wanted = Wanted(level, for_cohort, exponentiate, out or [], overwrite, title, *new_rows)
     fit_study(call, record, labs or [], wanted, variance=variance, imputations=imputations)
 
 
@@ -231,18 +231,44 @@ def compare(
 
 
 @app.command()
-@command(after=o.COHORT | o.READING)
+@command(after=o.MODELS | o.AGAIN | o.COHORT | o.READING)
+def curve(
+    call: Invocation,
+    record: o.RecordFile,
+    sizes: o.Sizes = None,
+    budgets: o.Budgets = None,
+    effect: o.Effects = None,
+    alpha: o.Alpha = 0.05,
+    power: Annotated[float, option(o.CURVE, "Find the least size with this power.")] = 0.8,
+    out: Annotated[Path | None, typer.Option(help="A .csv or .xlsx file for the curve.")] = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Show the precision and the power that other sizes or budgets would give the latest design."""
+    from .commands.curve import show_curve
+
+    show_curve(call, record, sizes, budgets, effect, alpha, power, out, overwrite)
+
+
+@app.command()
+@command(after=o.MODELS | o.AGAIN | o.COHORT | o.READING)
 def report(
     call: Invocation,
     record: o.RecordFile,
     out: Annotated[Path | None, typer.Option(help="RECORD.html by default.")] = None,
     title: Annotated[str | None, typer.Option(help="The heading of the page.")] = None,
     overwrite: o.Overwrite = False,
+    curve: Annotated[
+        bool | None, option(o.CURVE, "Precision against size; by default if it can be computed.")
+    ] = None,
+    sizes: o.Sizes = None,
+    budgets: o.Budgets = None,
+    effect: o.Effects = None,
+    alpha: o.Alpha = 0.05,
 ) -> None:
     """Write the latest design as one self-contained HTML page, for a study protocol."""
     from .commands.report import write_page
 
-    write_page(call, record, out, title, overwrite)
+    write_page(call, record, out, title, overwrite, curve, (sizes, budgets), effect, alpha)
 
 
 @app.command()

@@ -60,6 +60,26 @@ MODELS |= {
     ]
 }
 MODELS["ridge"] = Annotated[float | None, option(MODEL, "A penalty for the --impute formulas.")]
+AGAIN = {
+    "pilot": Annotated[Path | None, option(MODEL, "The pilot, if it has moved.")],
+    "lab": Annotated[
+        list[Path] | None,
+        option(MODEL, "The laboratory's files, if they have moved. Repeatable.", metavar="FILE"),
+    ],
+}
+"""For commands that anticipate a record's design once more."""
+CURVE = "Precision and power"
+Sizes = Annotated[
+    str | None, option(CURVE, "Numbers of new units: 100,200,400.", "-n", "--n", metavar="LIST")
+]
+Budgets = Annotated[
+    str | None, option(CURVE, "Budgets, for a design with costs.", "--budget", metavar="LIST")
+]
+Effects = Annotated[
+    Words,
+    option(CURVE, "To detect: 0.4, or log(1.5) for a ratio. Repeatable.", metavar="[NAME=]SIZE"),
+]
+Alpha = Annotated[float, option(CURVE, "The level of the two-sided test.")]
 GROUPS = {
     name: Annotated[Words, option(STRATA, text, metavar=metavar)]
     for name, metavar, text in [

@@ -2,7 +2,7 @@
 
 import codecs
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -68,6 +68,18 @@ class SavedStudy:
         """Where the record says that the cohort or the pilot is."""
         name = self.record.command.get(role)
         return self._beside(name) if isinstance(name, str) else None
+
+    def labs(self) -> list[Path]:
+        """The laboratory's files from which the latest design learned."""
+        return [self._beside(name) for name in self._texts("labs")]
+
+    def warnings(self) -> list[str]:
+        """What the latest `design` warned of, in its own words."""
+        return self._texts("warnings")
+
+    def _texts(self, key: str) -> list[str]:
+        texts = self.record.command.get(key)
+        return [*map(str, texts)] if isinstance(texts, list) else []
 
     def sibling(self, ending: str) -> Path:
         """Where an output goes unless the user says."""
@@ -170,6 +182,7 @@ def remember(
     settings: Settings,
     inputs: Inputs,
     earlier: SavedStudy | None = None,
+    labs: Sequence[Path] = (),
     **roles: Path | None,
 ) -> dict[str, Any]:
     """What a record at `out` keeps of a command. Paths are relative, so the folder may move."""
@@ -178,6 +191,8 @@ def remember(
     lists = earlier.lists() if earlier else {}
     return {
         **{role: _relative(file, out) for role, file in roles.items() if file is not None},
+        "labs": [_relative(file, out) for file in labs],
+        "warnings": inputs.output.warnings,
         "settings": settings.chosen(),
         "reading": {_relative(file, out): how for file, how in inputs.remembered.items() if how},
         "inputs": sorted({_relative(file, out) for file in files}),

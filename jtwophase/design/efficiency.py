@@ -3,10 +3,13 @@
 import math
 from typing import Any
 
+import numpy as np
+
+from ..core.checks import compact
 from ..core.types import Floats, Ints
 from ..sampling.sample import Sample
 from .goal import Goal
-from .result import Brief, Deferred, Design
+from .result import Brief, Deferred, Design, WholeStudy
 from .risk import equal_probabilities, worst_case
 
 
@@ -20,13 +23,15 @@ def evaluate(
     *,
     kind: str | None = None,
     codes: Ints | None = None,
+    costs: Floats | None = None,
     previous: Sample | None = None,
     warnings: tuple[str, ...] = (),
     **details: Any,
 ) -> Design:
     """`cost` is that of the new units, and `waiting_cost` that of all not yet drawn.
 
-    `codes` number the groups from which a fixed number of units is drawn at random.
+    `codes` number the groups from which a fixed number of units is drawn at random. `costs` are
+    each unit's, if they were given.
     """
     fraction = min(max(cost / waiting_cost, 1e-15), 1.0)
     equal, own = goal.equal_covariance(fraction, previous), goal.log_values(covariance).mean()
@@ -42,6 +47,13 @@ def evaluate(
     )
     if goal.units != goal.local_units:  # all processes must take part, and only one may ask later
         worst.get()
+    whole = None
+    if previous is not None:
+        spent = previous.n if costs is None else costs[previous.selected].sum()
+        share = min(max((spent + cost) / (spent + waiting_cost), 1e-15), 1.0)
+        simple = goal.equal_covariance(share)
+        as_precise = goal.units * goal.fraction_that_reaches(shortfall, None, share)
+        whole = WholeStudy(simple.mean(axis=0), 1 + shortfall(simple), as_precise)
     return Design(
         pi=pi,
         names=goal.names,
@@ -58,6 +70,8 @@ def evaluate(
         settings=goal.settings() | settings | {"equal_probability": fraction},
         warnings=tuple(dict.fromkeys([*goal.warnings, *warnings])),
         _worst=worst,
+        _whole=whole,
+        _costs=None if costs is None else np.broadcast_to(compact(costs).copy(), costs.shape),
         _brief=Brief(
             *goal.asked, goal.derived_rows(), fraction, kind, goal.scenarios[0].row_labels
         ),

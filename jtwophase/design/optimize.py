@@ -19,6 +19,7 @@ from ..solvers.solve import SolverName, choose_solver
 from .constraints import Constraint, ConstraintLike, ConstraintSet
 from .goal import Anticipated, CriterionLike, Goal, Of
 from .per_unit import design_units
+from .power import Effect
 from .request import Request, as_bounds, as_spending, require_earlier_waves
 from .result import Design, key_figures
 from .second_opinion import second_opinion
@@ -132,6 +133,8 @@ def precision_curve(
     n: ArrayLike | None = None,
     *,
     budget: ArrayLike | None = None,
+    effect: Effect | None = None,
+    alpha: float = 0.05,
     **options: Any,
 ) -> pd.DataFrame:
     """The precision of the optimal design at each of several sample sizes or budgets.
@@ -140,6 +143,7 @@ def precision_curve(
         anticipated: As in `optimize`.
         n: A list of sample sizes.
         budget: Or a list of budgets, with `cost`.
+        effect: Adds the power to detect it. It is as in `Design.power`, like `alpha`.
         **options: Other arguments of `optimize`.
 
     Returns:
@@ -156,4 +160,8 @@ def precision_curve(
             design = optimize(anticipated, **{name: amount}, **options)
             equal = design._precision()["equal_se"].add_prefix("equal se ").to_dict()
             rows.append(key_figures(design) | {"gap": design.gap} | equal)
+            if effect is not None:
+                power = design.power(effect, alpha)
+                rows[-1] |= power["power"].add_prefix("power ").to_dict()
+                rows[-1] |= power["equal_power"].add_prefix("equal power ").to_dict()
     return pd.DataFrame(rows)

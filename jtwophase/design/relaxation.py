@@ -125,6 +125,7 @@ def conclude(
         strata=None if strata is None else strata.labels[strata.codes],
         codes=None if strata is None else strata.codes,
         allocation=allocation,
+        costs=request.cost if request.priced else None,
         previous=request.previous,
         warnings=tuple(doubts),
     )

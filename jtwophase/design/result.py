@@ -15,10 +15,13 @@ from numpy.typing import NDArray
 from ..core.checks import as_groups, as_seed, freeze_arrays
 from ..core.devices import in_float64
 from ..core.printing import Summary
+from ..core.text import figure
 from ..core.types import Estimator, Floats, Ints
 from ..errors import InputError
 from ..sampling.draw import prepare_wave
 from ..sampling.sample import Method, Sample
+from .power import Effect, as_effects, power_of
+from .spending import cost_sd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,6 +55,14 @@ class WorstCase(NamedTuple):
     kept: Floats
     """The share of its efficiency that is kept by each row of the summary, and by the criterion."""
     risk: Floats
+
+
+class WholeStudy(NamedTuple):
+    """All waves together, against one equal-probability sample that costs as much as they do."""
+
+    equal_covariance: Floats
+    efficiency: float
+    equivalent_n: float
 
 
 class Deferred:
@@ -114,6 +125,10 @@ class Design:
     warnings: tuple[str, ...] = ()
     _worst: Deferred | None = None
     _brief: Brief = None  # type: ignore[assignment]
+    _costs: Floats | None = None
+    """Each unit's, if `cost` was given."""
+    _whole: WholeStudy | None = None
+    """In a later wave, whose other figures take the earlier ones as given."""
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -135,6 +150,23 @@ class Design:
         return round(float(entry_rates(self.previous) @ (self.pi - self.previous.pi)), 6)
 
     @property
+    def cost_sd(self) -> float | None:
+        """The standard deviation of a default draw's cost, or `None` if units have no costs."""
+        if self._costs is None:
+            return None
+        groups = np.zeros(len(self.pi), int) if self.strata is None else self.strata
+        return cost_sd(self._chances(), self._costs, as_groups(groups, "strata")[1])
+
+    def _chances(self) -> Floats:
+        """Of entering in this wave."""
+        if self.previous is None:
+            return self.pi
+        if self.strata is None or self.allocation is None:
+            return np.clip(entry_rates(self.previous) * (self.pi - self.previous.pi), 0, 1)
+        codes, waiting = as_groups(self.strata, "strata")[1], ~self.previous.selected
+        return (self.allocation / np.maximum(np.bincount(codes, waiting), 1))[codes] * waiting
+
+    @property
     def worst_efficiency(self) -> float | None:
         """The least `efficiency` if each unit's variance may be half to twice the guess."""
         return None if self._worst is None else self.efficiency * float(self._worst.get().kept[-1])
@@ -150,6 +182,8 @@ class Design:
         Beside them stand those of an equal-probability sample of the same cost, the ratio of the
         two variances, and the standard errors if everyone were measured. `worst_efficiency` is
         the least that the ratio could be if each unit's variance were half to twice the guess.
+        In a later wave the comparison is with a random wave on top of the earlier ones, and
+        `simple_se` is that of one random sample in place of all the waves.
         """
         table = self._precision()
         if self._worst is not None:
@@ -169,7 +203,32 @@ class Design:
         )
         gain = np.divide(equal, own, out=np.ones_like(own), where=own > 0) ** 2
         columns = {"se": own, "equal_se": equal, "efficiency": gain, "full_cohort_se": everyone}
+        if self._whole is not None:
+            columns["simple_se"] = _se(matrix @ self._whole.equal_covariance @ matrix.T)
         return pd.DataFrame(columns, index=pd.Index(rows, name="parameter"))
+
+    def _aims(self) -> list[str]:
+        """The parameters, or functions of them, that were to be made precise."""
+        asked = (self.settings.get(key) for key in ("of", "combinations", "target_se"))
+        return list(next(filter(None, asked), []))
+
+    def power(self, effect: Effect, alpha: float = 0.05) -> pd.DataFrame:
+        """The chance that a two-sided test detects an effect, beside that of equal probabilities.
+
+        The standard errors stay those of the guess at `theta`, whatever the effect.
+
+        Args:
+            effect: A dict from names to differences from the null value, or one number for all
+                of `of`. For a ratio, such as an odds ratio, give its logarithm.
+            alpha: The level of the test.
+        """
+        table = self._precision()
+        sizes = pd.Series(as_effects(effect, list(table.index), self._aims()), name="effect")
+        table = table.loc[sizes.index].rename_axis("parameter")
+        found = table[["se"]].assign(effect=sizes)[["effect", "se"]]
+        for name in table.columns.intersection(["se", "equal_se", "simple_se"], sort=False):
+            found[name[:-2] + "power"] = power_of(sizes.to_numpy(), table[name].to_numpy(), alpha)
+        return Summary(found)
 
     def by_stratum(self) -> pd.DataFrame:
         """Each stratum's size, new units, and probability over all waves."""
@@ -233,7 +292,8 @@ class Design:
     def report(self, path: str | PathLike[str], **options: Any) -> Path:
         """Write one self-contained HTML page about the design, for a study protocol.
 
-        The options are `cohort`, `columns` to plot against, `curve` and `title`.
+        The options are `cohort`, `columns` to plot against, `curve`, `title`, and the `effect` and
+        `alpha` of `power`.
         """
         from ..report.page import write_report
 
@@ -258,8 +318,9 @@ class Design:
         kind = self._brief.kind or f"{self.criterion}-optimal"
         gap = "" if self.gap is None else f", gap {self.gap:.1e}"
         n = f"{self.n:,.0f}" if self.n % 1 == 0 else f"about {self.n:,.1f}"
+        cost = "" if self._costs is None else f", cost {figure(self.cost)} ± {figure(self.cost_sd)}"
         return (
-            f"Design({kind} for {self.estimator}, {n} of {len(self.pi):,} units: "
+            f"Design({kind} for {self.estimator}, {n} of {len(self.pi):,} units{cost}: "
             f"efficiency {self.efficiency:.3g}{gap})"
         )
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.text import figure
 from ..core.types import Floats, Ints
 from ..errors import listing
 from .result import Design
@@ -44,6 +45,25 @@ def if_wrong(design: Design) -> str:
         f"{highest:.3g}. They would then make {share:.0%} of the variance from phase 2."
     )
     return fall + carriers * (units > 0)
+
+
+def cost_in_words(design: Design) -> str:
+    """How far a draw's cost can stray. Nothing, if the units' costs are not known."""
+    if design._costs is None or (sd := design.cost_sd) is None:
+        return ""
+    if sd == 0:
+        return f"Every draw costs {_money(design.cost)}."
+    chances = design._chances()
+    dearest = design._costs[(chances > 0) & (chances < 1)].max()
+    return (
+        f"The expected cost is {_money(design.cost)}. An ordinary draw's cost has a standard "
+        f"deviation of {_money(sd)} ({sd / design.cost:.1%}). A balanced draw misses it by less "
+        f"than the cost of one unit, which is at most {_money(dearest)}."
+    )
+
+
+def _money(amount: float) -> str:
+    return figure(round(float(amount), 9))
 
 
 def what_was_learned(settings: Mapping[str, Any]) -> Iterator[str]:

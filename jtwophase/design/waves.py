@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..anticipation.anticipate import anticipate
+from ..anticipation.result import Anticipation
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
 from ..core.types import Floats, Ints, Names, TableLike, Theta
@@ -67,6 +68,26 @@ def next_wave(
         )
     if "previous" in options:
         raise InputError("`sample` holds the earlier waves. Leave out `previous`.")
+    expecting = theta, ridge, draws, seed, condition_on_outcome
+    anticipated, doubts = anticipate_wave(model, cohort, sample, design_model, *expecting)
+    options.setdefault("estimator", sample.estimator or "ipw")
+    design = optimize(anticipated, n, previous=sample, **options)
+    return replace(design, warnings=tuple(dict.fromkeys([*doubts, *design.warnings])))
+
+
+@in_float64
+def anticipate_wave(
+    model: ModelLike,
+    cohort: TableLike,
+    sample: Sample,
+    design_model: DesignModelLike | Names,
+    theta: Theta | None = None,
+    ridge: float | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    condition_on_outcome: bool | None = None,
+) -> tuple[Anticipation, list[str]]:
+    """What `next_wave` optimizes, and its warnings about the waves so far."""
     parts = parts_of(design_model)
     doubts: list[str] = []
     if theta is None or any(isinstance(part, str) for part in parts):
@@ -97,9 +118,7 @@ def next_wave(
         seed=seed,
         condition_on_outcome=condition_on_outcome,
     )
-    options.setdefault("estimator", sample.estimator or "ipw")
-    design = optimize(anticipated, n, previous=sample, **options)
-    return replace(design, warnings=(*doubts, *design.warnings))
+    return anticipated, doubts
 
 
 def _measured(sample: Sample, rows: Ints, doubts: list[str]) -> Sample:

@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..core.checks import as_groups, as_probabilities
+from ..core.checks import as_groups, as_probabilities, as_vector
 from ..core.types import ArrayLike, Floats
-from ..design.result import Deferred, Design, WorstCase
+from ..design.result import Deferred, Design, WholeStudy, WorstCase
 from ..design.sentences import in_words
 from ..errors import InputError
 from ..sampling.sample import Method, Sample
@@ -186,6 +186,8 @@ class _Writer:
                 entry[name] = self.array(getattr(step, name), f"{folder}/{name}")
             entry["kept"] = step._worst and step._worst.get().kept
             entry |= {"risk": self.array(step.risk, f"{folder}/risk"), "in_words": in_words(step)}
+            entry["costs"] = self.array(step._costs, f"{folder}/costs")
+            entry["whole_study"] = step._whole and step._whole._asdict()
         return entry
 
     def strata(self, strata: NDArray[Any] | None, name: str) -> dict[str, Any] | None:
@@ -276,6 +278,12 @@ class _Reader:
         if entry.get("risk") is not None:  # The first release did not record it.
             risk = as_probabilities(self.array(entry["risk"], (self.units,)), "risk")
             fields["_worst"] = Deferred(WorstCase(np.array(entry["kept"], float), risk))
+        if entry.get("costs") is not None:
+            fields["_costs"] = as_vector(self.array(entry["costs"], (self.units,)), "costs")
+        if whole := entry.get("whole_study"):
+            simple = np.array(whole["equal_covariance"], float).reshape(len(names), len(names))
+            figures = float(whole["efficiency"]), float(whole["equivalent_n"])
+            fields["_whole"] = WholeStudy(simple, *figures)
         design = Design(
             pi=pi,
             names=names,

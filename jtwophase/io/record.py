@@ -152,7 +152,8 @@ def _count(ids: pd.Index, what: str) -> str:
 
 def _reordered(step: Design | Sample, units: Ints) -> Design | Sample:
     """The same design or sample, with the record's unit `units[k]` in row k."""
-    per_unit = {name: getattr(step, name, None) for name in ("pi", "strata", "selected", "wave")}
+    names = ("pi", "strata", "selected", "wave", "_costs")
+    per_unit = {name: getattr(step, name, None) for name in names}
     moved = {name: values[units] for name, values in per_unit.items() if values is not None}
     if isinstance(step, Design) and step.previous is not None:
         moved["previous"] = _reordered(step.previous, units)

@@ -1,6 +1,8 @@
 """What the plots share: colours, literal text, labelled rows and clouds of many points."""
 
 import math
+import re
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
 from ..core.types import Floats, Ints, Names
@@ -25,6 +27,7 @@ REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1.2}
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Text properties under which a `$` in a user's label is only a dollar sign."""
 SIZE = (7.0, 4.4)
+NORMAL_95 = 1.959963984540054
 MOST_ROWS = 30
 Key = list[tuple[Artist, str]]
 """The entries of a legend."""
@@ -37,6 +40,22 @@ def number(value: float, digits: int = 3) -> str:
     if 10 ** (digits - 1) <= abs(value) < 1e12:
         return f"{value:,.0f}"
     return f"{value:#.{digits}g}".rstrip(".")
+
+
+def count(value: float) -> str:
+    """A number of units, to the nearest whole one."""
+    return f"{value:,.0f}"
+
+
+def in_series(items: Iterable[object]) -> str:
+    """Such as "a, b and c"."""
+    *first, last = [str(item) for item in items] or [""]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def readable(name: str) -> str:
+    """A parameter's name for a sentence: `stage (II)` for `C(stage)[T.II]`."""
+    return re.sub(r"\[T\.(.*?)\](?=:|$)", r" (\1)", re.sub(r"\bC\((\w+)\)(?=\[T\.)", r"\1", name))
 
 
 def label(value: object, longest: int = 36) -> str:
@@ -94,6 +113,34 @@ def fit_height(ax: Axes) -> None:
     if ax.yaxis_inverted():
         rows = len(ax.get_yticks())
         ax.figure.set_figheight(max(1.7 + 0.22 * rows, 3.0))  # type: ignore[union-attr]
+
+
+def make_narrow(ax: Axes) -> None:
+    """Lay a finished figure of our own out again, for a phone."""
+    figure: Any = ax.figure
+    rows = ax.yaxis_inverted()
+    height = figure.get_figheight() + 0.14 * len(ax.get_yticks()) if rows else 3.9
+    if rows:
+        names = [textwrap.fill(label(name.get_text(), 34), 18) for name in ax.get_yticklabels()]
+        ax.set_yticks(ax.get_yticks(), names, fontsize="x-small", **LITERAL)
+    figure.suptitle(
+        textwrap.fill(ax.get_title(loc="left"), 42), fontsize="medium", fontweight="bold", **LITERAL
+    )
+    ax.set_title("", loc="left")
+    ax.xaxis.label.set_text(textwrap.fill(ax.get_xlabel(), 26 if rows else 40))
+    ax.tick_params(axis="x", labelsize="small")
+    if isinstance(locator := ax.xaxis.get_major_locator(), MaxNLocator):
+        locator.set_params(nbins=3 if rows else 5)
+    if (key := ax.get_legend()) is not None:
+        names = [text.get_text() for text in key.get_texts()]
+        key.remove()
+        key = figure.legend(
+            key.legend_handles, [" "] * len(names), loc="outside lower center", frameon=False
+        )
+        for text, name in zip(key.get_texts(), names, strict=True):
+            text.set(text=textwrap.fill(name, 44), fontsize="small", **LITERAL)
+        height += 0.2 * (len(names) - 1)
+    figure.set_size_inches(4.0, height)
 
 
 def is_skewed(values: Floats) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..core.types import Floats
 from ..design.result import Design
@@ -12,6 +12,7 @@ from ..estimation.result import Fit
 from . import canvas
 from .columns import level_name
 
+ALLOCATION = "A proportional allocation would sample the same fraction of every stratum."
 _ROUNDING = 1e-16
 
 
@@ -24,7 +25,11 @@ def stratum_counts(design: Design) -> pd.DataFrame:
 
 def allocation(ax: Axes, design: Design) -> None:
     """Draw the units per stratum, against an allocation in proportion to size."""
-    counts = stratum_counts(design)
+    by_stratum(ax, stratum_counts(design))
+
+
+def by_stratum(ax: Axes, counts: pd.DataFrame) -> None:
+    """Likewise, from the result of `stratum_counts`."""
     (_stratum_bars if len(counts) <= canvas.MOST_ROWS else _stratum_dots)(ax, counts)
 
 
@@ -81,6 +86,19 @@ def weights(ax: Axes, fit: Fit) -> None:
     dots = f"{before.size:,} units, weights multiplied by {low}" + f" to {high}" * (low != high)
     canvas.legend(ax, [(canvas.swatch(canvas.BLUE), dots), (line, "Unchanged")])
     canvas.finish(ax, "Weights before and after calibration", "Design weight", "Final weight")
+
+
+def ranked_weights(ax: Axes, fit: Fit) -> None:
+    """Draw the measured units' weights, from the least to the greatest."""
+    ranked = np.sort(fit.weights[fit.weights != 0])
+    shares = np.linspace(0, 1, 2001)
+    ax.plot(shares, np.quantile(ranked, shares, method="lower"), color=canvas.BLUE, linewidth=2)
+    if canvas.is_skewed(ranked):
+        canvas.log_scale(ax.yaxis, ranked)
+    else:
+        ax.set_ylim(0, 1.05 * ranked[-1])
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    canvas.finish(ax, "Weights", "Measured units, from lightest to heaviest", "Weight")
 
 
 def recorded_gaps(design: Design) -> Floats:

@@ -1,43 +1,25 @@
 """One self-contained HTML page that describes a design, for a study protocol."""
 
-import base64
-import io
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
-from statistics import NormalDist
-from typing import NamedTuple
 
-import jinja2
 import pandas as pd
-from matplotlib import style
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from ..core.types import Names, TableLike
+from ..design.power import Effect
 from ..design.result import Design
-from ..design.sentences import if_wrong, in_words
+from ..design.sentences import cost_in_words, if_wrong
 from ..errors import InputError
-from ..io.paths import PathLike, as_path
-from ..io.writing import atomic, real_path
-from ..version import __version__
-from . import canvas, diagnostics, precision, wording
-from .columns import as_cohort, level_name, most_telling
+from ..io.paths import PathLike
+from . import assumptions, canvas, diagnostics, precision, tables, wording
+from .columns import as_cohort, most_telling
 from .probability import probability
+from .rendering import Picture, Table, page_path, picture, write_page
 from .risk import carriers
 
-_MOST_TABLE_ROWS = 500
 _AUTOMATIC_COLUMNS = 3
-# Text stays text, so that the browser finds a font for any script. The salt makes ids repeatable.
-_STYLE = ["default", {"svg.fonttype": "none", "svg.hashsalt": "jtwophase"}]
-
-
-class _Picture(NamedTuple):
-    source: str
-    title: str
-    caption: str
 
 
 def write_report(
@@ -48,6 +30,8 @@ def write_report(
     columns: Names | None = None,
     curve: pd.DataFrame | None = None,
     title: str | None = None,
+    effect: Effect | None = None,
+    alpha: float = 0.05,
 ) -> Path:
     """Write the page, which needs no other file, script or network, and return its path.
 
@@ -58,52 +42,50 @@ def write_report(
         columns: Which of its columns; by default up to three that best explain the probabilities.
         curve: The result of `precision_curve`, to show what other sample sizes would give.
         title: The page's heading.
+        effect: Adds the power to detect it, as in `Design.power`.
+        alpha: The level of that test.
     """
     if not isinstance(design, Design):
         raise InputError(f"A report describes a Design, not a {type(design).__name__}.")
-    target = as_path(path)
-    if target.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"The name of a report must end in '.html', unlike {str(path)!r}.")
-    if target.exists() and real_path(target).suffix.lower() not in (".html", ".htm"):
-        raise InputError(
-            f"{target} is a link to {real_path(target)}, which is no web page. Choose another name."
-        )
+    target = page_path(path)
     if curve is not None and not precision.is_curve(curve):
         raise InputError("`curve` must be the frame that jt.precision_curve returns.")
     against = _columns(design, cohort, columns)
-    page = _template().render(
+    power = None if effect is None else design.power(effect, alpha)
+    effects = {} if power is None else power["effect"].to_dict()
+    names = [] if curve is None else tables.names_on_curve(design, curve, list(effects))
+    whole, parameters = tables.precision(design)
+    places, riskiest = carriers(design, cohort, against)
+    stratified = design.allocation is not None
+    return write_page(
+        "design.html",
+        target,
         title="Two-phase sampling design" if title is None else title,
-        version=__version__,
         figures=wording.headline_figures(design),
+        precision_in_words=wording.precision(design),
         gain=wording.gain(design),
+        later=design.previous is not None,
+        gain_of_wave=wording.gain_of_wave(design),
         doubts=wording.doubts(design),
+        whole=whole,
+        parameters=parameters,
+        aims=list(map(canvas.readable, design._aims())),
+        detectable=wording.detectable(design, alpha),
+        power=None if power is None else tables.power(design, power),
+        curve=None if curve is None else tables.curve(design, curve, names, effects, alpha),
         facts=wording.facts(design),
-        assumptions=wording.assumptions(design),
-        learned=in_words(design),
+        spending=cost_in_words(design),
+        strata=tables.strata(diagnostics.stratum_counts(design)) if stratified else None,
+        assumed=assumptions.paragraphs(design),
         if_wrong=if_wrong(design),
-        carriers=carriers(design, cohort, against),
-        parameters=design.summary(),
-        quantile=NormalDist().inv_cdf(0.975),
-        aims=precision.aims(design),
-        strata=None if design.allocation is None else diagnostics.stratum_counts(design),
-        most_rows=_MOST_TABLE_ROWS,
+        places=places,
+        riskiest=Table(riskiest[0], riskiest[1:]) if riskiest else None,
+        settings=assumptions.outline(design),
         design_pictures=list(_design_pictures(design, cohort, against)),
-        precision_pictures=list(_precision_pictures(design, curve)),
+        precision_pictures=list(_precision_pictures(design)),
+        curve_pictures=[] if curve is None else [_curve_picture(design, curve, names)],
         solver_pictures=list(_solver_pictures(design)),
     )
-    with atomic(target) as scratch:
-        scratch.write_text(page, encoding="utf-8", errors="replace")
-    return target
-
-
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters.update(
-        number=canvas.number, count=wording.count, level=partial(level_name, longest=200)
-    )
-    return environment.from_string((files(__package__) / "page.html").read_text(encoding="utf-8"))
 
 
 def _columns(design: Design, cohort: TableLike | None, columns: Names | None) -> list[str]:
@@ -119,56 +101,49 @@ def _columns(design: Design, cohort: TableLike | None, columns: Names | None) ->
 
 def _design_pictures(
     design: Design, cohort: TableLike | None, columns: list[str]
-) -> Iterator[_Picture]:
+) -> Iterator[Picture]:
     if design.allocation is None:
-        yield _picture(
+        yield picture(
             lambda ax: probability(ax, design),
             "Units above the dashed line are favoured over a simple random sample of this size.",
         )
     else:
-        yield _picture(
-            lambda ax: diagnostics.allocation(ax, design),
-            "A proportional allocation would sample the same fraction of every stratum.",
-        )
+        yield picture(lambda ax: diagnostics.allocation(ax, design), diagnostics.ALLOCATION)
     for name in columns:
-        yield _picture(
+        yield picture(
             partial(probability, design=design, against=name, cohort=cohort),
             f"How the chance of being measured varies with {name}.",
         )
 
 
-def _precision_pictures(design: Design, curve: pd.DataFrame | None) -> Iterator[_Picture]:
+def _precision_pictures(design: Design) -> Iterator[Picture]:
     if len(design.names) > 1:
-        yield _picture(
+        yield picture(
             lambda ax: precision.design_ellipse(ax, design),
             "The two estimates' errors should fall inside the ellipse in 95 studies of 100. "
             "The innermost one is the limit that the size of the cohort sets.",
         )
-    if curve is not None:
-
-        def draw(ax: Axes) -> None:
-            precision.curve(ax, curve)
-            ax.axvline(design.n, color=canvas.RED, linewidth=1)
-
-        yield _picture(draw, "What other sample sizes would give. The upright line is this design.")
 
 
-def _solver_pictures(design: Design) -> Iterator[_Picture]:
+def _curve_picture(design: Design, curve: pd.DataFrame, names: list[str]) -> Picture:
+    priced = wording.has_costs(design)
+
+    def draw(ax: Axes) -> None:
+        precision.curve(ax, curve, of=names or None)
+        own = design.cost if precision.is_priced(curve) else design.n
+        ax.axvline(own, color=canvas.GREY, linewidth=1)
+
+    caption = (
+        f"What other {'budgets' if priced else 'sample sizes'} would give, each with a design of "
+        "its own. The upright line is this design."
+    )
+    later = " The dashed line is a random wave on top of the earlier ones."
+    return picture(draw, caption + later * (design.previous is not None))
+
+
+def _solver_pictures(design: Design) -> Iterator[Picture]:
     if design.gap is not None and len(diagnostics.recorded_gaps(design)) > 1:
-        yield _picture(
+        yield picture(
             lambda ax: diagnostics.gap(ax, design),
             "The gap is a proven bound on the fraction by which the criterion could still fall.",
         )
-
-
-def _picture(draw: Callable[[Axes], None], caption: str) -> _Picture:
-    with style.context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = Figure(figsize=canvas.SIZE, layout="constrained")
-        ax = figure.subplots()
-        draw(ax)
-        canvas.fit_height(ax)
-        image = io.BytesIO()
-        figure.savefig(image, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
-    source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
-    return _Picture(source, ax.get_title(loc="left"), caption)

@@ -18,6 +18,7 @@ from ..estimation.result import Fit
 from . import canvas
 
 _EVERYONE = {"color": canvas.GREEN, "linestyle": ":", "linewidth": 1.6}
+_SIMPLE = {"color": canvas.RED, "linestyle": "-.", "linewidth": 1.2}
 _OURS = {"color": canvas.BLUE, "linewidth": 2}
 
 
@@ -25,10 +26,13 @@ def design_ellipse(
     ax: Axes, design: Design, *, of: Names | None = None, level: float = 0.95
 ) -> None:
     """Draw the region that will hold the errors of two estimates, and its rivals."""
-    pair = _pair(of, design.names, aims(design))
+    pair = _pair(of, design.names, design._aims())
+    rival = "Equal probability" if design.previous is None else "Equal probability in this wave"
+    whole = design._whole
     regions = [
         ("This design", design.covariance, _OURS),
-        ("Equal probability", design.equal_covariance, canvas.REFERENCE),
+        (rival, design.equal_covariance, canvas.REFERENCE),
+        *([("Simple random sample", whole.equal_covariance, _SIMPLE)] if whole else []),
         ("Everyone measured", design.phase1, _EVERYONE),
     ]
     _ellipses(ax, np.zeros(2), pair, regions, level)
@@ -48,13 +52,6 @@ def fit_ellipse(ax: Axes, fit: Fit, *, of: Names | None = None, level: float = 0
     _ellipses(ax, fit.coef[pair], pair, regions, level)
     x, y = (canvas.label(fit.names[i]) for i in pair)
     canvas.finish(ax, f"{100 * level:g}% confidence region", x, y)
-
-
-def aims(design: Design) -> list[str]:
-    """The parameters or functions of them that the design was asked to make precise."""
-    settings = design.settings
-    asked = settings.get("of") or settings.get("combinations") or settings.get("target_se") or []
-    return list(asked)
 
 
 def _pair(of: Names | None, names: Sequence[str], preferred: list[str]) -> list[int]:
@@ -95,10 +92,16 @@ def is_curve(frame: object) -> bool:
     return isinstance(frame, pd.DataFrame) and any(str(c).startswith("equal se ") for c in frame)
 
 
+def is_priced(frame: pd.DataFrame) -> bool:
+    """Whether a curve's units cost anything but 1 each."""
+    return {"n", "cost"} <= set(frame) and not np.allclose(frame["cost"], frame["n"], rtol=1e-4)
+
+
 def curve(ax: Axes, frame: pd.DataFrame, *, of: Names | None = None) -> None:
-    """Draw standard errors against the sample size, from the result of `precision_curve`."""
+    """Draw standard errors against the size or the budget, from the result of `precision_curve`."""
     table = Cohort(frame.reset_index(allow_duplicates=True), "curve")
-    n = table.numeric("n")
+    priced = is_priced(frame)
+    n = table.numeric("cost" if priced else "n")
     if of is None:
         value = table.numeric("value")
         lines = {"Optimal design": np.sqrt([value, value * table.numeric("efficiency")])}
@@ -122,7 +125,8 @@ def curve(ax: Axes, frame: pd.DataFrame, *, of: Names | None = None) -> None:
         ax.set_ylim(0, 1.05 * heights.max())
     canvas.legend(ax, [*key, (Line2D([], [], **canvas.REFERENCE), "Equal probability")])
     measure = "Standard error" + (" (root of the criterion)" if of is None else "")
-    canvas.finish(ax, "Precision against sample size", "Units to sample", measure)
+    what, axis = ("budget", "Budget") if priced else ("sample size", "Units to sample")
+    canvas.finish(ax, f"Precision against {what}", axis, measure)
 
 
 def comparison(ax: Axes, frame: pd.DataFrame, *, of: Names | None = None) -> None:
@@ -160,9 +164,9 @@ def comparison(ax: Axes, frame: pd.DataFrame, *, of: Names | None = None) -> Non
 
 def common_ground(designs: Sequence[Design]) -> list[str] | None:
     """Parameters by which to compare designs whose efficiencies measure different things."""
-    if len({(design.criterion, design.estimator, *aims(design)) for design in designs}) == 1:
+    if len({(design.criterion, design.estimator, *design._aims()) for design in designs}) == 1:
         return None
-    wanted = [name for design in designs for name in aims(design)] or designs[0].names
+    wanted = [name for design in designs for name in design._aims()] or designs[0].names
     return list(dict.fromkeys(wanted))[: len(canvas.COLOURS)]
 
 

@@ -1,15 +1,16 @@
 """A design in words and figures, for a reader who has not seen the code."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
+from ..core.types import Floats
+from ..design.power import USUAL_POWER, standard_errors_apart
 from ..design.result import Design
-from .canvas import number
-from .precision import aims
+from .canvas import NORMAL_95, count, in_series, label, number, readable
 
+_MOST_LEADING = 3
 _CRITERIA = {
     "A": "A: the mean variance",
     "D": "D: the volume of the joint confidence region",
@@ -19,90 +20,146 @@ _ESTIMATORS = {
     "ipw": "Inverse-probability weighting",
     "raking": "Raking on the anticipated influence functions",
 }
-_SETTINGS = {
-    "theta": "Parameter values",
-    "theta_estimated": "Values estimated from the cohort",
-    "precision": "Floating-point precision",
-    "seed": "Seed of the draws",
-    "of": "To be precise",
-    "combinations": "To be precise (weights on the parameters)",
-    "cost": "Cost per unit",
-    "coef": "Coefficients",
-    "pilot": "Pilot units",
-    "n": "Units asked for",
-    "tol": "Solver tolerance",
-    "lower": "Least probability allowed",
-    "upper": "Greatest probability allowed",
-    "target_se": "Target standard errors",
-    "target": "Whose value they are for",
-    "draws": "Draws or grid points per unit",
-    "condition_on_outcome": "Conditioned on the outcome",
-    "design_model": "Model for the unmeasured variables",
-}
-_COMPUTATION = ("draws", "seed", "precision", "tol")
-_MOST_ITEMS = 200
 
 
-def count(value: float) -> str:
-    """A number of units, to the nearest whole one."""
-    return f"{value:,.0f}"
-
-
-def _units(value: float) -> str:
+def units(value: float) -> str:
     return f"{count(value)} unit" + "s" * (round(value) != 1)
 
 
-def _has_costs(design: Design) -> bool:
+def percent(chance: float) -> str:
+    """No power is certain."""
+    return ">99%" if chance >= 0.995 else f"{chance:.0%}"
+
+
+def has_costs(design: Design) -> bool:
     """Whether units cost anything but 1 each."""
     return "cost" in design.settings
 
 
+def probabilities(pi: Floats) -> str:
+    low, middle, high = (number(value) for value in np.quantile(pi, [0, 0.5, 1]))
+    return low if low == high else f"{low} to {high}, median {middle}"
+
+
+def _ratio(design: Design, name: str) -> str | None:
+    """What the model calls this parameter once exponentiated, if it is an effect."""
+    wording = (design.settings.get("scenarios") or [design.settings])[0].get("wording") or {}
+    return wording.get("ratio") if name in wording.get("effects", ()) else None
+
+
+def with_ratio(design: Design, name: str, effect: float) -> str:
+    ratio = _ratio(design, name) if abs(effect) < 100 else None
+    return number(effect) + (f" ({ratio} {number(math.exp(effect))})" if ratio else "")
+
+
+def _leading(design: Design) -> dict[str, float]:
+    """The standard errors of the few parameters that the design is for."""
+    se = design._precision()["se"]
+    slopes = [name for name in design.names if name != "Intercept"]
+    names = [name for name in design._aims() if name in se] or slopes or design.names
+    return {name: float(se[name]) for name in names[:_MOST_LEADING]}
+
+
+def precision(design: Design) -> str:
+    """The sentence with which the report leads."""
+    parts = []
+    for name, se in _leading(design).items():
+        margin, ratio = NORMAL_95 * se, _ratio(design, name)
+        factor = f" (a factor of {number(math.exp(min(margin, 100)))} in the {ratio})"
+        parts.append(f"±\xa0{number(margin)} for {readable(name)}{factor * bool(ratio)}")
+    return f"The study should give a 95% interval of {in_series(parts)}."
+
+
+def detectable(design: Design, alpha: float) -> str:
+    apart = standard_errors_apart(USUAL_POWER, alpha)
+    effects = [
+        f"{with_ratio(design, k, apart * se)} in {readable(k)}"
+        for k, se in _leading(design).items()
+    ]
+    return (
+        f"A two-sided test at the {100 * alpha:g}% level has {USUAL_POWER:.0%} power to detect an "
+        f"effect of {in_series(effects)}."
+    )
+
+
+def _against_simple(design: Design) -> tuple[float, float, float] | None:
+    """The whole study's size, that of a random sample which is as precise, and its efficiency."""
+    if design.previous is None:
+        return design.n, design.equivalent_n, design.efficiency
+    if (whole := design._whole) is None:
+        return None
+    return design.previous.n + design.n, whole.equivalent_n, whole.efficiency
+
+
 def gain(design: Design) -> str:
-    """How the design compares with a simple random sample."""
-    needed, saved = design.equivalent_n, round(design.equivalent_n, 0) - round(design.n)
+    """How the study, in all its waves, compares with a simple random sample."""
+    if (figures := _against_simple(design)) is None:
+        return ""
+    whole = "this design" if design.previous is None else "the whole study"
+    return _compared("simple random sample", whole, *figures, has_costs(design))
+
+
+def gain_of_wave(design: Design) -> str:
+    """How a later wave compares with a random one in its place."""
+    figures = design.n, design.equivalent_n, design.efficiency
+    return _compared("random wave", "this wave", *figures, has_costs(design))
+
+
+def _compared(
+    rival: str, own: str, n: float, needed: float, efficiency: float, priced: bool
+) -> str:
     if not math.isfinite(needed):
-        return "No simple random sample is as precise."
-    further = "" if design.previous is None else " further"
-    start = f"A simple random sample would need {count(needed)}{further} units to be as precise"
-    if _has_costs(design):
+        return f"No {rival} is as precise."
+    start = f"A {rival} would need {count(needed)} units to be as precise"
+    if priced:
         return (
-            f"{start}. At the same cost, its variance would be {number(design.efficiency)} times "
-            "that of this design."
+            f"{start}. At the same cost, its variance would be {number(efficiency)} times that of "
+            f"{own}."
         )
-    if saved > 0:
-        return f"{start}, so this design saves {count(saved)} ({saved / needed:.0%})."
-    if saved < 0:
-        return f"{start}: {count(-saved)} fewer than this design."
-    return f"{start}, the same as this design."
+    if (saved := round(needed) - round(n)) > 0:
+        return f"{start}, so {own} saves {count(saved)} ({saved / needed:.0%})."
+    return (
+        f"{start}: {count(-saved)} fewer than {own}." if saved else f"{start}, the same as {own}."
+    )
 
 
 def headline_figures(design: Design) -> list[tuple[str, str]]:
     """The few numbers that a reader takes away, each with its caption."""
-    figures = [(count(design.n), f"units to measure, of {count(design.pi.size)}")]
-    if _has_costs(design):
-        figures.append((number(design.cost), "expected cost"))
-    elif 0 < (saved := round(design.equivalent_n, 0) - round(design.n)) < math.inf:
+    name, se = next(iter(_leading(design).items()))
+    more = "" if design.previous is None else "more "
+    figures = [
+        (f"± {number(NORMAL_95 * se)}", f"expected 95% interval for {label(readable(name))}"),
+        (count(design.n), f"{more}units to measure, of {count(design.pi.size)}"),
+    ]
+    if has_costs(design):
+        spread = f", SD {number(sd)}" if (sd := design.cost_sd) else ""
+        figures.append((number(design.cost), f"expected cost{spread}"))
+    if (against := _against_simple(design)) is None:
+        return [*figures, (f"{number(design.efficiency)}×", "as efficient as a random wave")]
+    n, needed, efficiency = against
+    if not has_costs(design) and 0 < (saved := round(needed, 0) - round(n)) < math.inf:
         figures.append((count(saved), "units saved over a simple random sample"))
-    return [*figures, (f"{number(design.efficiency)}×", "efficiency at the same cost")]
+    return [*figures, (f"{number(efficiency)}×", "as efficient as a random sample")]
 
 
 def facts(design: Design) -> Iterator[tuple[str, str]]:
     """The design, row by row."""
     pi = design.pi
-    yield "Cohort (phase 1)", _units(pi.size)
+    yield "Cohort (phase 1)", units(pi.size)
     if design.previous is not None:
-        yield "Measured in earlier waves", _units(design.previous.n)
-    yield "To measure (phase 2)", _units(design.n)
-    if _has_costs(design):
+        yield "Drawn in earlier waves", units(design.previous.n)
+    yield "To measure (phase 2)", units(design.n)
+    if has_costs(design):
         yield "Expected cost", number(design.cost)
     if design.allocation is None:
         yield "Sampling", "A probability for each unit"
     else:
         yield "Sampling", f"Simple random within {count(len(design.allocation))} strata"
-    low, middle, high = (number(value) for value in np.quantile(pi, [0, 0.5, 1]))
-    spread = low if low == high else f"{low} to {high}, median {middle}"
-    yield "Inclusion probabilities", spread + ", over all waves" * (design.previous is not None)
-    yield "Certain to be included", _units(int(np.sum(pi >= 1)))
+    yield (
+        "Inclusion probabilities",
+        probabilities(pi) + ", over all waves" * (design.previous is not None),
+    )
+    yield "Certain to be included", units(int(np.sum(pi >= 1)))
     yield "Planned analysis", _ESTIMATORS.get(design.estimator, design.estimator)
     yield "Criterion", _criterion(design)
     if "target_se" not in design.settings:
@@ -115,8 +172,8 @@ def _criterion(design: Design) -> str:
         return "The least cost that reaches the target standard errors"
     if design.criterion not in _CRITERIA:
         return f"The function {design.criterion}"
-    first, *others = aims(design) or design.names
-    return _CRITERIA[design.criterion] if others else f"The variance of {first}"
+    first, *others = design._aims() or design.names
+    return _CRITERIA[design.criterion] if others else f"The variance of {readable(first)}"
 
 
 def _certificate(design: Design) -> str:
@@ -135,50 +192,3 @@ def doubts(design: Design) -> list[str]:
     """The design's warnings. One that did not converge always has some."""
     unfinished = "The solver stopped before it could prove that this design is optimal."
     return list(design.warnings) or [unfinished] * (not design.converged)
-
-
-def assumptions(design: Design) -> list[tuple[str, Any]]:
-    """The settings as sections of (heading, rows). Formulas in them are shown, never parsed."""
-    settings = {k: v for k, v in design.settings.items() if k != "equal_probability"}
-    scenarios = settings.pop("scenarios", [])
-    sections = [(f"Scenario {place}", each) for place, each in enumerate(scenarios, 1)]
-    sections.append(("All scenarios" if scenarios else "", settings))
-    return [(heading, _outline(_computation_last(rows))) for heading, rows in sections if rows]
-
-
-def _computation_last(settings: dict[str, Any]) -> dict[str, Any]:
-    technical = {key: settings[key] for key in _COMPUTATION if key in settings}
-    return {k: v for k, v in settings.items() if k not in technical} | {"computation": technical}
-
-
-def _outline(value: object) -> str | list[tuple[str, Any]]:
-    """JSON values as text, or as rows of a heading and an outline. Unset entries are left out."""
-    if isinstance(value, Mapping):
-        return [_entry(key, item) for key, item in value.items() if _is_set(item)]
-    if not isinstance(value, list | tuple):
-        if isinstance(value, bool):
-            return "yes" if value else "no"
-        return f"{value:.6g}" if isinstance(value, float) else str(value)
-    parts = [_outline(item) for item in value[:_MOST_ITEMS]]
-    if len(value) > _MOST_ITEMS:
-        parts.append(f"and {len(value) - _MOST_ITEMS:,} more")
-    if len(parts) == 1:
-        return parts[0]
-    if any(isinstance(item, Mapping | list | tuple) for item in value):
-        return [(str(place), part) for place, part in enumerate(parts, 1)]
-    return ", ".join(map(str, parts))
-
-
-def _is_set(value: object) -> bool:
-    return value is not None and not (isinstance(value, Mapping | list | tuple) and not value)
-
-
-def _entry(key: str, value: object) -> tuple[str, Any]:
-    # Below these keys the keys are the user's own names, which stay as they were written.
-    if key in ("theta", "target_se", "combinations", "coef", "levels") and isinstance(
-        value, Mapping
-    ):
-        shown: Any = [(name, _outline(item)) for name, item in value.items()]
-    else:
-        shown = _outline(value)
-    return _SETTINGS.get(key, key[:1].upper() + key[1:].replace("_", " ")), shown

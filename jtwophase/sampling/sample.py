@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from os import PathLike
+from pathlib import Path
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -111,6 +112,12 @@ class Sample:
         from ..io.record import save
 
         save(self, path, **options)
+
+    def report(self, path: str | PathLike[str], *, title: str | None = None) -> Path:
+        """Write one self-contained HTML page about a first wave, for a study protocol."""
+        from ..report.first_wave import write_first_wave
+
+        return write_first_wave(self.pi, self.strata, self, path, title)
 
     def __repr__(self) -> str:
         parts = [f"{self.n:,} of {self.selected.size:,} units", self.method]

@@ -82,7 +82,7 @@ def test_compare_and_report(anticipated):
 def test_first_waves():
     assert run("design cohort.csv -n 50")["optimized"] is False
     assert "draw" in refusal("fit study.jtp")
-    assert "no optimized design" in refusal("report study.jtp")
+    assert "no optimized design" in refusal("curve study.jtp")
     assert run("draw study.jtp")["n"] == 50
     found = run("design cohort.csv -n 60 --quantiles days=2 --strata local --out b.jtp")
     assert list(column(found, "n", "strata")) == [15] * 4

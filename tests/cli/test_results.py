@@ -7,10 +7,12 @@ import pandas as pd
 import pytest
 from pytest import approx
 from scipy.special import expit
+from scipy.stats import norm
 
 import jtwophase as jt
 
-from .conftest import COHORT, MODELS, column, refusal, revealed, run, shown
+from ..report.test_page import Page
+from .conftest import COHORT, IMPUTE, MODEL, MODELS, column, refusal, revealed, run, shown
 
 FIT = "fit study.jtp lab.csv"
 
@@ -19,7 +21,7 @@ def test_ratios_on_the_screen_and_in_files(drawn):
     plain = run(f"{FIT} --out a.csv --out a.xlsx --out a.md --of 'twice = 2 * age'")
     ratios = run(f"{FIT} --exponentiate")
     assert ratios["ratio"] == "odds ratio" and plain["files"] == ["a.csv", "a.xlsx", "a.md"]
-    for table in (pd.read_csv("a.csv"), pd.read_excel("a.xlsx")):
+    for table in (pd.read_csv("a.csv"), pd.read_excel("a.xlsx", engine="calamine")):
         assert list(table["measure"]) == ["baseline", "odds ratio", "odds ratio", "estimate"]
         for ours, theirs in [("estimate", "coef"), ("lower", "lower"), ("upper", "upper")]:
             assert list(table[ours][:3]) == approx(np.exp(column(plain, theirs)))
@@ -89,3 +91,46 @@ def test_a_case_cohort_design_to_compare_with():
     right = jt.standard_design(anticipated, "case_cohort", 300, cases=COHORT["relapse"])
     assert (found["design"], found["value"]) == ("case-cohort", approx(right.value))
     assert "--cases" in refusal("compare study.jtp --case-cohort")
+
+
+def test_a_first_wave_has_a_page_before_and_after_its_draw():
+    run(f"design cohort.csv {MODELS} -n 120 --strata site")
+    run("report study.jtp")
+    text = Page(Path("study.html")).text
+    sizes = COHORT["site"].value_counts()
+    margin = 196 * 0.5 * np.sqrt(np.sum((sizes / 600) ** 2 / 60))
+    assert f"site=Malmö | {sizes['Malmö']} | 60 |" in text and f"± {margin:.1f} percentage" in text
+    assert f"{MODEL} (binomial)" in text and "Seed" not in text
+    run("draw study.jtp --seed 77")
+    run("report study.jtp --overwrite")
+    assert "Seed of the draw | 77" in Page(Path("study.html")).text
+    assert "no optimized design" in refusal("report study.jtp --overwrite --effect 1")
+
+
+def test_a_later_waves_curve_power_and_pages(drawn):
+    drawn[2:].to_csv("lab.csv", index=False)
+    design = run("design cohort.csv --previous study.jtp --lab lab.csv -n 100 --of histology")
+    found = run("curve study.jtp -n 50,100 --effect 'log(2.5)' --out curve.csv")
+    se, shift = column(found, "se histology", "curve"), np.log(2.5)
+    assert se[1] == approx(column(design, "se")[1]) and se[0] > se[1]
+    power = norm.cdf(shift / se - norm.ppf(0.975)) + norm.cdf(-shift / se - norm.ppf(0.975))
+    assert list(pd.read_csv("curve.csv")["power histology"]) == approx(power)
+    n = found["needed"][0]["n"]
+    less, enough = run(f"curve study.jtp -n {n - 1},{n} --effect histology={shift}")["curve"]
+    assert less["power histology"] < 0.8 < enough["power histology"]
+    assert "the cohort is too small" in shown("curve study.jtp -n 50 --effect 0.01")
+    assert "no costs, so give -n" in refusal("curve study.jtp --budget 100")
+    assert "Error: -n is 900" in refusal("curve study.jtp -n 900")
+    assert "age=log(1.5)" in refusal("curve study.jtp --effect 'log(-1)'")
+    run("report study.jtp --effect 'log(2.5)'")
+    text = Page(Path("study.html")).text
+    assert design["warnings"][0] in text and "--nonresponse 1" in text and "`" not in text
+    assert f"| 100 | {se[1]:.3f} | {power[1]:.0%} |" in text
+    result = run(f"{FIT} --nonresponse 1 --impute '{IMPUTE}' --out a.html --title '<b>'")
+    page = Page(Path("a.html"))
+    assert page.words[0] == "<b>" and "120 | drawn | 118 | measured | 2 lost" in page.text
+    assert f"histology | {np.exp(column(result, 'coef')[1]):.2f} |" in page.text
+    assert all(warning in page.text for warning in result["warnings"] + design["warnings"])
+    Path("lab.csv").unlink()
+    assert "no curve" in run("report study.jtp --overwrite")["assumed"][0]
+    assert "no file lab.csv" in refusal("report study.jtp --overwrite --curve")

@@ -76,3 +76,35 @@ def test_the_report_and_the_record_describe_what_was_learned(tmp_path):
     assert (
         f"{model} {hedge}" in Page(jt.load(tmp_path / "study.jtp").report(tmp_path / "a.html")).text
     )
+
+
+def test_a_later_wave_is_compared_with_a_true_random_sample(anticipated, tmp_path):
+    first = jt.optimize(anticipated, n=60, of="a").draw(1)
+    jt.optimize(anticipated, n=40, of="a", previous=first).save(tmp_path / "study.jtp")
+    design, squares = jt.load(tmp_path / "study.jtp"), INFLUENCE[:, 0] ** 2
+    simple, own = np.sum(squares / (100 / 400)), np.sum(squares / design.pi)
+    topped_up = np.sum(squares / (first.pi + 40 / 340 * (1 - first.pi)))
+    assert design.summary().loc["a", "simple_se"] ** 2 == approx(simple)
+    whole, wave = Page(design.report(tmp_path / "a.html")).text.split("This wave alone")
+    assert f"| {simple**0.5:.1f} |" in whole and f"{simple / own:.2f}× | as efficient" in whole
+    assert f"random sample would need {100 * simple / own:.0f} units" in whole
+    assert f"| {topped_up**0.5:.1f} | {topped_up / own:.2f} |" in wave and simple > 1.2 * topped_up
+    cost = np.exp(INFLUENCE[:, 1] / 2)
+    priced = jt.optimize(anticipated, budget=50, cost=cost, of="a", previous=first)
+    share = (50 + cost[first.selected].sum()) / cost.sum()
+    assert priced.summary().loc["a", "simple_se"] ** 2 == approx(squares.sum() / share)
+
+
+def test_power_is_that_of_statsmodels(anticipated):
+    from statsmodels.stats.power import normal_power
+
+    design = jt.optimize(anticipated, n=50, of="a")
+    found = design.power({"a": -100, "b": 5}, alpha=0.1)
+    assert list(found["power"]) == approx(normal_power(np.array([100, 5]) / design.se, 1, 0.1))
+    curve = jt.precision_curve(anticipated, [50], of="a", effect=100, alpha=0.1)
+    assert list(curve.loc[0, ["power a", "equal power a"]]) == approx(list(found.iloc[0, 2:]))
+    for effect, message in [(0, "is 0"), ({"c": 1}, "no parameter 'c'"), (np.nan, "effect")]:
+        with pytest.raises(jt.InputError, match=message):
+            design.power(effect)
+    with pytest.raises(jt.InputError, match="must name one of"):
+        jt.optimize(anticipated, n=50).power(1)

@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 import jtwophase as jt
-from jtwophase.report import wording
+from jtwophase.report import assumptions, wording
 from jtwophase.report.page import write_report
 
 from . import studies
@@ -47,15 +47,18 @@ def test_a_report_holds_the_whole_story_and_needs_nothing_else(tmp_path):
         "Parameter values | Intercept | -2 | histology | 1.5 | age | 0.125",
         "histology | 0.150 | ± 0.294 | 0.225 | 0.0750 | 2.25",
         "by more than 0.0001%",
+        "design | ± 0.294 | expected 95% interval for histology",
+        "80% power to detect an effect of 0.420 in histology",
+        "true values to be -2 for Intercept, 1.5 for histology and 0.125 for age",
     ):
         assert expected in page.text
     assert "Warnings" not in page.words and "Budget" not in page.words
     assert list(page.pictures) == [
+        "Anticipated 95% confidence regions",
+        "Precision against sample size",
         "Inclusion probabilities",
         "Probability by relapse",
         "Probability against age",
-        "Anticipated 95% confidence regions",
-        "Precision against sample size",
         "Progress of the solver (dual)",
     ]
     assert all(link.startswith(("data:", "#")) for link in page.links)
@@ -98,7 +101,7 @@ def test_a_report_is_the_same_under_any_style_and_leaves_none_behind(tmp_path):
 
 def test_each_scenario_has_its_own_section_and_internal_settings_are_hidden():
     settings = {"scenarios": [{"seed": 1}, {"theta": {"a_b": 2}}], "equal_probability": 0.1, "n": 5}
-    assert wording.assumptions(studies.design(COHORT, settings=settings)) == [
+    assert assumptions.outline(studies.design(COHORT, settings=settings)) == [
         ("Scenario 1", [("Computation", [("Seed of the draws", "1")])]),
         ("Scenario 2", [("Parameter values", [("a_b", "2")])]),
         ("All scenarios", [("Units asked for", "5")]),

@@ -84,8 +84,8 @@ def _standard_designs(
         # Controls are matched within strata, so the outcome cannot be one of their columns.
         others = tuple(name for name in settings.strata if name != settings.cases)
         strata = strata_of(replace(settings, strata=others), cohort)
-        for kind in ("case_control", "case_cohort")[: 1 + subcohort]:
-            designs[kind.replace("_", "-")] = standard(
-                kind=kind, cases=cohort[settings.cases], strata=strata
-            )
+        with_cases = partial(standard, cases=cohort[settings.cases], strata=strata)
+        designs["case-control"] = with_cases(kind="case_control")
+        if subcohort:
+            designs["case-cohort"] = with_cases(kind="case_cohort")
     return designs

@@ -11,7 +11,7 @@ import jtwophase as jt
 from ...core.checks import as_choice, as_count, as_groups
 from ...core.text import figure
 from ...design.result import Design
-from ...design.sentences import if_wrong, risk_figures, riskiest
+from ...design.sentences import cost_in_words, if_wrong, risk_figures, riskiest
 from ...errors import InputError, listing
 from ...io.archive import FirstWave, Record, write_record
 from ...io.locking import locked
@@ -40,7 +40,7 @@ from ..saved_study import SavedStudy, remember, require_no_input
 from ..study_tables import StudyTables, read_pilot, require_columns
 
 _NEED_A_MODEL = ("budget", "cost", "target_se", "lower", "upper", "solver", "tol")
-_EXPECTING = ("seed", "draws", "condition_on_outcome")
+EXPECTING = ("seed", "draws", "condition_on_outcome")
 _FACTS = (
     *("n", "cost", "criterion", "estimator", "value", "efficiency", "equivalent_n"),
     *("gap", "converged", "solver"),
@@ -105,7 +105,7 @@ def anticipation_of(
     with naming_rows({"pilot": measured or cohort}):
         guesses = design_models(settings, measured and measured.frame)
     with naming_rows({"cohort": cohort, "pilot": measured or cohort}, id):
-        anticipated = jt.anticipate(model, cohort.frame, guesses, **settings.chosen(*_EXPECTING))
+        anticipated = jt.anticipate(model, cohort.frame, guesses, **settings.chosen(*EXPECTING))
     show_model(inputs.output, settings, modelled_in(settings, cohort, measured))
     return anticipated
 
@@ -158,7 +158,7 @@ def _continue(tables: StudyTables, given: Settings, labs: list[Path], out: Path)
     data = tables.with_measurements(cohort, labs, needs)
     data = replace(data, name=f"{data.name} (with the files of --lab)")
     with naming_rows({"cohort": data, "data": data}, study.id):
-        options = optimize_options(settings, data.frame) | settings.chosen(*_EXPECTING)
+        options = optimize_options(settings, data.frame) | settings.chosen(*EXPECTING)
         guesses = design_models(settings, data.frame, sample)
         design = jt.next_wave(model_of(settings), data.frame, sample, guesses, **options)
     _warn_of_another_model(output, study.settings, settings)
@@ -167,7 +167,7 @@ def _continue(tables: StudyTables, given: Settings, labs: list[Path], out: Path)
     steps = steps if isinstance(steps[-1], Sample) else steps[:-1]
     prints = study.record.prints | new_record((design,), cohort.frame, None).prints
     prints.pop(study.id, None)
-    command = remember(out, settings, tables.inputs, study, cohort=tables.cohort_path)
+    command = remember(out, settings, tables.inputs, study, labs, cohort=tables.cohort_path)
     return replace(study.record, steps=(*steps, design), prints=prints, command=command)
 
 
@@ -254,10 +254,21 @@ def _show_design(output: Output, design: Design, ids: pd.Index | None) -> None:
         units=design.pi.size,
         **{name: getattr(design, name) for name in _FACTS},
     )
+    if design.previous is not None and (whole := design._whole) is not None:
+        output.say(
+            f"Efficiency of all waves against one random sample: {whole.efficiency:.2f}. It would "
+            f"need {whole.equivalent_n:,.0f} units to be as precise as these "
+            f"{design.previous.n + design.n:,.0f}.",
+            whole_study={"efficiency": whole.efficiency, "equivalent_n": whole.equivalent_n},
+        )
     output.say(
-        f"Efficiency against equal probabilities: {design.efficiency:.2f}. They would need "
-        f"{design.equivalent_n:,.0f} units to be as precise."
+        f"Efficiency against equal probabilities{' in this wave' * (wave > 1)}: "
+        f"{design.efficiency:.2f}. They would need {design.equivalent_n:,.0f} units to be as "
+        "precise."
     )
+    if spending := cost_in_words(design):
+        hint = " For that, draw with --method balanced." * bool(design.cost_sd)
+        output.say(spending + hint, cost_sd=design.cost_sd)
     if design.risk is not None and ids is not None:
         largest = ids[riskiest(design.risk)].tolist()
         output.say(

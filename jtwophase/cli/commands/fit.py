@@ -23,11 +23,11 @@ from ..output import Output
 from ..running import Invocation
 from ..saved_study import SavedStudy, require_writable
 from ..study_tables import StudyTables
-from .predictions import predictions, read_new_rows
+from .predictions import as_results, predictions, read_new_rows
 
 _PAGES = (".html", ".htm")
 _MOST_SHOWN = 50
-_FIGURES = ["by", "estimate", "se", "lower", "upper"]
+_FIGURES = ["by", "of", "estimate", "se", "lower", "upper"]
 
 
 class Wanted(NamedTuple):
@@ -96,7 +96,7 @@ def fit_study(
         predicted = predictions(result, rows, study.id, *times, level)
         _show_predictions(output, predicted, wanted)
     show_target(output, result.target, "Standard errors and intervals", sample.pi.size)
-    _write(output, results, predicted, wanted)
+    _write(output, study, results, predicted, wanted)
 
 
 def _require_possible(call: Invocation, study: SavedStudy, wanted: Wanted) -> None:
@@ -115,13 +115,28 @@ def _require_possible(call: Invocation, study: SavedStudy, wanted: Wanted) -> No
 
 
 def _write(
-    output: Output, results: dict[str, jt.Fit], predicted: pd.DataFrame | None, wanted: Wanted
+    output: Output,
+    study: SavedStudy,
+    results: dict[str, jt.Fit],
+    predicted: pd.DataFrame | None,
+    wanted: Wanted,
 ) -> None:
     result, *derived = results.values()
     table = result.table(wanted.level, wanted.exponentiate)
     others = [each.table(wanted.level) for each in derived]
+    more = {"Further quantities": others[0]} if others else {}
+    if predicted is not None:
+        more["Predictions"] = as_results(predicted, wanted.level)
     for out in wanted.out:
-        write_table(pd.concat([table, *others], ignore_index=True), out)
+        if out.suffix.lower() not in _PAGES:
+            write_table(pd.concat([table, *others], ignore_index=True), out)
+            continue
+        designed = (f"When the latest wave was designed: {text}" for text in study.warnings())
+        shown: dict[str, Any] = {"level": wanted.level, "exponentiate": wanted.exponentiate}
+        worded = replace(result, warnings=(*output.warnings, *designed))
+        from ...report.results import write_results
+
+        write_results(worded, out, title=wanted.title, more=more, **shown)
     files = [str(out) for out in wanted.out]
     if predicted is not None and wanted.predict_out is not None:
         files.append(str(write_table(predicted.reset_index(), wanted.predict_out)))
@@ -130,7 +145,7 @@ def _write(
 
 
 def _show_predictions(output: Output, predicted: pd.DataFrame, wanted: Wanted) -> None:
-    what = "The fitted mean outcome"
+    what = "Each level's probability" if "of" in predicted else "The fitted mean outcome"
     if wanted.at is not None:
         since = "" if wanted.start is None else f", among those free of it at {wanted.start}"
         what = f"The risk of the event by {wanted.at}{since}"

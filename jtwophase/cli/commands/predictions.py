@@ -1,5 +1,6 @@
 """`fit --predict`: fitted means and risks for the rows of a file."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,7 +41,8 @@ def predictions(
     if starts is not None and len(starts) > 1:
         raise InputError(f"`start` must be a column, or one number, not {start!r}.")
     parts = []
-    for time in [None] if at is None else numbers(at) or [at]:
+    times: Sequence[float | str | None] = [*(numbers(at or "") or ())] or [at]
+    for time in times:
         for first in range(0, len(rows.frame), _BATCH):
             some = slice(first, first + _BATCH)
             batch = replace(rows, frame=rows.frame[some], rows=rows.rows[some])
@@ -49,9 +51,22 @@ def predictions(
             lower, upper = found.confint(level).T
             figures = {"estimate": found.coef, "se": found.se, "lower": lower, "upper": upper}
             by = {"by": time} if isinstance(time, float) else {}
-            parts.append(pd.DataFrame(by | figures, batch.frame.index))
+            # An outcome with levels has a probability for each, named like "0[mild]".
+            each = found.coef.size // len(batch.frame)
+            of = {"of": [name.partition("[")[2][:-1] for name in found.names]} if each > 1 else {}
+            parts.append(pd.DataFrame(by | of | figures, batch.frame.index.repeat(each)))
     found = pd.concat(parts).sort_index(kind="stable")
     key = id if id in rows.frame else "row"
     given = rows.frame.loc[found.index, np.asarray(~rows.frame.columns.duplicated())]
     given = given.rename(columns={name: f"{name} (given)" for name in found})
     return pd.concat([given, found], axis="columns").set_index(key)
+
+
+def as_results(predicted: pd.DataFrame, level: float) -> pd.DataFrame:
+    """The predictions with the columns of `Fit.table`."""
+    names = [f"{predicted.index.name} {key}" for key in predicted.index]
+    by = predicted["by"].map("by {:g}".format) if "by" in predicted else predicted.get("of", "")
+    words = {"term": names, "level": by, "measure": "estimate", "name": names}
+    return predicted[["estimate", "lower", "upper"]].assign(
+        confidence=level, p_value=np.nan, **words
+    )

@@ -1,0 +1,114 @@
+"""How a study was sampled and analysed, in sentences that could go into a paper."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..core.checks import as_groups
+from ..estimation.account import Account
+from ..estimation.result import Fit
+from ..sampling.sample import Sample
+from ..version import __version__
+from .canvas import count, in_series, number
+
+_SAMPLING = {
+    "poisson": "Poisson sampling",
+    "conditional_poisson": "conditional Poisson sampling",
+    "balanced": "sampling balanced on the cost (the cube method)",
+    "stratified": "simple random sampling",
+}
+_VARIANCES = {
+    "sandwich": "by linearization (the sandwich estimator)",
+    "corrected": "by linearization, with residuals corrected for leverage",
+    "jackknife": "by the jackknife",
+    "bootstrap": "by the bootstrap",
+}
+_CALIBRATIONS = {"raking": "generalized raking", "linear": "linear regression"}
+_FOLLOW_UP = {"time": "time", "event": "event", "entry": "entry at"}
+
+
+def model_in_words(described: Mapping[str, Any], title: str | None) -> str:
+    """Such as "a logistic regression (y ~ x)", from what a model says of itself."""
+    title = title or "a model"
+    if columns := described.get("columns"):
+        return f"{title} of {in_series(columns)}"
+    parts = [described.get("formula") or described.get("log_density") or described.get("function")]
+    parts += [f"{word} {described[key]}" for key, word in _FOLLOW_UP.items() if described.get(key)]
+    return f"{title} ({'; '.join(map(str, filter(None, parts)))})" if any(parts) else title
+
+
+def how_drawn(sample: Sample) -> str:
+    equal = sample.method == "conditional_poisson" and np.ptp(sample.pi) < 1e-12
+    method = _SAMPLING["stratified" if equal else sample.method]
+    if sample.strata is None or sample.method not in ("stratified", "balanced"):
+        return method
+    return f"{method} within {count(as_groups(sample.strata, 'strata')[0].size)} strata"
+
+
+def methods(fit: Fit, account: Account, level: float, ratio: str | None) -> str:
+    """`ratio` is what the estimates are given as, if they are exponentiated."""
+    sentences = [*_sampling(account), *_estimation(fit, account), *_inference(fit, level, ratio)]
+    return " ".join([*sentences, f"The analysis used jtwophase {__version__}."])
+
+
+def _sampling(account: Account) -> Iterator[str]:
+    sample = account.sample
+    size, waves = sample.pi.size, np.bincount(sample.wave)[1:]
+    if sample.n == size:
+        yield f"All {count(size)} units of the cohort were included."
+    else:
+        yield f"We used a two-phase design, whose first phase was a cohort of {count(size)} units."
+        drawn = f"In the second phase, {count(sample.n)} of them ({sample.n / size:.1%}) were drawn"
+        # Only the pooled sample is known, whose method need not have been that of each wave.
+        how = f"in {len(waves)} waves of {in_series(map(count, waves))} units"
+        yield f"{drawn} {how if len(waves) > 1 else 'by ' + how_drawn(sample)}."
+        if len(waves) > 1:
+            yield f"The waves were pooled, and analysed as one draw by {how_drawn(sample)}."
+        low, high = (number(extreme(sample.pi[sample.selected])) for extreme in (np.min, np.max))
+        span = f"were {low}" if low == high else f"ranged from {low} to {high}"
+        yield f"Their inclusion probabilities{' over all waves' * (len(waves) > 1)} {span}."
+
+
+def _estimation(fit: Fit, account: Account) -> Iterator[str]:
+    sample, model = account.sample, model_in_words(account.model, account.wording.title)
+    verb = "estimated" if "columns" in account.model else "fitted"
+    modelled = f" for the probability that {fit.modelled}" if fit.modelled else ""
+    weighting = ", weighting each unit by the inverse of its inclusion probability"
+    yield f"We {verb} {model}{modelled}{weighting * (sample.n < sample.pi.size)}."
+    if lost := sample.n - int(np.count_nonzero(fit.weights)):
+        alike = f"a logistic model of response on {account.nonresponse}"
+        how = {"": "within groups", "1": "alike, as if the loss were completely at random"}
+        yield (
+            f"For {count(lost)} of the drawn units a variable was missing, and the others were "
+            f"reweighted {how.get((account.nonresponse or '').strip(), f'by {alike}')}."
+        )
+    if fit.estimator == "poststratified":
+        yield f"The weights were post-stratified by {account.auxiliary or 'group'}."
+    elif fit.estimator == "raking":
+        totals = [] if account.auxiliary is None else [account.auxiliary or "auxiliary variables"]
+        if account.imputed_by:
+            totals.append(
+                "the influence functions from the same analysis of the whole cohort, with the "
+                "second phase's variables imputed"
+            )
+        method = _CALIBRATIONS.get(account.calibration, f"the {account.calibration} method")
+        yield (
+            f"The weights were calibrated by {method} to the "
+            f"cohort's totals of {' and of '.join(totals)}."
+        )
+
+
+def _inference(fit: Fit, level: float, ratio: str | None) -> Iterator[str]:
+    replicates = f", with {count(fit.replicates.scales.size)} replicates" if fit.replicates else ""
+    covers = "cover both phases of sampling"
+    if fit.target == "cohort":
+        covers = "cover the second phase alone, so they are for this cohort's own values"
+    elif not fit.phase2.any():
+        covers = "treat the cohort as a sample of its population"
+    yield f"Standard errors were estimated {_VARIANCES[fit.variance]}{replicates}, and {covers}."
+    law = "the normal distribution" if np.isinf(fit.df).all() else "Student's t"
+    scale = "" if ratio is None else f", on the logarithmic scale of the {ratio}"
+    yield f"The {100 * level:g}% confidence intervals and two-sided p-values use {law}{scale}."
+    if fit._proportions.any():
+        yield "A proportion with few positives or few negatives has Wilson's interval."
