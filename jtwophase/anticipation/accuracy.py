@@ -7,13 +7,14 @@ import numpy as np
 
 from ..core.processes import total
 from ..core.types import Floats, Ints
-from ..models.information import invert_information
 from .expectation import Evaluation, Expectation
 from .moments import Moments
 from .quadrature import Rule
-from .theta_search import ThetaSearch
+from .root_search import Search
 
 FIRST_DRAWS, FIRST_NODES = 64, 32
+_FIRST_FOR_JUMPS = 256
+"""A score that jumps needs close points from the start, and no number of nodes makes it exact."""
 MOST_DRAWS = 1024
 """The default doubles the first number up to this. experiments/draws.py measures the loss."""
 
@@ -39,10 +40,9 @@ class Accuracy(NamedTuple):
     starved: float
     """The share of units whose weight lies on a few random draws."""
 
-    @property
-    def enough(self) -> bool:
+    def enough(self, smooth: bool) -> bool:
         """Whether the default may stop at this rule."""
-        limit = _ENOUGH_FOR_DRAWS if self.rule.random else _ENOUGH_FOR_NODES
+        limit = _ENOUGH_FOR_DRAWS if self.rule.random or not smooth else _ENOUGH_FOR_NODES
         return self.loss <= limit and self.starved <= _TOLERATED_SHARE
 
     def doubts(self) -> list[str]:
@@ -116,7 +116,7 @@ def assess(
 
 
 def refine(
-    expectation: Expectation, search: ThetaSearch, draws: int | None
+    expectation: Expectation, search: Search, draws: int | None
 ) -> tuple[Evaluation, Floats, Accuracy]:
     """Evaluate with `draws` or, if `None`, with as many as a trial on some units shows to suffice.
 
@@ -124,19 +124,23 @@ def refine(
     """
     joint = expectation.joint
     size = len(joint.model.names)
-    count = draws or (FIRST_DRAWS if joint.rule.random else FIRST_NODES)
+    smooth, first = (
+        joint.model.likelihood.traits.smooth,
+        FIRST_DRAWS if joint.rule.random else FIRST_NODES,
+    )
+    count = draws or (first if smooth else _FIRST_FOR_JUMPS)
     while True:
         rule = joint.rule.with_draws(count)
         theta = search.estimate(rule)
         found = expectation.evaluate(theta, rule, joint.conditioned)
         expectation.require_finite(theta, rule, found.moments)
         inverse = np.zeros((len(theta), size))
-        inverse[:size] = invert_information(found.information[:size, :size], joint.model.names)
+        inverse[:size] = joint.model.invert(found.information[:size, :size])
         if rule.exact:
             return found, inverse, Accuracy(rule, 0.0, 0.0)
         probe = choose_probe(expectation, found.moments.effective)
         trial = accuracy = assess(expectation, probe, theta, rule, inverse)
-        while draws is None and not trial.enough and count < MOST_DRAWS:
+        while draws is None and not trial.enough(smooth) and count < MOST_DRAWS:
             count *= 2
             trial = assess(expectation, probe, theta, joint.rule.with_draws(count), inverse)
         if trial is accuracy:

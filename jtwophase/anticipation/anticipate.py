@@ -16,13 +16,14 @@ from .accuracy import (
     conditioning_matters,
     refine,
 )
+from .diagnostics import doubts_about_balance, doubts_about_jumps
 from .expectation import Expectation
 from .hedge import hedge
 from .joint import JointModel, join
 from .moments import influence_moments
 from .result import Anticipation
+from .root_search import search_for
 from .second_opinion import probe_opinion, search_with_pilot
-from .theta_search import ThetaSearch
 
 
 @in_float64
@@ -40,7 +41,7 @@ def anticipate(
     """The mean and covariance of every unit's influence function, given what phase 1 knows.
 
     Args:
-        model: The model of interest: `Model`, `glm` or `cox`, or column names for their means.
+        model: The model of interest: such as `Model` or `glm`, or column names for their means.
         cohort: A table with a row for each unit. Under `jax.distributed`, this process's rows.
         design_model: What phase 2 might measure: a function `(key, unit) -> dict`, a built-in
             design model such as `learn`, or a list of these drawn in turn. `None` if all is
@@ -72,12 +73,15 @@ def anticipate(
                 joint = _guess_as_start(joint)
         _require_agreement(joint, draws, single)
         expectation = Expectation(joint, single, show)
-        search = ThetaSearch(expectation)
+        search = search_for(expectation)
         try:
             found, inverse, accuracy = refine(expectation, search, draws)
         except (ConvergenceError, InputError) as error:
+            doubts_about_jumps(expectation, expectation.start)  # may know the cause
             search = search_with_pilot(expectation, error)
             found, inverse, accuracy = refine(expectation, search, draws)
+        unsound = doubts_about_jumps(expectation, found.theta)
+        unsound += doubts_about_balance(expectation, found, inverse)
         size = len(joint.model.names)
         unconditioned = joint.conditioning.if_it_matters
         if unconditioned and not conditioning_matters(expectation, found, accuracy.rule, inverse):
@@ -88,7 +92,7 @@ def anticipate(
         if joint.design.hedged and spread is not None:
             shares = np.full(len(spread), 1 / expectation.cohort_size)
             hedged = hedge(spread, shares, expectation, found.theta, inverse)
-    doubts = [*joint.doubts, *unconditioned, *search.doubts, *accuracy.doubts()]
+    doubts = [*joint.doubts, *unconditioned, *search.doubts, *unsound, *accuracy.doubts()]
     for doubt in doubts:
         warn(doubt)
     theta, information = found.theta[:size].copy(), found.information[:size, :size].copy()

@@ -29,6 +29,13 @@ def choose_conditioning(asked: bool | None, model: BoundModel, design: BoundDesi
         raise InputError(f"`condition_on_outcome` must be True, False or None, not {asked!r}.")
     if not design.steps:
         return Conditioning(False, False)
+    if not (model.likelihood.traits.has_density or model.working):
+        if asked:
+            raise InputError(
+                "`condition_on_outcome=True` needs a density, which estimating equations lack. "
+                "Let the design model read the outcome instead, as jt.learn does."
+            )
+        return Conditioning(False, False)
     declared = model.outcomes is not None
     outcomes = model.outcomes or (() if asked is False else _apparent(model, design))
     drawn = [name for name in outcomes if name in design.variables]

@@ -82,6 +82,8 @@ class Expectation:
                 total(moments.information),
             )
             moments = moments._replace(score=self.profile.whole_scores(moments.score))
+            if self.joint.model.likelihood.traits.symmetric:  # but for rounding
+                information = (information + information.T) / 2
         return Evaluation(theta, moments, float(objective), information)
 
     def of_rows(self, theta: Floats, rule: Rule, conditioned: bool, rows: Ints) -> Moments:

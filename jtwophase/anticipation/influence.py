@@ -16,7 +16,7 @@ from ..core.types import Columns, TableLike, Theta
 from ..design_models.binding import DesignModelLike
 from ..errors import InputError, listing, warn
 from ..models.bound import BoundModel
-from ..models.information import invert_information, scaled_spectrum, traced_inverse
+from ..models.information import equilibrated, scaled_spectrum, traced_inverse
 from ..models.integrands import Integrand, Profile, State
 from ..models.means import ModelLike
 from .joint import join
@@ -65,15 +65,25 @@ def influence(
         raise InputError("Give `theta`, such as the estimate in jt.anticipate(...).theta.")
     if joint.conditioned and bound.open_dispersion is not None:
         raise InputError("Conditioning on the outcome needs jt.glm(..., dispersion=...) here.")
+    if joint.conditioned and bound.working:
+        raise InputError("For this model, the design model must read the outcome here.")
     rule = joint.rule.with_draws(as_count(draws, "draws"))
     shape = (len(bound.rows), int(rule.points))
     profile = bound.likelihood.profile(bound.start, bound.columns, lambda local: local)
-    arguments = (shape, joint.conditioned, profile, rule, flat, columns)
+    arguments = (
+        shape,
+        joint.conditioned,
+        bound.likelihood.traits.symmetric,
+        profile,
+        rule,
+        flat,
+        columns,
+    )
     h, information, too_flat = _influence(*arguments)
     if not is_traced(h) and too_flat:
         with jax.enable_x64(True):
             precise, information, _ = jax.device_get(_influence(*arguments, 0.0))
-        invert_information(information, bound.names)
+        bound.invert(information)
         h = jnp.asarray(precise, h.dtype)
     return h if rule.steps else h[:, 0]
 
@@ -128,10 +138,11 @@ class _Traced:
         return jax.lax.fori_loop(0, rounds, lambda _, state: step(state), state)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _influence(
     shape: tuple[int, int],
     conditioned: bool,
+    symmetric: bool,
     profile: Profile,
     rule: Rule,
     theta: Array,
@@ -146,10 +157,13 @@ def _influence(
     integrand, added = profile.integrand, profile.columns
     roots = jnp.exp(cohort.log_weights(integrand, added, conditioned) / 2)
     hessian = jax.hessian(lambda at: (roots**2 * cohort.at_points(integrand, at, added)[0]).sum())
-    information = profile.whole_sums(0.0, -hessian(theta))[1]
+    information = profile.whole_sums(0.0, -hessian(theta).T)[1]
     scores = cohort.at_points(jax.grad(integrand, has_aux=True), theta, added)[0]
     scores = profile.whole_scores(scores.swapaxes(0, 1)).swapaxes(0, 1)
     h = (np.sqrt(count).item() * roots[..., None] * scores) @ traced_inverse(information)
-    values = abs(scaled_spectrum(jax.lax.stop_gradient(information))[1])
+    fixed = jax.lax.stop_gradient(information)
+    values = abs(
+        scaled_spectrum(fixed)[1] if symmetric else jnp.linalg.svdvals(equilibrated(fixed)[2])
+    )
     too_flat = values.min() < roundings * jnp.finfo(h.dtype).eps * values.max()
     return h * jnp.where(too_flat, jnp.nan, 1), information, too_flat

@@ -9,11 +9,11 @@ from .accuracy import FIRST_DRAWS, choose_probe, refine
 from .expectation import Evaluation, Expectation
 from .hedge import hedge
 from .moments import influence_moments
+from .root_search import Search, search_for
 from .scenario import SecondOpinion
-from .theta_search import ThetaSearch
 
 
-def search_with_pilot(expectation: Expectation, error: Exception) -> ThetaSearch:
+def search_with_pilot(expectation: Expectation, error: Exception) -> Search:
     """Where phase 1 alone gives no `theta`, take it from the pilot and the cohort together."""
     joint = expectation.joint
     if joint.second_opinion is None or joint.model.guess is not None:
@@ -22,7 +22,7 @@ def search_with_pilot(expectation: Expectation, error: Exception) -> ThetaSearch
         other = Expectation(joint.second_opinion(None), expectation.tiling.single, expectation.show)
         if other.joint.conditioning.ignores_outcome:
             raise error
-        theta = refine(other, ThetaSearch(other), None)[0].theta
+        theta = refine(other, search_for(other), None)[0].theta
     except (ConvergenceError, InputError):
         raise error from None
     doubt = (
@@ -30,7 +30,7 @@ def search_with_pilot(expectation: Expectation, error: Exception) -> ThetaSearch
         "from the pilot and the cohort together. jt.learn does that from the start, and assumes "
         "less."
     )
-    return ThetaSearch(expectation, theta, doubt)
+    return search_for(expectation, theta, doubt)
 
 
 def probe_opinion(
@@ -49,7 +49,7 @@ def probe_opinion(
         joint = expectation.joint.second_opinion(None if anew else rows)
         other = Expectation(joint, False, expectation.show)
         other.profile = expectation.profile
-        found, inverse = refine(other, ThetaSearch(other), None)[:2] if anew else (found, inverse)
+        found, inverse = refine(other, search_for(other), None)[:2] if anew else (found, inverse)
     except (ConvergenceError, InputError):  # too few units, or a pilot that it cannot use
         return None
     moments = other.of_rows(

@@ -118,7 +118,7 @@ def sweep(
         for part, values in zip(parts, found, strict=True):
             part[rows] = values
         with np.errstate(invalid="ignore", over="ignore"):
-            information += (more + more.T) / 2
+            information += more
         report(rows.stop / units)
     return Moments._make([*parts, information])
 

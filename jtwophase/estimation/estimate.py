@@ -79,8 +79,15 @@ def leverage_of(
 
     def add(own: PerRow, axis: Float[Array, " p"]) -> tuple[PerRow, None]:
         slopes = jax.jvp(scores, (solution.theta,), (axis,))[1]
-        return own - (influence @ axis) * jnp.sum(slopes * influence, axis=1), None
+        return own - (influence @ axis) * jnp.sum(slopes * gauge, axis=1), None
 
+    gauge = influence
+    if not likelihood.traits.symmetric:
+        # Such information measures no lengths, so the covariance of the influences does.
+        weighted = weights[:, None] * influence
+        norms = jnp.linalg.norm(weighted, axis=0) + jnp.finfo(weights.dtype).tiny ** 0.25
+        metric = jnp.linalg.pinv((weighted / norms).T @ (weighted / norms), 1e-12, hermitian=True)
+        gauge = (influence / norms) @ metric / norms @ traced_inverse(solution.information).T
     own, _ = jax.lax.scan(add, jnp.zeros_like(weights), jnp.eye(solution.theta.size))
-    whole = jnp.sum(influence @ solution.information * influence, axis=1)
+    whole = jnp.sum(influence @ solution.information * gauge, axis=1)
     return jnp.where(whole > 0, weights * own / whole, 0.0)

@@ -68,7 +68,7 @@ def imputed_margins(imputation: Imputation, index: Array, plain: Estimate, key: 
     """Build the auxiliaries from the sample at rows `index` and its uncalibrated estimate."""
     steps, ridged = _fitted_steps(imputation, index, plain.weights.final)
     theta, information = imputation.matching @ plain.solution.theta, plain.solution.information
-    usual_squares = imputation.matching @ jnp.diag(information @ plain.phase1 @ information)
+    usual_squares = imputation.matching @ jnp.diag(information.T @ plain.phase1 @ information)
     size = imputation.present.size
 
     def scored(values: Columns) -> tuple[Array, Array]:

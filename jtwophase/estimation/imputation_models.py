@@ -173,7 +173,8 @@ def _observed(variable: Variable, table: Cohort, name: str, rows: Ints, gaps: bo
 def _as_count(imputations: Any, design: BoundDesign, cohort: BoundModel) -> int:
     obstacles = _without_mean(design, cohort)
     if imputations is None:
-        return _RANDOM_IMPUTATIONS if obstacles else 1
+        # The sign of a residual at an imputed mean says less than its chance does.
+        return _RANDOM_IMPUTATIONS if obstacles or not cohort.likelihood.traits.smooth else 1
     if as_count(imputations, "imputations") == 1 and obstacles:
         raise InputError(
             f"`imputations=1` imputes conditional means, but {listing(obstacles)} has no mean that "

@@ -1,12 +1,13 @@
-"""Totals and means, which go the way of `fit`."""
+"""Totals, means and quantiles, which go the way of `fit`."""
 
 from dataclasses import fields
 from typing import Any
 
 from ..core.devices import in_float64
-from ..core.types import Names, TableLike
+from ..core.types import ArrayLike, Names, TableLike
 from ..errors import InputError
 from ..models.means import ColumnSums
+from ..models.quantiles.model import ColumnQuantiles
 from ..sampling.sample import Sample
 from .fit import fit_sample
 from .options import Options
@@ -32,12 +33,29 @@ def mean(columns: Names, data: TableLike, sample: Sample | None = None, **option
     return _estimate(ColumnSums(columns, averaged=True), data, sample, options)
 
 
+def quantile(
+    columns: Names,
+    data: TableLike,
+    sample: Sample | None = None,
+    *,
+    q: float | ArrayLike = 0.5,
+    **options: Any,
+) -> Fit:
+    """The quantile `q` of each column: the least value with that share of the weight up to it.
+
+    With a list for `q`, the estimates are named like `"x[0.9]"`. Standard errors rest on an
+    estimate of the density at each quantile. The other arguments are those of `mean`. To design
+    for a quantile or to simulate one, use the model `quantreg("x ~ 1", q)`.
+    """
+    return _estimate(ColumnQuantiles(columns, q), data, sample, options)
+
+
 @in_float64
 def _estimate(
     model: ColumnSums, data: TableLike, sample: Sample | None, options: dict[str, Any]
 ) -> Fit:
     if stray := set(options) - {option.name for option in fields(Options)}:
-        raise InputError(f"Totals and means take no argument `{min(stray)}`.")
+        raise InputError(f"Totals, means and quantiles take no argument `{min(stray)}`.")
     if options.get("impute") is not None:
         options = {"estimator": "raking", **options}
     return fit_sample(model, data, sample, Options(**options).check(), model.averaged)

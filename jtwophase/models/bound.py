@@ -17,8 +17,10 @@ from ..core.variables import Supplied
 from ..errors import ConvergenceError, InputError
 from ..formulas.labels import Label
 from ..formulas.terms import Expression
-from .estimating import Density, EstimatingFunction
-from .newton import CONVERGED, NOT_FINITE, Solution, require_converged
+from .estimating import EstimatingFunction
+from .information import invert_information, invert_jacobian
+from .integrands import Integrand
+from .newton import CONVERGED, NOT_FINITE, Solution
 from .parameters import ThetaShape
 from .prediction import Predict
 
@@ -73,8 +75,15 @@ class BoundModel:
     """Parameters that follow from the others, as the last of the proportions of a category."""
     predict: Predict | None = None
     """For a formula model, from new rows to their linear predictor."""
+    working: "Callable[[Floats | None], BoundModel] | None" = None
+    """For a model without a density, one with a density for its outcome, given any `theta`."""
     outcome_predictors: tuple[Predictor, ...] = ()
     """The outcome in the form that tells most about a covariate, if its columns are not that."""
+
+    def invert(self, information: Floats) -> Floats:
+        """What turns scores into influence functions, or the error that says why nothing does."""
+        symmetric = self.likelihood.traits.symmetric
+        return (invert_information if symmetric else invert_jacobian)(information, self.names)
 
     def predictors(self) -> list[Predictor]:
         """All that it reads, for a design model to learn from."""
@@ -93,7 +102,7 @@ class BoundModel:
         """
         columns = self.columns if columns is None else columns
         rows = self.rows if rows is None else rows
-        if not isinstance(self.likelihood, Density):
+        if not isinstance(self.likelihood, Integrand):
             return
         values, slopes = jax.device_get(_each_row(self.likelihood, theta, columns, rows))
         bad = np.flatnonzero(~np.isfinite(values + slopes))
@@ -104,8 +113,9 @@ class BoundModel:
         where = ", ".join(f"{name} = {float(columns[name][k]):.6g}" for name in shown[:8])
         fault = "has no finite derivative" if np.isfinite(values[k]) else f"is {values[k]}"
         others = len(np.unique(rows[bad])) - 1
+        role = "log-density" if self.likelihood.traits.has_density else "estimating function"
         raise InputError(
-            f"The log-density {fault.replace('nan', 'NaN')} in row {rows[k]}"
+            f"The {role} {fault.replace('nan', 'NaN')} in row {rows[k]}"
             + (f" ({where})" if where else "")
             + (f" and {others:,} more" if others else "")
             + f", at theta = {np.array2string(np.asarray(theta), precision=4, threshold=12)}. "
@@ -121,7 +131,7 @@ class BoundModel:
             raise ConvergenceError(edge)
         if int(solution.status) == NOT_FINITE:
             self.require_finite(np.asarray(solution.theta))
-        require_converged(solution, self.names, what)
+        self.likelihood.traits.require_solved(solution, self.names, what)
 
     @in_float64
     def fit(self, weights: Floats | None = None) -> Solution:
@@ -140,9 +150,9 @@ def _fit(
 
 
 @compiled()
-def _each_row(likelihood: Density, theta: jax.Array, columns: Columns, rows: Any) -> Any:
+def _each_row(likelihood: Integrand, theta: jax.Array, columns: Columns, rows: Any) -> Any:
     def one(unit: Columns) -> tuple[jax.Array, jax.Array]:
-        both = jax.value_and_grad(lambda at: likelihood.log_density(at, unit))
+        both = jax.value_and_grad(lambda at: likelihood(at, unit)[0])
         (value, score), (_, bend) = jax.jvp(both, (theta,), (jnp.ones_like(theta),))
         return value, score.sum() + bend.sum()
 
@@ -150,7 +160,7 @@ def _each_row(likelihood: Density, theta: jax.Array, columns: Columns, rows: Any
 
 
 class BaseModel:
-    """A model of interest: `Model`, or the result of `glm` or `cox`."""
+    """A model of interest: `Model`, `Equations`, or the result of `glm`, `cox` or `quantreg`."""
 
     @in_float64
     def bind(

@@ -86,6 +86,10 @@ class Profile:
         """With those terms found anew, for the integrator's `theta`."""
         return self
 
+    def with_density(self, density: Integrand, theta: Any) -> Self:
+        """With a working density for the outcome, if the model has none of its own."""
+        raise NotImplementedError
+
     def whole_scores(self, scores: Any, rows: Any = slice(None)) -> Any:
         """The (..., units, p) gradients of the integrand, with any part that it leaves out."""
         return scores

@@ -167,8 +167,9 @@ def as_model(model: object) -> BaseModel:
     if names and all(isinstance(name, str) and not re.search(r"[\w)`] *~", name) for name in names):
         return ColumnSums(names, averaged=True)
     raise InputError(
-        "`model` must be made by jt.Model(log_density, theta), jt.glm(formula) or "
-        "jt.cox(formula, time, event), or name the columns whose means are wanted, but is "
+        "`model` must be made by jt.Model(log_density, theta), jt.Equations(function, theta), "
+        "jt.glm(formula), jt.quantreg(formula) or jt.cox(formula, time, event), or name the "
+        "columns whose means are wanted, but is "
         + (
             f"the formula {model!r}."
             if isinstance(model, str)

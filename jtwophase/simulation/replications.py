@@ -131,7 +131,7 @@ class Replications:
             return
         try:
             fit = estimation.result(self._both_phases)
-        except ConvergenceError as error:
+        except (InputError, ConvergenceError) as error:
             self.failures[cell] = str(error)
             return
         if isinstance(estimation.analysis.bound.likelihood, WeightedSum):

@@ -1,0 +1,57 @@
+"""Reasons to doubt the information, or the `theta`, that an anticipation rests on."""
+
+import numpy as np
+
+from ..core.processes import gathered, total
+from ..core.types import Floats
+from ..errors import listing
+from ..models.hidden_curvature import Scored, doubts_about_curvature
+from .accuracy import FIRST_NODES, choose_probe
+from .expectation import Evaluation, Expectation
+from .moments import Moments
+from .root_search import NewtonStep
+
+# A root this far off, in one unit's standard deviations, adds a tenth to the variance.
+_FAR = 0.3
+
+
+def doubts_about_jumps(expectation: Expectation, theta: Floats) -> list[str]:
+    """Try a hand-written function on a probe of the units, and refuse it if it hides curvature."""
+    joint = expectation.joint
+    if not joint.model.likelihood.traits.hand_written:
+        return []
+    rows = choose_probe(expectation, np.ones(len(expectation.positions))).rows
+    rule = joint.rule.with_draws(FIRST_NODES)
+
+    def moments(at: Floats) -> Moments:
+        return expectation.of_rows(at, rule, joint.conditioned, rows)
+
+    def slope(found: Moments) -> Floats:
+        # Under conditioning the weights of the points follow `theta` too (Louis's identity).
+        factor = found.factor.reshape(-1, len(theta))
+        return total(found.information - joint.conditioned * factor.T @ factor)
+
+    with np.errstate(all="ignore"):
+        here = moments(theta)
+        noise = np.sqrt(total((here.score**2).sum(axis=0) + (here.factor**2).sum(axis=(0, 1))))
+        units = Scored(
+            lambda at: np.concatenate(gathered(moments(at).score)), lambda at: slope(moments(at))
+        )
+        return doubts_about_curvature(units, theta, slope(here), noise)
+
+
+def doubts_about_balance(expectation: Expectation, found: Evaluation, inverse: Floats) -> list[str]:
+    """Warn if equations without a density are far from zero at the `theta` that was given."""
+    model = expectation.joint.model
+    if model.likelihood.traits.has_density or model.guess is None:
+        return []
+    step = NewtonStep.at(found, inverse)
+    far = abs(step.change) > max(4, _FAR * np.sqrt(expectation.cohort_size)) * step.se
+    if not far.any():
+        return []
+    return [
+        f"The expected equations have their root far from `theta` in "
+        f"{listing(np.array(model.names)[far])}, so the anticipated standard errors are wrong. "
+        "Give a better `theta`, such as a pilot's estimate, and let the design model read every "
+        "observed variable of the model. jt.learn does both."
+    ]

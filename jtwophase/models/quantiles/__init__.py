@@ -1,0 +1,1 @@
+"""Quantiles and quantile regression, whose curvature is a density that must be estimated."""
