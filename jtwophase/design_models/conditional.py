@@ -20,11 +20,14 @@ from ..formulas.frame import ModelFrame
 from ..formulas.matrix import Coding
 from ..models.newton import DIVERGED, drifting, require_converged
 from ..models.parameters import ThetaShape
+from ..models.responses import as_trials, count_response
 from ..sampling.sample import Sample
 from .chain import BoundDesign, BuiltIn, Setting, example_draws
+from .count_steps import NegativeBinomialRegression
 from .learning.learn import LearnOne
 from .pilot import Pilot, as_pilot
 from .regression import (
+    COUNTS,
     PREDICTOR_MISSING,
     Specification,
     parse_regression,
@@ -41,7 +44,10 @@ from .regression_step import (
 _WILD = 100
 """A prediction of this many times the pilot's largest value is taken for a runaway."""
 
-_fit = compiled()(Regression.fit)
+
+@compiled()
+def _fit(step: Regression, *arguments: Any) -> Any:
+    return step.fit(*arguments)
 
 
 def conditional(
@@ -54,6 +60,8 @@ def conditional(
     coef: Theta | None = None,
     sd: float | None = None,
     levels: Sequence[Any] | None = None,
+    dispersion: float | None = None,
+    trials: str | int | None = None,
 ) -> "Conditional":
     """A design model that draws one variable from its regression on others.
 
@@ -62,9 +70,9 @@ def conditional(
             draw. `log(x)` on the left makes x log-normal, and `C(x)` makes it a category.
         pilot: A table in which x was measured. A `Sample` stands for its units in the cohort
             given to `anticipate`, weighted by 1 / pi.
-        family: `"gaussian"`, `"binomial"`, `"categorical"` or `"poisson"`. By default it is
-            binomial for two levels, categorical for other text or categories, Poisson for other
-            whole numbers from 0 up, and otherwise Gaussian.
+        family: `"gaussian"`, `"binomial"`, `"categorical"`, `"poisson"` or `"negative_binomial"`.
+            By default it is binomial for two levels, categorical for other text or categories,
+            Poisson for other whole numbers from 0 up, and otherwise Gaussian.
         sample: With the cohort as `pilot`, the `Sample` of it that was measured.
         ridge: The penalty on squared effects (of a category, or of two standard deviations). By
             default there is none unless the pilot separates, and then it is 0.1, with a warning.
@@ -72,18 +80,28 @@ def conditional(
             more levels, a dict that gives these for each level after the first.
         sd: With `coef`, the residual standard deviation of a Gaussian variable.
         levels: With `coef`, the values of a category, the reference first. By default 0 and 1.
+        dispersion: With `coef`, the α in a negative binomial count's variance, mean + α mean².
+        trials: For a count of successes, out of how many, as in `glm`.
     """
     if (pilot is None) == (coef is None):
         raise InputError("Give either a `pilot` to fit the model to, or guessed `coef`.")
-    unused = {"sd": sd, "levels": levels} if coef is None else {"sample": sample, "ridge": ridge}
+    guesses = {"sd": sd, "levels": levels, "dispersion": dispersion}
+    unused = guesses if coef is None else {"sample": sample, "ridge": ridge}
     for name, value in unused.items():
         if value is not None:
             raise InputError(f"`{name}` has no use with {'a pilot' if coef is None else '`coef`'}.")
     if ridge is not None and as_number(ridge, "ridge") < 0:
         raise InputError(f"`ridge` must be 0 or more, not {ridge}.")
-    parsed = parse_regression(formula, family)
+    parsed = (*parse_regression(formula, family), as_trials(trials))
+    if trials is not None and parsed[2] not in (None, "binomial"):
+        raise InputError(f'A {parsed[2]} model has no `trials`. They go with "binomial".')
     if coef is not None:
-        return Conditional(formula, _Guess(_guessed(*parsed, sd, levels), coef, sd))
+        specification = _guessed(*parsed, sd, levels)
+        if (specification.family == "negative_binomial") != (dispersion is not None):
+            verb = "needs" if dispersion is None else "has no"
+            raise InputError(f"A {specification.family} model {verb} `dispersion`.")
+        spread = sd if dispersion is None else as_number(dispersion, "dispersion", positive=True)
+        return Conditional(formula, _Guess(specification, coef, spread))
     if isinstance(pilot, Sample) and sample is None:
         return Conditional(formula, _Deferred(parsed, pilot, ridge))
     with keeping_warnings() as heard:
@@ -97,6 +115,7 @@ class _Settled:
     coding: Coding
     coef: Floats
     sd: float
+    """Or the dispersion of a count."""
     origin: dict[str, Any]
     pilot: Pilot | None = None
     warned: tuple[str, ...] = ()
@@ -183,9 +202,12 @@ class Conditional(BuiltIn):
         step = replace(step, coef=settled.coef)
         if isinstance(step, NormalRegression):
             step = replace(step, sd=np.float64(settled.sd))
-        variable = specification.variable
+        if overdispersed := isinstance(step, NegativeBinomialRegression):
+            step = replace(step, dispersion=np.float64(settled.sd))
+        variable, trials = specification.variable, specification.trials_in(frame)
+        reads = tuple(dict.fromkeys(coding.reads + (trials.reads if trials else ())))
         doubts: tuple[str, ...] = ()
-        on_log_scale = isinstance(step, PoissonRegression) or specification.family == "lognormal"
+        on_log_scale = specification.family in (*COUNTS, "lognormal")
         if on_log_scale and earlier.variables.keys().isdisjoint(coding.reads):
             highest = _exponentiated(step, columns).max()
             seen = float(variable.examples().max()) if settled.pilot else np.inf
@@ -209,14 +231,23 @@ class Conditional(BuiltIn):
             "family": specification.family,
             "coef": dict(zip(names, settled.coef.tolist(), strict=True)),
             **({"sd": float(settled.sd)} if specification.is_continuous else {}),
+            **({"dispersion": float(settled.sd)} if overdispersed else {}),
+            **(
+                {"trials": getattr(specification.trials, "text", specification.trials)}
+                if trials
+                else {}
+            ),
             **settled.origin,
         }
         return BoundDesign(
-            (step,), columns, {step.name: variable}, (coding.reads,), (settings,), doubts=doubts
+            (step,), columns, {step.name: variable}, (reads,), (settings,), doubts=doubts
         )
 
 
-def _guessed(terms: Any, name: str, family: str | None, sd: Any, levels: Any) -> Specification:
+def _guessed(
+    terms: Any, name: str, family: str | None, trials: Any, sd: Any, levels: Any
+) -> Specification:
+    family = family if trials is None else "binomial"
     if family is None and sd is None and levels is None:
         raise InputError("With `coef`, give the `family`, or `sd` for a Gaussian variable.")
     family = family or ("gaussian" if levels is None else "categorical")
@@ -225,10 +256,10 @@ def _guessed(terms: Any, name: str, family: str | None, sd: Any, levels: Any) ->
         raise InputError(f"A {family} model {'needs' if continuous else 'has no'} `sd`.")
     if continuous:
         as_number(sd, "sd", positive=True)
-    if continuous or family == "poisson":
+    if continuous or family in COUNTS or trials is not None:
         if levels is not None:
-            raise InputError(f"A {family} model has no `levels`.")
-        return Specification(terms, name, family, Variable(pd.Series, whole=not continuous))
+            raise InputError(f"A {family} model{' of counts' * bool(trials)} has no `levels`.")
+        return Specification(terms, name, family, Variable(pd.Series, whole=not continuous), trials)
     if levels is None and family == "binomial":
         levels = (0, 1)
     listed = tuple(levels) if np.iterable(levels) and not isinstance(levels, str) else ()
@@ -241,9 +272,12 @@ def _guessed(terms: Any, name: str, family: str | None, sd: Any, levels: Any) ->
 @in_float64
 def _fit_to(parsed: Any, pilot: Pilot, ridge: float | None) -> _Settled:
     table, rows, weights = pilot
-    terms, name, family = parsed
-    specification = specify(terms, name, family, table, rows)
+    terms, name, family, trials = parsed
+    specification = specify(terms, name, family if trials is None else "poisson", table, rows)
     frame = ModelFrame(table, rows, remedy="Fill it in, or leave that unit out of the pilot.")
+    if trials is not None:
+        count_response(terms.response, trials, frame)  # refuses more successes than trials
+        specification = replace(specification, family="binomial", trials=trials)
     coding = Coding(terms, frame)
     step, columns = specification.step(coding, frame)
     names, size = specification.coefficient_names(coding), len(weights)
@@ -264,9 +298,8 @@ def _fit_to(parsed: Any, pilot: Pilot, ridge: float | None) -> _Settled:
     if family is None and isinstance(step, PoissonRegression):
         _doubt_poisson(fitted, columns, response, weights)
     origin = {"pilot": size, "weighted": rows is not None, "ridge": float(ridge or 0.0)}
-    return _Settled(
-        specification, coding, fitted.coef, float(getattr(fitted, "sd", 1.0)), origin, pilot
-    )
+    spread = float(getattr(fitted, "sd", getattr(fitted, "dispersion", 1.0)))
+    return _Settled(specification, coding, fitted.coef, spread, origin, pilot)
 
 
 def _exponentiated(step: Regression, columns: Any) -> Floats:
@@ -282,6 +315,7 @@ def _doubt_poisson(step: Regression, columns: Any, counts: Floats, weights: Floa
     if abs(np.log(max(ratio, 1e-12))) > np.log(2) + 3 * np.sqrt(2 / len(counts)):
         warn(
             f"{step.name!r} holds whole numbers and was taken for a count, but its variance is "
-            f"{ratio:.2g} times a Poisson variable's. Give `family`: 'gaussian', 'categorical' "
+            f"{ratio:.2g} times a Poisson variable's. Give `family`: 'negative_binomial', "
+            "'gaussian', 'categorical' "
             "or, to keep this model, 'poisson'."
         )

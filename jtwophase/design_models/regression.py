@@ -13,11 +13,14 @@ from ..core.variables import Variable, discrete_variable, is_categorical, levels
 from ..errors import InputError, listing
 from ..formulas.frame import ModelFrame
 from ..formulas.matrix import Coding
-from ..formulas.terms import Terms, parse
+from ..formulas.terms import Expression, Terms, parse
+from ..models.responses import Trials
 from .chain import BoundDesign, BuiltIn, Setting
+from .count_steps import MOST_POINTS, NegativeBinomialRegression, SuccessRegression
 from .regression_step import CategoricalRegression, NormalRegression, PoissonRegression, Regression
 
-KINDS = ("gaussian", "binomial", "categorical", "poisson")
+KINDS = ("gaussian", "binomial", "categorical", "poisson", "negative_binomial")
+COUNTS = ("poisson", "negative_binomial")
 _SYNONYMS = {"binary": "binomial", "multinomial": "categorical", "count": "poisson"}
 _MOST_LEVELS = 50
 PREDICTOR_MISSING = (
@@ -34,6 +37,7 @@ class Specification:
     name: str
     family: str
     variable: Variable
+    trials: Expression | int | None = None
 
     @property
     def is_continuous(self) -> bool:
@@ -46,6 +50,11 @@ class Specification:
             return coding.names
         return tuple(f"{level}: {name}" for level in levels[1:] for name in coding.names)
 
+    def trials_in(self, frame: ModelFrame) -> Trials | None:
+        """If the variable counts successes."""
+        key = f"trials of {self.name}"
+        return None if self.trials is None else Trials.of(self.trials, frame, key)
+
     def step(self, coding: Coding, frame: ModelFrame) -> tuple[Regression, dict[str, Floats]]:
         """The regression, with coefficients of zero, for the rows of `frame`."""
         if self.name in coding.reads:
@@ -53,6 +62,13 @@ class Specification:
         row, columns = coding.apply(frame, f"model of {self.terms.text}")
         intercept = coding.names.index("Intercept") if "Intercept" in coding.names else None
         shared = (self.name, intercept, row, np.zeros(len(self.coefficient_names(coding))))
+        if trials := self.trials_in(frame):
+            points = MOST_POINTS
+            if frame.supplied.keys().isdisjoint(trials.reads):
+                points = min(8 * (int(trials.typical.max()) // 8 + 1), points)
+            return SuccessRegression(*shared, trials.node, points), columns | trials.columns
+        if self.family == "negative_binomial":
+            return NegativeBinomialRegression(*shared), columns
         if self.is_continuous:
             return NormalRegression(*shared, np.float64(1), self.family == "lognormal"), columns
         if self.variable.levels:
@@ -102,14 +118,14 @@ def specify(
     allowed, requirement = np.isfinite(numbers), "be finite"
     if family == "lognormal":
         allowed, requirement = allowed & (numbers > 0), "be positive to have a logarithm"
-    if family == "poisson":
+    if family in COUNTS:
         allowed &= (numbers >= 0) & (numbers == np.trunc(numbers))
-        requirement = "be a count in a poisson model"
+        requirement = f"be a count in a {family} model"
     if rows is not None:
         allowed |= np.bincount(rows, minlength=table.n_rows) == 0
     require_each(allowed, numbers, name, requirement)
     examples = pd.to_numeric(values.astype(object)) if is_categorical(values) else values
-    return Specification(terms, name, family, Variable(lambda: examples, whole=family == "poisson"))
+    return Specification(terms, name, family, Variable(lambda: examples, whole=family in COUNTS))
 
 
 def _family_of(values: pd.Series) -> str:

@@ -2,31 +2,38 @@
 
 import functools
 from dataclasses import field, replace
-from typing import Any, cast
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ..core.checks import as_choice, as_count, as_number
+from ..core.checks import as_choice, as_number
 from ..core.cohort import Cohort
 from ..core.types import Columns, Floats, Ints, Theta
 from ..core.variables import STATIC, Supplied, pytree
-from ..errors import InputError, listing
+from ..errors import InputError, listing, warn
 from ..formulas.events import modelled_level
 from ..formulas.frame import ModelFrame
 from ..formulas.labels import Label
 from ..formulas.matrix import Coding, Row, scalar
 from ..formulas.nodes import Node
-from ..formulas.terms import Expression, callers_scope, parse
+from ..formulas.terms import Expression, parse
 from .bound import BoundModel, Wording
 from .estimating import Density
 from .families import FAMILIES, LINKS, FamilyName, Levelled, LinkName
 from .formula_model import FormulaModel
 from .integrands import LinkedIntegrand
 from .prediction import predict_levels, predict_mean
-from .responses import Response, count_response, level_response, number_response
+from .responses import (
+    Response,
+    as_trials,
+    count_response,
+    level_response,
+    number_response,
+    trials_code,
+)
 
 
 def glm(
@@ -131,7 +138,7 @@ class GeneralizedLinearModel(FormulaModel):
             raise InputError(f"A {family} model has a predictor for each level, and no offset.")
         if trials is not None and not kind.takes_trials:
             raise InputError(f'The {family} family has no `trials`. They go with "binomial".')
-        self._dispersion, self._trials = dispersion, _as_trials(trials)
+        self._dispersion, self._trials = dispersion, as_trials(trials)
 
     def describe(self) -> dict[str, Any]:
         settings = {"family": self._family, "link": self._link, "dispersion": self._dispersion}
@@ -148,24 +155,28 @@ class GeneralizedLinearModel(FormulaModel):
 
     def modelled_in(self, table: Cohort) -> str | None:
         """Which levels of the outcome are compared, for which no covariate is needed."""
+        family = FAMILIES[self._family]
+        if self._trials is not None or not (family.takes_levels or isinstance(family, Levelled)):
+            return None
         response = self._response(ModelFrame(table))
-        return response.modelled or modelled_level(response.factor, self._terms.response)[0]
-
-    def _trials_in(self, table: Cohort) -> Expression | int | None:
-        trials = self._trials
-        is_column = isinstance(trials, Expression) and trials.text in table
-        return Expression.of_column(cast(Expression, trials).text) if is_column else trials
+        if response.modelled:
+            return response.modelled
+        modelled, doubts = modelled_level(response.factor, self._terms.response)
+        for doubt in doubts:
+            warn(doubt)
+        return modelled
 
     def _outcomes(self, table: Cohort) -> list[Expression]:
-        codes = (self._terms.response, self._trials_in(table))
-        return [code for code in codes if isinstance(code, Expression)]
+        trials = self._trials
+        coded = [trials_code(trials, table)] if isinstance(trials, Expression) else []
+        return [self._terms.response, *coded]
 
     def _response(self, frame: ModelFrame) -> Response:
         code, family = self._terms.response, FAMILIES[self._family]
         if isinstance(family, Levelled):
             return level_response(code, frame, ordered=not family.per_level)
-        if (trials := self._trials_in(frame.cohort)) is not None:
-            return count_response(code, trials, frame)
+        if self._trials is not None:
+            return count_response(code, self._trials, frame)
         return number_response(code, frame, family, self._family)
 
     def _bind(
@@ -222,14 +233,6 @@ class GeneralizedLinearModel(FormulaModel):
             if family.per_level
             else coding.labels,
         )
-
-
-def _as_trials(trials: Any) -> Expression | int | None:
-    if isinstance(trials, str):
-        return Expression.of_code_or_column(trials, callers_scope())
-    if np.ndim(trials):
-        raise InputError("`trials` must be one number or the name of a column, not its values.")
-    return None if trials is None else as_count(trials, "trials")
 
 
 def _by_level(coding: Coding, levels: tuple[str, ...]) -> dict[str, Label]:

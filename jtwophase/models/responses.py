@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from ..core.checks import as_count
+from ..core.cohort import Cohort
 from ..core.types import Floats
 from ..core.variables import declared_order
 from ..errors import InputError, listing
 from ..formulas.frame import BoundFactor, ModelFrame
 from ..formulas.nodes import Apply, Constant, Node
-from ..formulas.terms import Expression, unwrapped
+from ..formulas.terms import Expression, callers_scope, unwrapped
 from .bound import Predictor
 from .families import Family
 from .formula_model import require_allowed
@@ -45,24 +47,51 @@ def number_response(code: Expression, frame: ModelFrame, family: Family, name: s
     return Response(outcome, *outcome.node(frame, True, "outcome"), _typical(outcome, frame)[:, 0])
 
 
-def count_response(code: Expression, trials: Expression | float, frame: ModelFrame) -> Response:
-    """Successes out of `trials`."""
+class Trials(NamedTuple):
+    """How many trials each unit has, joined to a frame."""
+
+    node: Node
+    columns: dict[str, Floats]
+    typical: Floats
+    reads: tuple[str, ...] = ()
+    code: Expression | None = None
+
+    @classmethod
+    def of(cls, given: Expression | int, frame: ModelFrame, key: str = "trials") -> "Trials":
+        """Given the result of `as_trials`."""
+        if not isinstance(given, Expression):
+            return cls(Constant(np.array(1.0 * given)), {}, np.full(len(frame.positions), given))
+        code = trials_code(given, frame.cohort)
+        found = frame.learn(code)
+        found.numbers("The number of trials")
+        require_allowed(found, frame, _is_count, "be a whole number of trials")
+        typical = _typical(found, frame)[:, 0]
+        return cls(*found.node(frame, True, key), typical, tuple(found.reads), code)
+
+
+def as_trials(trials: Any) -> Expression | int | None:
+    """The argument `trials`."""
+    if isinstance(trials, str):
+        return Expression.of_code_or_column(trials, callers_scope())
+    if np.ndim(trials):
+        raise InputError("`trials` must be one number or the name of a column, not its values.")
+    return None if trials is None else as_count(trials, "trials")
+
+
+def trials_code(given: Expression, table: Cohort) -> Expression:
+    """A column's name such as `n.tested` would parse as code too."""
+    return Expression.of_column(given.text) if given.text in table else given
+
+
+def count_response(code: Expression, given: Expression | int, frame: ModelFrame) -> Response:
+    """Successes out of trials."""
     outcome = frame.learn(code)
     outcome.numbers("The outcome")
     counting = "count successes out of `trials` (multiply a proportion by them)"
     require_allowed(outcome, frame, _is_count, counting)
-    node, columns = outcome.node(frame, True, "outcome")
-    successes, drawn = _typical(outcome, frame)[:, 0], outcome.varies(frame)
-    tried: Node
-    if isinstance(trials, Expression):
-        given = frame.learn(trials)
-        given.numbers("The number of trials")
-        require_allowed(given, frame, _is_count, "be a whole number of trials")
-        tried, needed = given.node(frame, True, "trials")
-        totals, columns, reads = _typical(given, frame)[:, 0], columns | needed, given.reads
-        drawn |= given.varies(frame)
-    else:
-        tried, totals, reads = Constant(np.array(trials)), np.full(len(successes), trials), []
+    (node, columns), trials = outcome.node(frame, True, "outcome"), Trials.of(given, frame)
+    successes, totals = _typical(outcome, frame)[:, 0], trials.typical
+    drawn = not frame.supplied.keys().isdisjoint([*outcome.reads, *trials.reads])
     if not drawn and (excess := np.flatnonzero(successes > totals + 1e-6)).size:
         k = excess[0]
         raise InputError(
@@ -72,10 +101,11 @@ def count_response(code: Expression, trials: Expression | float, frame: ModelFra
     if not totals.any():
         raise InputError("`trials` is 0 for every unit, so there is nothing to estimate.")
     share = np.array([min(successes.mean() / totals.mean(), 1.0)])
-    found = Response(outcome, node, columns, share, trials=tried, also_reads=tuple(reads))
-    if not isinstance(trials, Expression):
-        return found
-    return found._replace(predictors=((code, None), (_share(code, trials), np.asarray)))
+    predictors = (
+        () if trials.code is None else ((code, None), (_share(code, trials.code), np.asarray))
+    )
+    found = Response(outcome, node, columns | trials.columns, share, trials=trials.node)
+    return found._replace(also_reads=trials.reads, predictors=predictors)
 
 
 def level_response(code: Expression, frame: ModelFrame, ordered: bool) -> Response:
