@@ -52,6 +52,11 @@ def needs_of(settings: Settings) -> NeededColumns:
     named = [
         *(name for text in formulas for name in columns_of(text)),
         *(name for text in settings.chosen(*FOLLOW_UP).values() for name in columns_in(text)),
+        *(
+            columns_behind(settings.trials)
+            if settings.trials and not numbers(settings.trials)
+            else ()
+        ),
         *(name for text in settings.mean for name in columns_behind(text)),
         *(name for text in values if numbers(text) is None for name in columns_behind(text)),
         *(variable for variable, _, _ in settings.predictions),
@@ -65,7 +70,7 @@ def needs_of(settings: Settings) -> NeededColumns:
 
 def model_needs(settings: Settings) -> NeededColumns:
     """What the model of interest reads."""
-    return needs_of(settings.only("model", *FOLLOW_UP, "mean"))
+    return needs_of(settings.only("model", "trials", *FOLLOW_UP, "mean"))
 
 
 def group_columns(settings: Settings) -> list[str]:

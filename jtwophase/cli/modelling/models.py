@@ -17,13 +17,13 @@ from ...errors import InputError, suggestion, warn
 from ...io.tables.reader import DataFile
 from ...models.bound import BaseModel
 from ...models.families import FamilyName
-from ...models.formula_model import FormulaModel
+from ...models.glm import GeneralizedLinearModel
 from ...models.means import as_model
 from ...sampling.sample import Sample
 from ..output import Output
 from .arguments import needs_of
 from .formulas import columns_of, outcome_of
-from .settings import FOLLOW_UP, FORMULA, Settings, numbers, pairs
+from .settings import FOLLOW_UP, FORMULA, OF_FAMILY, Settings, numbers, pairs
 from .user_code import is_code, load_object
 
 
@@ -41,11 +41,16 @@ def model_of(settings: Settings) -> BaseModel:
             "Give `model`: a formula such as 'y ~ x + age', or FILE.py:NAME. Or give `mean`."
         )
     if is_code(text):
+        if clash := list(settings.chosen(*OF_FAMILY)):
+            raise InputError(f"`{clash[0]}` goes with a formula, not with a file.")
         if settings.chosen("family", *FOLLOW_UP):
             raise InputError("`family`, `time` and `event` go with a formula, not with a file.")
         return _own_model(text, theta)
     if not settings.chosen(*FOLLOW_UP):
-        return jt.glm(text, cast(FamilyName, settings.family or "gaussian"), theta)
+        options = settings.chosen(*OF_FAMILY) | {"trials": _number_or_column(settings.trials)}
+        return jt.glm(text, cast(FamilyName, settings.family or "gaussian"), theta, **options)
+    if clash := list(settings.chosen(*OF_FAMILY)):
+        raise InputError(f"A Cox model has no `{clash[0]}`.")
     if settings.time is None or settings.event is None or settings.family is not None:
         raise InputError("A Cox model takes both `time` and `event`, and no `family`.")
     return jt.cox(text, settings.time, settings.event, theta, entry=settings.entry)
@@ -58,7 +63,8 @@ def describe_model(settings: Settings) -> str:
     if settings.time is not None:
         times = ", ".join(f"{name} {text}" for name, text in settings.chosen(*FOLLOW_UP).items())
         return f"{settings.model} (Cox, {times})"
-    family = "" if is_code(settings.model or "") else f" ({settings.family or 'gaussian'})"
+    more = "".join(f", {name} {text}" for name, text in settings.chosen(*OF_FAMILY).items())
+    family = "" if is_code(settings.model or "") else f" ({settings.family or 'gaussian'}{more})"
     return f"{settings.model}{family}"
 
 
@@ -83,13 +89,13 @@ def show_target(output: Output, target: str, what: str, units: int) -> None:
 def modelled_in(settings: Settings, *files: DataFile | None) -> str | None:
     """The level of a text outcome that is modelled, by the first of `files` that shows it."""
     model = None if settings.model is None else model_of(settings)
-    if not isinstance(model, FormulaModel) or model.describe().get("family") != "binomial":
+    if not isinstance(model, GeneralizedLinearModel):
         return None
     # The outcome alone is bound, since the covariates may be yet to be measured.
-    formula, columns = f"{model.formula.partition('~')[0]} ~ 1", outcome_of(model.formula)
+    columns = outcome_of(model.formula)
     for table in (file.frame for file in files if file and set(columns) <= set(file.frame)):
         with suppress(InputError):
-            return jt.glm(formula, "binomial").bind(Cohort(table[columns].dropna())).modelled
+            return model.modelled_in(Cohort(table[columns].dropna()))
     return None
 
 

@@ -11,11 +11,13 @@ from .quantities import labelled, with_means_in
 from .user_code import is_code
 
 FOLLOW_UP = ("time", "event", "entry")
-FORMULA = ("model", "family", *FOLLOW_UP, "theta")
+OF_FAMILY = ("link", "trials", "dispersion")
+OUTCOME = ("family", *OF_FAMILY)
+FORMULA = ("model", *OUTCOME, *FOLLOW_UP, "theta")
 DESIGN_MODELS = ("predicted", "learn", "impute")
 QUANTITIES = ("of", "proportions")
 GOAL = (*QUANTITIES, "criterion", "estimator", "condition_on_outcome", "draws")
-_EVALUATED = ("model", *FOLLOW_UP, "mean", "sd", *DESIGN_MODELS)
+_EVALUATED = ("model", "trials", *FOLLOW_UP, "mean", "sd", *DESIGN_MODELS)
 GROUPS = ("strata", "cuts", "quantiles")
 
 
@@ -25,6 +27,9 @@ class Settings:
 
     model: str | None = None
     family: str | None = None
+    link: str | None = None
+    trials: str | None = None
+    dispersion: float | None = None
     time: str | None = None
     event: str | None = None
     entry: str | None = None
@@ -138,9 +143,11 @@ class Settings:
             names -= {"mean", *QUANTITIES}
         names -= {*self.chosen(), *(QUANTITIES if self.of else ())}
         if self.time or self.event:
-            names -= {"family"}
+            names -= {*OUTCOME}
+        if self.family not in (None, stored.family or "gaussian"):
+            names -= {*OF_FAMILY}
         if self.model is not None and self.model != stored.model:
-            names -= {"theta", "family"} if is_code(self.model) else {"theta"}
+            names -= {"theta", *OUTCOME} if is_code(self.model) else {"theta"}
             if is_code(self.model) or "~" in self.model.lstrip(" ~"):
                 names -= {*FOLLOW_UP}
         taken = {name: value for name, value in stored.chosen().items() if name in names}
