@@ -91,12 +91,15 @@ class ThetaSearch:
     def _climb(self, theta: Floats, rule: Rule, marginal: bool, free: Ints) -> Floats:
         here = self._checked(theta, rule, marginal)
         step = first = self._newton(here, marginal, free)
+        kinked = self._expectation.joint.model.likelihood.traits.kinked
         for _ in range(_MOST_STEPS):
             curvature = step.change @ here.information @ step.change
             if (found := self._search(here, step, rule, marginal)) is None:
                 break
+            # On a kink the score stays away from zero, and the objective alone shows the top.
+            level = kinked and step.gain < 1 and found.objective - here.objective < _SMALL_GAIN
             here = found
-            if step.gain < _NEGLIGIBLE_GAIN:
+            if step.gain < _NEGLIGIBLE_GAIN or level:
                 # On the way to infinity the curvature keeps collapsing, however small the gain.
                 if step.change @ here.information @ step.change < 0.5 * curvature:
                     break

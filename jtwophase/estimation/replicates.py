@@ -17,7 +17,7 @@ from ..core.devices import require_memory
 from ..core.padding import pad
 from ..core.progress import progress
 from ..core.types import Bools, Floats, Ints
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, InputError
 from ..models.newton import CONVERGED
 from .calibration import Distance
 from .estimate import Estimate, FitInputs
@@ -87,6 +87,11 @@ def replicate(
 
     Also returns what the user must be told.
     """
+    if not count and found.solution.at_kink:
+        raise InputError(
+            "The jackknife gives no valid variance at a kink, on which the estimate rests as units "
+            'are left out. Use `variance="sandwich"`, "corrected" or "bootstrap".'
+        )
     c, shares = map(np.array, coefficients(inputs.drawn, found.weights))
     c[COHORT] *= superpopulation
     # Where everyone responded, the solver leaves a trace of non-response.

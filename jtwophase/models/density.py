@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ..backend.compilation import compiled
-from ..backend.jaxprs import indexes_past_end, is_traced
+from ..backend.jaxprs import body, indexes_past_end, is_traced
 from ..backend.modes import in_both_modes, is_one_way
 from ..backend.split import Split, split
+from ..backend.switches import switches_on
+from ..backend.tracing import record
 from ..backend.unit_functions import UnitFunction, trace_on_unit
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
@@ -22,7 +24,8 @@ from ..core.types import Columns, Floats, Ints, Theta
 from ..core.variables import STATIC, Supplied, Variable, pytree, take
 from ..errors import InputError, listing, warn
 from .bound import BaseModel, BoundModel
-from .estimating import Density, EstimatingFunction, Traits
+from .estimating import Density, EstimatingFunction, RowWeights, Traits, without_unweighted
+from .newton import Objective
 from .parameters import ThetaShape
 
 
@@ -32,10 +35,11 @@ class UserDensity(Density):
 
     function: UnitFunction = field(metadata=STATIC)
     layout: ThetaShape = field(metadata=STATIC)
+    kinked: bool = field(metadata=STATIC, default=False)
 
     @property
     def traits(self) -> Traits:
-        return Traits(hand_written=True)
+        return Traits(hand_written=True, kinked=self.kinked)
 
     def __call__(self, theta: jax.Array, unit: Columns) -> tuple[jax.Array, jax.Array]:
         if is_one_way(self.function.operations):
@@ -46,6 +50,19 @@ class UserDensity(Density):
     def _as_written(self, theta: jax.Array, unit: Columns) -> tuple[jax.Array, jax.Array]:
         value = jnp.asarray(self.function(self.layout(theta), unit), dtype=float)
         return value, value
+
+    def objective(self, columns: Columns, weights: RowWeights) -> Objective:
+        if not is_one_way(self.function.operations):
+            return super().objective(columns, weights)
+
+        # Taken for the sum, a Hessian is not held for each unit, and a shared solve is done once.
+        @in_both_modes
+        def total(theta: jax.Array, columns: Columns, weights: RowWeights) -> jax.Array:
+            each = jax.vmap(self._as_written, (None, 0), axis_size=len(weights))
+            return weights @ each(theta, columns)[0]
+
+        counted = without_unweighted(columns, weights)
+        return lambda theta: total(theta, counted, weights)
 
     def split(self, theta: Any, unit: Columns, drawn: Columns) -> Split:
         return split(self._as_written, theta, unit, drawn)
@@ -169,7 +186,17 @@ class Model(HandWrittenModel):
             )
         if is_one_way(function.operations):
             _require_curvature(function, self._layout, self._flat.size, shapes)
-        return UserDensity(function, self._layout)
+        kinked = _may_have_kinks(function, self._layout, self._flat.size, shapes)
+        return UserDensity(function, self._layout, kinked)
+
+
+@functools.lru_cache(maxsize=64)
+def _may_have_kinks(function: UnitFunction, layout: ThetaShape, size: int, shapes: Any) -> bool:
+    """Only such a density pays for compiling the search along them."""
+    unit = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes}
+    flat = jax.ShapeDtypeStruct((size,), float)
+    program = record(lambda theta, unit: function(layout(theta), unit), flat, unit).program
+    return switches_on(program, body(program).invars[:1])
 
 
 @functools.lru_cache(maxsize=64)

@@ -13,6 +13,8 @@ from jaxtyping import Array, Float, Scalar
 
 from ..core.types import Columns, Floats
 from .integrands import Integrand, Profile
+from .jumps import jump_along, with_jumps
+from .kinks import along_kinks
 from .newton import Objective, Solution, maximize, require_converged
 
 Flat = Float[Array, " p"]
@@ -32,6 +34,8 @@ class Traits(NamedTuple):
     """Whether a unit's score is continuous, as the jackknife and imputed means need."""
     hand_written: bool = False
     """Whether it must be tried for curvature that autodiff cannot see."""
+    kinked: bool = False
+    """Whether its objective may have kinks, as at a change point."""
     require_solved: Callable[[Solution, Sequence[str], str], None] = require_converged
     """Raises the error that explains a status, given the parameters and a name for the fit."""
 
@@ -83,7 +87,9 @@ class Likelihood(EstimatingFunction):
         raise NotImplementedError
 
     def fit(self, start: Flat, columns: Columns, weights: RowWeights) -> Solution:
-        return maximize(self.objective(columns, weights), start)
+        objective = self.objective(columns, weights)
+        solution = maximize(objective, start)
+        return along_kinks(objective, solution) if self.traits.kinked else solution
 
 
 class Density(Likelihood, Integrand):
@@ -101,6 +107,21 @@ class Density(Likelihood, Integrand):
     def scores(self, theta: Flat, columns: Columns, weights: RowWeights) -> Float[Array, "rows p"]:
         score = jax.grad(self.log_density)
         return jax.vmap(score, (None, 0), axis_size=len(weights))(theta, columns)
+
+    def fit(self, start: Flat, columns: Columns, weights: RowWeights) -> Solution:
+        solution = super().fit(start, columns, weights)
+        if not self.traits.kinked:
+            return solution
+        theta, counted = solution.theta, weights != 0
+
+        def jumps(step: Flat) -> Float[Array, "rows p"]:
+            def of_unit(unit: Columns) -> Flat:
+                return jump_along(lambda at: jax.grad(self.log_density)(at, unit), theta, step)
+
+            return jax.vmap(of_unit, axis_size=len(weights))(columns)
+
+        scores = jnp.where(counted[:, None], self.scores(theta, columns, weights), 0.0)
+        return with_jumps(solution, jumps, scores, weights)
 
     def profile(self, start: Floats, columns: Columns, gather: Gather) -> Profile:
         return Profile(self, {})

@@ -35,6 +35,10 @@ class Solution(NamedTuple):
     evaluations: jax.Array
     drift: jax.Array
     """How far each parameter would still move, in comparable units."""
+    at_kink: jax.Array | bool = False
+    """Whether the score jumps close by, so that it need not sum to zero."""
+    flattening: jax.Array | float = 0.0
+    """The largest share of the information that those jumps took away."""
 
 
 class _Point(NamedTuple):
