@@ -13,7 +13,7 @@ def option(panel: str, text: str, *names: str, metavar: str | None = None) -> An
 
 Words = list[str] | None
 MODEL, SIZE, STRATA = "Model", "Size and goal", "Strata"
-_FAMILIES = "gaussian, binomial, categorical or poisson"
+_FAMILIES = "gaussian, binomial, categorical, poisson or negative_binomial"
 _FILES = "Reading files (write FILE=VALUE to set one file's)"
 
 RecordFile = Annotated[Path, typer.Argument(metavar="RECORD", help="The study record.")]
@@ -41,7 +41,13 @@ MODELS: dict[str, Any] = {
     name: Annotated[str | None, option(MODEL, text, metavar=metavar)]
     for name, metavar, text in [
         ("model", "MODEL", "A formula such as 'y ~ x + age', or FILE.py:NAME."),
-        ("family", "NAME", "gaussian (the default), binomial, poisson or gamma."),
+        (
+            "family",
+            "NAME",
+            "gaussian (the default), or another family of jt.glm, such as binomial.",
+        ),
+        ("link", "NAME", "Another link than the family's usual one, such as probit."),
+        ("trials", "COLUMN", "Out of how many a binomial outcome counts: a column or a number."),
         ("time", "COLUMN", "The follow-up time of a Cox model."),
         ("event", "COLUMN", "The event of a Cox model."),
         ("entry", "COLUMN", "The time at which follow-up starts, in a Cox model."),
@@ -59,6 +65,9 @@ MODELS |= {
         ("impute_family", "VARIABLE=NAME", f"The family of an --impute formula: {_FAMILIES}."),
     ]
 }
+MODELS["dispersion"] = Annotated[
+    float | None, option(MODEL, "Fixes that of a negative binomial model; else a guess for design.")
+]
 MODELS["ridge"] = Annotated[float | None, option(MODEL, "A penalty for the --impute formulas.")]
 AGAIN = {
     "pilot": Annotated[Path | None, option(MODEL, "The pilot, if it has moved.")],

@@ -104,7 +104,7 @@ class Imputer:
             at_random=count > 1 and not listed,
             listed=listed,
             doubts=design.doubts,
-            advice=miscoded(design, cohort.names),
+            advice=miscoded(design, cohort.names, cohort.categories),
         )
 
 
