@@ -23,6 +23,9 @@ _SHARES = 0.06 * 2.0 ** np.arange(7)
 _USUAL_SHARE = 0.1
 # A claim allows for this many standard errors in the size of the held-out errors.
 _MARGIN = 1.5
+# Doubt beyond that of normal errors is the sign of a longer tail unseen, so this much of it counts
+# twice. More is the sign of an outlier that was seen, which has raised the claim already.
+_MOST_TAIL = 0.2
 
 
 class Hedge(NamedTuple):
@@ -103,4 +106,5 @@ def _choose(
     seen, claimed = log_sums(share)
     # Errors below the claim are mostly the luck of missing a rare surprise, so they count for less.
     excess = max(seen - claimed, (seen - claimed) / 4, -0.25)
-    return Hedge(float(share), float(np.exp(excess + _MARGIN * doubt)))
+    tail = np.clip(doubt - np.sqrt(2 / len(errors)), 0, _MOST_TAIL)
+    return Hedge(float(share), float(np.exp(excess + _MARGIN * (doubt + tail))))

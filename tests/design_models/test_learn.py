@@ -66,7 +66,7 @@ def test_it_learns_a_curve_and_a_spread_and_claims_no_more_than_it_gives(full):
         assert equal - variance > 2 / 3 * (equal - least)  # the hedge gives up the rest
         claims.append((design.covariance - design.phase1).item() * N**2 / variance)
     # With tails as long as these, the claim is cautious by design.
-    assert 1 / 1.5 < min(claims) <= np.median(claims) < 2.25
+    assert 1 / 1.5 < min(claims) <= np.median(claims) < 2.5
     assert design.gap < 1e-6
     assert json.loads(json.dumps(design.settings))["hedge"]["share"] > 0
 
