@@ -6,7 +6,6 @@ are about the cohort's own value, so only phase 2 counts.
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import jtwophase as jt
 
@@ -70,11 +69,14 @@ def _simulated(cohort: Cohort, plans: dict, of: str, reps: int, seed: int, **rak
 def by_study(rows: pd.DataFrame) -> pd.DataFrame:
     """`ratio` is the MSE over that of the random sample. Failed fits count in `failed` alone."""
     error = rows["estimate"] - rows["truth"]
-    covered = error.abs() <= stats.t.ppf(0.975, rows["df"]) * rows["se"]
+    covered = rows["truth"].between(rows["lower"], rows["upper"])
     rows = rows.assign(square=error**2, covered=covered.where(error.notna()).astype(float))
+    rows["width"] = rows["upper"] - rows["lower"]
     cells = rows.groupby(["design", "size", "study"], sort=False)
     table = pd.DataFrame({"fits": cells.size(), "failed": cells.size() - cells["square"].count()})
     table["coverage"], table["coverage error"] = cells["covered"].mean(), cells["covered"].sem()
+    # Over the width of a normal interval that knew the true root mean squared error.
+    table["width"] = cells["width"].median() / (2 * 1.96 * np.sqrt(cells["square"].mean()))
     if (rows["design"] == "random").any():
         mse, same = cells["square"].mean(), table.index.droplevel("design")
         noise = cells["square"].sem() / mse
@@ -96,6 +98,7 @@ def _measures(studies: pd.DataFrame) -> pd.Series:
         "failed": studies["failed"].sum(),
         "mean coverage": coverage.mean(),
         "  its error": np.linalg.norm(studies["coverage error"]) / count,
+        "median width over the ideal": np.exp(np.log(studies["width"]).mean()),
         "least coverage": coverage.min(),
         "studies covering 93%": (coverage >= 0.93).sum(),
         "studies covering 90%": (coverage >= 0.9).sum(),

@@ -1,6 +1,7 @@
 """Real cohorts with a variable hidden, split before any of them was scored.
 
-The method was chosen on `DEVELOPMENT` and `FURTHER`. `HELD_OUT` shares no table with them.
+The designs were chosen on `DEVELOPMENT` and `FURTHER`. `HELD_OUT` shares no table with them, but
+had been scored before the intervals and the claims were settled. `FRESH` was listed after that.
 """
 
 import os
@@ -219,5 +220,30 @@ FURTHER = (
     Study("land", "mosaicData::SaratogaHouses", "gaussian", "price ~ landValue + livingArea",
           "landValue ~ pctCollege + lotSize + livingArea"),
 )
+FRESH = (
+    Study("progesterone", "survival::gbsg", "cox", "rfstime, status ~ pgr + age + nodes",
+          "pgr ~ er + age + nodes"),
+    Study("leukaemia", "survival::myeloid", "cox", "futime, death ~ trt + sex", "trt ~ sex"),
+    Study("weaning", "KMsurv::bfeed", "cox", "duration, delta ~ yschool + smoke + agemth",
+          "yschool ~ poverty + smoke + agemth"),
+    Study("articles", "pscl::bioChemists", "poisson", "art ~ ment + fem + kid5",
+          "ment ~ phd + fem + kid5"),
+    Study("boating", "AER::RecreationDemand", "poisson", "trips ~ quality + income + ski",
+          "trips ~ quality + costS + income + ski"),
+    Study("stays", "COUNT::medpar", "gamma", "los ~ hmo + white + age80",
+          "los ~ type + died + hmo + white + age80"),
+    Study("earnings", "wooldridge::wage2", "gaussian", "wage ~ IQ + educ + tenure",
+          "IQ ~ KWW + educ + tenure"),
+    Study("sleep", "wooldridge::sleep75", "gaussian", "sleep ~ totwrk + age + male",
+          "sleep ~ totwrk + age + male + educ"),
+    Study("family income", "AER::PSID1976", "mean", "fincome ~ 1",
+          "fincome ~ hwage + education + hours"),
+    Study("hours", "Ecdat::Workinghours", "gaussian", "hours ~ income + age + child5",
+          "income ~ education + owned + age + child5"),
+    Study("smoking bans", "AER::SmokeBan", "binomial", "smoker ~ ban + age + gender",
+          "smoker ~ ban + age + gender + C(education)"),
+    Study("loan approval", "wooldridge::loanapp", "binomial", "approve ~ obrat + white + pubrec",
+          "obrat ~ hrat + white + pubrec"),
+)
 # fmt: on
-GROUPS = {"development": DEVELOPMENT, "held-out": HELD_OUT, "further": FURTHER}
+GROUPS = {"development": DEVELOPMENT, "held-out": HELD_OUT, "fresh": FRESH, "further": FURTHER}

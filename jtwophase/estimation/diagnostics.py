@@ -104,7 +104,7 @@ def _testable_sums(fit: Fit, estimation: Estimation, sums: WeightedSum) -> tuple
     ranges[flags] = 0, 1 if sums.averaged else np.inf
     if sums.averaged:
         degenerate = vanished(found.scores, fit.coef, np.asarray(found.solution.information))
-        fit = replace(fit, _sizes=np.tile(sizes_of(weights), (fit.coef.size, 1)))
+        fit = replace(fit, _sizes=np.tile(sizes_of(weights), (fit.coef.size, 1)), _binary=flags)
     else:
         fit, degenerate = _exact_totals(fit, estimation)
     fit = replace(

@@ -72,8 +72,9 @@ def fit(
             label per unit, or the right-hand side of a logistic model of response.
         variance: "sandwich" (linearization), "corrected", "jackknife" or "bootstrap".
             "corrected" suits small samples and uneven weights: it is the sandwich with residuals
-            corrected for leverage, and intervals on Student's t. Replicates redo the
-            adjustment for non-response and the calibration, and are kept in `Fit.replicates`.
+            corrected for leverage, and intervals on Student's t that also allow for skewness.
+            Replicates redo the adjustment for non-response and the calibration, and are kept in
+            `Fit.replicates`.
         replicates: The bootstrap's size for each source of variance; 500 by default.
         seed: For the bootstrap and for random imputations.
 

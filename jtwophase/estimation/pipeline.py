@@ -16,6 +16,7 @@ from ..core.types import Floats, Ints
 from ..core.variables import take_rows
 from ..errors import ConvergenceError, listing, warn
 from ..models.bound import BaseModel
+from ..models.glm import GlmDensity
 from ..models.newton import CONVERGED
 from ..sampling.sample import Sample
 from .adjustments import Variables, auxiliary_variables, response_variables
@@ -122,6 +123,8 @@ class Estimation:
             replicates, notes = replicate(self.inputs, analysis.distance, found, *scheme)
             analysis.note(*notes)
             phase1, phase2 = replicates.variances(coef)
+        likelihood = analysis.bound.likelihood
+        binary = isinstance(likelihood, GlmDensity) and likelihood.family == "binomial"
         return Fit(
             coef=coef,
             names=analysis.bound.names,
@@ -136,6 +139,7 @@ class Estimation:
             target="population" if superpopulation else "cohort",
             _unflatten=analysis.bound.unflatten,
             _terms=self.terms(superpopulation) if options.variance == "corrected" else None,
+            _binary=np.ones(coef.size, bool) if binary else None,
         )
 
     def terms(self, superpopulation: bool) -> Terms:

@@ -20,7 +20,7 @@ from ..errors import InputError, listing, warn
 from ..models.combinations import linearize
 from ..models.families import LINKS
 from ..models.information import host_spectrum
-from . import student
+from . import skewness, student
 from .degeneracy import Blindness, doubts_about_errors
 from .proportions import wilson
 from .ranges import function_ranges, linear_ranges, outside, unlimited
@@ -51,9 +51,9 @@ class LinkScale(NamedTuple):
 
     @in_float64
     def limits(self, reach: Floats) -> Floats:
-        """The intervals that reach so far, to first order."""
-        reach = reach / np.where(self.slopes != 0, np.abs(self.slopes), np.inf)
-        return np.sort(LINKS[self.link].mean(self.values[:, None] + np.outer(reach, [-1, 1])))
+        """The intervals whose limits are so far from the predictions, to first order."""
+        reach = reach / np.where(self.slopes != 0, self.slopes, np.inf)[:, None]
+        return np.sort(LINKS[self.link].mean(self.values[:, None] + reach))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,6 +122,8 @@ class Fit:
     """The quantities whose variance is zero but for rounding, such as a calibrated total."""
     _terms: student.Terms | None = None
     """What each unit adds to a corrected variance, from which its degrees of freedom follow."""
+    _binary: Bools | None = None
+    """The quantities that come from outcomes within 0 and 1, which can hide no long tail."""
     target: Target = "population"
     """Whose value the intervals are for."""
     _sizes: Floats | None = None
@@ -171,16 +173,37 @@ class Fit:
     def _degenerate(self) -> Bools:
         return self._without_variance | (self._blindness.degenerate if self._blindness else False)
 
+    @property
+    def _skewness(self) -> skewness.Sides:
+        """What the intervals and tests of single quantities allow for."""
+        if self._terms is None:
+            return np.zeros((self.coef.size, 2))
+        sides = skewness.toward_each_side(self._terms)
+        return sides if self._binary is None else sides * ~self._binary[:, None]
+
+    def _p_values(self, t: Floats) -> Floats:
+        """For values that lie t standard errors below the estimates."""
+        plain = student.p_value(t**2, 1, self.df)
+        if self._terms is None:
+            return plain
+        return np.maximum(plain, skewness.p_value(t, self._skewness))
+
     def confint(self, level: float = 0.95) -> Floats:
         """A row per parameter, with the lower and the upper limit.
 
         They are Wald's, except for a proportion from `mean` with few positives or few negatives.
         That gets Wilson's, on its effective sample size. Predictions get Wald's on the link scale.
+        A corrected interval is Student's, lengthened toward a long tail, so it is not symmetric.
         """
-        radius = student.radius(as_level(level), 1, self.df)
-        limits = self.coef[:, None] + np.outer(radius * self.se, [-1, 1])
+        level = as_level(level)
+        radius = student.radius(level, 1, self.df)
+        reach = radius[:, None]
+        if self._terms is not None:
+            reach = np.maximum(reach, skewness.reach(level, self._skewness))
+        reach = reach * np.outer(self.se, [-1, 1])
         if self._scale is not None:
-            return self._scale.limits(radius * self.se)
+            return self._scale.limits(reach)
+        limits = self.coef[:, None] + reach
         if self._sizes is None:
             return limits
         usual = self._sizes[:, int(self.target == "cohort")]
@@ -248,7 +271,7 @@ class Fit:
 
         `z` and `p_value` are NaN for a quantity that cannot be zero, or whose standard error is
         degenerate. The table's heading, `columns.name`, then says which it is. A corrected
-        variance adds the column `df`, and `z` is then Student's t.
+        variance adds the column `df`, and the test is then the one that agrees with `confint`.
 
         Args:
             level: The level of the intervals.
@@ -266,7 +289,7 @@ class Fit:
             columns = {"coef": self.coef, "se": self.se, "lower": lower, "upper": upper, "z": z}
             if exponentiate:
                 columns |= {name: np.exp(columns[name]) for name in ("coef", "lower", "upper")}
-        columns["p_value"] = student.p_value(z**2, 1, self.df)
+        columns["p_value"] = self._p_values(z)
         columns["phase2_share"] = share
         if self._terms is not None:
             columns["df"] = self.df
@@ -304,8 +327,8 @@ class Fit:
     ) -> Fit:
         """The estimate of a function of the parameters, with its variance by the delta method.
 
-        Its interval is symmetric. For odds ratios and the like, `summary(exponentiate=True)`
-        gives a better one.
+        Its interval is on the function's own scale. For odds ratios and the like,
+        `summary(exponentiate=True)` gives a better one.
 
         Args:
             of: A name or a term, a list of them, a matrix with a row per linear combination, or
@@ -363,6 +386,7 @@ class Fit:
             _account=self._account and replace(self._account, holds="functions"),
             _sizes=None if self._sizes is None else _sizes_through(jacobian, self._sizes),
             _terms=None if self._terms is None else self._terms @ jacobian.T,
+            _binary=None if self._binary is None else np.abs(jacobian) @ ~self._binary == 0,
             _blindness=self._blindness and self._blindness.through(jacobian),
             _exact=exact | (np.sqrt(np.diag(phase1 + phase2)) <= noise),
         )
@@ -395,6 +419,8 @@ class Fit:
         if (np.abs(along[~kept]) > 1e-5 * (1 + np.abs(z).max())).any():
             raise InputError("The rows of `of` are dependent, and `value` contradicts them.")
         statistic, df = float(np.sum(along[kept] ** 2 / variances[kept])), int(kept.sum())
+        if df == 1:
+            return WaldTest(statistic, df, float(tested._p_values(z)[0]))
         return WaldTest(statistic, df, float(student.p_value(statistic, df, tested._joint_df())))
 
     def _joint_df(self) -> float:

@@ -35,8 +35,53 @@ def test_least_squares_on_everyone_is_hc3(seed):
     deleted = peer.get_influence().dfbeta ** 2
     df = np.minimum(2 * deleted.sum(axis=0) ** 2 / (deleted**2).sum(axis=0), 39)
     assert_allclose(fit.df, df, rtol=1e-7)
-    assert_allclose(fit.confint(0.9).T, stats.t.interval(0.9, df, fit.coef, fit.se), rtol=1e-6)
-    assert_allclose(fit.summary().p_value, 2 * stats.t.sf(abs(fit.coef / fit.se), df), rtol=1e-6)
+    cubes, z = (peer.get_influence().dfbeta / fit.se) ** 3, stats.norm.ppf(0.95)
+    for side, limit in zip((-1, 1), fit.confint(0.9).T, strict=True):
+        skewness = side * cubes.sum(axis=0) + 1.5 * np.sqrt((cubes**2).sum(axis=0))
+        reach = np.maximum(stats.t.ppf(0.95, df), z + skewness * z**2 / 2)
+        assert_allclose(limit, fit.coef + side * reach * fit.se, rtol=1e-6)
+
+
+@given(st.integers(0, 10**6), st.floats(0.05, 0.999))
+def test_a_value_at_a_limit_has_the_p_value_of_that_level(seed, level):
+    fit = corrected(LINEAR, small(seed))
+    for limit in fit.confint(level)[1]:
+        assert fit.wald("x", limit).p_value == pytest.approx(1 - level, rel=1e-6)
+    assert fit.summary().p_value["x"] == pytest.approx(fit.wald("x").p_value)
+    assert_allclose(fit.transform([0, -2, 0]).confint(level)[0], -2 * fit.confint(level)[1, ::-1])
+
+
+@pytest.mark.parametrize("target", ["population", "cohort"])
+def test_the_mean_of_a_long_tail_is_covered_where_students_interval_fails(target):
+    def population(seed):
+        return {"y": np.random.default_rng(seed).lognormal(0, 1.3, 600)}
+
+    given, truth = (population, [np.exp(1.3**2 / 2)]) if target == "population" else (None, None)
+    options = {"estimators": {"own": {"variance": "corrected"}}, "truth": truth, "summarize": False}
+    design = np.full(600, 0.1)
+    rows = jt.simulate("y", given or population(0), design, reps=600, seed=0, **options)
+    students = abs(rows.estimate - rows.truth) < stats.t.ppf(0.975, rows.df) * rows.se
+    ours = rows.truth.between(rows.lower, rows.upper)
+    assert students.mean() < 0.92 and 0.93 < ours.mean() < 0.98
+
+
+def test_binary_outcomes_keep_students_interval(full):
+    sample = jt.Sample(full.poisson, full.pi)
+    full["long"] = np.exp(full.x)
+    means = jt.mean(["case", "event", "long"], full, sample, variance="corrected")
+    logistic = corrected(jt.glm("case ~ x", "binomial"), full, sample)
+    for fit in (logistic, logistic.transform([1, 2]), means.transform([1, -1, 0])):
+        assert_allclose(fit.confint().T, stats.t.interval(0.95, fit.df, fit.coef, fit.se))
+    for fit in (means, means.transform([1, 0, 1])):
+        assert fit.confint()[-1].mean() > fit.coef[-1] + 0.01 * fit.se[-1]
+
+
+def test_a_prediction_leans_the_same_way_as_its_linear_predictor(full):
+    sample = jt.Sample(full.poisson, full.pi)
+    for link, mean in {"log": np.exp, "inverse": np.reciprocal}.items():
+        fit = corrected(jt.glm("exposure ~ x", "gamma", link=link), full, sample)
+        expected = np.sort(mean(fit.transform([1, 0.5]).confint()))
+        assert_allclose(fit.predict({"x": [0.5]}).confint(), expected)
 
 
 def test_a_weighted_glm_uses_its_hat_matrix(full):
