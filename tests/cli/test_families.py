@@ -33,7 +33,7 @@ def test_the_record_keeps_the_family_and_its_options(outcome, family, options, m
     line += " --impute 'histology ~ local'"
     assert run(line)["modelled"] == modelled
     run("draw study.jtp --seed 1")
-    sample = jt.load("study.jtp").sample
+    sample = jt.load("study.jtp")
     data = revealed(sample).assign(**ADDED)
     data.loc[sample.selected, ["id", "histology"]].to_csv("lab.csv", index=False)
     result, wanted = (

@@ -180,9 +180,9 @@ class Settings:
 def _is_harmless(text: str, name: str) -> bool:
     if name == "learn":
         return len(text) <= LONGEST and all(map(is_plain, one_per_variable(text)))
-    if name in ("mean", "predicted", "sd"):
-        values = {"mean": text, "predicted": text.partition("=")[2], "sd": labelled(text)[1]}
-        return is_column(value := values[name].strip()) or is_plain(value, formula=False)
+    if name in ("mean", "trials", "predicted", "sd"):
+        values = {"predicted": text.partition("=")[2], "sd": labelled(text)[1]}
+        return is_column(value := values.get(name, text).strip()) or is_plain(value, formula=False)
     return not is_code(text) and is_plain(text, formula=name in ("model", "impute"))
 
 
