@@ -20,12 +20,15 @@ from .estimation.calibration import calibrate as calibrate
 from .estimation.fit import fit as fit
 from .estimation.result import Fit as Fit
 from .estimation.totals import mean as mean
+from .estimation.totals import quantile as quantile
 from .estimation.totals import total as total
 from .io.record import load as load
 from .io.tables.reader import read_table as read_table
 from .models.cox.model import cox as cox
 from .models.density import Model as Model
+from .models.equations import Equations as Equations
 from .models.glm import glm as glm
+from .models.quantiles.model import quantreg as quantreg
 from .report.plots import plot as plot
 from .sampling.allocation import allocate as allocate
 from .sampling.draw import draw as draw

@@ -68,6 +68,9 @@ MODELS |= {
 MODELS["dispersion"] = Annotated[
     float | None, option(MODEL, "Fixes that of a negative binomial model; else a guess for design.")
 ]
+MODELS["q"] = Annotated[
+    float | None, option(MODEL, "In place of --family: the quantile to model, such as 0.5.", "--q")
+]
 MODELS["ridge"] = Annotated[float | None, option(MODEL, "A penalty for the --impute formulas.")]
 AGAIN = {
     "pilot": Annotated[Path | None, option(MODEL, "The pilot, if it has moved.")],

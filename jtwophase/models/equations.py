@@ -32,7 +32,11 @@ class UserEquations(EstimatingFunction, Integrand):
     @property
     def traits(self) -> Traits:
         return Traits(
-            has_density=False, symmetric=False, hand_written=True, require_solved=require_root
+            has_density=False,
+            symmetric=False,
+            dependent=True,
+            hand_written=True,
+            require_solved=require_root,
         )
 
     def of_unit(self, theta: Flat, unit: Columns) -> Flat:

@@ -32,6 +32,8 @@ class Traits(NamedTuple):
     """Whether it is a gradient at all, so that its information is symmetric."""
     smooth: bool = True
     """Whether a unit's score is continuous, as the jackknife and imputed means need."""
+    dependent: bool = False
+    """Whether scores may rightly follow from others, as for a parameter that is only defined."""
     hand_written: bool = False
     """Whether it must be tried for curvature that autodiff cannot see."""
     kinked: bool = False

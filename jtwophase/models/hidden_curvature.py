@@ -48,30 +48,33 @@ def doubts_about_curvature(
     per_noise = np.where(noise > _ROUNDING * abs(theta) @ abs(information), 1 / noise, 0.0)
     slopes = np.linalg.norm(information * per_noise, axis=1)
     steps = np.where(slopes > 0, _REACH / slopes, 1 + abs(theta))
-    worst = 1.0
+    factors = [1.0]
     for first in range(min(theta.size, _MOST_LINES) if per_noise.any() else 0):
         moved = np.arange(theta.size) % _MOST_LINES == first
         step = steps * moved / np.sqrt(moved.sum())
-        worst = max(worst, _misfit(units, theta, step, step @ information, per_noise))
+        factors.append(_misfit(units, theta, step, information, per_noise))
     cause = (
         "The function is not smooth in `theta`: its score jumps, as with abs(), a check loss or a "
         "comparison, and autodiff does not see the curvature in the jumps."
     )
-    if worst > _REFUSED:
+    # Jumps that take curvature away leave an estimate of use, as at a misplaced change point.
+    if max(factors) > _REFUSED:
         raise InputError(f"{cause} No standard error can be had from it. {_WAY_OUT}")
-    if worst > _TOLERATED:
+    if (worst := max(max(factors), 1 / min(factors))) > _TOLERATED:
         return [f"{cause} Standard errors may be off by a factor of {worst:.2g}. {_WAY_OUT}"]
     return []
 
 
-def _misfit(units: Scored, theta: Floats, step: Floats, due: Floats, per_noise: Floats) -> float:
-    """The factor by which autodiff misjudges the slope along `step`, or 1 without evidence."""
+def _misfit(
+    units: Scored, theta: Floats, step: Floats, information: Floats, per_noise: Floats
+) -> float:
+    """The true slope along `step` over that of the `information`, or 1 without evidence."""
 
     def change_over(length: float) -> Floats:
         ends = units.scores(theta - length * step) - units.scores(theta + length * step)
         return ends.sum(axis=0) / 2 * per_noise
 
-    change, due = change_over(1.0), due * per_noise
+    change, due = change_over(1.0), step @ information * per_noise
     if np.linalg.norm(change - due) < (1 - 1 / _TOLERATED) * np.linalg.norm(due):
         return 1.0
     if (found := _within_reach(change_over, change)) is None:
@@ -80,10 +83,11 @@ def _misfit(units: Scored, theta: Floats, step: Floats, due: Floats, per_noise: 
     points = theta + _GRID[:, None] * step
     path = np.array([units.scores(point) @ watched for point in points])
     seen = _SIMPSON @ [step @ units.information(point) @ watched for point in points]
+    seen += 2 * step @ (information - units.information(theta)) @ watched  # already allowed for
     whole = path[0].sum() - path[-1].sum()
     # Each jump j shows in the third differences as j, -2j and j.
     chance = np.sqrt((np.diff(path, 3, axis=0) ** 2).sum() / 6)
-    factor = max(whole / seen, seen / whole) if seen > 0 else np.inf
+    factor = whole / seen if seen > 0 else np.inf
     # Few units cross a jump in a small sample, so there it suffices that they make all the slope.
     needed = 1.5 if abs(seen) < whole / 10 else _SIGNIFICANT
     return float(factor) if abs(whole - seen) > needed * chance else 1.0

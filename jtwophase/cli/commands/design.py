@@ -177,7 +177,7 @@ def _warn_of_another_model(output: Output, stored: Settings, settings: Settings)
     same = "".join(before.split()) == "".join(after.split())
     if same or (stored.model is None and set(stored.mean) <= set(settings.mean)):
         return
-    if stored.model is not None and stored.time is None and not is_code(stored.model):
+    if stored.model is not None and not stored.chosen("time", "q") and not is_code(stored.model):
         stored = replace(stored, family=stored.family or "gaussian")
     flags = stored.chosen(*FORMULA, "mean")
     output.warn(

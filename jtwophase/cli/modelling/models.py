@@ -23,7 +23,7 @@ from ...sampling.sample import Sample
 from ..output import Output
 from .arguments import needs_of
 from .formulas import columns_of, outcome_of
-from .settings import FOLLOW_UP, FORMULA, OF_FAMILY, Settings, numbers, pairs
+from .settings import FOLLOW_UP, FORMULA, OF_FAMILY, OUTCOME, Settings, numbers, pairs
 from .user_code import is_code, load_object
 
 
@@ -41,11 +41,15 @@ def model_of(settings: Settings) -> BaseModel:
             "Give `model`: a formula such as 'y ~ x + age', or FILE.py:NAME. Or give `mean`."
         )
     if is_code(text):
-        if clash := list(settings.chosen(*OF_FAMILY)):
+        if clash := list(settings.chosen(*OF_FAMILY, "q")):
             raise InputError(f"`{clash[0]}` goes with a formula, not with a file.")
         if settings.chosen("family", *FOLLOW_UP):
             raise InputError("`family`, `time` and `event` go with a formula, not with a file.")
         return _own_model(text, theta)
+    if settings.q is not None:
+        if clash := list(settings.chosen(*OUTCOME, *FOLLOW_UP)):
+            raise InputError(f"`q` asks for a quantile regression, which has no `{clash[0]}`.")
+        return jt.quantreg(text, settings.q, theta)
     if not settings.chosen(*FOLLOW_UP):
         options = settings.chosen(*OF_FAMILY) | {"trials": _number_or_column(settings.trials)}
         return jt.glm(text, cast(FamilyName, settings.family or "gaussian"), theta, **options)
@@ -60,6 +64,8 @@ def describe_model(settings: Settings) -> str:
     """The model in a few words."""
     if settings.mean:
         return f"Mean of {', '.join(settings.mean)}"
+    if settings.q is not None:
+        return f"{settings.model} (quantile {settings.q:g})"
     if settings.time is not None:
         times = ", ".join(f"{name} {text}" for name, text in settings.chosen(*FOLLOW_UP).items())
         return f"{settings.model} (Cox, {times})"

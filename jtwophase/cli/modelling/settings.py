@@ -13,7 +13,7 @@ from .user_code import is_code
 FOLLOW_UP = ("time", "event", "entry")
 OF_FAMILY = ("link", "trials", "dispersion")
 OUTCOME = ("family", *OF_FAMILY)
-FORMULA = ("model", *OUTCOME, *FOLLOW_UP, "theta")
+FORMULA = ("model", *OUTCOME, "q", *FOLLOW_UP, "theta")
 DESIGN_MODELS = ("predicted", "learn", "impute")
 QUANTITIES = ("of", "proportions")
 GOAL = (*QUANTITIES, "criterion", "estimator", "condition_on_outcome", "draws")
@@ -30,6 +30,7 @@ class Settings:
     link: str | None = None
     trials: str | None = None
     dispersion: float | None = None
+    q: float | None = None
     time: str | None = None
     event: str | None = None
     entry: str | None = None
@@ -144,6 +145,10 @@ class Settings:
         names -= {*self.chosen(), *(QUANTITIES if self.of else ())}
         if self.time or self.event:
             names -= {*OUTCOME}
+        if self.chosen(*OUTCOME, *FOLLOW_UP) or is_code(self.model or ""):
+            names -= {"q", *(["theta"] if stored.q else [])}
+        if self.q not in (None, stored.q):
+            names -= {*OUTCOME, *FOLLOW_UP, "theta"}
         if self.family not in (None, stored.family or "gaussian"):
             names -= {*OF_FAMILY}
         if self.model is not None and self.model != stored.model:

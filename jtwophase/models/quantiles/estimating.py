@@ -199,6 +199,10 @@ class SampleQuantiles(_Quantiles):
     nodes: tuple[Node, ...]
     q: Any
 
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(dependent=True)  # as are those of x and log(x)
+
     def problems(self, columns: Columns, weights: RowWeights) -> _Problem:
         def values(unit: Columns) -> Array:
             return jnp.concatenate([jnp.ravel(node(unit)) for node in self.nodes])
