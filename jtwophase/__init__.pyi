@@ -1,6 +1,7 @@
 from .anticipation.anticipate import anticipate as anticipate
 from .anticipation.influence import influence as influence
 from .anticipation.result import Anticipation as Anticipation
+from .core.declared import Cohort as Cohort
 from .design.constraints import Constraint as Constraint
 from .design.optimize import optimize as optimize
 from .design.optimize import precision_curve as precision_curve

@@ -1,22 +1,24 @@
 """From a model and a design model to what is expected of each unit's influence function."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ..core.checks import as_choice, as_count, index_of
+from ..core.checks import as_choice, as_count
 from ..core.devices import in_float64
 from ..core.processes import failing_together, require_same
 from ..core.progress import progress
-from ..core.types import Precision, TableLike, Theta
+from ..core.types import Names, Precision, TableLike, Theta
 from ..design_models.binding import DesignModelLike, WithSample
 from ..errors import ConvergenceError, InputError, keeping_warnings, warn
 from ..models.means import ModelLike, as_model
+from ..models.subgroups import Subset, in_subgroups
 from .accuracy import (
     conditioning_matters,
     refine,
 )
-from .diagnostics import doubts_about_balance, doubts_about_jumps
+from .diagnostics import doubts_about_balance, doubts_about_independence, doubts_about_jumps
 from .expectation import Expectation
 from .hedge import hedge
 from .joint import JointModel, join
@@ -32,6 +34,8 @@ def anticipate(
     cohort: TableLike,
     design_model: DesignModelLike | WithSample = None,
     *,
+    subset: Subset = None,
+    by: Names | None = None,
     theta: Theta | None = None,
     draws: int | None = None,
     seed: int = 0,
@@ -42,10 +46,12 @@ def anticipate(
 
     Args:
         model: The model of interest: such as `Model` or `glm`, or column names for their means.
-        cohort: A table with a row for each unit. Under `jax.distributed`, this process's rows.
+        cohort: A table or a `jt.Cohort`. Under `jax.distributed`, this process's rows.
         design_model: What phase 2 might measure: a function `(key, unit) -> dict`, a built-in
             design model such as `learn`, or a list of these drawn in turn. `None` if all is
             observed. What it supplies takes the place of any column of the same name.
+        subset: Aim at the estimate in a subgroup, given as in `fit`. Other units have no influence.
+        by: Aim at a mean in each group, as in `mean`.
         theta: Overrides the model's guess. A formula model with neither has it estimated from
             the cohort, with the unmeasured variables integrated out. So has a `Model` with
             `learn`, for which its guess is only a start.
@@ -66,6 +72,7 @@ def anticipate(
         with failing_together():
             single = as_choice(precision, "precision", ("float64", "float32")) == "float32"
             draws = None if draws is None else as_count(draws, "draws", least=2)
+            model = in_subgroups(as_model(model), subset, by)
             joint = join(model, cohort, design_model, theta, seed, condition_on_outcome)
             if theta is None and (
                 joint.model.outcomes is None or isinstance(design_model, WithSample)
@@ -86,13 +93,22 @@ def anticipate(
         unconditioned = joint.conditioning.if_it_matters
         if unconditioned and not conditioning_matters(expectation, found, accuracy.rule, inverse):
             unconditioned = ()
+        dependent = doubts_about_independence(expectation, found)
         second_opinion = probe_opinion(expectation, found, inverse)
         mean, spread = influence_moments(found.moments, inverse, joint.design.hedged)
         hedged = None
         if joint.design.hedged and spread is not None:
             shares = np.full(len(spread), 1 / expectation.cohort_size)
             hedged = hedge(spread, shares, expectation, found.theta, inverse)
-    doubts = [*joint.doubts, *unconditioned, *search.doubts, *unsound, *accuracy.doubts()]
+        mean, spread = _for_everyone(expectation, mean), _for_everyone(expectation, spread, True)
+    doubts = [
+        *joint.doubts,
+        *dependent,
+        *unconditioned,
+        *search.doubts,
+        *unsound,
+        *accuracy.doubts(),
+    ]
     for doubt in doubts:
         warn(doubt)
     theta, information = found.theta[:size].copy(), found.information[:size, :size].copy()
@@ -108,6 +124,8 @@ def anticipate(
         "condition_on_outcome": joint.conditioned,
         "precision": precision,
     }
+    if joint.table.roles:
+        settings["cohort"] = joint.table.roles
     if hedged:
         settings["hedge"] = hedged._asdict()
     if expectation.free_dispersion:
@@ -123,10 +141,23 @@ def anticipate(
         monte_carlo_error=accuracy.loss,
         settings=settings,
         warnings=list(dict.fromkeys([*heard, *doubts])),
-        index=index_of(cohort),
+        index=joint.table.unit_index,
+        survey=joint.table.survey,
         second_opinion=second_opinion,
         redundant=joint.model.redundant,
     )
+
+
+def _for_everyone(expectation: Expectation, values: Any, spread: bool = False) -> Any:
+    """Units' moments with their phase-1 weights, and zero outside a subset."""
+    if values is None:
+        return None
+    values = expectation.weighted(values, 2 if spread and values.ndim == 2 else 1)
+    if len(values) == (count := expectation.joint.table.n_units):
+        return values
+    everyone = np.zeros((count, *values.shape[1:]))
+    everyone[expectation.joint.units[1]] = values
+    return everyone
 
 
 def _guess_as_start(joint: JointModel) -> JointModel:

@@ -13,6 +13,7 @@ from .root_search import NewtonStep
 
 # A root this far off, in one unit's standard deviations, adds a tenth to the variance.
 _FAR = 0.3
+_DEPENDENT = 1.5
 
 
 def doubts_about_jumps(expectation: Expectation, theta: Floats) -> list[str]:
@@ -24,7 +25,9 @@ def doubts_about_jumps(expectation: Expectation, theta: Floats) -> list[str]:
     rule = joint.rule.with_draws(FIRST_NODES)
 
     def moments(at: Floats) -> Moments:
-        return expectation.of_rows(at, rule, joint.conditioned, rows)
+        found = expectation.of_rows(at, rule, joint.conditioned, rows)
+        score, factor = found.score, expectation.weighted(found.factor, 0.5, rows)
+        return found._replace(score=expectation.weighted(score, 1, rows), factor=factor)
 
     def slope(found: Moments) -> Floats:
         # Under conditioning the weights of the points follow `theta` too (Louis's identity).
@@ -54,4 +57,20 @@ def doubts_about_balance(expectation: Expectation, found: Evaluation, inverse: F
         f"{listing(np.array(model.names)[far])}, so the anticipated standard errors are wrong. "
         "Give a better `theta`, such as a pilot's estimate, and let the design model read every "
         "observed variable of the model. jt.learn does both."
+    ]
+
+
+def doubts_about_independence(expectation: Expectation, found: Evaluation) -> list[str]:
+    """Conditioning multiplies the densities of a unit's rows, whose scores may belie that."""
+    joint, moments = expectation.joint, found.moments
+    if not (joint.conditioned and expectation.units.repeated and joint.model.outcomes):
+        return []
+    squares = expectation.summed(moments.score**2 + (moments.factor**2).sum(axis=1))
+    if (squares <= _DEPENDENT * np.diag(found.information))[: len(joint.model.names)].all():
+        return []
+    return [
+        "A unit's outcomes are more alike than the model's covariates explain, yet conditioning on "
+        "them takes each row as independent evidence about what phase 2 measures. `theta` and the "
+        "anticipated standard errors may be far off. Use jt.learn, or put the outcome among the "
+        "design model's predictors."
     ]

@@ -1,7 +1,7 @@
 """Expected scores and information of a cohort, at any `theta`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +9,18 @@ import numpy as np
 
 from ..core.devices import from_each_process, require_memory
 from ..core.processes import failing_together, gathered, total
+from ..core.survey import WEIGHT
 from ..core.types import Columns, Floats, Ints
+from ..core.units import Units
 from ..core.variables import take_rows
 from ..design_models.chain import miscoded
 from ..errors import ConvergenceError, InputError
 from ..models.integrands import Integrand, State
 from .joint import JointModel
 from .moments import Moments
-from .quadrature import Rule
+from .quadrature import ROW, Rule
 from .sweep import choose_tiling, sweep
+from .unit_sweep import UnitSweep
 
 _MOST_ROUNDS = 300
 
@@ -30,6 +33,8 @@ class Evaluation(NamedTuple):
     objective: float
     """The log-likelihood: marginal if conditioned on the outcome, else expected."""
     information: Floats
+    score: Floats
+    """The whole cohort's."""
 
 
 class Expectation:
@@ -38,20 +43,25 @@ class Expectation:
     def __init__(self, joint: JointModel, single: bool, show: Callable[[str], None]) -> None:
         self.joint, self.show = joint, show
         model = joint.model
-        counts = from_each_process(len(model.rows))
+        self.units, present = joint.units
+        counts = from_each_process(self.units.count)
         self.cohort_size = int(counts.sum())
-        self.positions = counts[: jax.process_index()].sum() + model.rows
+        self.positions = counts[: jax.process_index()].sum() + present
+        weighted = {name: joint.columns[name] for name in joint.columns.keys() & {WEIGHT}}
+        self.weights = weighted[WEIGHT][self.units.first] if weighted else None
+        """Of phase 1, for each unit. Sums over units carry them, and a unit's moments do not."""
+        self._of_units = UnitSweep(self.units, self.positions, joint.design.columns)
         extra = [] if model.open_dispersion is None else [np.log(model.open_dispersion)]
         self.free_dispersion = bool(extra)
         # A formula's starting values depend on the rows, and all processes must start alike.
         self.start = from_each_process(np.append(model.start, extra))[0]
         self.profile = model.likelihood.profile(
-            self.start, model.columns, lambda local: np.concatenate(gathered(local))
+            self.start, model.columns | weighted, lambda local: np.concatenate(gathered(local))
         )
         self._passes = 0
         with failing_together():
             integrand, columns = self.profile.integrand, joint.columns | self.profile.columns
-            rule = joint.rule.with_draws(2)
+            rule = replace(joint.rule.with_draws(2), sharing=None)
             self.tiling = choose_tiling(integrand, rule, self.start, columns, single=single)
             self._require_memory()
 
@@ -67,29 +77,46 @@ class Expectation:
             "the cohort, or spread the rows over several machines.",
         )
 
+    def summed(self, values: Floats) -> Floats:
+        """Over all the cohort's units, with their phase-1 weights."""
+        return total(values.sum(axis=0) if self.weights is None else self.weights @ values)
+
+    def weighted(self, values: Floats, power: float = 1, rows: Any = slice(None)) -> Floats:
+        """Each of some units' values, times a power of its phase-1 weight."""
+        return values if self.weights is None else (values.T * self.weights[rows] ** power).T
+
     def evaluate(self, theta: Floats, rule: Rule, conditioned: bool) -> Evaluation:
         """The moments of all units. They may not be finite: see `require_finite`."""
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             try:
                 self.profile = self.profile.at(_OnHost(self, rule, theta, conditioned))
             except _NotFinite as failure:
-                return Evaluation(theta, failure.args[0], np.nan, failure.args[0].information)
+                moments = _by_unit(failure.args[0], self.units)
+                return Evaluation(theta, moments, np.nan, moments.information, np.nan * theta)
             moments = self.sweep(
                 self.profile.integrand, self.profile.columns, theta, rule, conditioned
             )
+            moments = moments._replace(score=self.profile.whole_scores(moments.score))
+            moments = _by_unit(moments, self.units)
             objective, information = self.profile.whole_sums(
-                total((moments.evidence if conditioned else moments.value).sum()),
+                self.summed(moments.evidence if conditioned else moments.value),
                 total(moments.information),
             )
-            moments = moments._replace(score=self.profile.whole_scores(moments.score))
             if self.joint.model.likelihood.traits.symmetric:  # but for rounding
                 information = (information + information.T) / 2
-        return Evaluation(theta, moments, float(objective), information)
+            score = self.summed(moments.score)
+        return Evaluation(theta, moments, float(objective), information, score)
 
     def of_rows(self, theta: Floats, rule: Rule, conditioned: bool, rows: Ints) -> Moments:
         """The moments of a few units, at the `theta` that was last evaluated."""
         profile, positions = self.profile, self.positions[rows]
-        columns = take_rows(self.joint.columns | profile.columns, rows)
+        columns = self.joint.columns | profile.columns
+        if self.units.repeated:
+            found = self._of_units(profile.integrand, rule, theta, conditioned, columns, rows)
+            own = self.units.rows_of(rows)
+            found = found._replace(score=profile.whole_scores(found.score, own))
+            return _by_unit(found, self.units.among(own)[0])
+        columns = take_rows(columns, rows)
         with failing_together():
             found = sweep(
                 self.tiling, profile.integrand, rule, theta, conditioned, columns, positions
@@ -99,13 +126,18 @@ class Expectation:
     def sweep(
         self, integrand: Integrand, added: Columns, theta: Floats, rule: Rule, conditioned: bool
     ) -> Moments:
-        """One pass over all units, with some columns `added` to the cohort's."""
+        """One pass over all units, with some columns `added`. `value` and `score` are by row."""
         self._passes += 1
         columns = {**self.joint.columns, **added}
 
         def report(share: float) -> None:
             self.show(f"pass {self._passes}, {share:.0%} of units")
 
+        if self.units.repeated:
+            everyone = np.arange(self.units.count)
+            found = self._of_units(integrand, rule, theta, conditioned, columns, everyone, report)
+            back = np.argsort(self.units.rows_of(everyone))
+            return found._replace(value=found.value[back], score=found.score[back])
         with failing_together():
             return sweep(
                 self.tiling, integrand, rule, theta, conditioned, columns, self.positions, report
@@ -121,10 +153,11 @@ class Expectation:
                 self._explain(theta, rule, np.flatnonzero(~finite))
 
     def _explain(self, theta: Floats, rule: Rule, rows: Ints) -> None:
-        model, row, count = self.joint.model, rows[0], int(rule.points)
-        unit = take_rows(self.joint.columns, row)
-        drawn, _ = jax.device_get(_every_point(rule, unit, self.positions[row], count))
-        where = f"in row {row}" + (f" and {len(rows) - 1:,} more" if len(rows) > 1 else "")
+        model, row, count = self.joint.model, self.units.first[rows[0]], int(rule.points)
+        unit = take_rows(self.joint.design.columns, row) | {ROW: row}
+        drawn, _ = jax.device_get(_every_point(rule, unit, self.positions[rows[0]], count))
+        where = f"in {'the unit of ' * self.units.repeated}row {model.rows[row]}"
+        where += f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
         for name, values in drawn.items():
             if not np.isfinite(values).all():
                 raise InputError(
@@ -136,7 +169,7 @@ class Expectation:
             raise InputError(advice)
         same = np.full(count, row)
         points = take_rows(self.joint.columns, same) | drawn
-        model.require_finite(theta[: len(model.names)], points, same)
+        model.require_finite(theta[: len(model.names)], points, model.rows[same])
         signs = [
             f" The design model draws {name!r} as low as {values.min():.3g} there. If it must be "
             f'positive, use jt.learn, or jt.conditional("log({name}) ~ ...").'
@@ -149,6 +182,10 @@ class Expectation:
             + (', or use precision="float64".' if self.tiling.single else ".")
             + "".join(signs)
         )
+
+
+def _by_unit(moments: Moments, units: Units) -> Moments:
+    return moments._replace(value=units.sums(moments.value), score=units.sums(moments.score))
 
 
 _every_point = jax.jit(Rule.every_point, static_argnums=3)

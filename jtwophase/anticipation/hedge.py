@@ -4,7 +4,7 @@ Each unit's covariance C becomes inflation × (C + share × S), with one matrix 
 then optimal for those covariances, so its certificate stands, and its claims allow for the doubt.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,9 +13,13 @@ from ..backend.compilation import SMALL, compiled
 from ..core.contributions import pack, unpack
 from ..core.padding import pad
 from ..core.processes import total
-from ..core.types import Columns, Floats
+from ..core.types import Columns, Floats, Ints
+from ..core.units import Units
 from ..core.variables import take_rows
+from ..design_models.chain import BoundDesign
 from ..models.integrands import Integrand
+from ..models.subgroups import GROUP, ByGroup
+from ..models.whole_units import UNIT, unit_columns
 from .expectation import Expectation
 
 _SHARES = 0.06 * 2.0 ** np.arange(7)
@@ -34,54 +38,98 @@ class Hedge(NamedTuple):
 
 
 def hedge(
-    spread: Floats, weights: Floats, expectation: Expectation, theta: Floats, inverse: Floats
+    spread: Floats,
+    weights: Floats,
+    expectation: Expectation,
+    theta: Floats,
+    inverse: Floats,
+    units: Ints | slice = slice(None),
 ) -> Hedge:
-    """Hedge, in place, the packed covariances of units that stand for `weights` of the cohort."""
+    """Hedge, in place, the packed covariances of `units` that stand for `weights` of the cohort."""
+    groups: list[Any] = [slice(None)]
+    if GROUP in (columns := expectation.joint.columns):  # each is like a cohort of its own
+        codes = columns[GROUP][expectation.units.first[units]]
+        groups = [codes == code for code in np.unique(codes)]
+    sizes = [_usual_size(spread[own], weights[own] / total(weights[own].sum())) for own in groups]
+    chosen = Hedge()
+    if expectation.joint.design.held_out:
+        errors, variances, counts, doubt, rows = _held_out_errors(expectation, theta, inverse)
+        typical = sum(each for each, _ in sizes) ** 2 / rows
+        if isinstance(grouped := expectation.joint.model.likelihood, ByGroup):
+            typical, shape = np.where(typical > 0, typical, 1), (len(errors), grouped.count, -1)
+            errors = (errors / np.sqrt(typical)).reshape(shape).sum(axis=1)
+            variances = (variances / typical).reshape(shape).sum(axis=1)
+            typical = np.ones(errors.shape[1])
+        chosen = _choose(errors, variances, counts, doubt, typical)
+    for own, (_, floor) in zip(groups, sizes, strict=True):
+        spread[own] += chosen.share * floor
+    spread *= chosen.inflation
+    return chosen
+
+
+def _usual_size(spread: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """A typical unit's standard deviations, and the packed S that has them."""
     mean = unpack(total(weights @ spread))
     diagonal = np.flatnonzero(pack(np.eye(len(mean))))
     # The mean of C would let a few outlying units set everyone's hedge. That of its root does not.
     typical = total(weights @ np.sqrt(np.maximum(spread[:, diagonal], 0)))
     ratio = typical / np.sqrt(np.where(typical > 0, np.diag(mean), 1))
-    chosen = Hedge()
-    if expectation.joint.design.held_out:
-        chosen = _choose(*_held_out_errors(expectation, theta, inverse), typical**2)
-    spread += chosen.share * pack(mean * np.outer(ratio, ratio))
-    spread *= chosen.inflation
-    return chosen
+    return typical, pack(mean * np.outer(ratio, ratio))
 
 
 def _held_out_errors(
     expectation: Expectation, theta: Floats, inverse: Floats
-) -> tuple[Floats, Floats, Floats, float]:
+) -> tuple[Floats, Floats, Floats, float, float]:
     """Each measured unit's influence less its held-out mean, and the variance that was claimed.
 
     With several variables, each is held out in turn while the others keep their measurements.
+    One that is measured on each row is judged by row, and the last result is a unit's mean number.
     """
     joint, profile = expectation.joint, expectation.profile
     last = joint.design.held_out[-1]
     same = [each for each in joint.design.held_out if np.array_equal(each.weights, last.weights)]
-    units = take_rows(joint.model.columns | profile.columns, last.rows) | last.values
+    units, rows, members = expectation.units, last.rows, np.arange(len(last.rows))
+    if once := units.repeated and joint.design.sharing[_place(joint.design, last.name)] == 1:
+        rows = units.rows_of(units.of(rows))
+        members = np.repeat(members, units.sizes[units.of(last.rows)])
+    stand_ins = Units(len(last.rows), members)
+    columns = take_rows(joint.model.columns | profile.columns, rows) | take_rows(
+        last.values, members
+    )
+    columns |= unit_columns(stand_ins) if UNIT in columns else {}
+    integrand, counted = (
+        profile.integrand.with_room_for([stand_ins.sizes]),
+        pad(members >= 0, fill=0),
+    )
     errors = variances = np.zeros((len(last.rows), inverse.shape[1]))
     for each in same:
-        points = np.column_stack([last.values[each.name], each.points])
-        scores = _scores_at(profile.integrand, theta, pad(units), {each.name: pad(points)})
-        h = np.asarray(scores)[: len(points)] @ inverse
+        points = np.column_stack([last.values[each.name], each.points])[members]
+        scores = _scores_at(integrand, theta, pad(columns), {each.name: pad(points)}, counted)
+        h = stand_ins.sums(np.asarray(scores)[: len(points)]) @ inverse
         mean = np.einsum("uk,ukj->uj", each.probabilities, h[:, 1:])
         errors = errors + h[:, 0] - mean
         squares = (h[:, 1:] - mean[:, None]) ** 2
         variances = variances + np.einsum("uk,ukj->uj", each.probabilities, squares)
     usable = np.isfinite(errors + variances).all(axis=1)
-    return errors[usable], variances[usable], last.weights[usable], max(e.doubt for e in same)
+    found = errors[usable], variances[usable], last.weights[usable], max(e.doubt for e in same)
+    return *found, 1.0 if once else float(units.sizes.mean())
+
+
+def _place(design: BoundDesign, name: str) -> int:
+    return next(place for place, names in enumerate(design.supplies) if name in names)
 
 
 @compiled(small=SMALL)
 def _scores_at(
-    integrand: Integrand, theta: jax.Array, units: Columns, points: Columns
+    integrand: Integrand, theta: jax.Array, columns: Columns, points: Columns, counted: jax.Array
 ) -> jax.Array:
-    def score(unit: Columns, point: Columns) -> jax.Array:
-        return jax.grad(integrand, has_aux=True)(theta, {**unit, **point})[0]
+    def score(unit: Columns) -> jax.Array:
+        return jax.grad(integrand, has_aux=True)(theta, unit)[0]
 
-    return jax.vmap(jax.vmap(score, (None, 0)))(units, points)
+    def at(point: Columns) -> jax.Array:
+        return integrand.over_rows(score, {**columns, **point}, counted)
+
+    return jax.vmap(at, 1, 1)(points)
 
 
 def _choose(

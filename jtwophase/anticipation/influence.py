@@ -57,6 +57,11 @@ def influence(
     with untraced():
         guess = None if traced else theta
         joint = join(model, cohort, design_model, guess, seed, condition_on_outcome)
+    if joint.table.roles:
+        raise InputError(
+            "jt.influence takes a plain table, since a design for a jt.Cohort needs more than each "
+            "row's influence. Use jt.anticipate."
+        )
     for doubt in (*joint.doubts, *joint.conditioning.if_it_matters):
         warn(doubt)
     bound, columns = joint.model, joint.columns

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import jax
@@ -10,13 +11,17 @@ import pandas as pd
 
 from ..core.checks import as_seed
 from ..core.cohort import Cohort
+from ..core.survey import WEIGHT
 from ..core.types import Floats, Ints
+from ..core.units import Units
+from ..core.variables import take_rows
 from ..design_models.binding import WithSample, bind_design, bind_provisionally, learns, parts_of
 from ..design_models.chain import BoundDesign, BuiltIn, Setting
 from ..design_models.gaps import keep_observed
 from ..errors import InputError, listing
 from ..models.bound import BaseModel, BoundModel
 from ..models.means import as_model
+from ..models.subgroups import Subgroups
 from .conditioning import Conditioning, choose_conditioning
 from .quadrature import Rule, choose_rule
 
@@ -25,6 +30,7 @@ from .quadrature import Rule, choose_rule
 class JointModel:
     """All that an expectation needs but `theta` and the number of draws."""
 
+    table: Cohort
     model: BoundModel
     design: BoundDesign
     columns: dict[str, Floats]
@@ -33,6 +39,11 @@ class JointModel:
     doubts: tuple[str, ...]
     second_opinion: "Callable[[Ints | None], JointModel] | None" = None
     """The same, for some rows, with a learned design model in place of each fitted regression."""
+
+    @cached_property
+    def units(self) -> tuple[Units, Ints]:
+        """Those of the model's rows, and their positions in the cohort."""
+        return self.table.units.among(self.model.rows)
 
     @property
     def conditioned(self) -> bool:
@@ -45,6 +56,8 @@ def join(
 ) -> JointModel:
     """Check the arguments that `anticipate` and `influence` share, and join them."""
     model, seed, table = as_model(model), as_seed(seed), Cohort(cohort)
+    if jax.process_count() > 1 and (table.roles or isinstance(model, Subgroups)):
+        raise InputError("A jt.Cohort, `subset` and `by` need all units in one process.")
     design_model, sample = (
         design_model if isinstance(design_model, WithSample) else (design_model, None)
     )
@@ -63,6 +76,7 @@ def join(
     others = [other or part for other, part in zip(opinions, parts, strict=True)]
 
     def second_opinion(rows: Ints | None) -> JointModel:
+        rows = None if rows is None else table.units.rows_of(joint.units[1][rows])
         design = bind_design(others, table, replace(setting, rows=rows))
         return _joined(table, design, setting, seed, None)
 
@@ -80,7 +94,12 @@ def _joined(
     bound = cast(BoundModel, setting.model)
     drawn = None if setting.sample is None else setting.sample.selected
     design = keep_observed(design, table, bound.reads, drawn)
+    if len(bound.rows) < table.n_rows:
+        design = replace(design, columns=take_rows(design.columns, bound.rows))
     columns = design.columns | bound.columns
+    if table.survey:
+        weights = table.survey.weights[table.units.of(bound.rows)]
+        columns[WEIGHT] = weights / weights.mean()
     conditioning = choose_conditioning(condition_on_outcome, bound, design)
     doubts = [*design.doubts, *conditioning.doubts]
     if design.steps and design.variables.keys().isdisjoint(bound.reads):
@@ -88,8 +107,8 @@ def _joined(
             f"The design model supplies {listing(design.variables)}, which the model does not "
             "read, so all of the model's variables count as observed. Check the names."
         )
-    rule = choose_rule(design.steps, columns, seed)
-    return JointModel(bound, design, columns, rule, conditioning, tuple(doubts))
+    rule = choose_rule(design.steps, columns, seed, design.sharing)
+    return JointModel(table, bound, design, columns, rule, conditioning, tuple(doubts))
 
 
 def _bind_unseen(model: BaseModel, table: Cohort, design: BoundDesign, theta: Any) -> BoundModel:

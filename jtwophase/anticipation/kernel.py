@@ -15,12 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from ..backend.split import Split
+from ..core.survey import WEIGHT
 from ..core.types import Columns
 from ..models.integrands import Integrand
 from .quadrature import Rule
 
 _BATCH = 32
-_NEGLIGIBLE = math.log(1e-9)
+NEGLIGIBLE = math.log(1e-9)
 
 
 class Sums(NamedTuple):
@@ -97,6 +98,9 @@ def tile_sums(
         sums = sums.astype(jnp.float64)
     else:
         sums = _accumulate(late, rule, links, columns, positions, conditioned)
+    if WEIGHT in columns:  # the curvature is wanted only as a weighted sum
+        counted = counted * columns[WEIGHT]
+        sums = sums.at[-(len(links) ** 2) :].multiply(columns[WEIGHT])
     if early is None:
         return sums, None, jnp.zeros((theta.size, theta.size))
     parts = Sums.unstack(sums, len(links))
@@ -137,7 +141,7 @@ def _accumulate(
         usable = (numbers < points)[:, None]
         if not rule.random:
             # Far nodes may leave the model's domain, as with the log of a normal far above zero.
-            usable &= (prior > _NEGLIGIBLE) | jnp.isfinite(value)
+            usable &= (prior > NEGLIGIBLE) | jnp.isfinite(value)
         log_weight = jnp.where(usable, prior + jnp.where(conditioned, outcome, 0), -jnp.inf)
         return first + size, _add(sums, log_weight, value, *derivatives)
 

@@ -24,6 +24,8 @@ _MOST_AXES = 2
 _MOST_NODES = 4097
 _MOST_HERMITE_NODES = 33
 _GRID_REACH = 9.0
+ROW = "(row)"
+"""The number of a row, where units have several."""
 
 
 @pytree
@@ -44,6 +46,8 @@ class Rule:
     nodes: Any = None
     """Positions and log-weights along one axis, padded to a fixed length."""
     per_axis: Any = 1
+    sharing: Any = None
+    """If a unit's rows are not all drawn as one: for each step, the correlation between them."""
 
     @property
     def combinations(self) -> int:
@@ -106,6 +110,8 @@ class Rule:
                 log_weight += log_probabilities[digit]
                 return take_rows(values, digit)
             if not self.axes:
+                if self.sharing is not None:
+                    return step.draw(self._row_key(unit[ROW], position, rest, place), known)
                 return step.draw(jax.random.fold_in(key, place), known)
             chosen = []
             for _ in range(step.n_normals or 0):
@@ -117,6 +123,20 @@ class Rule:
 
         return in_turn(self.steps, unit, choose), log_weight
 
+    def _row_key(self, row: Array, position: Array, number: Array, place: int) -> Array:
+        """The unit's key or the row's own, so that two rows share one with the chance `sharing`."""
+        own, number = (
+            jnp.asarray(row, jnp.uint32) + np.uint32(2**31),
+            self.first + self.stride * number,
+        )
+
+        def key(stream: Array, label: int) -> Array:
+            found = draw_key(self.seed, stream, number, stratified=self.stratified)
+            return jax.random.fold_in(found, label)
+
+        joins = jax.random.uniform(key(own, len(self.steps) + place)) ** 2 <= self.sharing[place]
+        return key(jnp.where(joins, position, own), place)
+
 
 def _divide(number: Array, by: Any) -> tuple[Array, Array]:
     """Unsigned, which spares the code that would correct for signs."""
@@ -124,8 +144,13 @@ def _divide(number: Array, by: Any) -> tuple[Array, Array]:
     return lax.div(number, by), lax.rem(number, by)
 
 
-def choose_rule(steps: tuple[Distribution, ...], columns: Columns, seed: int) -> Rule:
+def choose_rule(
+    steps: tuple[Distribution, ...], columns: Columns, seed: int, sharing: tuple[float, ...] = ()
+) -> Rule:
     """The most accurate rule that the steps allow. Set its size with `with_draws`."""
+    if min(sharing, default=1) < 1:  # too many combinations of the rows' values to list
+        rule = Rule(steps, seed_words(seed), (False,) * len(steps), 0, stratified=True)
+        return replace(rule, stratified=_takes_any_key(rule, columns), sharing=np.array(sharing))
     discrete = all(step.n_points for step in steps)
     few = discrete and math.prod(step.n_points or 1 for step in steps) <= _MOST_LISTED
     room, listed = _MOST_LISTED if few else _MOST_LISTED_WITH_DRAWS, []

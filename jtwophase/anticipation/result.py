@@ -21,6 +21,7 @@ from ..core.contributions import host_sum, pack
 from ..core.devices import padded_length, require_memory, unit_mesh
 from ..core.padding import pad
 from ..core.processes import total
+from ..core.survey import Survey
 from ..core.types import Floats
 from ..errors import InputError, listing
 from .scenario import Scenario, SecondOpinion
@@ -59,6 +60,7 @@ class Anticipation:
         index: pd.Index | None = None,
         second_opinion: SecondOpinion | None = None,
         redundant: Sequence[str] = (),
+        survey: Survey | None = None,
     ) -> None:
         # The one copy is padded, so that the solvers read it where it lies.
         length = padded_length(len(mean), unit_mesh())
@@ -67,6 +69,10 @@ class Anticipation:
         self._cohort_size = int(total(len(mean)))
         self._unflatten, self._redundant = unflatten, tuple(redundant)
         self._index, self._second_opinion = index, second_opinion
+        # What a survey's strata and clusters add to the variance of independent units, or save.
+        self._survey_effect = np.zeros((len(names), len(names)))
+        if survey is not None:
+            self._survey_effect = survey.covariance(survey.cluster_totals(mean)) - mean.T @ mean
         self._settings = dict(settings or {})
         self._warnings = tuple(warnings)
         self.mean = self._mean_part[: len(mean), 0]
@@ -127,7 +133,7 @@ class Anticipation:
         return Scenario(
             mean=None if raking else self._mean_part,
             spreads=self._parts("raking"),
-            offset=self._sums[0] if raking else np.zeros_like(self._phase1),
+            offset=self._sums[0] * raking + self._survey_effect,
             phase1=self._phase1,
             units=self._cohort_size,
             row_labels=self._index,
@@ -147,7 +153,7 @@ class Anticipation:
 
     @property
     def _phase1(self) -> Floats:
-        return self._sums.sum(axis=0)
+        return self._sums.sum(axis=0) + self._survey_effect
 
     def __repr__(self) -> str:
         error = f", Monte Carlo error {self.monte_carlo_error:.1e}"

@@ -35,7 +35,7 @@ class NewtonStep(NamedTuple):
         squares = total(score.T @ score + factor.T @ factor)
         se = np.sqrt(np.einsum("ij,ik,kj->j", inverse, squares, inverse).clip(0))
         se += 1e-8 * abs(here.theta) + 1e-150
-        return cls(total(score.sum(axis=0)) @ inverse, se, inverse)
+        return cls(here.score @ inverse, se, inverse)
 
     @property
     def length(self) -> float:
@@ -113,11 +113,11 @@ class RootSearch:
                 break
             theta = here.theta + share * step.change
             trial = self._expectation.evaluate(theta, rule, self._weighted)
-            sums = total(trial.moments.score.sum(axis=0))
+            sums = trial.score
             if not np.isfinite(sums.sum() + trial.information.sum()):
                 continue
             if has_loss:
-                better = total((trial.moments.value - here.moments.value).sum()) > 0
+                better = self._expectation.summed(trial.moments.value - here.moments.value) > 0
             else:
                 after = self._step(trial)
                 changes = np.array([step.change, sums @ step.inverse, after.change])

@@ -59,5 +59,6 @@ def probe_opinion(
         mean, spread = influence_moments(moments, inverse, True)
     if spread is None or not np.isfinite(spread.sum() + mean.sum()):
         return None
-    hedge(spread, weights, other, found.theta, inverse)
-    return SecondOpinion(rows, weights * expectation.cohort_size, mean, spread)
+    hedge(spread, weights, other, found.theta, inverse, rows)
+    moments_of_rows = other.weighted(mean, 1, rows), other.weighted(spread, 2, rows)
+    return SecondOpinion(joint.units[1][rows], weights * expectation.cohort_size, *moments_of_rows)

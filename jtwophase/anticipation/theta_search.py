@@ -75,9 +75,9 @@ class ThetaSearch:
     def _rescaled(self, theta: Floats, rule: Rule) -> Floats:
         """Bring a dispersion near its estimate, which Newton's method does slowly from afar."""
         for _ in range(_MOST_HALVINGS if self._expectation.free_dispersion else 0):
-            score = total(self._checked(theta, rule, False).moments.score[:, -1].sum())
+            score = self._checked(theta, rule, False).score[-1]
             # For a Gaussian model this ratio is that of the mean squared residual to the guess.
-            ratio = max(1 + 2 * score / self._expectation.cohort_size, 1e-3)
+            ratio = max(1 + 2 * score / total(len(self._expectation.joint.model.rows)), 1e-3)
             theta = np.append(theta[:-1], theta[-1] + np.log(ratio))
             if 0.3 < ratio < 3:
                 break
@@ -122,7 +122,9 @@ class ThetaSearch:
         information = here.information[np.ix_(free, free)]
         observed = information
         if marginal:
-            factor = here.moments.factor.reshape(-1, len(here.theta))
+            factor = self._expectation.weighted(here.moments.factor, 0.5).reshape(
+                -1, len(here.theta)
+            )
             observed = information - total(factor.T @ factor)[np.ix_(free, free)]
         # Without the terms that join coefficients and dispersion, this is always positive.
         metric = information * np.equal.outer(free < self._size, free < self._size)
@@ -132,7 +134,7 @@ class ThetaSearch:
         inverse = invert_information(metric, [self._names[j] for j in free])
         root = np.linalg.cholesky(inverse * np.outer(scale, scale)) / scale[:, None]
         shares, vectors = np.linalg.eigh(root.T @ observed @ root)
-        directions, score = root @ vectors, total(here.moments.score.sum(axis=0))
+        directions, score = root @ vectors, here.score
         change = np.zeros_like(here.theta)
         change[free] = directions @ (
             score[free] @ directions / np.maximum(abs(shares), _LEAST_SHARE)

@@ -2,15 +2,18 @@
 
 import copy
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, suggestion, warn
-from .checks import as_floats, require_same_order
+from ..errors import InputError, listing, suggestion, warn
+from .checks import as_floats, index_of, require_each, require_same_order
 from .padding import pad
+from .survey import Survey
 from .types import Bools, Columns, Floats, Ints, TableLike
+from .units import Units
 
 Values: TypeAlias = pd.Series | np.ndarray
 """A column in the user's own type and categories; a NumPy array if it is a matrix."""
@@ -26,7 +29,15 @@ class Cohort:
     """
 
     def __init__(self, data: "TableLike | Cohort", role: str = "cohort") -> None:
-        self._data: Any = data._data if isinstance(data, Cohort) else data
+        given: Any = data
+        self._data: Any = given
+        self.roles: dict[str, str] = {}
+        """The columns that a `jt.Cohort` names, by their argument."""
+        if isinstance(data, Cohort):
+            self._data, self.roles = data._data, data.roles
+        elif hasattr(type(data), "roles"):
+            self._data, self.roles = given.table, given.roles
+        self._hidden: Bools | None = None
         self.role = role
         self._columns: dict[str, Values] = {}
         self._missing: dict[str, Bools] = {}
@@ -49,8 +60,93 @@ class Cohort:
 
     @property
     def n_units(self) -> int:
-        """The number of units that a sample is drawn from. Each has one row."""
-        return self.n_rows
+        """The number of units that a sample is drawn from."""
+        return self.units.count
+
+    @cached_property
+    def units(self) -> Units:
+        """In order of first appearance."""
+        if "unit" not in self.roles:
+            return Units(self.n_rows)
+        codes, distinct = pd.factorize(self._labels(self.roles["unit"]))
+        return Units(len(distinct), codes.astype(np.int64))
+
+    @property
+    def unit_index(self) -> pd.Index | None:
+        """The labels by which a pandas object with an entry per unit would be in order."""
+        unit = self.roles.get("unit")
+        return index_of(self._data) if unit is None else pd.Index(self.per_unit(unit), name=unit)
+
+    @cached_property
+    def survey(self) -> Survey | None:
+        """How phase 1 was sampled, if that was said."""
+        count, roles = self.n_units, self.roles
+        if not roles.keys() - {"unit"}:
+            return None
+        weights, strata, clusters = np.ones(count), np.zeros(count, int), np.arange(count)
+        if name := roles.get("weights"):
+            self._labels(name)
+            weights = self.numeric(name)
+            requirement = "be positive and finite (leave out rows that the survey gives no weight)"
+            require_each((weights > 0) & (weights < np.inf), weights, name, requirement)
+            weights = weights[self._first_rows(name)]
+        if name := roles.get("strata"):
+            strata, labels = pd.factorize(self._labels(name).iloc[self._first_rows(name)])
+        if name := roles.get("cluster"):
+            within = pd.factorize(self._labels(name).iloc[self._first_rows(name)])[0]
+            clusters = pd.factorize(strata * count + within)[0]
+        survey = Survey(weights, clusters, strata[np.unique(clusters, return_index=True)[1]])
+        if (lonely := survey.sizes < 2).any():
+            which = f"Stratum {listing(labels[lonely])}" if "strata" in roles else "The cohort"
+            raise InputError(
+                f"{which} has a single {'cluster' if name else 'unit'}, so its phase-1 variance "
+                "cannot be estimated. Merge it with a similar stratum. For a subgroup, give the "
+                "whole survey and `subset=`."
+            )
+        return survey
+
+    def _labels(self, name: str) -> pd.Series:
+        self.require_complete([name], None, "A column that jt.Cohort names needs every value.")
+        if not isinstance(column := self.column(name), pd.Series):
+            raise InputError(f"Column {name!r} of `{self.role}` must hold one value per row.")
+        return column
+
+    def per_unit(self, name: str) -> Values:
+        """A column whose value a unit's rows share, with an entry for each unit."""
+        column = self.column(name)
+        if not self.units.repeated:
+            return column
+        rows = self._first_rows(name)
+        if isinstance(column, pd.Series):
+            return column.iloc[rows].reset_index(drop=True)
+        return column[rows]
+
+    def _first_rows(self, name: str) -> Ints:
+        units, column = self.units, self.column(name)
+        if units.repeated:
+            codes = pd.factorize(column)[0] if isinstance(column, pd.Series) else column
+            if (varies := units.vary(1.0 * codes)).any():
+                label = self.column(self.roles["unit"])[units.first[varies.argmax()]]
+                raise InputError(
+                    f"Column {name!r} of `{self.role}` must be the same on all rows of a unit, but "
+                    f"is not for {self.roles['unit']} = {listing([label])}."
+                )
+        return units.first
+
+    def within(self, rows: Ints) -> Self:
+        """The same cohort, with gaps in all other rows, so that those supply no level or knot."""
+        self.survey  # noqa: B018  (read while every row still shows)
+        other = copy.copy(self)
+        other._hidden, other._missing = np.bincount(rows, minlength=self.n_rows) == 0, {}
+        other._columns = {name: other._masked(column) for name, column in self._columns.items()}
+        return other
+
+    def _masked(self, column: Values) -> Values:
+        if self._hidden is None:
+            return column
+        if isinstance(column, pd.Series):
+            return column.mask(self._hidden)
+        return np.where(self._hidden.reshape(-1, *[1] * (column.ndim - 1)), np.nan, column)
 
     def offering(self, remedy: str) -> Self:
         """The same cohort, whose errors about missing values offer `remedy`."""
@@ -86,7 +182,7 @@ class Cohort:
     def column(self, name: str) -> Values:
         """A column as the user gave it, in pandas' types."""
         if name not in self._columns:
-            self._columns[name] = self._read(name)
+            self._columns[name] = self._masked(self._read(name))
         return self._columns[name]
 
     def _read(self, name: str) -> Values:
@@ -116,6 +212,8 @@ class Cohort:
     def require_order(self, **per_unit: object) -> None:
         """Refuse arguments that have the table's index labels in another order."""
         require_same_order(**{self.role: self._data}, **per_unit)
+        if self.units.repeated:
+            require_same_order(units=self.unit_index, **per_unit)
 
     def missing(self, name: str) -> Bools:
         """Which rows lack a value in this column."""

@@ -24,8 +24,17 @@ class Frame(Protocol):
     def shape(self) -> tuple[int, int]: ...
 
 
-TableLike: TypeAlias = Frame | Mapping[str, ArrayLike]
-"""A user's table: a frame, or a dict of columns."""
+class Declared(Protocol):
+    """A `jt.Cohort`."""
+
+    @property
+    def table(self) -> Any: ...
+    @property
+    def roles(self) -> dict[str, str]: ...
+
+
+TableLike: TypeAlias = Frame | Mapping[str, ArrayLike] | Declared
+"""A user's table: a frame, a dict of columns, or a `jt.Cohort`."""
 
 Theta: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 """A user's parameters: flat, in the model's own shape, or by name."""

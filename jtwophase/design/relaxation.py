@@ -74,6 +74,11 @@ def is_proven(request: Request, best: Candidate) -> bool:
         convex, in_logs = request.convex and not stratified, stratified or len(goal.scenarios) > 1
         if not request.custom.is_certifiable(goal.focus(covariance), convex, in_logs):
             return False
+    # A determinant is known to be convex only if what no design changes is a covariance.
+    if request.criterion in ("D", "custom") or len(goal.scenarios) > 1:
+        se = np.sqrt(np.diagonal(goal.focus(covariance), axis1=1, axis2=2).clip(1e-300))
+        if np.linalg.eigvalsh(goal.focus(goal.offset) / se[:, None] / se[..., None]).min() < -1e-9:
+            return False
     if request.constraints is None:
         return True
     is_convex = request.convex or request.constraints.function.is_affine

@@ -19,6 +19,7 @@ from ..errors import ConvergenceError, InputError, warn
 from ..estimation.drawn import as_sample, bind_measured
 from ..models.bound import BoundModel
 from ..models.means import ModelLike, as_model
+from ..models.subgroups import Subset, in_subgroups
 from ..sampling.sample import Sample
 from .optimize import optimize
 from .result import Design
@@ -32,6 +33,8 @@ def next_wave(
     design_model: DesignModelLike | Names = None,
     *,
     n: int | None = None,
+    subset: Subset = None,
+    by: Names | None = None,
     theta: Theta | None = None,
     ridge: float | None = None,
     draws: int | None = None,
@@ -46,7 +49,7 @@ def next_wave(
 
     Args:
         model: The model of interest: `Model`, `glm` or `cox`, or column names for their means.
-        cohort: A row for every unit, with phase-2 values filled in for those of `sample`.
+        cohort: The whole cohort, with phase-2 values filled in for the units of `sample`.
         sample: All waves so far.
         design_model: `jt.learn("x ~ z")` with no pilot, which learns from the sample; or a formula
             such as `"x ~ z + y"`, which is fitted to it as a weighted regression; or a list of
@@ -55,7 +58,7 @@ def next_wave(
         theta: Overrides the estimate, which is `learn`'s or else the weighted fit to the sample.
         ridge: As in `conditional`. By default a formula that separates, or has a category that the
             sample missed, gets a slight penalty, with a warning.
-        draws: As in `anticipate`, like `seed` and `condition_on_outcome`.
+        draws: As in `anticipate`, like `subset`, `by`, `seed` and `condition_on_outcome`.
         **options: Arguments of `optimize`, such as `of`, `strata` and `estimator`. The last
             defaults to the analysis that `sample` was designed for.
 
@@ -68,6 +71,7 @@ def next_wave(
         )
     if "previous" in options:
         raise InputError("`sample` holds the earlier waves. Leave out `previous`.")
+    model = in_subgroups(as_model(model), subset, by)
     expecting = theta, ridge, draws, seed, condition_on_outcome
     anticipated, doubts = anticipate_wave(model, cohort, sample, design_model, *expecting)
     options.setdefault("estimator", sample.estimator or "ipw")
@@ -92,13 +96,13 @@ def anticipate_wave(
     doubts: list[str] = []
     if theta is None or any(isinstance(part, str) for part in parts):
         table = Cohort(cohort)
-        bound = bind_measured(as_model(model), table, as_sample(sample, table.n_units), True)
-        pilot = _measured(sample, bound.rows, doubts)
+        bound, measured = bind_measured(as_model(model), table, as_sample(sample, table), True)
+        pilot = _measured(sample, measured, doubts)
         if theta is None and not learns(parts):
-            theta = _estimate(bound, sample, doubts)
+            theta = _estimate(bound, table, sample, doubts)
         # A formula may fill the gaps of a phase-1 column, which some measured units have too.
         targets = [parse_regression(part, None)[1] for part in parts if isinstance(part, str)]
-        known = [~table.missing(name) for name in targets if name in table]
+        known = [table.units.sums(1.0 * table.missing(n)) == 0 for n in targets if n in table]
         complete = np.all([pilot.selected, *known], axis=0)
         fitted_to = Sample(complete, sample.pi) if complete.any() else pilot
         parts = [
@@ -140,9 +144,10 @@ def _measured(sample: Sample, rows: Ints, doubts: list[str]) -> Sample:
     return Sample(measured, sample.pi)
 
 
-def _estimate(bound: BoundModel, sample: Sample, doubts: list[str]) -> Floats | None:
+def _estimate(bound: BoundModel, table: Cohort, sample: Sample, doubts: list[str]) -> Floats | None:
+    weights = (table.survey.weights if table.survey else 1) / np.maximum(sample.pi, 1e-300)
     try:
-        return np.asarray(bound.fit(1 / sample.pi[bound.rows]).theta)
+        return np.asarray(bound.fit(weights[table.units.of(bound.rows)]).theta)
     except (ConvergenceError, InputError) as error:
         doubts.append(
             "The waves so far give no estimate of `theta`, so the design rests on the model's "

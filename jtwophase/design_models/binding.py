@@ -14,6 +14,7 @@ from ..models.bound import BoundModel
 from ..sampling.sample import Sample
 from .chain import BoundDesign, BuiltIn, Setting, coded_as_categories
 from .function import bind_function
+from .repeated import across_rows
 
 _One: TypeAlias = BuiltIn | Callable[[Array, Mapping[str, Array]], Mapping[str, ArrayLike]]
 DesignModelLike: TypeAlias = _One | Sequence[_One] | None
@@ -59,9 +60,9 @@ def bind_design(
     bound = BoundDesign()
     for part in parts_of(design_model):
         if isinstance(part, BuiltIn):
-            bound = bound.then(part.bind(table, bound, setting or Setting()))
+            step = part.bind(table, bound, setting or Setting())
         elif callable(part):
-            bound = bound.then(bind_function(part, table, bound))
+            step = bind_function(part, table, bound)
         elif isinstance(part, str):
             raise InputError(
                 f"`design_model` needs data or guesses behind its formula. Give jt.learn("
@@ -73,6 +74,7 @@ def bind_design(
                 "jt.learn, jt.conditional or jt.multivariate_normal, or a list of these, "
                 f"not {type(part).__name__}."
             )
+        bound = bound.then(across_rows(step, table, bound) if table.units.repeated else step)
     return bound
 
 

@@ -26,7 +26,7 @@ class HeldOut(NamedTuple):
 
     name: str
     rows: Ints
-    """For each, the cohort's row that stands for what phase 1 knows of it."""
+    """For each, the place of the model's row that stands for what phase 1 knows of it."""
     weights: Floats
     values: dict[str, Floats]
     """Its measurements."""
@@ -57,6 +57,8 @@ class BoundDesign:
     held_out: tuple[HeldOut, ...] = ()
     supplies_theta: bool = False
     """Whether a step has learned how its variable goes with those of the model of interest."""
+    sharing: tuple[float, ...] = ()
+    """With several rows per unit, each step's correlation between them: 1 if it is drawn once."""
 
     def then(self, later: "BoundDesign") -> "BoundDesign":
         """These steps, followed by the one step of `later`."""
@@ -71,6 +73,7 @@ class BoundDesign:
             self.hedged or later.hedged,
             self.held_out + later.held_out,
             self.supplies_theta or later.supplies_theta,
+            self.sharing + later.sharing,
         )
 
 

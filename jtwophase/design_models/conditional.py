@@ -40,6 +40,7 @@ from .regression_step import (
     Regression,
     counts_needed,
 )
+from .repeated import correlation_within, measured_once, unit_means, units_of
 
 _WILD = 100
 """A prediction of this many times the pilot's largest value is taken for a runaway."""
@@ -119,9 +120,14 @@ class _Settled:
     origin: dict[str, Any]
     pilot: Pilot | None = None
     warned: tuple[str, ...] = ()
+    sharing: tuple[float, ...] = ()
 
     def settle(self, frame: ModelFrame) -> "_Settled":
-        return self
+        if self.pilot is None or (pilot := self.pilot.with_units_of(frame.cohort)) is self.pilot:
+            return self
+        given = self.specification
+        parsed = given.terms, given.name, given.family, given.trials
+        return _fit_to(parsed, pilot, self.origin["ridge"] or None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,7 +246,13 @@ class Conditional(BuiltIn):
             **settled.origin,
         }
         return BoundDesign(
-            (step,), columns, {step.name: variable}, (reads,), (settings,), doubts=doubts
+            (step,),
+            columns,
+            {step.name: variable},
+            (reads,),
+            (settings,),
+            doubts=doubts,
+            sharing=settled.sharing,
         )
 
 
@@ -280,11 +292,14 @@ def _fit_to(parsed: Any, pilot: Pilot, ridge: float | None) -> _Settled:
         specification = replace(specification, family="binomial", trials=trials)
     coding = Coding(terms, frame)
     step, columns = specification.step(coding, frame)
+    response, units = specification.variable.encode(table, step.name, rows), units_of(table, rows)
+    if once := measured_once(table, [name]):
+        columns = {key: unit_means(column, units)[units.first] for key, column in columns.items()}
+        response, weights = response[units.first], weights[units.first]
     names, size = specification.coefficient_names(coding), len(weights)
     what = f"The model {terms.text!r}"
     if specification.is_continuous and size <= len(names):
         raise InputError(f"{what} has {len(names)} coefficients, and needs more than {size} units.")
-    response = specification.variable.encode(table, step.name, rows)
     arguments = (step, pad(columns), pad(response), pad(weights, fill=0))
     fitted, solution = jax.device_get(_fit(*arguments, np.float64(ridge or 0.0)))
     if ridge is None and solution.status == DIVERGED:
@@ -298,8 +313,13 @@ def _fit_to(parsed: Any, pilot: Pilot, ridge: float | None) -> _Settled:
     if family is None and isinstance(step, PoissonRegression):
         _doubt_poisson(fitted, columns, response, weights)
     origin = {"pilot": size, "weighted": rows is not None, "ridge": float(ridge or 0.0)}
+    sharing: tuple[float, ...] = (1.0,) if once else ()
+    if once is False:
+        means = np.asarray(jax.vmap(fitted.mean)(columns)[name])
+        means = means @ specification.variable.points if means.ndim > 1 else means
+        sharing = (correlation_within(response - means, units),)
     spread = float(getattr(fitted, "sd", getattr(fitted, "dispersion", 1.0)))
-    return _Settled(specification, coding, fitted.coef, spread, origin, pilot)
+    return _Settled(specification, coding, fitted.coef, spread, origin, pilot, sharing=sharing)
 
 
 def _exponentiated(step: Regression, columns: Any) -> Floats:

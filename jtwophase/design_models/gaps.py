@@ -84,6 +84,7 @@ def keep_observed(
     `modelled` names the variables of the model of interest, and `drawn` flags the sample so far.
     """
     predictors = {name for reads in design.reads for name in reads} - set(modelled)
+    drawn = None if drawn is None else table.units.by_row(drawn)
     kept, doubts = sort_columns(table, design.variables, predictors, drawn)
     columns = dict(design.columns)
     keys = {name: f"(observed {name})" for name in kept}

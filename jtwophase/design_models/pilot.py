@@ -17,6 +17,15 @@ class Pilot(NamedTuple):
     rows: Ints | None
     weights: Floats
 
+    def with_units_of(self, cohort: Cohort) -> "Pilot":
+        """A plain table that has the cohort's `unit` column has units too."""
+        unit = cohort.roles.get("unit")
+        if unit is None or unit not in self.table or self.table.units.repeated:
+            return self
+        table = Cohort(self.table, self.table.role)
+        table.roles = {"unit": unit}
+        return self._replace(table=table)
+
 
 def as_pilot(data: Any, sample: Any) -> Pilot:
     """A table of measured units, or a cohort with the sample of it that was measured."""
@@ -31,7 +40,8 @@ def as_pilot(data: Any, sample: Any) -> Pilot:
     if len(sample.selected) != table.n_units:
         raise InputError(
             f"The sample was drawn from {len(sample.selected):,} units, but the table has "
-            f"{table.n_rows:,} rows. Give the whole cohort, in the order used for the draw."
+            f"{table.n_units:,} {'units' if table.units.repeated else 'rows'}. Give the whole "
+            "cohort, in the order used for the draw."
         )
-    rows = np.flatnonzero(sample.selected)
-    return Pilot(table, rows, 1 / sample.pi[rows])
+    rows = table.units.rows_where(sample.selected)
+    return Pilot(table, rows, 1 / sample.pi[table.units.of(rows)])

@@ -12,7 +12,8 @@ from ..core.checks import as_floats, as_groups
 from ..core.cohort import Cohort
 from ..core.devices import require_memory
 from ..core.padding import capacity
-from ..core.types import ArrayLike, Floats, Ints, Names, TableLike
+from ..core.survey import Survey
+from ..core.types import ArrayLike, Bools, Floats, Ints, Names, TableLike
 from ..core.variables import doubt_categories, holds_categories
 from ..errors import InputError, listing
 from ..sampling.sample import Sample
@@ -43,15 +44,57 @@ class Variables:
         """The values of these units."""
         return self.values[rows if self.codes is None else self.codes[rows]]
 
+    def only_for(self, units: Bools) -> "Variables":
+        """Zero for the other units, which get a constant of their own."""
+        values = np.column_stack([self.at(np.arange(len(units))) * units[:, None], units])
+        return replace(self, values=values, names=[*self.names, "the subset"], codes=None)
+
+    def weighted(self, survey: Survey | None) -> "Variables":
+        """With the means that a survey's weights give."""
+        if survey is None:
+            return self
+        mass: Any = survey.weights
+        mass = mass if self.codes is None else np.bincount(self.codes, mass, len(self.values))
+        return replace(self, means=mass @ self.values / mass.sum())
+
 
 def auxiliary_variables(
     auxiliary: Any, table: Cohort | None, sample: Sample, measured: Ints, grouped: bool
 ) -> Variables:
     """The `Auxiliary` of an analysis. If `grouped`, it is labels or the name of their column."""
-    size = sample.selected.size
     if grouped:
-        labels = table.column(auxiliary) if table and isinstance(auxiliary, str) else auxiliary
-        return _auxiliary_groups(labels, sample, measured)
+        labels = table.per_unit(auxiliary) if table and isinstance(auxiliary, str) else auxiliary
+        variables = _auxiliary_groups(labels, sample, measured)
+    elif table and table.units.repeated and not _has_length(auxiliary, table.n_units):
+        variables = _summed_over_rows(auxiliary, table, sample, measured)
+    else:
+        variables = _variables(auxiliary, table, sample, measured)
+    return variables.weighted(table.survey if table else None)
+
+
+def _has_length(auxiliary: Any, size: int) -> bool:
+    if isinstance(auxiliary, dict):
+        return Cohort(auxiliary, "auxiliary").n_rows == size
+    return (
+        not isinstance(auxiliary, str) and isinstance(auxiliary, Sized) and len(auxiliary) == size
+    )
+
+
+def _summed_over_rows(auxiliary: Any, table: Cohort, sample: Sample, measured: Ints) -> Variables:
+    """So that the weights reproduce the totals over all rows, and their number."""
+    units = table.units
+    as_rows = Sample(units.by_row(sample.selected), units.by_row(sample.pi))
+    of_rows = _variables(auxiliary, table, as_rows, units.rows_of(measured))
+    sums = np.column_stack([units.sums(of_rows.at(np.arange(table.n_rows))), units.sizes])
+    return replace(
+        _with_means(sums, [*of_rows.names, "the number of rows"]),
+        empty_group=lambda measured: of_rows.empty_group(units.rows_of(measured)),
+        doubts=of_rows.doubts,
+    )
+
+
+def _variables(auxiliary: Any, table: Cohort | None, sample: Sample, measured: Ints) -> Variables:
+    size = sample.selected.size
     if table and isinstance(auxiliary, list | tuple) and 0 < len(auxiliary) < size:
         named = all(isinstance(name, str) for name in auxiliary)
         auxiliary = " + ".join(f"`{name}`" for name in auxiliary) if named else auxiliary
@@ -148,8 +191,14 @@ def response_variables(
     if not isinstance(nonresponse, str):
         return _groups(nonresponse, "nonresponse", sample, measured, sample.index)
     remedy = "`nonresponse` can use only what is known for every drawn unit."
-    variables = _formula_variables(nonresponse, table.offering(remedy), sample.index)
-    return replace(variables, codes=np.cumsum(sample.selected) - 1)
+    rows = table.units.rows_where(sample.selected)
+    of_rows = _formula_variables(nonresponse, table.offering(remedy), rows)
+    return replace(
+        of_rows,
+        values=table.units.among(rows)[0].means(of_rows.values),
+        codes=np.cumsum(sample.selected) - 1,
+        empty_group=lambda measured: of_rows.empty_group(table.units.rows_of(measured)),
+    )
 
 
 def _formula_variables(formula: str, table: Cohort, rows: Ints | None) -> Variables:

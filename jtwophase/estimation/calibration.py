@@ -39,7 +39,7 @@ class Margins(NamedTuple):
     means: Float[Any, " q"]
     """Their means in the cohort."""
     size: Float[Any, ""]
-    """The number of units in the cohort."""
+    """The number of units in the cohort, or the sum of their weights."""
 
 
 class Calibrated(NamedTuple):
@@ -101,7 +101,8 @@ def calibrate(
             can be negative) or "logit" (within `bounds`).
         bounds: The least and the most that a weight may be multiplied by. Bounds make "raking"
             its bounded form, "logit".
-        data: The cohort, if `auxiliary` is a formula.
+        data: The cohort, if `auxiliary` is a formula. With a `jt.Cohort` that has weights, the
+            totals are weighted, and the result includes those weights.
 
     Returns:
         A weight for each unit of the cohort, zero outside the sample.
@@ -112,12 +113,14 @@ def calibrate(
     distance, limits = as_distance(method, bounds, "method")
     require_same_order(data=data, auxiliary=auxiliary)
     table = None if data is None else Cohort(data, "data")
-    sample = as_sample(sample, table.n_units if table else None)
+    sample = as_sample(sample, table)
     variables = auxiliary_variables(auxiliary, table, sample, sample.index, grouped=False)
     for doubt in (*doubts_about(sample), *variables.doubts):
         warn(doubt)
     index, weights = design_weights(sample, capacity(sample.n))
-    margins = margins_for([variables], index, sample.pi.size)
+    survey = table.survey if table else None
+    margins = margins_for([variables], index, survey.weights.sum() if survey else sample.pi.size)
+    weights = weights * survey.weights[index] if survey else weights
     result = jax.device_get(calibrated(weights, margins, distance, limits))
     require_met(result, [variables], index, "auxiliary", limits)
     return spread(result.weights, sample)
@@ -146,7 +149,7 @@ def as_distance(
     return "logit", limits
 
 
-def margins_for(parts: Sequence[Variables], rows: Ints, size: int) -> Margins:
+def margins_for(parts: Sequence[Variables], rows: Ints, size: float) -> Margins:
     """What these `rows` of a cohort of `size` must reproduce: all the `parts`, side by side."""
     values = np.hstack([part.at(rows) for part in parts])
     return Margins(values, np.concatenate([part.means for part in parts]), np.float64(size))

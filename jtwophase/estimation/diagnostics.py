@@ -10,7 +10,8 @@ from ..core.types import Bools, Floats
 from ..errors import InputError, listing
 from ..models.density import UserDensity
 from ..models.means import WeightedSum, coded
-from .degeneracy import blind_to, blindness, doubts_about_errors, vanished
+from ..models.subgroups import GROUP
+from .degeneracy import blind_to, blindness, vanished
 from .pipeline import Estimation
 from .proportions import sizes_of
 from .ranges import parameter_ranges, unlimited
@@ -40,7 +41,7 @@ def doubts_about_weights(estimation: Estimation) -> Iterator[str]:
         )
     for variables in filter(None, (estimation.predictors, *estimation.auxiliaries)):
         yield from variables.doubts
-    calibration, units = found.weights.calibration, estimation.analysis.bound.rows.size
+    calibration, units = found.weights.calibration, estimation.analysis.measured.size
     if calibration and found.phase2.any() and options.variance == "sandwich":
         # So many margins leave residuals that understate the variance.
         margins = np.count_nonzero(calibration.basis.any(axis=0))
@@ -70,14 +71,17 @@ def doubts_about_handful(fit: Fit, estimation: Estimation, superpopulation: bool
     order = np.argsort(-shares[:, worst])[:handful]
     running = np.cumsum(shares[order, worst])
     count = np.count_nonzero(running <= most) + 1
-    rows = listing(np.sort(estimation.drawn.rows[order[:count]]))
+    table, carrying = estimation.analysis.table, np.sort(estimation.drawn.rows[order[:count]])
+    rows = f"{'rows' if count > 1 else 'row'} {listing(carrying)}"
+    if unit := table.roles.get("unit"):
+        rows = f"{unit} = {listing(np.asarray(table.per_unit(unit))[carrying])}"
     also = f" The like holds for {listing(fit.names[j] for j in others)}." if others else ""
     advice = 'Use `variance="corrected"`, since the interval may be too narrow, and check'
     if fit.variance == "corrected":
         advice = "The interval is widened for that, but check"
     return [
         f"{running[count - 1]:.0%} of the variance of {fit.names[worst]!r} comes from "
-        f"{'rows' if count > 1 else 'row'} {rows} of `data`.{also} {advice} the values and "
+        f"{rows} of `data`.{also} {advice} the values and "
         "weights there."
     ]
 
@@ -85,26 +89,34 @@ def doubts_about_handful(fit: Fit, estimation: Estimation, superpopulation: bool
 def testable(fit: Fit, estimation: Estimation) -> tuple[Fit, list[str]]:
     """Mark and warn of what cannot be tested. The scores show it for any kind of variance."""
     found, likelihood = estimation.found, estimation.analysis.bound.likelihood
-    information = np.asarray(found.solution.information)
-    if isinstance(likelihood, WeightedSum):
-        return _testable_sums(fit, estimation, likelihood)
-    fit = replace(fit, _blindness=blindness(found.scores, fit.coef, information))
+    theta, information = map(np.asarray, (found.solution.theta, found.solution.information))
+    if isinstance(sums := getattr(likelihood, "inner", likelihood), WeightedSum):
+        return _testable_sums(fit, estimation, sums)
+    fit = replace(fit, _blindness=blindness(found.scores, theta, information))
     if isinstance(likelihood, UserDensity):
-        columns, weights = estimation.columns, found.weights.final
+        columns, weights = estimation.columns, estimation.row_weights
         fit = replace(fit, _ranges=parameter_ranges(likelihood, fit.coef, fit.se, columns, weights))
-    return fit, doubts_about_errors(fit.names, fit._degenerate, _NO_SCORE)
+    return fit, fit._doubts(fit._degenerate, _NO_SCORE)
 
 
 def _testable_sums(fit: Fit, estimation: Estimation, sums: WeightedSum) -> tuple[Fit, list[str]]:
     """Means are separate estimates: that the proportions of levels add up to 1 is no fault."""
     found, ranges = estimation.found, unlimited(fit.coef.size)
-    weights = found.weights.final[measured := found.weights.final != 0]
-    values = found.scores[measured] / weights[:, None] + sums.averaged * fit.coef
+    columns, weights = estimation.columns, estimation.row_weights
+    values = np.column_stack([node(columns) for node in sums.nodes])[weights != 0]
     flags = (np.minimum(abs(values), abs(values - 1)) < _ROUNDING).all(axis=0)
+    groups = range(fit.coef.size // flags.size)
+    flags = np.tile(flags, len(groups))
     ranges[flags] = 0, 1 if sums.averaged else np.inf
     if sums.averaged:
-        degenerate = vanished(found.scores, fit.coef, np.asarray(found.solution.information))
-        fit = replace(fit, _sizes=np.tile(sizes_of(weights), (fit.coef.size, 1)), _binary=flags)
+        theta, information = map(np.asarray, (found.solution.theta, found.solution.information))
+        degenerate = vanished(found.scores, theta, information)
+        owners = estimation.analysis.table.units.of(estimation.rows)
+        own = (weights * (columns.get(GROUP, 0) == group) for group in groups)
+        sizes = [sizes_of(np.bincount(owners, each).astype(float)) for each in own]
+        fit = replace(fit, _sizes=np.repeat(sizes, values.shape[1], axis=0), _binary=flags)
+    elif fit.target == "population":
+        degenerate = ~found.scores.any(axis=0)
     else:
         fit, degenerate = _exact_totals(fit, estimation)
     fit = replace(
@@ -118,7 +130,7 @@ def _exact_totals(fit: Fit, estimation: Estimation) -> tuple[Fit, Bools]:
     bound, table = estimation.analysis.bound, estimation.analysis.table
     sizes = np.linalg.norm(estimation.found.scores, axis=0)
     exact = np.sqrt(np.diag(estimation.found.phase2)) <= _ROUNDING * sizes
-    degenerate = exact & (bound.rows.size < table.n_rows)
+    degenerate = exact & (estimation.analysis.measured.size < table.n_units)
     if degenerate.any():
         everyone: dict[str, Floats] = {}
         for read in bound.reads:

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from ..core.checks import as_groups
 from ..core.cohort import Cohort
 from ..core.padding import pad
+from ..core.survey import Survey
 from ..core.types import Floats, Ints
 from ..errors import InputError, listing
 from ..models.bound import BaseModel, BoundModel
@@ -16,22 +17,29 @@ from ..sampling.sample import Sample
 PerRow: TypeAlias = Float[Any, " rows"]
 """A number for each padded row of a sample. Records such as `Drawn` hold NumPy or JAX arrays."""
 _LEAST_PI = 1e-100
+ON_ALL_ROWS = " What is measured once per unit must stand on each of its rows."
 
 
 class Drawn(NamedTuple):
     """The drawn units, padded to a fixed number of rows."""
 
     rows: Int[Any, " rows"]
-    """Each one's row in the cohort."""
+    """Each one's position among the cohort's units."""
     measured: Bool[Any, " rows"]
     weights: PerRow
     """1/π, and 0 in padding."""
     groups: Int[Any, " rows"]
     """From 0 to rows − 1, shared by units whose number was fixed; −1 if drawn independently."""
+    survey_weights: PerRow | None = None
+
+    def with_phase_one(self, weights: PerRow) -> PerRow:
+        """Weights of phase 2, times those of a survey."""
+        return weights if self.survey_weights is None else weights * self.survey_weights
 
 
-def as_sample(sample: Sample | None, size: int | None = None) -> Sample:
-    """A `Sample` of a cohort of `size` units; `None` stands for all of them."""
+def as_sample(sample: Sample | None, table: Cohort | None = None) -> Sample:
+    """A `Sample` of this cohort; `None` stands for all of it."""
+    size = table.n_units if table else None
     if sample is None and size is not None:
         return Sample(np.ones(size, dtype=bool))
     if not isinstance(sample, Sample):
@@ -39,33 +47,52 @@ def as_sample(sample: Sample | None, size: int | None = None) -> Sample:
             f"`sample` must be a Sample, not {type(sample).__name__}. "
             "Use design.draw(seed), or jt.Sample(selected, pi) for one drawn elsewhere."
         )
+    if table and table.units.repeated and size != sample.selected.size:
+        raise InputError(
+            f"`data` has {size:,} units in {table.n_rows:,} rows, but `sample` was drawn from "
+            f"{sample.selected.size:,}. It needs an entry for each of `data.units`."
+        )
     if size not in (None, sample.selected.size):
         raise InputError(
             f"`data` has {size:,} rows, but `sample` was drawn from {sample.selected.size:,}. "
-            "Give the whole cohort, with missing values where nothing was measured."
+            "Give the whole cohort, with missing values where nothing was measured. If its units "
+            "have several rows, give jt.Cohort(data, unit=...)."
         )
     if sample.n == 0:
         raise InputError("`sample` has no selected units.")
     return sample
 
 
-def bind_measured(model: BaseModel, table: Cohort, sample: Sample, nonresponse: bool) -> BoundModel:
-    """Join `model` to the drawn rows or, with `nonresponse`, to those that have all it reads."""
-    rows = sample.index
-    if nonresponse and not (rows := table.complete(model.reads(table, rows), rows)).size:
-        raise InputError("No selected unit has a value in every column that the estimate needs.")
-    return model.bind(table, rows)
+def bind_measured(
+    model: BaseModel, table: Cohort, sample: Sample, nonresponse: bool
+) -> tuple[BoundModel, Ints]:
+    """Join `model` to the measured units, and list them.
+
+    They are those drawn or, with `nonresponse`, those of them whose rows have all that it reads.
+    """
+    units, measured = table.units, sample.selected
+    if nonresponse:
+        complete = units.of(model.complete(table, units.rows_where(measured)))
+        if not (measured := np.bincount(complete, minlength=units.count) == units.sizes).any():
+            raise InputError(
+                "No selected unit has a value in every column that the estimate needs."
+                + ON_ALL_ROWS * units.repeated
+            )
+    return model.bind(table, units.rows_where(measured)), np.flatnonzero(measured)
 
 
-def drawn_of(sample: Sample, groups: Ints, measured: Ints, size: int) -> tuple[Drawn, Ints]:
-    """The drawn units, and their places among the sorted `measured` rows of the cohort.
+def drawn_of(
+    sample: Sample, groups: Ints, measured: Ints, size: int, survey: Survey | None
+) -> tuple[Drawn, Ints]:
+    """The drawn units, and their places among the sorted `measured` units of the cohort.
 
     A unit that is not among them borrows a place, and gets no weight in the end.
     """
     index, weights = design_weights(sample, size)
     places = np.minimum(np.searchsorted(measured, index), measured.size - 1)
     found = (measured[places] == index) & (weights > 0)
-    return Drawn(index, found, weights, pad(groups, size, -1)), places
+    earlier = survey.weights[index] if survey else None
+    return Drawn(index, found, weights, pad(groups, size, -1), earlier), places
 
 
 def design_weights(sample: Sample, size: int) -> tuple[Ints, Floats]:
@@ -94,6 +121,17 @@ def fixed_groups(sample: Sample) -> Ints:
         elif np.allclose(taken, np.bincount(codes, sample.pi), rtol=0, atol=1e-3):
             groups = np.unique(codes[index], return_inverse=True)[1]
     return groups
+
+
+def everyones_groups(sample: Sample, drawn: Drawn) -> Ints:
+    """The `fixed_groups` of all the cohort's units."""
+    own = drawn.groups[: sample.n]
+    if sample.strata is None or not np.ptp(own):
+        return np.full(sample.selected.size, own[0])
+    codes = as_groups(sample.strata, "strata")[1]
+    groups = np.zeros(codes.max() + 1, int)
+    groups[codes[sample.index]] = own
+    return groups[codes]
 
 
 def _require_two_per_stratum(labels: np.ndarray, taken: Ints, sizes: Ints) -> None:

@@ -12,6 +12,7 @@ from ..core.types import ArrayLike, TableLike
 from ..errors import keeping_warnings
 from ..models.bound import BaseModel
 from ..models.means import ModelLike, as_model
+from ..models.subgroups import Subset, in_subgroups
 from ..sampling.sample import Sample
 from .account import Account
 from .adjustments import Auxiliary
@@ -37,6 +38,7 @@ def fit(
     data: TableLike,
     sample: Sample | None = None,
     *,
+    subset: Subset = None,
     estimator: Weighting = "ipw",
     auxiliary: Auxiliary | None = None,
     impute: Impute = None,
@@ -52,8 +54,11 @@ def fit(
 
     Args:
         model: A `Model`, `glm` or `cox`, or column names for their means.
-        data: A row for every unit of the cohort. Leave phase-2 values missing outside the sample.
+        data: The whole cohort: a table, or a `jt.Cohort`. Leave phase-2 values missing outside the
+            sample.
         sample: Who was drawn. Without it, everyone was measured.
+        subset: The rows of a subgroup: an expression such as `"age >= 65"`, or a flag per row.
+            The variance allows for the chance number of them in the sample.
         estimator: "ipw" weights by 1/π. "poststratified" and "raking" first calibrate those
             weights to the cohort.
         auxiliary: For "poststratified", a group label per unit or the name of their column.
@@ -85,7 +90,7 @@ def fit(
     weighting = estimator, auxiliary, impute, imputations, calibration, bounds, nonresponse
     options = Options(*weighting, variance, replicates, seed).check()
     with progress("Fitting"):
-        return fit_sample(as_model(model), data, sample, options)
+        return fit_sample(in_subgroups(as_model(model), subset, None), data, sample, options)
 
 
 def fit_sample(
@@ -109,13 +114,16 @@ def _fit_sample(
     superpopulation: bool,
 ) -> Fit:
     table = Cohort(data, "data")
-    remedy, sample = _NOT_MEASURED if sample else _NO_SAMPLE, as_sample(sample, table.n_units)
-    groups = fixed_groups(sample)
+    remedy, sample = _NOT_MEASURED if sample else _NO_SAMPLE, as_sample(sample, table)
+    groups, superpopulation = fixed_groups(sample), superpopulation or table.survey is not None
     analysis = Analysis(model, table, sample, options, remedy)
     estimation = Estimation(analysis, sample, groups, int(options.seed), capacity(sample.n))
     estimate_all([estimation])
     result, doubts = testable(estimation.result(superpopulation), estimation)
-    if superpopulation and (measured := analysis.bound.rows.size) <= result.coef.size:
+    if (
+        superpopulation
+        and (measured := analysis.contributing.size) <= np.isfinite(result.coef).sum()
+    ):
         doubts = [
             f"{measured} measured units leave nothing over for the variance of "
             f"{result.coef.size} estimates, so the standard errors mean nothing."
@@ -127,6 +135,7 @@ def _fit_sample(
         raked = np.hstack([part.values for part in parts]) if parts[1:] else parts[0].values.view()
         result = replace(result, _auxiliaries=raked)
     if predict := analysis.bound.predict:
-        result = replace(result, _predictor=Predictor(predict, estimation.inputs, estimation.found))
+        known = estimation.inputs, estimation.found, estimation.survey_variance
+        result = replace(result, _predictor=Predictor(predict, *known))
     account = Account.of(model, analysis.bound, sample, options)
     return replace(result, warnings=tuple(analysis.notes), _account=account)

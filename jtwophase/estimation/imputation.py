@@ -20,7 +20,6 @@ from ..core.variables import STATIC, pytree, take_rows
 from ..design_models.distribution import Distribution, Values, in_turn, list_in_turn
 from ..models.estimating import EstimatingFunction
 from ..models.newton import CONVERGED
-from .calibration import Margins
 from .estimate import Estimate
 
 _Value = TypeVar("_Value")
@@ -38,7 +37,7 @@ class Imputation:
     names: tuple[str, ...] = field(metadata=STATIC)
     columns: Columns
     present: Any
-    """1 for each unit, and 0 in padding."""
+    """Each row's phase-1 weight, relative to their mean, and 0 in padding."""
     matching: Any
     """Turns the sample's parameters into this likelihood's, which can have more categories."""
     count: Any
@@ -49,12 +48,15 @@ class Imputation:
     doubts: tuple[str, ...] = field(metadata=STATIC, default=())
     advice: str = field(metadata=STATIC, default="")
     """What to do if an imputed value turns out not to be valid, where that is known."""
+    owners: Any = None
+    """Each row's unit, if a unit's rows share their random draws."""
 
 
 class Imputed(NamedTuple):
-    """Margins to rake on, and the remedies that it took to get them."""
+    """Variables to rake on, and the remedies that it took to get them."""
 
-    margins: Margins
+    means: Any
+    """Of the auxiliary variables, over the rows."""
     ridged: Array
     """For each step, whether it had no finite fit without a ridge penalty."""
     unfitted: Array
@@ -64,9 +66,11 @@ class Imputed(NamedTuple):
 
 
 @compiled()
-def imputed_margins(imputation: Imputation, index: Array, plain: Estimate, key: Any) -> Imputed:
+def imputed_margins(
+    imputation: Imputation, index: Array, weights: Array, plain: Estimate, key: Any
+) -> Imputed:
     """Build the auxiliaries from the sample at rows `index` and its uncalibrated estimate."""
-    steps, ridged = _fitted_steps(imputation, index, plain.weights.final)
+    steps, ridged = _fitted_steps(imputation, index, weights)
     theta, information = imputation.matching @ plain.solution.theta, plain.solution.information
     usual_squares = imputation.matching @ jnp.diag(information.T @ plain.phase1 @ information)
     size = imputation.present.size
@@ -81,7 +85,7 @@ def imputed_margins(imputation: Imputation, index: Array, plain: Estimate, key: 
         rows |= {name: each.reshape(-1, *each.shape[2:]) for name, each in values.items()}
         weights = (imputation.present[:, None] * chances).ravel()
         scores, unfitted = _scores(imputation.likelihood, rows, weights, theta, usual_squares)
-        scores = (weights[:, None] * scores).reshape(size, -1, theta.size).sum(axis=1)
+        scores = (chances.reshape(-1, 1) * scores).reshape(size, -1, theta.size).sum(axis=1)
     elif imputation.at_random:
         draw = _sampler(steps, imputation, key)
         scores, unfitted = jax.lax.fori_loop(
@@ -96,9 +100,7 @@ def imputed_margins(imputation: Imputation, index: Array, plain: Estimate, key: 
             axis_size=size,
         )
         scores, unfitted = scored(means(imputation.columns))
-    units = imputation.present.sum()
-    margins = Margins(scores[index], imputation.present @ scores / units, units)
-    return Imputed(margins, ridged, unfitted, scores)
+    return Imputed(imputation.present @ scores / imputation.present.sum(), ridged, unfitted, scores)
 
 
 def _fitted_steps(
@@ -180,6 +182,8 @@ def _sampler(
     def draw(number: Array) -> Columns:
         uniforms = jnp.clip((shifts + number * strides) % 1, 1e-12, 1 - 1e-12)
         keys = jax.random.split(jax.random.fold_in(draw_key, number), size)
+        if imputation.owners is not None:
+            uniforms, keys = uniforms[imputation.owners], keys[imputation.owners]
         return jax.vmap(one)(imputation.columns, jax.scipy.special.ndtri(uniforms), keys)
 
     return draw

@@ -11,7 +11,7 @@ from ..core.checks import as_count
 from ..core.cohort import Cohort
 from ..core.padding import pad
 from ..core.types import Floats, Ints
-from ..core.variables import Variable
+from ..core.variables import Variable, take_rows
 from ..design_models.binding import (
     DesignModelLike,
     bind_design,
@@ -24,6 +24,7 @@ from ..design_models.gaps import filled, keep_observed
 from ..design_models.regression import UnfittedRegression
 from ..errors import ConvergenceError, InputError, listing
 from ..models.bound import BaseModel, BoundModel
+from ..models.whole_units import UNIT
 from ..sampling.sample import Sample
 from .imputation import Imputation, Imputed
 
@@ -53,7 +54,7 @@ class Imputer:
         self._table = table = data.offering(_NOT_IMPUTED)
         self._data, self._measured, self._count = data, measured, count
         self._parts = _links(impute, measured.rows)
-        self._drawn = np.bincount(measured.rows, minlength=table.n_rows) > 0
+        self._drawn = np.bincount(table.units.of(measured.rows), minlength=table.n_units) > 0
 
         def bind(design: BoundDesign) -> BoundModel:
             if not set(design.variables) & set(measured.reads):
@@ -67,13 +68,15 @@ class Imputer:
 
         setting = Setting(_weighted(1.0 * self._drawn), cross_fit=True)
         design, self._setting = bind_provisionally(self._parts, table, setting, bind)
+        self.rows = cast(BoundModel, self._setting.model).rows
+        """Those that are imputed: all, or a subset's."""
         self._shared = None if learns(self._parts) else self._imputation(design)
 
-    def for_sample(self, rows: Ints, weights: Floats) -> Imputation:
-        """With what cannot be fitted in compiled code fitted to these padded, weighted rows."""
+    def for_sample(self, units: Ints, weights: Floats) -> Imputation:
+        """With what cannot be fitted in compiled code fitted to these padded, weighted units."""
         if self._shared is not None:
             return self._shared
-        sample = _weighted(np.bincount(rows, weights, self._table.n_rows))
+        sample = _weighted(np.bincount(units, weights, self._table.n_units))
         design = bind_design(self._parts, self._table, replace(self._setting, sample=sample))
         return self._imputation(design)
 
@@ -91,20 +94,28 @@ class Imputer:
         whole = design.hedged and self._count is None
         points = math.prod(step.n_points or math.inf for step in design.steps)
         listed = whole and points * table.n_rows * len(cohort.names) <= _MOST_LISTED_NUMBERS
+        listed = listed and UNIT not in cohort.columns  # listing would part a unit's rows
         count = _as_count(_RANDOM_IMPUTATIONS if whole else self._count, design, cohort)
+        rows = None if len(self.rows) == table.n_rows else self.rows
+        owners = table.units.of(self.rows)
+        present = table.survey.weights[owners] if table.survey else np.ones(len(owners))
+        shared = table.units.repeated and min(design.sharing) == 1
         return Imputation(
             steps=design.steps,
-            observed=table.place(observed),
+            observed=table.place(take_rows(observed, rows)),
             likelihood=cohort.likelihood,
             names=cohort.names,
-            columns=table.place(design.columns | cohort.columns),
-            present=pad(np.ones(table.n_rows), fill=0),
+            columns=table.place(take_rows(design.columns, rows) | cohort.columns),
+            present=pad(present / present.mean(), fill=0),
             matching=1.0 * np.equal.outer(np.array(cohort.names), np.array(measured.names)),
             count=np.int64(count),
             at_random=count > 1 and not listed,
             listed=listed,
             doubts=design.doubts,
             advice=miscoded(design, cohort.names, cohort.categories),
+            owners=pad(table.units.among(self.rows)[0].of(np.arange(len(owners))))
+            if shared
+            else None,
         )
 
 
@@ -113,10 +124,10 @@ def _weighted(weights: np.ndarray) -> Sample:
     return Sample(weights > 0, 1 / np.where(weights > 0, np.maximum(weights, 1), 2))
 
 
-def remedies(imputation: Imputation, imputed: Imputed) -> list[str]:
+def remedies(imputation: Imputation, imputed: Imputed, rows: Ints) -> list[str]:
     """What the user must be told about how the auxiliary variables were reached."""
-    if not np.isfinite(imputed.margins.means).all():
-        row = np.isfinite(imputed.everyone).all(axis=1).argmin()
+    if not np.isfinite(imputed.means).all():
+        row = rows[np.isfinite(imputed.everyone).all(axis=1).argmin()]
         raise ConvergenceError(
             f"The model has no finite score at the values imputed in row {row}. "
             + (imputation.advice or _ANY_SCALE)

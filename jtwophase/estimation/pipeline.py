@@ -5,6 +5,7 @@ takes any number of those through the compiled steps. `fit` has one, and `simula
 """
 
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -18,20 +19,25 @@ from ..errors import ConvergenceError, listing, warn
 from ..models.bound import BaseModel
 from ..models.glm import GlmDensity
 from ..models.newton import CONVERGED
+from ..models.subgroups import GROUP, ByGroup
 from ..sampling.sample import Sample
 from .adjustments import Variables, auxiliary_variables, response_variables
 from .batching import call_each
 from .calibration import margins_for, require_met
-from .drawn import bind_measured, doubts_about, drawn_of, spread
+from .drawn import ON_ALL_ROWS, bind_measured, doubts_about, drawn_of, everyones_groups, spread
 from .estimate import Estimate, FitInputs, estimate
 from .imputation import Imputation, Imputed, imputed_margins
 from .imputation_models import Imputer, remedies
 from .options import Options
-from .replicates import replicate
+from .replicates import replicate, replicate_survey
 from .result import Fit
 from .student import Terms
+from .survey_variance import SurveyVariance
+from .unit_sums import unit_sums
 from .variance import COHORT, DRAW
 from .weights import Adjustments
+
+_FEWEST_A_SIDE = 5
 
 
 class Analysis:
@@ -45,18 +51,24 @@ class Analysis:
         table.require_order(auxiliary=auxiliary, nonresponse=nonresponse)
         self.table, self.options = table, options
         self.distance, self.bounds = options.distance
-        bound = bind_measured(model, table.offering(remedy), sample, nonresponse is not None)
-        self.bound, self.start = bound, bound.start
+        offering = table.offering(remedy + ON_ALL_ROWS * table.units.repeated)
+        bound, measured = bind_measured(model, offering, sample, nonresponse is not None)
+        self.bound, self.start, self.measured = bound, bound.start, measured
+        self.contributing = table.units.among(bound.rows)[1]
+        """The measured units that have a row in the estimate."""
         self.notes = list(bound.warned)
         self.note(*doubts_about(sample))
         self.predictors: Variables | None = None
         self.auxiliaries: list[Variables] = []
         self.imputer: Imputer | None = None
         if nonresponse is not None:
-            self.predictors = response_variables(nonresponse, table, sample, bound.rows)
+            self.predictors = response_variables(nonresponse, table, sample, measured)
+            # Units outside a subset lack nothing, and so say nothing about response within it.
+            if (inside := model.involved(table, sample.selected)) is not None:
+                self.predictors = self.predictors.only_for(inside)
         if auxiliary is not None:
             grouped = options.estimator == "poststratified"
-            self.auxiliaries = [auxiliary_variables(auxiliary, table, sample, bound.rows, grouped)]
+            self.auxiliaries = [auxiliary_variables(auxiliary, table, sample, measured, grouped)]
         if options.impute is not None:
             self.imputer = Imputer(model, bound, table, options.impute, options.imputations)
 
@@ -76,8 +88,12 @@ class Estimation:
         self, analysis: Analysis, sample: Sample, groups: Ints, seed: int, size: int
     ) -> None:
         self.analysis, self.sample, self.seed = analysis, sample, seed
-        bound = analysis.bound
-        self.drawn, places = drawn_of(sample, groups, bound.rows, size)
+        bound, table = analysis.bound, analysis.table
+        self.drawn, places = drawn_of(sample, groups, analysis.measured, size, table.survey)
+        self.function = bound.likelihood
+        if table.units.repeated or len(bound.rows) < len(analysis.measured):
+            self.function, places = unit_sums(self.function, bound.rows, table.units, sample.index)
+        self.rows = bound.rows[places]
         self.columns, self.start = take_rows(bound.columns, places), analysis.start
         self.predictors = analysis.predictors if self.drawn.measured.sum() < sample.n else None
         # With imputation, calibration waits for the scores that the uncalibrated estimate gives.
@@ -90,24 +106,36 @@ class Estimation:
         """The arrays for the compiled steps."""
         analysis, index = self.analysis, self.drawn.rows
         predictors = self.predictors.at(index) if self.predictors else None
-        size = analysis.table.n_rows
+        survey = analysis.table.survey
+        size = survey.weights.sum() if survey else analysis.table.n_units
         margins = margins_for(self.auxiliaries, index, size) if self.auxiliaries else None
         adjustments = Adjustments(predictors, margins, analysis.bounds)
-        likelihood = analysis.bound.likelihood
-        return FitInputs(likelihood, self.start, self.columns, self.drawn, adjustments)
+        return FitInputs(self.function, self.start, self.columns, self.drawn, adjustments)
 
-    def imputing(self, imputer: Imputer) -> tuple[Imputation, Ints, Estimate, np.int64]:
+    @property
+    def row_weights(self) -> Floats:
+        """The final weight of each row of `columns`."""
+        return self.function.row_weights(self.found.weights.final)
+
+    def imputing(self, imputer: Imputer) -> tuple[Imputation, Ints, Floats, Estimate, np.int64]:
         """The arguments of `_impute`. Steps that cannot be compiled meet their sample here."""
-        index, weights = self.drawn.rows, self.found.weights.final
-        self.imputation = imputer.for_sample(index, weights)
-        return self.imputation, index, self.found, np.int64(self.seed)
+        self.imputation = imputer.for_sample(self.drawn.rows, self.found.weights.final)
+        index = np.searchsorted(imputer.rows, self.rows)
+        return self.imputation, index, self.row_weights, self.found, np.int64(self.seed)
 
-    def rake_on(self, imputed: Imputed, names: Sequence[str]) -> None:
+    def rake_on(self, imputed: Imputed, names: Sequence[str], rows: Ints) -> None:
         """Calibrate to the given auxiliaries, and then the scores of the imputed cohort."""
         names = [f"the influence on {name!r}" for name in names]
-        scores = Variables(
-            np.asarray(imputed.everyone)[: self.sample.pi.size], imputed.margins.means, names
-        )
+        table, values = self.analysis.table, np.asarray(imputed.everyone)[: len(rows)]
+        scores = Variables(values, imputed.means, names)
+        if table.units.repeated or len(rows) < table.n_rows:
+            values = table.units.totals(values, rows)
+            scores = Variables(values, values.mean(axis=0), names).weighted(table.survey)
+        if isinstance(self.analysis.bound.likelihood, ByGroup):
+            # A few units could not reproduce their group's total, and would stop the others.
+            seen = scores.values[self.drawn.rows[self.drawn.measured]]
+            enough = np.minimum((seen > 0).sum(axis=0), (seen < 0).sum(axis=0)) >= _FEWEST_A_SIDE
+            scores = Variables(scores.values * enough, scores.means * enough, names)
         self.auxiliaries = [*self.analysis.auxiliaries, scores]
         self.imputed, self.start = imputed, np.asarray(self.found.solution.theta)
 
@@ -118,20 +146,32 @@ class Estimation:
         self._require_estimate()
         coef = np.array(found.solution.theta)
         phase1, phase2, replicates = found.phase1 * superpopulation, found.phase2, None
-        if options.variance in ("jackknife", "bootstrap"):
+        survey = self.survey_variance if superpopulation else None
+        if survey and options.variance in ("jackknife", "bootstrap"):
+            resampling = survey, self.sample.pi, options.bootstrap_size, self.seed
+            replicates, notes = replicate_survey(self.inputs, analysis.distance, found, *resampling)
+            analysis.note(*notes)
+            phase1 = replicates.variances(coef)[0] - phase2
+        elif survey:
+            phase1 = survey.phase1(found.terms, phase2, options.variance == "corrected")
+        elif options.variance in ("jackknife", "bootstrap"):
             scheme = superpopulation, options.bootstrap_size, self.seed
             replicates, notes = replicate(self.inputs, analysis.distance, found, *scheme)
             analysis.note(*notes)
             phase1, phase2 = replicates.variances(coef)
         likelihood = analysis.bound.likelihood
         binary = isinstance(likelihood, GlmDensity) and likelihood.family == "binomial"
+        if isinstance(grouped := analysis.bound.likelihood, ByGroup):
+            seen = np.isin(np.arange(grouped.count), self.columns[GROUP][self.row_weights != 0])
+            empty = np.repeat(~seen, coef.size // grouped.count)
+            coef[empty], phase2 = np.nan, phase2 + np.diag(np.where(empty, np.nan, 0))
         return Fit(
             coef=coef,
             names=analysis.bound.names,
             phase1=np.array(phase1),
             phase2=np.array(phase2),
             weights=spread(found.weights.final, self.sample),
-            design_weights=spread(self.drawn.weights, self.sample),
+            design_weights=spread(self.drawn.with_phase_one(self.drawn.weights), self.sample),
             estimator=options.estimator,
             variance=options.variance,
             replicates=replicates,
@@ -140,7 +180,16 @@ class Estimation:
             _unflatten=analysis.bound.unflatten,
             _terms=self.terms(superpopulation) if options.variance == "corrected" else None,
             _binary=np.ones(coef.size, bool) if binary else None,
+            _survey_df=survey.survey.degrees_of_freedom if survey else np.inf,
         )
+
+    @property
+    def survey_variance(self) -> SurveyVariance | None:
+        """For a phase 1 that is a survey."""
+        if (survey := self.analysis.table.survey) is None:
+            return None
+        groups = everyones_groups(self.sample, self.drawn)
+        return SurveyVariance(survey, self.drawn, self.found.weights, self.auxiliaries, groups)
 
     def terms(self, superpopulation: bool) -> Terms:
         """The terms of the linearized variance, for each drawn unit."""
@@ -148,8 +197,9 @@ class Estimation:
 
     def _require_estimate(self) -> None:
         analysis, found, index = self.analysis, self.found, self.drawn.rows
-        if self.imputation and self.imputed:
-            analysis.note(*self.imputation.doubts, *remedies(self.imputation, self.imputed))
+        if self.imputation and self.imputed and analysis.imputer:
+            taken = remedies(self.imputation, self.imputed, analysis.imputer.rows)
+            analysis.note(*self.imputation.doubts, *taken)
         if self.predictors and found.weights.response:
             require_met(found.weights.response, [self.predictors], index, "nonresponse")
         if calibration := found.weights.calibration:
@@ -173,7 +223,7 @@ def estimate_all(estimations: Sequence[Estimation]) -> None:
         and each.found.solution.status == CONVERGED
     }
     for each, imputed in zip(waiting, call_each(_impute, list(waiting.values())), strict=True):
-        each.rake_on(imputed, waiting[each][0].names)
+        each.rake_on(imputed, waiting[each][0].names, cast(Imputer, each.analysis.imputer).rows)
     _solve(list(waiting))
 
 
@@ -187,6 +237,8 @@ def _solve(estimations: Sequence[Estimation]) -> None:
 
 
 @compiled()
-def _impute(imputation: Imputation, index: Ints, plain: Estimate, seed: jax.Array) -> Imputed:
+def _impute(
+    imputation: Imputation, index: Ints, weights: Floats, plain: Estimate, seed: jax.Array
+) -> Imputed:
     key = jax.random.key(seed) if imputation.at_random else None
-    return imputed_margins(imputation, index, plain, key)
+    return imputed_margins(imputation, index, weights, plain, key)

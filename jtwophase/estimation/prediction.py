@@ -1,6 +1,7 @@
 """Fitted means and risks for new rows, with the variance of both phases."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from ..models.information import traced_inverse
 from ..models.prediction import Predict
 from .estimate import Estimate, FitInputs, leverage_of
 from .result import Fit, LinkScale
+from .survey_variance import SurveyVariance
 from .variance import COHORT, DRAW, variances
 
 _NO_EVENT = "No measured unit had the event in that interval."
@@ -29,6 +31,7 @@ class Predictor:
     predict: Predict
     inputs: FitInputs
     found: Estimate
+    survey: SurveyVariance | None
 
     @in_float64
     def __call__(
@@ -68,10 +71,13 @@ class Predictor:
             rows = np.flatnonzero(found.weights.responding > 0)
             weights = np.zeros((len(fit.replicates.scales), len(influence)))
             weights[:, rows] = fit.replicates.weights.T
-            more = _at_replicates(factors, inputs.columns, fit.replicates.coef, weights)
+            more = _at_replicates(factors, inputs, fit.replicates.coef, weights)
             both = replace(fit.replicates, coef=np.hstack([fit.replicates.coef, more]))
             phase1, phase2 = both.variances(fit.coef)
             terms = None
+            if self.survey and fit.target == "population":
+                phase2 = np.asarray(variances(influence, inputs.drawn, found.weights, None)[1])
+                phase1 = phase1 - phase2
         else:
             leverage = None
             if fit.variance == "corrected":
@@ -83,6 +89,8 @@ class Predictor:
             phase1, phase2, terms = jax.device_get(
                 variances(influence, inputs.drawn, found.weights, leverage)
             )
+            if self.survey:
+                phase1 = self.survey.phase1(terms, phase2, leverage is not None)
             terms = (
                 None
                 if leverage is None
@@ -98,16 +106,19 @@ def _joint_influence(factors: Any, inputs: FitInputs, found: Estimate) -> tuple[
     theta, weights = found.solution.theta, found.weights.final
     scores = inputs.likelihood.scores(theta, inputs.columns, weights)
     own = scores @ traced_inverse(found.solution.information)
-    in_theta, in_weights = jax.jacrev(factors, (0, 2))(theta, inputs.columns, weights)
+    at = partial(_factors_at, factors, inputs)
+    in_theta, in_weights = jax.jacrev(at, (0, 1))(theta, weights)
     direct = in_weights.T * (weights != 0)[:, None]
-    return factors(theta, inputs.columns, weights), jax.numpy.hstack(
-        [own, direct + own @ in_theta.T]
-    )
+    return at(theta, weights), jax.numpy.hstack([own, direct + own @ in_theta.T])
 
 
 @compiled()
-def _at_replicates(factors: Any, columns: Any, coef: Any, weights: Any) -> Any:
-    return jax.lax.map(lambda each: factors(each[0], columns, each[1]), (coef, weights))
+def _at_replicates(factors: Any, inputs: FitInputs, coef: Any, weights: Any) -> Any:
+    return jax.lax.map(lambda each: _factors_at(factors, inputs, *each), (coef, weights))
+
+
+def _factors_at(factors: Any, inputs: FitInputs, theta: Any, weights: Any) -> Any:
+    return factors(theta, inputs.columns, inputs.likelihood.row_weights(weights))
 
 
 def _as_times(given: ArrayLike | str | None, name: str, table: Cohort) -> Floats | None:

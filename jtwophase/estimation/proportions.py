@@ -11,7 +11,7 @@ _ENOUGH = 15
 def sizes_of(weights: Floats) -> tuple[float, float]:
     """Kish's effective size of a sample: for the population, and for the cohort's own value."""
     total, squares = weights.sum(), weights @ weights
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore"):
         return total**2 / squares, total**2 / np.maximum(squares - total, 0.0)
 
 

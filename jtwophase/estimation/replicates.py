@@ -6,6 +6,7 @@ whose scaled squares add up to that source's linearized variance for a total.
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -22,11 +23,13 @@ from ..models.newton import CONVERGED
 from .calibration import Distance
 from .estimate import Estimate, FitInputs
 from .result import Replicates
+from .survey_variance import SurveyVariance
 from .variance import COHORT, DRAW, RESPONSE, coefficients
 from .weights import adjusted
 
 _BATCH_ELEMENTS = 2**14
 _MOST_FAILURES = 0.1
+_MOST_CLUSTERS = 5000
 
 
 class _VarianceSource(NamedTuple):
@@ -38,8 +41,14 @@ class _VarianceSource(NamedTuple):
     groups: Ints
 
 
-Change = tuple[int, Floats, float]
-"""A replicate: the step, each weight's relative change, and the scale of its squared error."""
+class Change(NamedTuple):
+    """A replicate: the step, each weight's relative change, and the scale of its squared error."""
+
+    step: int
+    change: Floats
+    scale: float
+    totals: Floats | None = None
+    """The cohort's size and then its auxiliary totals, if those change too."""
 
 
 def jackknife(source: _VarianceSource) -> Iterator[Change]:
@@ -48,7 +57,7 @@ def jackknife(source: _VarianceSource) -> Iterator[Change]:
         rest = 1 - source.shares[row]
         change = np.where(source.groups == source.groups[row], source.shares / rest, 0.0)
         change[row] = -1.0
-        yield source.step, change, source.coefficients[row] * rest**2
+        yield Change(source.step, change, source.coefficients[row] * rest**2)
 
 
 def bootstrap(source: _VarianceSource, count: int, random: np.random.Generator) -> Iterator[Change]:
@@ -65,7 +74,7 @@ def bootstrap(source: _VarianceSource, count: int, random: np.random.Generator) 
         change[free] = np.sqrt(c[free] / rates) * (random.poisson(rates) - rates)
         for rows in groups:
             change[rows] = _resampled(c[rows], random)
-        yield source.step, np.maximum(change, -1.0), 1 / count
+        yield Change(source.step, np.maximum(change, -1.0), 1 / count)
 
 
 def _resampled(c: Floats, random: np.random.Generator) -> Floats:
@@ -96,12 +105,60 @@ def replicate(
     c[COHORT] *= superpopulation
     # Where everyone responded, the solver leaves a trace of non-response.
     c[RESPONSE] *= c[RESPONSE] > 1e-9
-    index, groups, random = inputs.drawn.rows, inputs.drawn.groups, np.random.default_rng(seed)
+    groups, random = inputs.drawn.groups, np.random.default_rng(seed)
     sources = [_VarianceSource(k, c[k], shares * (k == DRAW), groups) for k in range(len(c))]
     changes = itertools.chain(
         *(bootstrap(s, count, random) if count else jackknife(s) for s in sources)
     )
     total = count * np.count_nonzero(c.any(axis=1)) if count else np.count_nonzero(c)
+    return _refit_all(inputs, distance, found, changes, int(total))
+
+
+def replicate_survey(
+    inputs: FitInputs,
+    distance: Distance,
+    found: Estimate,
+    variance: SurveyVariance,
+    pi: Floats,
+    count: int | None,
+    seed: int,
+) -> tuple[Replicates, list[str]]:
+    """Likewise, by leaving out or resampling a survey's clusters, which shows both phases at once.
+
+    Each replicate is a cohort of its own. Its sample is brought to the size that the design would
+    have drawn from it, and is calibrated to its totals (Kim, Navarro and Fuller, 2006).
+    """
+    survey, drawn, size = variance.survey, inputs.drawn, len(pi)
+    clusters = len(survey.strata)
+    if not count and clusters > _MOST_CLUSTERS:
+        raise InputError(
+            f"A jackknife would refit once for each of the survey's {clusters:,} primary sampling "
+            'units. Use `variance="bootstrap"`.'
+        )
+    known = [np.ones((size, 1)), *(part.at(np.arange(size)) for part in variance.auxiliaries)]
+    totals = survey.cluster_totals(survey.weights[:, None] * np.hstack(known))
+    groups, own = variance.groups + 1, variance.groups[drawn.rows] + 1
+    expected, taken = np.bincount(groups, pi), np.bincount(own, drawn.weights > 0, groups.max() + 1)
+    shares = 1 / survey.sizes[survey.strata]
+    source = _VarianceSource(COHORT, 1 / (1 - shares), shares, survey.strata)
+    changes = bootstrap(source, count, np.random.default_rng(seed)) if count else jackknife(source)
+
+    def on_sample(of_clusters: Change) -> Change:
+        factors = (1 + of_clusters.change)[survey.clusters]
+        wanted = np.bincount(groups, pi * factors)[own] / expected[own] * taken[own]
+        left = np.bincount(own, (drawn.weights > 0) * factors[drawn.rows])[own]
+        resized = np.where((own > 0) & (left > 0), wanted / np.where(left > 0, left, 1), 1)
+        change = factors[drawn.rows] * resized - 1
+        return Change(DRAW, change, of_clusters.scale, (1 + of_clusters.change) @ totals)
+
+    found_all = _refit_all(inputs, distance, found, map(on_sample, changes), count or clusters)
+    return replace(found_all[0], phase=np.ones_like(found_all[0].phase)), found_all[1]
+
+
+def _refit_all(
+    inputs: FitInputs, distance: Distance, found: Estimate, changes: Iterator[Change], total: int
+) -> tuple[Replicates, list[str]]:
+    index = inputs.drawn.rows
     measured, theta = np.flatnonzero(found.weights.responding > 0), found.solution.theta
     ways_out = 'Use `variance="sandwich"`, or "bootstrap" with fewer `replicates`.'
     require_memory(16.0 * total * measured.size, f"Making {total:,} replicates", ways_out)
@@ -116,8 +173,13 @@ def replicate(
         for first in range(0, total, size):
             status(f"replicate {first:,} of {total:,}")
             part = slice(first, first + size)
-            steps[part], change, scales[part] = zip(*itertools.islice(changes, size), strict=True)
-            refits = _refit(inputs, distance, pad(steps[part], size), pad(np.array(change), size))
+            batch = zip(*itertools.islice(changes, size), strict=True)
+            steps[part], change, scales[part], totals = batch
+            padded = [
+                None if each[0] is None else pad(np.array(each), size)
+                for each in (steps[part], change, totals)
+            ]
+            refits = _refit(inputs, distance, *padded)
             final, coef[part], solved[part] = (np.asarray(x)[: len(change)] for x in refits)
             weights[part] = final[:, measured]
 
@@ -129,18 +191,26 @@ def replicate(
 
 @compiled("distance")
 def _refit(
-    inputs: FitInputs, distance: Distance, steps: Int[Array, " k"], changes: Float[Array, "k rows"]
+    inputs: FitInputs,
+    distance: Distance,
+    steps: Int[Array, " k"],
+    changes: Float[Array, "k rows"],
+    totals: Float[Array, "k q+1"] | None,
 ) -> tuple[Float[Array, "k rows"], Float[Array, "k p"], Bool[Array, " k"]]:
-    def one(step: Array, change: Array) -> tuple[Array, Array, Array]:
+    def one(step: Array, change: Array, totals: Array | None) -> tuple[Array, Array, Array]:
+        adjustments = inputs.adjustments
+        if totals is not None and adjustments.margins is not None:
+            margins = adjustments.margins._replace(means=totals[1:] / totals[0], size=totals[0])
+            adjustments = adjustments._replace(margins=margins)
         drawn = inputs.drawn._replace(weights=inputs.drawn.weights * (1 + change * (step == DRAW)))
         start = drawn.weights * (1 + change * (step == RESPONSE))
-        weights = adjusted(drawn, inputs.adjustments, distance, start)
+        weights = adjusted(drawn, adjustments, distance, start)
         # Another cohort would have other totals, so this change comes after calibration.
         final = weights.final * (1 + change * (step == COHORT))
         solution = inputs.likelihood.fit(inputs.start, inputs.columns, final)
         return final, solution.theta, weights.met & (solution.status == CONVERGED)
 
-    return jax.vmap(one)(steps, changes)
+    return jax.vmap(one)(steps, changes, totals)
 
 
 def _make_up_for_failures(scales: Floats, steps: Ints, solved: Bools) -> list[str]:

@@ -130,6 +130,8 @@ class Fit:
     """(p, 2): for means, the usual effective size under each target."""
     _predictor: Callable[..., Fit] | None = None
     _scale: LinkScale | None = None
+    _survey_df: float = math.inf
+    """If phase 1 is a survey, its clusters less its strata."""
     _account: Account | None = None
 
     def __post_init__(self) -> None:
@@ -151,10 +153,10 @@ class Fit:
 
     @property
     def df(self) -> Floats:
-        """The degrees of freedom of each interval and test: infinite unless they are corrected."""
+        """The degrees of freedom of each interval and test: finite if corrected, or of a survey."""
         if self._terms is None:
-            return np.full(self.coef.size, np.inf)
-        return student.degrees_of_freedom(self._terms)
+            return np.full(self.coef.size, 1.0 * self._survey_df)
+        return np.minimum(student.degrees_of_freedom(self._terms), self._survey_df)
 
     @property
     def theta(self) -> Any:
@@ -167,7 +169,7 @@ class Fit:
 
     @property
     def _without_variance(self) -> Bools:
-        return (self.se == 0) | (False if self._exact is None else self._exact)
+        return ~(self.se > 0) | (False if self._exact is None else self._exact)
 
     @property
     def _degenerate(self) -> Bools:
@@ -216,7 +218,13 @@ class Fit:
 
     def _doubts(self, degenerate: Bools, cause: str) -> list[str]:
         """Warnings about the standard errors that are `degenerate`."""
+        degenerate = degenerate & ~(empty := np.isnan(self.coef))
         doubts = doubts_about_errors(self.names, degenerate & ~self._proportions, cause)
+        if empty.any():
+            doubts.append(
+                f"There is no estimate of {listing(np.array(self.names)[empty])}, since no unit of "
+                "that group was sampled and measured."
+            )
         if (rare := degenerate & self._proportions).any():
             doubts.append(
                 f"The sample shows no variance in {listing(np.array(self.names)[rare])}, so its "
@@ -263,8 +271,10 @@ class Fit:
             return self
         terms = None if self._terms is None else self._terms[DRAW:]
         replicates = self.replicates and self.replicates.of_phase_two()
+        if math.isfinite(self._survey_df):  # those replicates do not tell the phases apart
+            replicates = None
         own: dict[str, Any] = {"target": "cohort", "replicates": replicates, "_terms": terms}
-        return replace(self, phase1=0 * self.phase1, **own)
+        return replace(self, phase1=0 * self.phase1, _survey_df=math.inf, **own)
 
     def summary(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """Estimates, intervals, tests against zero, and the share of variance due to phase 2.
@@ -290,15 +300,16 @@ class Fit:
             if exponentiate:
                 columns |= {name: np.exp(columns[name]) for name in ("coef", "lower", "upper")}
         columns["p_value"] = self._p_values(z)
-        columns["phase2_share"] = share
-        if self._terms is not None:
+        columns["phase2_share"] = np.minimum(share, 1)
+        if self._terms is not None or math.isfinite(self._survey_df):
             columns["df"] = self.df
         remarks = {
             f"modelling {self.modelled}": self.modelled,
             f"{self.target} value": self.target == "cohort" or self._sizes is not None,
             "ratios (se of log)": exponentiate,
             "no test: cannot be 0": never_zero.any(),
-            "no test: degenerate se": degenerate.any(),
+            "no test: degenerate se": (degenerate & ~np.isnan(self.coef)).any(),
+            "NaN: nothing sampled": np.isnan(self.coef).any(),
         }
         heading = "; ".join(remark for remark, applies in remarks.items() if applies)
         table = pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
@@ -354,7 +365,15 @@ class Fit:
         return replace(self, warnings=(*self.warnings, *doubts))
 
     def _transformed(self, of: Any, names: Sequence[str] | None = None) -> Fit:
-        values, jacobian, labels = linearize(of, self.names, self.coef, self._unflatten)
+        # Any value will do for an empty group, since what depends on it is refused.
+        empty = np.isnan(self.coef)
+        at, se = np.where(empty, 0.5, self.coef), np.nan_to_num(self.se)
+        values, jacobian, labels = linearize(of, self.names, at, self._unflatten)
+        if (lacking := empty & jacobian.any(axis=0)).any():
+            raise InputError(
+                f"`of` needs {listing(np.array(self.names)[lacking])}, a group in which no unit "
+                "was sampled and measured. Leave it out."
+            )
         if names is not None:
             labels = (names,) if isinstance(names, str) else tuple(names)
         elif callable(of) and labels[:1] == ("of[0]",):
@@ -363,7 +382,7 @@ class Fit:
             raise InputError(f"`names` must hold {values.size} names, not {len(labels)}.")
         if callable(of):
             shaped = self._unflatten or (lambda theta: theta)
-            ranges = function_ranges(lambda at: of(shaped(at)), self.coef, self.se, self._limits)
+            ranges = function_ranges(lambda x: of(shaped(x)), at, se, self._limits)
         else:
             ranges = linear_ranges(jacobian, self._limits)
         return replace(self._through(values, jacobian, labels), _ranges=ranges)
@@ -371,7 +390,9 @@ class Fit:
     def _through(self, values: Floats, jacobian: Floats, labels: tuple[str, ...]) -> Fit:
         """The delta method."""
         phase1, phase2 = (_through(jacobian, part) for part in (self.phase1, self.phase2))
-        noise = _CANCELLED * np.abs(jacobian) @ self.se
+        if math.isfinite(self._survey_df):  # a survey's phase 1 may be estimated as negative
+            phase1 = _through(jacobian, self.covariance) - phase2
+        noise = _CANCELLED * np.abs(jacobian) @ np.nan_to_num(self.se)
         exact = np.abs(jacobian) @ ~self._without_variance == 0
         return replace(
             self,
@@ -425,11 +446,12 @@ class Fit:
 
     def _joint_df(self) -> float:
         if self._terms is None or not self.se.any():
-            return math.inf
+            return max(self._survey_df, self.coef.size)
         scale, variances, axes = host_spectrum(self.covariance)
         kept = variances > _REDUNDANT
         whitening = axes[:, kept] / np.sqrt(variances[kept]) / scale[:, None]
-        return student.joint_degrees_of_freedom(self._terms @ whitening)
+        df = student.joint_degrees_of_freedom(self._terms @ whitening)
+        return min(df, max(self._survey_df, self.coef.size))
 
     def ellipse(self, names: Any, level: float = 0.95) -> Floats:
         """Points, one per row, that trace the joint confidence region of two parameters."""
@@ -476,7 +498,10 @@ def _inherited(names: Sequence[str], jacobian: Floats) -> tuple[str, ...] | None
 
 def _sizes_through(jacobian: Floats, sizes: Floats) -> Floats:
     """A ratio of means moves faster with one unit, as if it came from the denominator's alone."""
-    return sizes.min(axis=0) / np.maximum(np.abs(jacobian).max(axis=1), 1)[:, None]
+    return (
+        np.array([np.nanmin(sizes[row != 0] if row.any() else sizes, axis=0) for row in jacobian])
+        / np.maximum(np.abs(jacobian).max(axis=1), 1)[:, None]
+    )
 
 
 def _root(covariance: Floats) -> Floats:
@@ -487,5 +512,5 @@ def _root(covariance: Floats) -> Floats:
 
 def _through(jacobian: Floats, covariance: Floats) -> Floats:
     # By way of a root, so that rounding cannot leave a negative variance.
-    factor = _root(covariance) @ jacobian.T
+    factor = _root(np.nan_to_num(covariance)) @ jacobian.T
     return factor.T @ factor

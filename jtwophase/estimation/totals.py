@@ -8,6 +8,7 @@ from ..core.types import ArrayLike, Names, TableLike
 from ..errors import InputError
 from ..models.means import ColumnSums
 from ..models.quantiles.model import ColumnQuantiles
+from ..models.subgroups import in_subgroups
 from ..sampling.sample import Sample
 from .fit import fit_sample
 from .options import Options
@@ -17,7 +18,8 @@ from .result import Fit
 def total(columns: Names, data: TableLike, sample: Sample | None = None, **options: Any) -> Fit:
     """The cohort's total of each column: Horvitz and Thompson's estimator, or a calibrated one.
 
-    The target is this cohort's own total, so `phase1` is zero. The arguments are those of `mean`.
+    The target is this cohort's own total, so `phase1` is zero, unless phase 1 is a survey. It is
+    then the population's total. The arguments are those of `mean`.
     """
     return _estimate(ColumnSums(columns, averaged=False), data, sample, options)
 
@@ -28,7 +30,8 @@ def mean(columns: Names, data: TableLike, sample: Sample | None = None, **option
     As in `fit`, the target is the population behind the cohort, and `Fit.for_cohort` turns to the
     cohort's own mean. A column of categories gives a proportion per level, and a name may be an
     expression such as `"label == guess"`. `options` are those of `fit`, except that `impute`
-    implies raking.
+    implies raking, and that `by` names one column or several, and gives a result for each of their
+    groups, in sorted order. A group with no measured unit gets NaN, and a warning.
     """
     return _estimate(ColumnSums(columns, averaged=True), data, sample, options)
 
@@ -54,8 +57,9 @@ def quantile(
 def _estimate(
     model: ColumnSums, data: TableLike, sample: Sample | None, options: dict[str, Any]
 ) -> Fit:
+    within = in_subgroups(model, options.pop("subset", None), options.pop("by", None))
     if stray := set(options) - {option.name for option in fields(Options)}:
         raise InputError(f"Totals, means and quantiles take no argument `{min(stray)}`.")
     if options.get("impute") is not None:
         options = {"estimator": "raking", **options}
-    return fit_sample(model, data, sample, Options(**options).check(), model.averaged)
+    return fit_sample(within, data, sample, Options(**options).check(), model.averaged)

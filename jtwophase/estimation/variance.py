@@ -47,15 +47,13 @@ def variances(
     pulled the fits toward itself.
     """
     c, shares = coefficients(drawn, weights)
-    cohort = weights.final[:, None] * influence
+    cohort, before = weights.final[:, None] * influence, drawn.with_phase_one(weights.responding)
     if weights.calibration is not None:
-        influence -= explained(weights.calibration.basis, weights.responding, influence)
+        influence -= explained(weights.calibration.basis, before, influence)
     if leverage is not None:
         cohort = _restored(cohort, leverage)
         if weights.calibration is not None:
-            leverage = jnp.maximum(
-                leverage, leverages(weights.calibration.basis, weights.responding)
-            )
+            leverage = jnp.maximum(leverage, leverages(weights.calibration.basis, before))
         # A unit pulls the cohort's own fit too. Only the rest of its weight is due to phase 2.
         influence = _restored(influence, leverage * (1 - c[COHORT]))
     draw, response = weights.final[:, None] * influence, []

@@ -24,6 +24,7 @@ class Weights(NamedTuple):
 
     responding: PerRow
     final: PerRow
+    """Only these include the weights of phase 1."""
     response: Calibrated | None
     calibration: Calibrated | None
 
@@ -46,8 +47,9 @@ def adjusted(
     start = drawn.weights if start is None else start
     response = None if predictors is None else _responding(drawn, predictors, start)
     responding = response.weights if response else start
-    calibration = calibrated(responding, margins, distance, bounds) if margins else None
-    final = calibration.weights if calibration else responding
+    overall = drawn.with_phase_one(responding)
+    calibration = calibrated(overall, margins, distance, bounds) if margins else None
+    final = calibration.weights if calibration else overall
     return Weights(responding, final, response, calibration)
 
 

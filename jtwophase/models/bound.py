@@ -12,7 +12,7 @@ from ..backend.compilation import compiled
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
 from ..core.padding import pad
-from ..core.types import Columns, Floats, Ints, Theta
+from ..core.types import Bools, Columns, Floats, Ints, Theta
 from ..core.variables import Supplied
 from ..errors import ConvergenceError, InputError
 from ..formulas.labels import Label
@@ -186,9 +186,17 @@ class BaseModel:
         """The variables that it needs of these `rows`, which may have gaps and so not bind."""
         raise NotImplementedError
 
+    def complete(self, table: Cohort, rows: Ints) -> Ints:
+        """Those of the `rows` that lack nothing it needs."""
+        return table.complete(self.reads(table, rows), rows)
+
     def describe(self) -> dict[str, Any]:
         """JSON values that say what the model is, for the record of a design."""
         raise NotImplementedError
+
+    def involved(self, table: Cohort, drawn: Bools) -> Bools | None:
+        """Which units have a row in the estimate, if some of those `drawn` are known not to."""
+        return None
 
     def wording(self) -> Wording:
         """For tables and reports."""

@@ -27,6 +27,7 @@ from .bound import BaseModel, BoundModel
 from .estimating import Density, EstimatingFunction, RowWeights, Traits, without_unweighted
 from .newton import Objective
 from .parameters import ThetaShape
+from .whole_units import of_whole_units, on_one_row
 
 
 @pytree
@@ -77,6 +78,7 @@ class HandWrittenModel(BaseModel):
     _argument: ClassVar[str]
     _role: ClassVar[str]
     """What the constructor and what messages call the function."""
+    _whole_unit = False
 
     def __init__(
         self, function: Callable[..., Any], theta: Any, names: Sequence[str] | None
@@ -115,7 +117,8 @@ class HandWrittenModel(BaseModel):
         def zeros() -> Any:
             return self._layout(jnp.zeros(self._flat.size))
 
-        return trace_on_unit(self._function, zeros, table, rows, supplied, self._role)
+        function = on_one_row(self._function) if self._whole_unit else self._function
+        return trace_on_unit(function, zeros, table, rows, supplied, self._role)
 
     def _estimating(self, function: UnitFunction, result: Any, shapes: Any) -> EstimatingFunction:
         """Check the shape of the function's `result`, given the `shapes` of what it reads."""
@@ -145,7 +148,7 @@ class HandWrittenModel(BaseModel):
         indices = [name for name, kind in function.casts if kind is int]
         if indices:
             _doubt_indices(bound, indices, supplied, self._role)
-        return bound
+        return of_whole_units(bound, self._function, table) if self._whole_unit else bound
 
 
 class Model(HandWrittenModel):
@@ -158,12 +161,20 @@ class Model(HandWrittenModel):
             of them, such as a dict or a network's layers. `log_density` receives it in that shape.
         names: A name for each number in `theta`. By default they are `theta[0]`, `theta[1]`, ...
             or follow the dict's keys, in the order written.
+        whole_unit: For a `jt.Cohort` with several rows per unit. The function is then
+            `(theta, unit, mask)`: each value in `unit` has an entry for each of the unit's rows,
+            in the table's order, followed by copies of the first, for which `mask` is false.
     """
 
     _argument, _role = "log_density", "The log-density"
 
     def __init__(
-        self, log_density: Callable[..., Any], theta: Any, names: Sequence[str] | None = None
+        self,
+        log_density: Callable[..., Any],
+        theta: Any,
+        names: Sequence[str] | None = None,
+        *,
+        whole_unit: bool = False,
     ) -> None:
         if not callable(log_density):
             raise InputError(
@@ -171,6 +182,7 @@ class Model(HandWrittenModel):
                 f"{type(log_density).__name__}. For a formula, use jt.glm or jt.cox."
             )
         super().__init__(log_density, theta, names)
+        self._whole_unit = bool(whole_unit)
 
     @property
     def log_density(self) -> Callable[..., Any]:

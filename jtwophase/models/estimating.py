@@ -69,6 +69,10 @@ class EstimatingFunction:
         """Whether an imputed mean cannot stand in for a variable that it reads."""
         return False
 
+    def row_weights(self, weights: Any) -> Any:
+        """The weight of each row of the columns, where `weights` belong to units of several."""
+        return weights
+
     def doubts(
         self,
         theta: Floats,

@@ -5,14 +5,14 @@ baseline hazard does, first settles them in a `Profile`. It does so through an `
 the one step serves both `anticipate`, on the host, and `influence`, under a user's `jit`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self, TypeVar
 
 import jax
 from jaxtyping import Array, Float, Scalar
 
 from ..backend.split import Split, split
-from ..core.types import Columns
+from ..core.types import Columns, Ints
 from ..core.variables import pytree
 
 State = TypeVar("State")
@@ -28,6 +28,16 @@ class Integrand:
     def split(self, theta: Any, unit: Columns, drawn: Columns) -> Split:
         """Split where the draws enter, given the shapes of the arguments."""
         return split(self, theta, unit, drawn)
+
+    def over_rows(
+        self, function: Callable[[Columns], Any], columns: Columns, counted: Array
+    ) -> Any:
+        """`function` of whatever the integrand takes as a `unit`, with a result for each row."""
+        return jax.vmap(function, axis_size=len(counted))(columns)
+
+    def with_room_for(self, sizes: Sequence[Ints]) -> Self:
+        """Ready for `over_rows` on any of several sets of units, which have these sizes."""
+        return self
 
 
 class LinkedIntegrand(Integrand):

@@ -21,7 +21,7 @@ def stratify(
     """A label per unit, such as `"relapse=1, age#2 (1, 5]"`, for each combination that occurs.
 
     Args:
-        cohort: A table with a row per unit.
+        cohort: A table, or a `jt.Cohort`. Where units have several rows, their means are cut.
         by: Columns, each of whose values is a level.
         cuts: For each numeric column, its cut points. A value on a cut goes below it.
         quantiles: For each numeric column, a number of equally large bins, or the shares of the
@@ -39,13 +39,15 @@ def stratify(
     for name in names:
         if name in cuts:
             edges = np.unique(as_vector(np.atleast_1d(cuts[name]), f"cuts[{name!r}]"))
-            levels, level_codes = _bins(as_vector(table.numeric(name), name), name, edges, 12)
+            levels, level_codes = _bins(
+                as_vector(table.units.means(table.numeric(name)), name), name, edges, 12
+            )
         elif name in quantiles:
-            numbers = as_vector(table.numeric(name), name)
+            numbers = as_vector(table.units.means(table.numeric(name)), name)
             edges = _quantile_edges(numbers, name, quantiles[name])
             levels, level_codes = _bins(numbers, name, edges, 4)
         else:
-            values, level_codes = as_groups(table.column(name), name)
+            values, level_codes = as_groups(table.per_unit(name), name)
             levels = [f"{name}={value}" for value in values]
         present, codes = np.unique(codes * len(levels) + level_codes, return_inverse=True)
         pairs = zip(*np.divmod(present, len(levels)), strict=True)

@@ -48,8 +48,8 @@ class Population:
         self, model: BaseModel, data: TableLike, estimators: Estimators, truth: Theta | None
     ) -> None:
         table = Cohort(data, "population")
-        everyone = as_sample(None, table.n_units)
-        self.data, self.size, self.analyses = data, table.n_rows, {}
+        everyone = as_sample(None, table)
+        self.data, self.size, self.analyses = data, table.n_units, {}
         for name, given in estimators.items():
             per_unit = {key: given[key] for key in ("auxiliary", "nonresponse") if key in given}
             made = {key: value(data) for key, value in per_unit.items() if callable(value)}
@@ -58,8 +58,13 @@ class Population:
         bound = last.bound
         self.names, self.modelled = bound.names, bound.modelled
         if truth is None:
-            table.require_complete(bound.reads, None, _INCOMPLETE)
-            self.truth = np.asarray(bound.fit().theta)
+            whole = (
+                bound
+                if last.measured.size == self.size
+                else model.bind(table.offering(_INCOMPLETE))
+            )
+            weights = table.survey.weights[table.units.of(whole.rows)] if table.survey else None
+            self.truth = np.asarray(whole.fit(weights).theta)
         else:
             self.truth = bound.unflatten.flatten(truth, bound.names, "truth")
         # Only formula models lack a guess. They have one maximum, so the start just saves steps.

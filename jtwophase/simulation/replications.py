@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..core.padding import capacity
 from ..core.types import Ints
-from ..errors import ConvergenceError, DesignWarning, InputError, listing
+from ..errors import ConvergenceError, DesignWarning, InputError, listing, warn
 from ..estimation.diagnostics import testable
 from ..estimation.drawn import as_sample, fixed_groups
 from ..estimation.estimate import Estimate
@@ -29,6 +29,7 @@ _FAILURES = {
     newton.NOT_A_MAXIMUM: "a stop short of a maximum",
     newton.STALLED: "no convergence",
 }
+_EMPTY_GROUP = "no measured unit in this group"
 
 
 class Replications:
@@ -94,6 +95,7 @@ class Replications:
         ).reshape(4, -1)
         j = np.asarray(parameters)[j]
         estimate, se, df, truth, lower, upper = self._numbers[d, e, rep, :, j].T
+        failures = self.failures[d, e, rep]
         return pd.DataFrame(
             {
                 "design": pd.Series(list(self._strategies)).to_numpy()[d],
@@ -105,7 +107,7 @@ class Replications:
                 "se": se,
                 **({"df": df} if np.isfinite(df).any() else {}),
                 "truth": truth,
-                "failure": self.failures[d, e, rep],
+                "failure": np.where(np.isnan(estimate) & (failures == ""), _EMPTY_GROUP, failures),
                 "lower": lower,
                 "upper": upper,
             }
@@ -134,7 +136,12 @@ class Replications:
         except (InputError, ConvergenceError) as error:
             self.failures[cell] = str(error)
             return
-        if isinstance(estimation.analysis.bound.likelihood, WeightedSum):
+        function = estimation.analysis.bound.likelihood
+        if np.isnan(fit.coef).any():
+            warn(
+                f"Some groups have no estimate: {listing(np.array(fit.names)[np.isnan(fit.coef)])}."
+            )
+        if isinstance(getattr(function, "inner", function), WeightedSum):
             fit, _ = testable(fit, estimation)  # finds the proportions, whose intervals differ
         self._numbers[cell] = fit.coef, fit.se, fit.df, cohort.truth, *fit.confint(self._level).T
 

@@ -15,6 +15,7 @@ from ..errors import ConvergenceError, InputError, warn
 from ..estimation.batching import BATCH
 from ..models.means import ModelLike, as_model
 from ..models.parameters import all_positions
+from ..models.subgroups import Subset, in_subgroups
 from .population import Estimators, Population, as_estimators
 from .replications import Replications
 from .strategies import Drawable, as_strategies
@@ -32,6 +33,8 @@ def simulate(
     reps: int,
     seed: int,
     estimators: Estimators | None = None,
+    subset: Subset = None,
+    by: Names | None = None,
     truth: Theta | None = None,
     of: Names | None = None,
     level: float = 0.95,
@@ -50,6 +53,8 @@ def simulate(
         seed: Fixes the cohorts and the draws.
         estimators: A dict from names to keyword arguments of `fit`; by default IPW alone.
             Here `auxiliary` and `nonresponse` may also be functions of the cohort.
+        subset: As in `fit`, for every estimator.
+        by: As in `mean`.
         truth: The true `theta` of generated cohorts, so that the error of both phases counts.
             Without it, errors are about the fit to the whole cohort, and only phase 2 counts.
         of: The names of the parameters to report; by default all.
@@ -68,11 +73,11 @@ def simulate(
     # 31 bits suit every generator that a user might seed with them.
     seeds = np.random.SeedSequence(as_seed(seed)).generate_state(2 * reps) >> 1
     cohort_seeds, draw_seeds = seeds.reshape(reps, 2).T
-    generated = callable(population)
+    generated, within = callable(population), in_subgroups(as_model(model), subset, by)
 
     def cohort(seed: int) -> Population:
         data = population(seed) if callable(population) else population
-        return Population(as_model(model), data, analyses, truth)
+        return Population(within, data, analyses, truth)
 
     with progress("Simulating") as show:
         first = cohort(int(cohort_seeds[0]))

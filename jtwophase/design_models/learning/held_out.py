@@ -1,10 +1,13 @@
 """The evidence by which a learned design model's hedge is chosen."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
 from ...core.types import Floats
 from ...errors import InputError
+from ...models.bound import BoundModel
 from ..chain import HeldOut, Setting
 from ..pilot import Pilot
 from .mixture import Learned
@@ -38,8 +41,9 @@ def held_out_units(
     lacking = [np.isnan(each).reshape(len(each), -1).any(axis=1) for each in values.values()]
     kept = np.flatnonzero(~np.any(lacking, axis=0))
     kept = kept[:: len(kept) // _MOST_HELD_OUT + 1]
-    candidates = np.arange(0, len(observed), len(observed) // _MOST_CANDIDATES + 1)
-    known = pd.DataFrame(np.vstack([observed[candidates], predictors.pilot[kept]]))
+    rows = cast(BoundModel, setting.model).rows
+    candidates = np.arange(0, len(rows), len(rows) // _MOST_CANDIDATES + 1)
+    known = pd.DataFrame(np.vstack([observed[rows[candidates]], predictors.pilot[kept]]))
     ranks = known.loc[:, ~predictors.drawn].rank(pct=True).fillna(-1).assign(constant=0).to_numpy()
     nearest = KDTree(ranks[: len(candidates)]).query(ranks[len(candidates) :])[1]
     points, probabilities = (part[kept] for part in learned.held_out)

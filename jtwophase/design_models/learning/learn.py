@@ -25,6 +25,7 @@ from ..chain import BoundDesign, BuiltIn, Setting
 from ..distribution import Tabulated
 from ..pilot import Pilot, as_pilot
 from ..regression import parse_regression, specify
+from ..repeated import correlation_within, measured_once, units_of
 from .cross_fitting import FOLDS, Learner
 from .held_out import held_out_units
 from .mixture import learn_distribution
@@ -125,6 +126,11 @@ class LearnOne(BuiltIn):
         name, variable = self.name, setting.supplied[self.name]
         frame = ModelFrame(pilot.table, pilot.rows, remedy="A predictor needs values in the pilot.")
         predictors = self._predictors(table, frame, earlier, setting)
+        units = units_of(pilot.table, pilot.rows)
+        once = measured_once(pilot.table, [name]) if table.units.repeated else None
+        if once:
+            predictors.average_over(units)
+            pilot = Pilot(pilot.table, frame.positions[units.first], pilot.weights[units.first])
         values = variable.encode(pilot.table, name, pilot.rows)
         codes = (
             find_levels(tuple(variable.points), pd.Series(values)) if variable.levels else values
@@ -141,9 +147,17 @@ class LearnOne(BuiltIn):
             hidden=predictors.drawn,
             points=_POINTS[min(numeric, len(_POINTS) - 1)],
             seed=self.seed,
+            units=None if once else units,
         )
         own_rows = pilot.rows if pilot.table is table else None
         folds = learned.folds_of(observed, predictors.pilot, own_rows)
+        if own_rows is not None and table.units.repeated:
+            of_units = folds[table.units.first]
+            of_units[table.units.of(own_rows)] = learned.folds
+            folds = table.units.by_row(of_units)
+        sharing: tuple[float, ...] = (1.0,) if once else ()
+        if once is False:
+            sharing = (correlation_within(codes - np.vecdot(*learned.held_out), units),)
         step, columns = as_step(name, variable, learned, predictors, observed, folds, setting)
         settings = {
             "kind": "learn",
@@ -164,19 +178,21 @@ class LearnOne(BuiltIn):
             hedged=True,
             held_out=held_out,
             supplies_theta=True,
+            sharing=sharing,
         )
 
     def _measured(self, table: Cohort, setting: Setting) -> Pilot:
         given = self.pilot or setting.sample
         if isinstance(given, Sample):
             given = as_pilot(table, given)._replace(table=table)
-        source, rows, weights = given or Pilot(table, None, np.ones(table.n_rows))
+        given = given or Pilot(table, None, np.ones(table.n_rows))
+        source, rows, weights = given.with_units_of(table)
         rows = np.arange(source.n_rows) if rows is None else rows
         has = ~source.missing(self.name)[rows] if self.name in source else np.zeros(len(rows), bool)
-        if has.sum() < FOLDS:
+        if (count := units_of(source, rows[has]).count) < FOLDS:
             raise InputError(
                 f"jt.learn needs at least {FOLDS} units in which {self.name!r} was measured, and "
-                f"`{source.role}` has {has.sum()}. Measure a first wave and give it as `pilot`. "
+                f"`{source.role}` has {count}. Measure a first wave and give it as `pilot`. "
                 "Before that, jt.conditional takes guessed coefficients."
             )
         return Pilot(source, rows[has], weights[has])

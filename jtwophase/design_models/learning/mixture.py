@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.types import ArrayLike, Bools, Floats, Ints
+from ...core.units import Units
 from .basis import Expansion, expand, layout
 from .continuous import Continuous, fit_continuous
 from .cross_fitting import FOLDS, CrossFitted, Learner, cross_fit, deal_folds
@@ -107,17 +108,20 @@ def learn_distribution(
     hidden: Bools | None = None,
     points: int = 16,
     seed: int = 0,
+    units: Units | None = None,
 ) -> Learned:
     """Learn from measured `values`: numbers, or codes from 0 to `levels` - 1.
 
     `reference` holds the cohort's predictors. NaN marks a gap there and in `predictors`. An earlier
     variable of a chain is a gap in the reference wherever it was not measured. The learner
     does not see the predictors marked `hidden`. A number gets `points` points, beside its atoms.
+    The rows of one of the `units` share a fold.
     """
     rng = np.random.default_rng(seed)
     values = np.asarray(values, float)
     atoms, all_atoms = _atoms(values, levels)
-    folds = deal_folds(values, rng)
+    units = units or Units(len(values))
+    folds = units.by_row(deal_folds(units.means(values), rng))
     seen = np.ones(predictors.shape[1], bool) if hidden is None else ~hidden
     if len(reference) > _REFERENCE_ROWS:
         reference = reference[rng.choice(len(reference), _REFERENCE_ROWS, replace=False)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.cohort import Cohort
 from ...core.types import Floats, Ints
+from ...core.units import Units
 from ...core.variables import Supplied
 from ...errors import InputError, warn
 from ...formulas.frame import ModelFrame
@@ -44,6 +45,7 @@ class Predictors:
         self._cohort, self._supplied = cohort, supplied
         self._terms: list[_Term] = []
         self.reads: list[str] = []
+        self._per_unit = False
         self.pilot = np.empty((len(pilot.positions), 0))
         for _, factors in terms.terms:
             if factors:
@@ -71,7 +73,12 @@ class Predictors:
     @property
     def drawn(self) -> np.ndarray:
         """Which columns change with the draws."""
-        return np.array([term.drawn for term in self._terms for _ in term.coding.names], bool)
+        flags = [term.drawn for term in self._terms for _ in term.coding.names]
+        return np.array(flags + [False] * self._per_unit, bool)
+
+    def average_over(self, units: Units) -> None:
+        """Turn to the means over each unit's rows, and their number. `units` are the pilot's."""
+        self.pilot, self._per_unit = _with_sizes(self.pilot, units), True
 
     def observed(self) -> Floats:
         """The cohort's matrix, with NaN in the `drawn` columns."""
@@ -82,7 +89,8 @@ class Predictors:
             else _with_gaps(term, frame)
             for term in self._terms
         ]
-        return np.hstack([np.empty((size, 0)), *blocks])
+        matrix, units = np.hstack([np.empty((size, 0)), *blocks]), self._cohort.units
+        return units.by_row(_with_sizes(matrix, units)) if self._per_unit else matrix
 
     def rows(self, key: str) -> tuple[tuple[Row, ...], dict[str, Floats]]:
         """The `drawn` columns as JAX functions of a unit, and what the unit must hold for them."""
@@ -111,6 +119,10 @@ class Predictors:
             if share > 0.9:
                 raise InputError(fault)
             warn(fault)
+
+
+def _with_sizes(matrix: Floats, units: Units) -> Floats:
+    return np.column_stack([units.means(matrix), np.log(units.sizes)])
 
 
 def _complete(frame: ModelFrame, names: Iterable[str]) -> Ints | None:

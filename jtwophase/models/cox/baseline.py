@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from ...core.padding import pad
+from ...core.survey import WEIGHT
 from ...core.types import Columns, Floats, Ints
 from ...core.variables import STATIC, pytree
 from ...errors import InputError
@@ -66,22 +67,29 @@ class Timeline(NamedTuple):
     """For each event, the number g of its time; 0 for padding."""
     tied_before: Floats
     """For each event, the share of its ties that Efron's rule counts as gone."""
+    tied_weight: Floats
+    """For each event, the mean phase-1 weight of its ties."""
 
 
-def _timeline(time: Floats, event: Floats, entry: Floats | None, all_events: Floats) -> Timeline:
-    """Place some units among the times of all the cohort's events."""
+def _timeline(
+    time: Floats, event: Floats, entry: Floats | None, all_events: Floats, weights: Floats
+) -> Timeline:
+    """Place some units among the times of all the cohort's events, which have `weights`."""
     if not all_events.size:
         raise InputError("The cohort has no events, so a Cox model cannot be anticipated.")
-    distinct, ties = np.unique(all_events, return_counts=True)
+    distinct, which, ties = np.unique(all_events, return_inverse=True, return_counts=True)
     numbers = np.repeat(np.arange(len(ties)), ties)
     before = (np.arange(len(numbers)) - (np.cumsum(ties) - ties)[numbers]) / ties[numbers]
     groups = 2 * np.searchsorted(distinct, time, side="right") + (event > 0)
     entries = None if entry is None else 2 * np.searchsorted(distinct, entry, side="right")
-    return Timeline(groups, entries, pad(numbers + 1, fill=0), pad(before, fill=0))
+    per_event: tuple[Any, ...] = numbers + 1, before, (np.bincount(which, weights) / ties)[numbers]
+    return Timeline(groups, entries, *(pad(each, fill=0) for each in per_event))
 
 
 @jax.jit
-def _hazards(sums: Array, event_times: Array, tied_before: Array) -> tuple[Array, Array]:
+def _hazards(
+    sums: Array, event_times: Array, tied_before: Array, weight: Array
+) -> tuple[Array, Array]:
     """Each group's cumulative hazard and log jump, from its total risk.
 
     In `sums` and in both results, a row holds the value and then its gradient in `theta`.
@@ -95,9 +103,9 @@ def _hazards(sums: Array, event_times: Array, tied_before: Array) -> tuple[Array
 
         at_risk = jax.lax.cumsum(risks.sum(axis=1), reverse=True)[event_times]
         at_risk = at_risk - tied_before * risks[event_times, 1]
-        hazard = jnp.cumsum(by_time(1 / at_risk))
+        hazard = jnp.cumsum(by_time(weight / at_risk))
         jump = -by_time(jnp.log(at_risk)) / jnp.maximum(by_time(jnp.ones_like(at_risk)), 1)
-        hazards = jnp.stack([hazard, hazard - by_time(tied_before / at_risk)], axis=1)
+        hazards = jnp.stack([hazard, hazard - by_time(weight * tied_before / at_risk)], axis=1)
         return hazards.ravel(), jnp.stack([jnp.zeros_like(jump), jump], axis=1).ravel()
 
     values, along = jax.linearize(of_risks, sums[:, 0])
@@ -113,6 +121,8 @@ class Baseline(Profile):
 
     integrand: GivenBaseline
     timeline: Timeline
+    weights: Any
+    """Of phase 1, as a column."""
     jump: Any
     """Each unit's log jump, and then its gradient."""
     sums: Any = None
@@ -131,8 +141,10 @@ class Baseline(Profile):
         time, event = columns[TIME], columns[EVENT]
         zeros = np.zeros((len(time), len(theta) + 1))
         integrand = GivenBaseline(row, DENSITY, theta, zeros[0])
-        timeline = _timeline(time, event, columns.get(ENTRY), gather(time[event > 0]))
-        return cls(integrand, _as_columns(zeros), timeline, zeros)
+        weights = columns.get(WEIGHT, np.ones(len(time)))
+        events = gather(time[event > 0]), gather(weights[event > 0])
+        timeline = _timeline(time, event, columns.get(ENTRY), *events)
+        return cls(integrand, _as_columns(zeros), timeline, weights[:, None], zeros)
 
     def at(self, integrator: Integrator) -> Self:
         theta, total, xp = integrator.theta, integrator.total, integrator.xp
@@ -147,6 +159,7 @@ class Baseline(Profile):
         def update(state: Any) -> Any:
             risk = replace(integrand, term=RISK)
             risks = xp.column_stack(integrator.expect(risk, state[0], integrator.conditioned))
+            risks = risks * self.weights
             count = 2 * (len(events[0]) + 1)
             sums = integrator.group_totals(risks, groups, count)
             if entries is not None:
@@ -158,8 +171,10 @@ class Baseline(Profile):
         start = (self.columns, self.jump, self.jump)
         columns, jump, risks = integrator.settle(update, start, lambda state: state[0][HAZARD])
         # The first-order baseline counts the mean of each risk set twice in the curvature.
-        sums = total(jump[:, 0].sum()), total(risks[:, 1:].T @ columns[HAZARD_SLOPE])
-        return type(self)(integrand, columns, self.timeline, jump, sums, size, centred=True)
+        sums = total(jump[:, 0] @ self.weights[:, 0]), total(risks[:, 1:].T @ columns[HAZARD_SLOPE])
+        return type(self)(
+            integrand, columns, self.timeline, self.weights, jump, sums, size, centred=True
+        )
 
     def whole_scores(self, scores: Any, rows: Any = slice(None)) -> Any:
         return scores + self.jump[rows, 1:]
