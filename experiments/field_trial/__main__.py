@@ -71,7 +71,8 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
-    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=["development", "held-out"])
+    usual = ["development", "held-out", "fresh"]
+    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=usual)
     parser.add_argument("--pilots", type=int, help="by default 10 for 'score', and else 3")
     parser.add_argument(
         "--reps", type=int, help="by default 32 for 'waves', and 320 for each pilot of 'intervals'"
