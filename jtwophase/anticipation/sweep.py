@@ -83,7 +83,7 @@ def chunk_sums(tiling: Tiling, shared: Any, n_tiles: Array, tiled: Any) -> Any:
             )
 
         sums = jnp.zeros((Sums.height(links), tiling.tiles, tiling.tile))
-        jacobian = jnp.zeros((tiling.tiles, tiling.tile, links, size)) if links < size else None
+        jacobian = jnp.zeros((tiling.tiles, tiling.tile, links, size)) if links != size else None
         start = (sums, jacobian, jnp.zeros((1, size, size)))
         return lax.fori_loop(jnp.zeros_like(n_tiles), n_tiles, add_tile, start)
 

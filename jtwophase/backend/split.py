@@ -20,7 +20,9 @@ from jax.extend import core
 
 from ..core.types import Columns
 from .jaxprs import body, evaluate, excerpt, operations_of, reached, variables_of
-from .modes import in_both_modes, is_one_way
+from .modes import in_both_modes, is_one_way, loops
+
+_MOST_LINKS_FOR_SOLVER = 32
 
 
 class Split(NamedTuple):
@@ -49,29 +51,43 @@ def split(
             jax.eval_shape(lambda at, *rest: found.late(found.early(at, rest[0]), *rest), *shapes)  # type: ignore
     except Exception:  # The function itself has been traced, so this JAX has other internals.
         found = plain
-    if is_one_way(operations_of(written)):
-        early = found.early and in_both_modes(found.early)
-        return Split(early, in_both_modes(found.late), found.n_links)
-    return found
+    if not is_one_way(operations_of(written)):
+        return found
+    early, late, count = found
+    links = jax.ShapeDtypeStruct((count,), theta.dtype)
+    if is_one_way(operations_of(jax.make_jaxpr(late)(links, unit, drawn))):
+        late = _with_slopes_of_value(late)
+    return Split(early and in_both_modes(early), late, count)
+
+
+def _with_slopes_of_value(late: Callable[..., Any]) -> Callable[..., Any]:
+    """Each result would cost a reverse pass, and only the first is differentiated."""
+    value = in_both_modes(lambda *given: late(*given)[0])
+    return lambda *given: (value(*given), *late(*jax.lax.stop_gradient(given))[1:])
 
 
 def _at_links(written: Any, shapes: tuple[Any, Columns, Columns]) -> Split | None:
-    """The split, if there are fewer links than parameters."""
+    """The split, if there are fewer links than parameters or it spares each draw a solver."""
     theta, unit, _ = shapes
     traced = jax.make_jaxpr(functools.partial(_opened, written, {}))(*jax.tree.leaves(shapes))
     jaxpr, first_drawn = body(traced), 1 + len(unit)
     by_theta = reached(jaxpr, jaxpr.invars[:1])
     by_draws = reached(jaxpr, jaxpr.invars[first_drawn:])
     before = by_theta - by_draws
-    before -= _offshoots(jaxpr, before)
+    solves = loops(operations_of(traced))
+    before -= set() if solves else _offshoots(jaxpr, before)
     late_steps = [step for step in jaxpr.eqns if before.isdisjoint(step.outvars)]
     used = [var for step in late_steps for var in step.invars] + list(jaxpr.outvars)
     uses = Counter(variables_of(used))
     sums = _summed_together([var for var in uses if var in before], late_steps, uses)
     avals: list[Any] = [group[0].aval for group in sums]
     sizes = [aval.size for aval in avals]
-    if not 0 < sum(sizes) < theta.size or any(aval.dtype != theta.dtype for aval in avals):
+    spared = solves and not loops(operations_of(jaxpr.replace(eqns=late_steps, outvars=[])))
+    most = max(theta.size - 1, _MOST_LINKS_FOR_SOLVER * spared)
+    if not 0 < sum(sizes) <= most or any(aval.dtype != theta.dtype for aval in avals):
         return None
+    # As many links as parameters would pass for `theta` itself.
+    spare = np.zeros(int(sum(sizes) == theta.size), theta.dtype)
 
     links = [var for group in sums for var in group]
     early_steps = [step for step in jaxpr.eqns if by_draws.isdisjoint(step.outvars)]
@@ -80,7 +96,8 @@ def _at_links(written: Any, shapes: tuple[Any, Columns, Columns]) -> Split | Non
 
     def early(theta: Array, unit: Columns) -> Array:
         values = dict(zip(links, run_early(theta, *jax.tree.leaves(unit)), strict=True))
-        return jnp.concatenate([jnp.ravel(sum(values[var] for var in group)) for group in sums])
+        totals = (jnp.ravel(sum(values[var] for var in group)) for group in sums)
+        return jnp.concatenate([*totals, spare])
 
     def late(flat: Array, unit: Columns, drawn: Columns) -> Any:
         values = []
@@ -89,7 +106,7 @@ def _at_links(written: Any, shapes: tuple[Any, Columns, Columns]) -> Split | Non
             values += [jnp.zeros(aval.shape, aval.dtype)] * (len(group) - 1)
         return tuple(run_late(*values, *jax.tree.leaves((unit, drawn))))
 
-    return Split(early, late, sum(sizes))
+    return Split(early, late, sum(sizes) + spare.size)
 
 
 def _opened(traced: Any, joined: dict[int, Any], *arguments: Array) -> list[Array]:

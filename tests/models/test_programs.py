@@ -15,6 +15,7 @@ from jax.experimental.ode import odeint
 
 import jtwophase as jt
 from jtwophase.backend.modes import in_both_modes
+from jtwophase.backend.tracing import operations_in
 from jtwophase.core.cohort import Cohort
 from jtwophase.design_models.binding import bind_design
 from jtwophase.models.parameters import ThetaShape, positions
@@ -157,6 +158,28 @@ def test_a_differential_equation_agrees_with_its_solution():
     solved = jt.fit(model(lambda c, k: odeint(lambda c, _, k: -k * c, c, times, k)), data)
     exact = jt.fit(model(lambda c, k: c * jnp.exp(-k * times)), data)
     np.testing.assert_allclose([solved.coef, solved.se], [exact.coef, exact.se], rtol=1e-5)
+
+
+def test_a_solver_that_reads_no_draw_runs_once_for_all_of_them(data):
+    model, guess = counts(forward_exp), jt.conditional("x ~ z", coef=[0, 0.7], sd=1)
+
+    def shared(exp):
+        def density(theta, unit):
+            mean = exp(theta[0]) + exp(theta[0] + theta[1]) * unit["x"] ** 2
+            return unit["visits"] * jnp.log(mean) - mean
+
+        return jt.Model(density, model.theta)
+
+    density = shared(forward_exp).bind(Cohort(data)).likelihood
+    shapes = {"visits": np.float64(1)}, {"x": np.float64(1)}
+    _, late, links = density.split(model.theta, *shapes)
+    assert links == 3
+    assert "while" not in operations_in(late, np.ones(links), *shapes)
+    found, wanted = (
+        jt.anticipate(shared(exp), data, guess, condition_on_outcome=True).covariance(0.5)
+        for exp in (forward_exp, jnp.exp)
+    )
+    np.testing.assert_allclose(found, wanted, rtol=1e-7)
 
 
 def test_a_rule_without_a_derivative_of_its_own_is_refused(data):
