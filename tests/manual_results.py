@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pytest import approx
 from scipy.special import expit
+from scipy.stats import norm
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.formula.api import logit, ols
 
@@ -93,6 +94,9 @@ def design(page):
     assert page.within_budget.pi @ page.cost == approx(4000)
     assert page.cheapest.se[1] == approx(0.25, rel=1e-4)
     assert page.curve["se x"].iloc[1] == approx(page.slope.se[1])
+    assert page.printed("slope.power")["power"]["x"] == approx(
+        norm.cdf(0.6 / page.slope.se[1] - 1.96), abs=1e-3
+    )
     assert min(page.in_site @ page.constrained.pi) == approx(25, rel=1e-4)
     hedged, plain = page.printed("efficiency_under")
     assert hedged[0] < plain[0] and hedged[1] > plain[1]
@@ -144,6 +148,14 @@ def plots(page):
     assert page.axes[0, 1].lines[0].get_ydata()[1] == approx(page.design.se[2])
     report = Path("protocol.html").read_text(encoding="utf-8")
     assert "Smoking substudy" in report and f"{page.design.equivalent_n:,.0f} units" in report
+
+
+def results(page):
+    full = logit("rel ~ histology + C(stage) + years", page.children).fit(disp=0).params
+    assert_near(page.result.summary().loc[full.index[[1, -1]]], full.iloc[[1, -1]])
+    ratio = page.table.set_index("level").loc["unfavourable", "estimate"]
+    assert ratio == approx(np.exp(page.result.coef[1]))
+    assert f"<td>{ratio:.2f}</td>" in Path("results.html").read_text(encoding="utf-8")
 
 
 def sampling(page):

@@ -113,9 +113,10 @@ def anticipate(
         warn(doubt)
     theta, information = found.theta[:size].copy(), found.information[:size, :size].copy()
     theta.flags.writeable = information.flags.writeable = False
+    effects = [name for name, label in joint.model.labels().items() if not label.is_baseline]
     settings = {
         "model": as_model(model).describe(),
-        "wording": as_model(model).wording()._asdict(),
+        "wording": as_model(model).wording()._asdict() | {"effects": effects},
         "design_model": list(joint.design.settings),
         "theta": dict(zip(joint.model.names, theta.tolist(), strict=True)),
         "theta_estimated": joint.model.guess is None,

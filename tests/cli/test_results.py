@@ -125,7 +125,7 @@ def test_a_later_waves_curve_power_and_pages(drawn):
     run("report study.jtp --effect 'log(2.5)'")
     text = Page(Path("study.html")).text
     assert design["warnings"][0] in text and "--nonresponse 1" in text and "`" not in text
-    assert f"| 100 | {se[1]:.3f} | {power[1]:.0%} |" in text
+    assert f"| 100 | {se[1]:.3f} | {power[1]:.0%} |" in text and "(odds ratio 2.50)" in text
     result = run(f"{FIT} --nonresponse 1 --impute '{IMPUTE}' --out a.html --title '<b>'")
     page = Page(Path("a.html"))
     assert page.words[0] == "<b>" and "120 | drawn | 118 | measured | 2 lost" in page.text
