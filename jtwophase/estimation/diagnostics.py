@@ -92,11 +92,17 @@ def testable(fit: Fit, estimation: Estimation) -> tuple[Fit, list[str]]:
     theta, information = map(np.asarray, (found.solution.theta, found.solution.information))
     if isinstance(sums := getattr(likelihood, "inner", likelihood), WeightedSum):
         return _testable_sums(fit, estimation, sums)
-    fit = replace(fit, _blindness=blindness(found.scores, theta, information))
+    if likelihood.traits.dependent:
+        influence = found.scores @ estimation.analysis.bound.invert(information)
+        flags = vanished(influence, theta, np.eye(theta.size))
+        fit = replace(fit, _blindness=blind_to(flags) if flags.any() else None)
+    else:
+        fit = replace(fit, _blindness=blindness(found.scores, theta, information))
     if isinstance(likelihood, UserDensity):
         columns, weights = estimation.columns, estimation.row_weights
         fit = replace(fit, _ranges=parameter_ranges(likelihood, fit.coef, fit.se, columns, weights))
-    return fit, fit._doubts(fit._degenerate, _NO_SCORE)
+    estimate = theta, fit.covariance, fit.names, estimation.columns, found.weights.final
+    return fit, fit._doubts(fit._degenerate, _NO_SCORE) + estimation.function.doubts(*estimate)
 
 
 def _testable_sums(fit: Fit, estimation: Estimation, sums: WeightedSum) -> tuple[Fit, list[str]]:

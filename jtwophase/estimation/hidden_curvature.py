@@ -11,15 +11,17 @@ from ..models.estimating import EstimatingFunction
 from ..models.hidden_curvature import Scored, doubts_about_curvature
 from ..models.newton import DIVERGED, NOT_FINITE
 from ..models.roots import slopes
-from .estimate import Estimate, FitInputs
+from .estimate import Estimate
 
 
-def doubts_about_jumps(inputs: FitInputs, found: Estimate) -> list[str]:
+def doubts_about_jumps(
+    function: EstimatingFunction, columns: Columns, found: Estimate
+) -> list[str]:
     """Refuse or doubt an estimate. Jumps are also a reason why a fit does not converge."""
-    function, solution = inputs.likelihood, found.solution
+    solution = found.solution
     if not function.traits.hand_written or solution.status in (DIVERGED, NOT_FINITE):
         return []
-    given = jax.device_put((function, inputs.columns, found.weights.final))
+    given = jax.device_put((function, columns, found.weights.final))
     units = Scored(
         lambda at: np.asarray(_terms(at, *given)), lambda at: np.asarray(_information(at, *given))
     )

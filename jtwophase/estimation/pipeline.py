@@ -15,7 +15,7 @@ from ..core.cohort import Cohort
 from ..core.devices import in_float64
 from ..core.types import Floats, Ints
 from ..core.variables import take_rows
-from ..errors import ConvergenceError, listing, warn
+from ..errors import ConvergenceError, InputError, listing, warn
 from ..models.bound import BaseModel
 from ..models.glm import GlmDensity
 from ..models.newton import CONVERGED
@@ -26,6 +26,7 @@ from .batching import call_each
 from .calibration import margins_for, require_met
 from .drawn import ON_ALL_ROWS, bind_measured, doubts_about, drawn_of, everyones_groups, spread
 from .estimate import Estimate, FitInputs, estimate
+from .hidden_curvature import doubts_about_jumps
 from .imputation import Imputation, Imputed, imputed_margins
 from .imputation_models import Imputer, remedies
 from .options import Options
@@ -56,6 +57,11 @@ class Analysis:
         self.bound, self.start, self.measured = bound, bound.start, measured
         self.contributing = table.units.among(bound.rows)[1]
         """The measured units that have a row in the estimate."""
+        if options.variance == "jackknife" and not bound.likelihood.traits.smooth:
+            raise InputError(
+                "The jackknife gives no valid variance for a quantile, which moves in jumps as "
+                'units are left out. Use `variance="sandwich"`, "corrected" or "bootstrap".'
+            )
         self.notes = list(bound.warned)
         self.note(*doubts_about(sample))
         self.predictors: Variables | None = None
@@ -204,6 +210,7 @@ class Estimation:
             require_met(found.weights.response, [self.predictors], index, "nonresponse")
         if calibration := found.weights.calibration:
             require_met(calibration, self.auxiliaries, index, "auxiliary", analysis.bounds)
+        analysis.note(*doubts_about_jumps(self.function, self.columns, found))
         analysis.bound.require_converged(found.solution)
         variance: Floats = np.diag(found.phase1) + np.diag(found.phase2)
         if (lost := ~np.isfinite(variance)).any():

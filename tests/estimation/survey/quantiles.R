@@ -1,0 +1,15 @@
+# Writes quantiles.csv (R survey's svyquantile on cohort.csv) for tests/models/test_quantiles.py.
+# Run in this folder: Rscript quantiles.R. The committed file comes from survey 4.1.1.
+suppressMessages(library(survey))
+cohort <- read.csv("cohort.csv")
+cohort$size <- ave(cohort$z, cohort$stratum, FUN = length)
+plain <- svydesign(~1, strata = ~stratum, fpc = ~size, data = cohort[cohort$stratified == 1, ])
+margins <- ~ z * case + group
+raked <- calibrate(plain, margins, colSums(model.matrix(margins, cohort)), calfun = "raking")
+
+answers <- function(name, design) {
+  found <- svyquantile(~ x + level, design, c(0.1, 0.25, 0.5, 0.75, 0.9))
+  data.frame(name, coef = unname(coef(found)), se = signif(unname(SE(found)), 6))
+}
+both <- rbind(answers("ipw", plain), answers("raking", raked))
+write.csv(both, "quantiles.csv", row.names = FALSE, quote = FALSE)
