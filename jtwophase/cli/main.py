@@ -114,7 +114,7 @@ def draw(
     seed: Annotated[int | None, typer.Option(help="By default a random one, recorded.")] = None,
     out: Annotated[Path | None, typer.Option(help="The list; RECORD-wave1.csv by default.")] = None,
     method: Annotated[
-        str | None, typer.Option(help="conditional_poisson, poisson or stratified.")
+        str | None, typer.Option(help="conditional_poisson, poisson, stratified or balanced.")
     ] = None,
     overwrite: o.Overwrite = False,
     redraw: Annotated[

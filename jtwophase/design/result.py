@@ -151,7 +151,7 @@ class Design:
 
     @property
     def cost_sd(self) -> float | None:
-        """The standard deviation of a default draw's cost, or `None` if units have no costs."""
+        """The standard deviation of an ordinary draw's cost, or `None` if units have no costs."""
         if self._costs is None:
             return None
         groups = np.zeros(len(self.pi), int) if self.strata is None else self.strata
@@ -275,7 +275,8 @@ class Design:
         Args:
             seed: The same seed gives the same sample.
             method: "conditional_poisson", the default, draws exactly `n` units; "poisson" draws
-                them independently. With strata the default is "stratified".
+                them independently. With strata the default is "stratified". "balanced" spends
+                `cost` to within one unit's, and is the default after a wave that was balanced.
         """
         return self._sampler(method)(as_seed(seed))
 
@@ -306,10 +307,18 @@ class Design:
         save(self, path, **options)
 
     def _sampler(self, method: Method | None = None) -> Callable[[int], Sample]:
+        if self._costs is not None and self.previous and self.previous.method == "balanced":
+            method = method or "balanced"
+        if method == "balanced" and self._costs is None and "cost" in self.settings:
+            raise InputError(
+                "This design was saved by a release that did not keep each unit's cost. Design it "
+                "again, and then draw."
+            )
         return prepare_wave(
             self.pi,
             method or ("poisson" if self._brief.kind == "bernoulli" else None),
             strata=self.strata,
+            cost=1.0 if self._costs is None else self._costs,
             previous=self.previous,
             estimator=self.estimator,
         )

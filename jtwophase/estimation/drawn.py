@@ -13,6 +13,7 @@ from ..core.types import Floats, Ints
 from ..errors import InputError, listing
 from ..models.bound import BaseModel, BoundModel
 from ..sampling.sample import Sample
+from .balance import balanced_variables
 
 PerRow: TypeAlias = Float[Any, " rows"]
 """A number for each padded row of a sample. Records such as `Drawn` hold NumPy or JAX arrays."""
@@ -31,6 +32,8 @@ class Drawn(NamedTuple):
     groups: Int[Any, " rows"]
     """From 0 to rows − 1, shared by units whose number was fixed; −1 if drawn independently."""
     survey_weights: PerRow | None = None
+    balance: Float[Any, "rows waves"] | None = None
+    """What each wave of a balanced sample held fixed."""
 
     def with_phase_one(self, weights: PerRow) -> PerRow:
         """Weights of phase 2, times those of a survey."""
@@ -92,7 +95,8 @@ def drawn_of(
     places = np.minimum(np.searchsorted(measured, index), measured.size - 1)
     found = (measured[places] == index) & (weights > 0)
     earlier = survey.weights[index] if survey else None
-    return Drawn(index, found, weights, pad(groups, size, -1), earlier), places
+    balance = balanced_variables(sample, groups, size)
+    return Drawn(index, found, weights, pad(groups, size, -1), earlier, balance), places
 
 
 def design_weights(sample: Sample, size: int) -> tuple[Ints, Floats]:
@@ -111,7 +115,7 @@ def spread(weights: PerRow, sample: Sample) -> Floats:
 def fixed_groups(sample: Sample) -> Ints:
     """For each drawn unit, the group within which the number of units was fixed."""
     index = sample.index
-    groups = np.full(index.size, -1 if sample.method == "poisson" else 0)
+    groups = np.full(index.size, -1 if sample.method in ("poisson", "balanced") else 0)
     if sample.strata is not None and sample.method != "poisson":
         labels, codes = as_groups(sample.strata, "strata")
         taken = np.bincount(codes[index], minlength=labels.size)

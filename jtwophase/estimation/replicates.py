@@ -20,6 +20,7 @@ from ..core.progress import progress
 from ..core.types import Bools, Floats, Ints
 from ..errors import ConvergenceError, InputError
 from ..models.newton import CONVERGED
+from .balance import kept_in_balance
 from .calibration import Distance
 from .estimate import Estimate, FitInputs
 from .result import Replicates
@@ -77,6 +78,13 @@ def bootstrap(source: _VarianceSource, count: int, random: np.random.Generator) 
         yield Change(source.step, np.maximum(change, -1.0), 1 / count)
 
 
+def _in_balance(replicate: Change, balance: Floats, c: Floats) -> Change:
+    if replicate.step != DRAW:
+        return replicate
+    change, factor = kept_in_balance(replicate.change, balance, c)
+    return Change(DRAW, change, replicate.scale * factor)
+
+
 def _resampled(c: Floats, random: np.random.Generator) -> Floats:
     total = c.sum()
     # More draws than this would turn the weight of a unit that is left out negative.
@@ -110,6 +118,8 @@ def replicate(
     changes = itertools.chain(
         *(bootstrap(s, count, random) if count else jackknife(s) for s in sources)
     )
+    if (balance := inputs.drawn.balance) is not None:
+        changes = itertools.chain(_in_balance(each, balance, c[DRAW]) for each in changes)
     total = count * np.count_nonzero(c.any(axis=1)) if count else np.count_nonzero(c)
     return _refit_all(inputs, distance, found, changes, int(total))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..backend.compilation import SMALL, compiled
+from .balance import unexplained
 from .calibration import explained, leverages
 from .drawn import Drawn, PerRow
 from .weights import Weights
@@ -65,6 +66,8 @@ def variances(
             surprise = _restored(surprise, leverages(basis, slopes) * c[RESPONSE] * drawn.weights)
         draw, response = drawn.weights[:, None] * expected + surprise, [surprise]
     draw -= _group_sums(shares[:, None] * draw, drawn.groups)
+    if drawn.balance is not None:
+        draw = unexplained(draw, drawn.balance, c[DRAW])
     terms = jnp.stack([cohort, draw, *response])
     terms *= jnp.sqrt(c[: len(terms), :, None])
     squares = terms.mT @ terms

@@ -32,7 +32,8 @@ from .tables.grid import MOST_BYTES
 from .writing import atomic, json_ready, real_path
 
 FORMAT = "jtwophase study record"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. A record gets the oldest that can hold it, so that older releases read it too."""
 _TYPES = {"float64": "<f8", "int32": "<i4", "uint8": "u1"}
 _DESIGN_MATRICES = ("covariance", "phase1", "equal_covariance")
 _DESIGN_NUMBERS = ("value", "efficiency", "equivalent_n", "cost")
@@ -92,6 +93,11 @@ def write_record(record: Record, path: Path) -> None:
             raise InputError(f"{path} was changed while this command ran. Run it again.")
 
 
+def _version_for(record: Record) -> int:
+    balanced = any(isinstance(step, Sample) and step.balance is not None for step in record.steps)
+    return 2 if balanced else 1
+
+
 def is_as_read(record: Record, path: Path) -> bool:
     """Whether `path` is still the very file from which `record` was read."""
     return path.exists() and record.read_from == _stamp(path, path.stat())
@@ -144,7 +150,7 @@ class _Writer:
             self.archive.writestr("ids.json", json.dumps(record.ids.tolist()))
         header = {
             "format": FORMAT,
-            "format_version": FORMAT_VERSION,
+            "format_version": _version_for(record),
             "library_version": __version__,
             "saved": datetime.now(UTC).isoformat(timespec="seconds"),
             "units": record.n_units,
@@ -178,6 +184,8 @@ class _Writer:
         if isinstance(step, Sample):
             entry |= {"kind": "sample", "method": step.method, "estimator": step.estimator}
             entry |= {"seeds": step.seeds, "wave": self.array(step.wave, f"{folder}/wave", "int32")}
+            if step.balance is not None:
+                entry["balance"] = self.array(step.balance, f"{folder}/balance")
         elif isinstance(step, Design):
             entry |= {"kind": "design", "extends_sample": step.previous is not None}
             plain = ("names", *_DESIGN_NUMBERS, "gap", "converged", *_DESIGN_WORDS, "allocation")
@@ -261,6 +269,8 @@ class _Reader:
             raise ValueError(f"no step is called {entry['kind']!r}")
         wave = self.array(entry["wave"], (self.units,))
         details = {"wave": wave, "estimator": entry["estimator"], "seeds": entry["seeds"]}
+        if "balance" in entry:
+            details["balance"] = self.array(entry["balance"], (self.units,))
         return Sample(wave > 0, pi, strata, cast(Method, str(entry["method"])), **details)
 
     def design(

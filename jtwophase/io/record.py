@@ -152,7 +152,7 @@ def _count(ids: pd.Index, what: str) -> str:
 
 def _reordered(step: Design | Sample, units: Ints) -> Design | Sample:
     """The same design or sample, with the record's unit `units[k]` in row k."""
-    names = ("pi", "strata", "selected", "wave", "_costs")
+    names = ("pi", "strata", "selected", "wave", "balance", "_costs")
     per_unit = {name: getattr(step, name, None) for name in names}
     moved = {name: values[units] for name, values in per_unit.items() if values is not None}
     if isinstance(step, Design) and step.previous is not None:

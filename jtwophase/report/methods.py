@@ -73,9 +73,9 @@ def _sampling(account: Account) -> Iterator[str]:
 def _estimation(fit: Fit, account: Account) -> Iterator[str]:
     sample, model = account.sample, model_in_words(account.model, account.wording.title)
     verb = "estimated" if "columns" in account.model else "fitted"
-    modelled = f" for the probability that {fit.modelled}" if fit.modelled else ""
-    weighting = ", weighting each unit by the inverse of its inclusion probability"
-    yield f"We {verb} {model}{modelled}{weighting * (sample.n < sample.pi.size)}."
+    modelled = f", modelling {fit.modelled}" if fit.modelled else ""
+    weighting = " Each unit was weighted by the inverse of its inclusion probability."
+    yield f"We {verb} {model}{modelled}.{weighting * (sample.n < sample.pi.size)}"
     if lost := sample.n - int(np.count_nonzero(fit.weights)):
         alike = f"a logistic model of response on {account.nonresponse}"
         how = {"": "within groups", "1": "alike, as if the loss were completely at random"}
@@ -110,5 +110,7 @@ def _inference(fit: Fit, level: float, ratio: str | None) -> Iterator[str]:
     law = "the normal distribution" if np.isinf(fit.df).all() else "Student's t"
     scale = "" if ratio is None else f", on the logarithmic scale of the {ratio}"
     yield f"The {100 * level:g}% confidence intervals and two-sided p-values use {law}{scale}."
+    if fit._skewness.any():
+        yield "They also allow for the skewness of the estimates."
     if fit._proportions.any():
         yield "A proportion with few positives or few negatives has Wilson's interval."

@@ -11,11 +11,13 @@ from ..core.checks import (
     as_groups,
     as_probabilities,
     as_seed,
+    as_vector,
     require_each,
     require_same_order,
 )
 from ..core.types import ArrayLike, Bools, Estimator, Floats, Ints
 from ..errors import InputError, listing, suggestion, warn
+from .balanced import balanced
 from .conditional_poisson import Sampler, conditional_poisson
 from .sample import Method, Sample, as_method
 
@@ -23,6 +25,7 @@ from .sample import Method, Sample, as_method
 # Changing it would change every sample ever drawn.
 _STREAM = 0x6A747770
 _SLACK = 1e-9
+_GREAT_SHARE = 0.5  # of a budget
 _IMPLAUSIBLE = -20.0  # a log probability
 
 
@@ -32,6 +35,7 @@ def draw(
     method: Method | None = None,
     *,
     strata: ArrayLike | None = None,
+    cost: ArrayLike | None = None,
 ) -> Sample:
     """Draw a sample in which each unit has exactly the inclusion probability asked for.
 
@@ -42,11 +46,17 @@ def draw(
         method: "conditional_poisson", the default, draws `sum(pi)` units, or one of the two
             nearest numbers if that is not whole. "poisson" draws units independently.
             "stratified", the default given `strata`, is simple random sampling within them.
+            "balanced", the default given `cost`, spends `pi @ cost` to within one unit's cost,
+            and keeps the size of any strata.
         strata: A label per unit.
+        cost: The cost of measuring each unit.
     """
     if isinstance(pi, Mapping):
         pi = _fractions_from_counts(pi, strata)
-    return prepare_wave(pi, method, strata=strata)(seed)
+    if cost is not None and method not in (None, "balanced"):
+        raise InputError('`cost` has no effect unless the draw has `method="balanced"`.')
+    method = method if cost is None else "balanced"
+    return prepare_wave(pi, method, strata=strata, cost=cost)(seed)
 
 
 def prepare_wave(
@@ -54,6 +64,7 @@ def prepare_wave(
     method: str | None = None,
     *,
     strata: ArrayLike | None = None,
+    cost: ArrayLike | None = None,
     previous: Sample | None = None,
     estimator: str | None = None,
 ) -> Callable[[int], Sample]:
@@ -61,7 +72,7 @@ def prepare_wave(
 
     All that does not depend on the seed is done once.
     """
-    require_same_order(pi=pi, strata=strata)
+    require_same_order(pi=pi, strata=strata, cost=cost)
     pi = as_probabilities(pi, "pi", None if previous is None else previous.selected.size)
     if not pi.any():
         raise InputError("`pi` is 0 for every unit, so there is nothing to draw.")
@@ -70,21 +81,62 @@ def prepare_wave(
     earlier = np.zeros(pi.size, np.int64) if previous is None else previous.wave
     seeds = () if previous is None else previous.seeds
     number = max(int(earlier.max()), len(seeds)) + 1
-    if chosen == "stratified":
-        sampler = _stratified_sampler(pi, strata, previous)
+    balance = None
+    if chosen == "balanced":
+        cost = _as_cost(cost, pi.size)
+        sampler, balance = _balanced_sampler(pi, cost, strata, previous), _balance(cost, previous)
+    elif chosen == "stratified":
+        sampler = _within_strata(*_waiting_strata(pi, strata, previous))
     elif chosen == "poisson":
         sampler = _independently(_entry_probabilities(pi, previous))
     else:
         sampler = conditional_poisson(_entry_probabilities(pi, previous))
         if previous is not None and previous.method == "poisson":
             chosen = "poisson"  # the size over all waves is still random
+        elif previous is not None and previous.method == "balanced":
+            chosen, balance = "balanced", _balance(np.ones(pi.size), previous)
 
     def from_seed(seed: int) -> Sample:
         stream = np.random.SeedSequence(as_seed(seed), spawn_key=(_STREAM, number))
         wave = earlier + number * sampler(np.random.Generator(np.random.PCG64(stream)))
-        return Sample(wave > 0, pi, strata, chosen, wave=wave, estimator=aim, seeds=(*seeds, seed))
+        details: dict[str, Any] = {"wave": wave, "estimator": aim, "balance": balance}
+        return Sample(wave > 0, pi, strata, chosen, seeds=(*seeds, seed), **details)
 
     return from_seed
+
+
+def _as_cost(cost: ArrayLike | None, size: int) -> Floats:
+    if cost is None:
+        raise InputError("A balanced draw needs `cost`, the cost of measuring each unit.")
+    costs = as_vector(cost, "cost", size)
+    require_each(costs >= 0, costs, "cost", "be zero or more")
+    return costs
+
+
+def _balanced_sampler(
+    pi: Floats, cost: Floats, strata: ArrayLike | None, previous: Sample | None
+) -> Sampler:
+    if strata is None:
+        chances, codes = _entry_probabilities(pi, previous), None
+    else:
+        codes, counts = _waiting_strata(pi, strata, previous)
+        chances = (counts / np.maximum(np.bincount(codes, minlength=counts.size), 1))[codes]
+    uncertain = cost * ((chances > 0) & (chances < 1))
+    if (dearest := uncertain.max()) > _GREAT_SHARE * (budget := chances @ cost) and np.ptp(cost):
+        warn(
+            f"The unit in row {uncertain.argmax()} costs {dearest:,.6g}, and the whole draw should "
+            f"cost {budget:,.6g}. A draw that takes it has few other units, or overspends. Raise "
+            "the budget, or leave such units out of the cohort."
+        )
+    return balanced(chances, cost, codes)
+
+
+def _balance(own: Floats, previous: Sample | None) -> Floats:
+    """`Sample.balance` after a wave that holds the total of `own` fixed."""
+    if previous is None:
+        return own
+    earlier = previous.method != "poisson" if previous.balance is None else previous.balance
+    return np.where(previous.selected, earlier, own)
 
 
 def _independently(pi: Floats) -> Sampler:
@@ -108,7 +160,10 @@ def _entry_probabilities(pi: Floats, previous: Sample | None) -> Floats:
     return np.clip(entry, 0, 1)
 
 
-def _stratified_sampler(pi: Floats, strata: ArrayLike | None, previous: Sample | None) -> Sampler:
+def _waiting_strata(
+    pi: Floats, strata: ArrayLike | None, previous: Sample | None
+) -> tuple[Ints, Ints]:
+    """Each unit's code, and the number of new units to draw for each code."""
     labels, codes = as_groups(strata, "strata", pi.size)
     if (label := _uneven_stratum(pi, labels, codes)) is not None:
         raise InputError(
@@ -123,7 +178,7 @@ def _stratified_sampler(pi: Floats, strata: ArrayLike | None, previous: Sample |
         )
     counts = np.rint(totals).astype(np.int64)
     if previous is None:
-        return _within_strata(codes, counts)
+        return codes, counts
     require_poolable(previous, labels, codes)
     counts -= np.bincount(codes[previous.selected], minlength=labels.size)
     if (counts < 0).any():
@@ -133,7 +188,7 @@ def _stratified_sampler(pi: Floats, strata: ArrayLike | None, previous: Sample |
         )
     # Units already drawn go to an extra stratum, from which none is taken.
     waiting_codes = np.where(previous.selected, labels.size, codes)
-    return _within_strata(waiting_codes, np.append(counts, 0))
+    return waiting_codes, np.append(counts, 0)
 
 
 def _within_strata(codes: Ints, counts: Ints) -> Sampler:

@@ -25,7 +25,7 @@ from ..core.checks import (
 from ..core.types import ArrayLike, Bools, Estimator, Floats, Ints
 from ..errors import InputError, listing, warn
 
-Method: TypeAlias = Literal["poisson", "conditional_poisson", "stratified"]
+Method: TypeAlias = Literal["poisson", "conditional_poisson", "stratified", "balanced"]
 # Sampling fractions that come from a file have often been rounded.
 _ROUNDING = 1e-3
 
@@ -41,11 +41,13 @@ class Sample:
             and is then kept as 0, which serves a fit but not a further wave.
         strata: A label per unit.
         method: How it was drawn, which decides the variance formula: "poisson" (independently,
-            the default given `pi` alone), "conditional_poisson" (a fixed size), or "stratified"
-            (simple random within strata, the default given `strata`).
+            the default given `pi` alone), "conditional_poisson" (a fixed size), "stratified"
+            (simple random within strata, the default given `strata`), or "balanced".
         wave: The wave in which each unit was drawn, from 1; 0 for the others.
         estimator: The analysis that the sample was designed for, "ipw" or "raking".
         seeds: The seed of each wave.
+        balance: For "balanced", the variable whose total over the drawn units was held fixed in
+            each wave. That is the cost; in a wave of fixed size it is 1, and in a Poisson wave 0.
     """
 
     selected: Bools
@@ -55,6 +57,7 @@ class Sample:
     wave: Ints
     estimator: Estimator | None
     seeds: tuple[int, ...]
+    balance: Floats | None
 
     def __init__(
         self,
@@ -66,9 +69,15 @@ class Sample:
         wave: ArrayLike | None = None,
         estimator: Estimator | None = None,
         seeds: Iterable[int] = (),
+        balance: ArrayLike | None = None,
     ) -> None:
-        require_same_order(selected=selected, pi=pi, strata=strata, wave=wave)
+        require_same_order(selected=selected, pi=pi, strata=strata, wave=wave, balance=balance)
         selected = _as_selection(selected)
+        if (method == "balanced") != (balance is not None):
+            raise InputError('`method="balanced"` and `balance`, each unit\'s cost, go together.')
+        if balance is not None:
+            balance = _zero_outside(balance, "balance", selected)
+            balance = selected * as_vector(balance, "balance", selected.size)
         if pi is None and strata is None and method is None and not selected.all():
             warn(
                 "With neither `pi` nor `strata`, the sample is taken as a simple random one. "
@@ -94,6 +103,7 @@ class Sample:
             wave=_as_waves(wave, selected),
             estimator=estimator,
             seeds=tuple(map(as_seed, seeds)),
+            balance=balance,
         )
         freeze_arrays(self)
 

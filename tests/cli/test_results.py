@@ -12,7 +12,7 @@ from scipy.stats import norm
 import jtwophase as jt
 
 from ..report.test_page import Page
-from .conftest import COHORT, IMPUTE, MODEL, MODELS, column, refusal, revealed, run, shown
+from .conftest import COHORT, IMPUTE, MODEL, MODELS, column, measure, refusal, revealed, run, shown
 
 FIT = "fit study.jtp lab.csv"
 
@@ -134,3 +134,16 @@ def test_a_later_waves_curve_power_and_pages(drawn):
     Path("lab.csv").unlink()
     assert "no curve" in run("report study.jtp --overwrite")["assumed"][0]
     assert "no file lab.csv" in refusal("report study.jtp --overwrite --curve")
+
+
+def test_a_budget_that_holds():
+    design = run(f"design cohort.csv {MODELS} --pilot pilot.csv --budget 200 --cost price")
+    found = run("draw study.jtp --seed 1 --method balanced")
+    spent = COHORT.set_index("id")["price"][found["ids"]].sum()
+    assert found["cost"] == spent == approx(200, abs=2.5) and design["cost_sd"] > 5
+    measure(found["ids"]).to_csv("lab.csv", index=False)
+    sample = jt.load("study.jtp")
+    right = jt.fit(jt.glm(MODEL, "binomial"), revealed(sample), sample)
+    assert sample.method == "balanced" and column(run(FIT), "se") == approx(right.se)
+    run("report study.jtp --no-curve")
+    assert f"standard deviation of {design['cost_sd']:.4g}" in Page(Path("study.html")).text

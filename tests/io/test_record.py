@@ -261,8 +261,8 @@ def test_a_failed_write_leaves_the_old_file_alone(saved, monkeypatch):
 
 
 def test_a_newer_format_asks_for_an_upgrade(saved):
-    rewrite(saved, lambda header: header.update(format_version=2, library_version="9.0", steps=0))
-    with pytest.raises(jt.InputError, match=r"format 2, from jtwophase 9\.0.*Upgrade"):
+    rewrite(saved, lambda header: header.update(format_version=3, library_version="9.0", steps=0))
+    with pytest.raises(jt.InputError, match=r"format 3, from jtwophase 9\.0.*Upgrade"):
         jt.load(saved)
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
+from ...core.text import figure
 from ...design.result import Design
 from ...errors import InputError
 from ...io.archive import Record, Step, is_as_read, write_record
@@ -64,6 +65,12 @@ def draw_sample(
         list=str(out),
         ids=ids,
     )
+    if isinstance(design := steps[-2:][0], Design) and design._costs is not None:
+        spent = round(float(design._costs[sample.wave == wave].sum()), 9)
+        call.output.say(
+            f"They cost {figure(spent)}, where {figure(round(design.cost, 9))} was expected.",
+            cost=spent,
+        )
 
 
 def _write_both(record: Record, path: Path, content: bytes, out: Path) -> None:
@@ -101,4 +108,4 @@ def _draw(study: SavedStudy, steps: tuple[Step, ...], seed: int, method: str | N
     if isinstance(step, Design):
         return step.draw(seed, cast(Method | None, method))  # `draw` checks it
     estimator = study.settings.estimator
-    return prepare_wave(step.pi, method, strata=step.strata, estimator=estimator)(seed)
+    return prepare_wave(step.pi, method, strata=step.strata, cost=1.0, estimator=estimator)(seed)
