@@ -80,8 +80,8 @@ def _usual(spellings: list[str], hints: Hints) -> list[str]:
     return [word for word in spellings if word not in values]
 
 
-def read_ids(grid: Grid, column: Column) -> pd.Series:
-    """A column as text that is present in every row and differs in each."""
+def read_ids(grid: Grid, column: Column, repeats: bool = False) -> pd.Series:
+    """A column as text that is present in every row and, unless it `repeats`, differs in each."""
     column = _as_text(column)
     ids = _whole_ids(grid, replace(column, cells=_unescaped(column.cells)))
     if ids.null_count:
@@ -91,9 +91,8 @@ def read_ids(grid: Grid, column: Column) -> pd.Series:
             "Fill it in, or delete the row."
         )
     codes = ids.dictionary_encode().indices.to_numpy()
-    repeats = np.flatnonzero(codes != np.arange(len(codes)))
-    if repeats.size:
-        again = repeats[0]
+    if not repeats and (repeated := np.flatnonzero(codes != np.arange(len(codes)))).size:
+        again = repeated[0]
         raise InputError(
             f"{grid.file}: ID {ids[again].as_py()!r} is in row {grid.rows[codes[again]]} and "
             f"again in row {grid.rows[again]}. Keep one row for each unit."

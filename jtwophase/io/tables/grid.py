@@ -49,6 +49,8 @@ class Hints:
     """The columns in a study's fingerprint, which will check the likelier reading of a doubt."""
     units: Collection[str] | None = None
     """The IDs in a study's record, which settle whether a row like a total is a unit."""
+    repeats: bool = False
+    """Whether an ID may stand in several rows."""
 
     @property
     def expected(self) -> list[str]:

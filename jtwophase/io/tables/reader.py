@@ -147,7 +147,7 @@ def _typed(grid: Grid, hints: Hints) -> pd.DataFrame:
     for name, column in _select(grid, hints).items():
         column.recorded = name_key(name) in recorded
         if name == hints.id:
-            values[name] = read_ids(grid, column)
+            values[name] = read_ids(grid, column, hints.repeats)
         elif name_key(name) in text:
             values[name] = read_labels(grid, column, hints, asked=True)
         else:
