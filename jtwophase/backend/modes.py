@@ -36,7 +36,7 @@ def in_both_modes(function: Callable[..., Any]) -> Callable[..., Any]:
 
             def twice(flat: jax.Array) -> tuple[Any, Any]:
                 moved = dict(enumerate(leaves)) | dict(zip(moving, unravel(flat), strict=True))
-                return (function(*structure.unflatten(moved.values())),) * 2
+                return (function(*jax.tree.unflatten(structure, moved.values())),) * 2
 
             try:
                 return jax.jacrev(twice, has_aux=True)(at)

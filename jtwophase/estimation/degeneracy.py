@@ -15,6 +15,8 @@ from ..models.information import host_spectrum
 
 _UNSOLVED = 0.01
 """True scores sum to zero at the estimate. Error does not: it sums to this share of its norm."""
+_UNSOLVED_AT_KINK = 0.9
+"""On a kink they miss zero by part of one unit's score. Errors of one sign sum to 1 or more."""
 _DEPENDENT = 1e-10
 _RESOLUTION = 10 * np.finfo(float).eps
 _MOST_UNSEEN = 0.05
@@ -42,23 +44,28 @@ def blind_to(flags: Bools) -> Blindness:
     return Blindness(np.eye(flags.size), np.eye(flags.size)[:, flags])
 
 
-def vanished(scores: Floats, theta: Floats, information: Floats) -> Bools:
+def vanished(
+    scores: Floats, theta: Floats, information: Floats, unsolved: float = _UNSOLVED
+) -> Bools:
     """Which columns of weighted scores are only numerical error, whatever their scale."""
     norms = np.linalg.norm(scores, axis=0)
     rounding = _RESOLUTION * np.abs(information) @ np.abs(theta)
-    return (norms <= rounding) | (np.abs(scores.sum(axis=0)) > _UNSOLVED * norms)
+    return (norms <= rounding) | (np.abs(scores.sum(axis=0)) > unsolved * norms)
 
 
-def blindness(scores: Floats, theta: Floats, information: Floats) -> Blindness | None:
+def blindness(
+    scores: Floats, theta: Floats, information: Floats, at_kink: bool = False
+) -> Blindness | None:
     """Find the directions of `theta` in which the weighted scores vanish, if there are any."""
-    alone = vanished(scores, theta, information)
+    unsolved = _UNSOLVED_AT_KINK if at_kink else _UNSOLVED
+    alone = vanished(scores, theta, information, unsolved)
     others, axes = scores[:, ~alone], np.eye(theta.size)
     directions = axes[:, alone]
     if others.size:
         norms = np.linalg.norm(others, axis=0)
         _, sizes, turned = np.linalg.svd(np.linalg.qr(others / norms, mode="r"))
         sizes, combined = np.pad(sizes, (0, norms.size - sizes.size)), (turned / norms).T
-        flat = (sizes < _DEPENDENT) | (np.abs(others.sum(axis=0) @ combined) > _UNSOLVED * sizes)
+        flat = (sizes < _DEPENDENT) | (np.abs(others.sum(axis=0) @ combined) > unsolved * sizes)
         directions = np.hstack([directions, axes[:, ~alone] @ combined[:, flat]])
     if not directions.size:
         return None

@@ -97,7 +97,8 @@ def testable(fit: Fit, estimation: Estimation) -> tuple[Fit, list[str]]:
         flags = vanished(influence, theta, np.eye(theta.size))
         fit = replace(fit, _blindness=blind_to(flags) if flags.any() else None)
     else:
-        fit = replace(fit, _blindness=blindness(found.scores, theta, information))
+        at_kink = bool(found.solution.at_kink)
+        fit = replace(fit, _blindness=blindness(found.scores, theta, information, at_kink))
     if isinstance(likelihood, UserDensity):
         columns, weights = estimation.columns, estimation.row_weights
         fit = replace(fit, _ranges=parameter_ranges(likelihood, fit.coef, fit.se, columns, weights))

@@ -9,6 +9,7 @@ from ..backend.compilation import SMALL, compiled
 from ..core.types import Columns
 from ..models.estimating import EstimatingFunction
 from ..models.hidden_curvature import Scored, doubts_about_curvature
+from ..models.jumps import doubts_about_kinks
 from ..models.newton import DIVERGED, NOT_FINITE
 from ..models.roots import slopes
 from .estimate import Estimate
@@ -26,7 +27,8 @@ def doubts_about_jumps(
         lambda at: np.asarray(_terms(at, *given)), lambda at: np.asarray(_information(at, *given))
     )
     noise = np.linalg.norm(found.scores, axis=0)
-    return doubts_about_curvature(units, solution.theta, solution.information, noise)
+    theta, information = map(np.asarray, (solution.theta, solution.information))
+    return doubts_about_curvature(units, theta, information, noise) or doubts_about_kinks(solution)
 
 
 @compiled(small=SMALL)

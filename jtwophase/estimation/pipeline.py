@@ -17,7 +17,6 @@ from ..core.types import Floats, Ints
 from ..core.variables import take_rows
 from ..errors import ConvergenceError, InputError, listing, warn
 from ..models.bound import BaseModel
-from ..models.glm import GlmDensity
 from ..models.newton import CONVERGED
 from ..models.subgroups import GROUP, ByGroup
 from ..sampling.sample import Sample
@@ -39,6 +38,10 @@ from .variance import COHORT, DRAW
 from .weights import Adjustments
 
 _FEWEST_A_SIDE = 5
+_NO_JACKKNIFE = (
+    "The jackknife gives no valid variance {} as units are left out. "
+    'Use `variance="sandwich"`, "corrected" or "bootstrap".'
+)
 
 
 class Analysis:
@@ -58,10 +61,7 @@ class Analysis:
         self.contributing = table.units.among(bound.rows)[1]
         """The measured units that have a row in the estimate."""
         if options.variance == "jackknife" and not bound.likelihood.traits.smooth:
-            raise InputError(
-                "The jackknife gives no valid variance for a quantile, which moves in jumps as "
-                'units are left out. Use `variance="sandwich"`, "corrected" or "bootstrap".'
-            )
+            raise InputError(_NO_JACKKNIFE.format("for a quantile, which moves in jumps"))
         self.notes = list(bound.warned)
         self.note(*doubts_about(sample))
         self.predictors: Variables | None = None
@@ -165,8 +165,7 @@ class Estimation:
             replicates, notes = replicate(self.inputs, analysis.distance, found, *scheme)
             analysis.note(*notes)
             phase1, phase2 = replicates.variances(coef)
-        likelihood = analysis.bound.likelihood
-        binary = isinstance(likelihood, GlmDensity) and likelihood.family == "binomial"
+        binary = analysis.bound.likelihood.traits.binary
         if isinstance(grouped := analysis.bound.likelihood, ByGroup):
             seen = np.isin(np.arange(grouped.count), self.columns[GROUP][self.row_weights != 0])
             empty = np.repeat(~seen, coef.size // grouped.count)
@@ -212,6 +211,8 @@ class Estimation:
             require_met(calibration, self.auxiliaries, index, "auxiliary", analysis.bounds)
         analysis.note(*doubts_about_jumps(self.function, self.columns, found))
         analysis.bound.require_converged(found.solution)
+        if analysis.options.variance == "jackknife" and found.solution.at_kink:
+            raise InputError(_NO_JACKKNIFE.format("at a kink, on which the estimate rests"))
         variance: Floats = np.diag(found.phase1) + np.diag(found.phase2)
         if (lost := ~np.isfinite(variance)).any():
             names = listing(np.array(analysis.bound.names)[lost])

@@ -104,11 +104,6 @@ def replicate(
 
     Also returns what the user must be told.
     """
-    if not count and found.solution.at_kink:
-        raise InputError(
-            "The jackknife gives no valid variance at a kink, on which the estimate rests as units "
-            'are left out. Use `variance="sandwich"`, "corrected" or "bootstrap".'
-        )
     c, shares = map(np.array, coefficients(inputs.drawn, found.weights))
     c[COHORT] *= superpopulation
     # Where everyone responded, the solver leaves a trace of non-response.

@@ -127,10 +127,11 @@ class BoundModel:
         """Explain a failed fit to the bound columns, by row if it could not start."""
         if int(solution.status) != CONVERGED and (cell := self.empty_cell()):
             raise InputError(f"The data cannot identify {cell}")
-        if int(solution.status) != CONVERGED and (edge := self.at_boundary(solution.theta)):
+        theta = np.asarray(solution.theta)
+        if int(solution.status) != CONVERGED and (edge := self.at_boundary(theta)):
             raise ConvergenceError(edge)
         if int(solution.status) == NOT_FINITE:
-            self.require_finite(np.asarray(solution.theta))
+            self.require_finite(theta)
         self.likelihood.traits.require_solved(solution, self.names, what)
 
     @in_float64

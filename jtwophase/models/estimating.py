@@ -38,6 +38,8 @@ class Traits(NamedTuple):
     """Whether it must be tried for curvature that autodiff cannot see."""
     kinked: bool = False
     """Whether its objective may have kinks, as at a change point."""
+    binary: bool = False
+    """Whether it models the chance of an event, so that intervals allow for few events."""
     require_solved: Callable[[Solution, Sequence[str], str], None] = require_converged
     """Raises the error that explains a status, given the parameters and a name for the fit."""
 

@@ -21,7 +21,7 @@ from ..formulas.matrix import Coding, Row, scalar
 from ..formulas.nodes import Node
 from ..formulas.terms import Expression, parse
 from .bound import BoundModel, Wording
-from .estimating import Density
+from .estimating import Density, Traits
 from .families import FAMILIES, LINKS, FamilyName, Levelled, LinkName
 from .formula_model import FormulaModel
 from .integrands import LinkedIntegrand
@@ -81,6 +81,10 @@ class GlmDensity(LinkedIntegrand, Density):
     sets: int = field(metadata=STATIC, default=1)
     trials: Node | None = None
     trials_drawn: bool = field(metadata=STATIC, default=False)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(binary=FAMILIES[self.family].takes_levels)
 
     def _apart(self, vector: Array, size: int) -> tuple[list[Array], Array]:
         starts = range(0, self.sets * size, size)

@@ -42,6 +42,16 @@ def test_every_fit_is_a_least_squares_minimum():
     assert on_a_unit >= 5
 
 
+@pytest.mark.filterwarnings("ignore::jtwophase.errors.DesignWarning")
+def test_a_kink_is_no_degeneracy_and_a_flat_one_is_warned_of():
+    for seed in range(4):
+        assert np.isfinite(jt.fit(MODEL, made_up(seed)).summary().p_value).all()
+    model = jt.Model(bent, [-0.75, -2.2, 4.4, 0])
+    assert any(
+        "flatter across its kink" in w for w in jt.fit(model, made_up(0, np.square)).warnings
+    )
+
+
 def test_the_information_counts_the_jumps_where_the_model_is_wrong():
     """For y = x² + error, the inverse information on the place is 2.3, and by autodiff 0.57."""
     model = jt.Model(bent, [-0.75, -2.2, 4.4, 0])
