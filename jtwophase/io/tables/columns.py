@@ -14,6 +14,7 @@ from .categories import merge_spellings
 from .dates import read_dates
 from .grid import Column, Grid, Hints, as_mask, blank_where
 from .numbers import read_numbers, stray_error
+from .peeking import Peek, is_digit
 
 _MISSING = ["na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "\\n", "."]
 # Among words these can be categories, as "none" and "-" often are.
@@ -24,6 +25,7 @@ _YES = ["yes", "y", "true", "t", "ja", "oui", "si", "sí", "wahr", "vrai", "1"]
 _NO = ["no", "n", "false", "f", "nein", "nej", "nee", "nei", "non", "falsch", "faux", "0"]
 ANSWERS = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
 _EXACT_WHOLE = 2**53
+_MOST_DIGITS = 15
 
 
 def read_values(grid: Grid, column: Column, hints: Hints, numeric: bool) -> pd.Series:
@@ -139,7 +141,7 @@ def _as_text(column: Column) -> Column:
 
 def _unescaped(cells: pa.Array) -> pa.Array:
     """Take off what keeps a spreadsheet from interpreting text: '=1+1 and ="007"."""
-    if not pc.any(pc.or_(pc.starts_with(cells, "'"), pc.starts_with(cells, '="'))).as_py():
+    if not any((Peek(cells).all == ord(mark)).any() for mark in "'="):
         return cells
     cells = pc.replace_substring_regex(cells, r'^="([^"]*)"$', r"\1")
     return pc.replace_substring_regex(cells, r"^'('*[-=+@])", r"\1")
@@ -149,8 +151,11 @@ def _without(grid: Grid, column: Column, spellings: Sequence[str]) -> Column:
     """The column with these spellings of a missing value blanked."""
     lowered = pa.array([word.lower() for word in spellings], pa.large_string())
     lower = pc.ascii_lower if all(map(str.isascii, spellings)) else pc.utf8_lower
-    absent = pc.is_in(lower(column.cells), lowered)
-    if not pc.any(absent).as_py():
+    # No usual spelling ends in a digit, which rules out nearly all cells among numbers.
+    absent = ~is_digit(Peek(column.cells).last()) | any(word[-1:].isdigit() for word in spellings)
+    if absent.any():
+        absent[absent] = as_mask(pc.is_in(lower(column.cells.filter(absent)), lowered))
+    if not absent.any():
         return column
     found = pc.unique(column.cells.filter(absent)).to_pylist()
     grid.assumed.append(f"In column {column.name!r}, missing values are written {listing(found)}.")
@@ -161,8 +166,9 @@ def _read_text(grid: Grid, column: Column, hints: Hints, numeric: bool) -> pd.Se
     said = len(grid.assumed)
     usual = _usual([*_MISSING, *_MISSING_AMONG_NUMBERS], hints)
     bare = _without(grid, column, [*usual, *hints.missing])
-    blanked = pc.unique(column.cells.filter(bare.cells.is_null())).drop_null().to_pylist()
-    words = {word.lower() for word in blanked} - {*_MISSING, *map(str.lower, hints.missing)}
+    blanked = column.cells[:0] if bare is column else column.cells.filter(bare.cells.is_null())
+    words = {word.lower() for word in pc.unique(blanked).drop_null().to_pylist()}
+    words -= {*_MISSING, *map(str.lower, hints.missing)}
     if bare.cells.null_count == len(bare.cells) and len(words) > 1 and not numeric:
         del grid.assumed[said:]  # With no number beside them, "none" and "unknown" are categories.
         return read_labels(grid, column, hints)
@@ -188,18 +194,20 @@ def _read_text(grid: Grid, column: Column, hints: Hints, numeric: bool) -> pd.Se
 
 def _code_example(cells: pa.Array) -> str | None:
     """A value that shows a column of digits to be codes: one that a number would change."""
-    if not pc.all(pc.ascii_is_decimal(cells)).as_py():
-        return _dotted_code_example(cells)
-    length = pc.binary_length(cells)
-    padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(length, 1))
-    changed = cells.filter(pc.or_(padded, pc.greater(length, 15)))
+    peek = Peek(cells)
+    lengths = peek.lengths()
+    zeros = np.flatnonzero((peek.first() == ord("0")) & (lengths > 1))
+    padded = zeros[is_digit(peek.second(zeros))]
+    if not len(padded) and lengths.max(initial=0) <= _MOST_DIGITS:
+        return None
+    if any(pc.all(pc.ascii_is_decimal(some)).as_py() is False for some in (cells[:9], cells)):
+        return _dotted_code_example(cells, cells.take(padded).drop_null())
+    changed = cells.take(np.union1d(padded, np.flatnonzero(lengths > _MOST_DIGITS))).drop_null()
     return changed[0].as_py() if len(changed) else None
 
 
-def _dotted_code_example(cells: pa.Array) -> str | None:
+def _dotted_code_example(cells: pa.Array, padded: pa.Array) -> str | None:
     """A code such as 038.9. Numbers that a program pads with zeros have equally many decimals."""
-    zeros = cells.filter(pc.starts_with(cells, "0"))
-    padded = zeros.filter(pc.match_substring_regex(zeros, r"^0\d"))
     if not len(padded) or not pc.all(pc.match_substring_regex(cells, r"^\d+(\.\d+)?$")).as_py():
         return None
     decimals = pc.binary_length(pc.replace_substring_regex(cells, r"^\d+", ""))
@@ -268,5 +276,7 @@ def _without_codes(values: Floats, hints: Hints) -> Floats:
 
 def _narrowed(values: Floats) -> pd.Series:
     """Integers where all are whole, since SAS, SPSS and Excel do not tell 2 from 2.0."""
-    whole = (np.abs(values) < _EXACT_WHOLE).all() and (values == np.rint(values)).all()
-    return pd.Series(values.astype(np.int64) if whole else values)
+    whole = all((some == np.rint(some)).all() for some in (values[:100], values))
+    if whole and (np.abs(values) < _EXACT_WHOLE).all():
+        return pd.Series(values.astype(np.int64), copy=False)
+    return pd.Series(values, copy=not values.flags.writeable)

@@ -26,6 +26,7 @@ from .grid import (
 from .json_lines import read_json_lines
 from .layout import TOP_ROWS, find_header, make_grid, tidy_text
 from .memory import require_room
+from .peeking import count
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _TOP_BYTES = 2**21
@@ -56,18 +57,18 @@ def read_delimited(data: bytes, file: str, hints: Hints) -> Grid:
     if separator != "," and hints.separator is None:
         assumed.append(f"The fields are separated by {_SEPARATORS.get(separator, separator)}.")
     names = top[header]
-    require_within(file, data.count(b"\n") * len(names), MOST_CELLS, "cells")
-    body = data[len("".join(lines[: ends[header]]).encode()) :]
-    _require_room_to_pad(body, len(names), separator, file)
-    names, cells = _split(body, names, separator, file, header + 2, hints, assumed)
+    require_within(file, count(data, "\n") * len(names), MOST_CELLS, "cells")
+    begin = len("".join(lines[: ends[header]]).encode())
+    _require_room_to_pad(memoryview(data)[begin:], len(names), separator, file)
+    names, cells = _split(data, begin, names, separator, file, header + 2, hints, assumed)
     columns = [Column(name, tidy_text(column)) for name, column in zip(names, cells, strict=True)]
     rows = np.arange(len(cells[0])) + header + 2
     return make_grid(file, columns, header, rows, hints, assumed, separator)
 
 
-def _require_room_to_pad(body: bytes, width: int, separator: str, file: str) -> None:
+def _require_room_to_pad(body: memoryview, width: int, separator: str, file: str) -> None:
     """Short rows are filled up, so a small file can make a vast table."""
-    lacking = body.count(b"\n") * (width - 1) - body.count(separator.encode())
+    lacking = count(body, "\n") * (width - 1) - count(body, separator)
     remedy = f"It has {width:,} column names, but rows with fewer fields. Check the row of names."
     require_room(file, _BYTES_PER_LACKING_CELL * lacking, remedy)
 
@@ -114,7 +115,8 @@ def _spaces_make_columns(records: list[list[str]]) -> bool:
 
 
 def _split(
-    body: bytes,
+    data: bytes,
+    begin: int,
     names: list[str],
     separator: str,
     file: str,
@@ -122,11 +124,12 @@ def _split(
     hints: Hints,
     assumed: list[str],
 ) -> tuple[list[str], list[pa.ChunkedArray]]:
-    """The names and cells of the columns. Notes below a long table do not slow all of it down."""
-    cut = body.rfind(b"\n", 0, max(0, len(body) - _END_BYTES)) + 1
-    start = _split_regular(body[:cut], separator, len(names)) if cut else None
+    """The names, and the cells from `begin` on. Notes below a long table do not slow all of it."""
+    cut = data.rfind(b"\n", begin, max(0, len(data) - _END_BYTES)) + 1
+    start = _split_regular(data, begin, cut, separator, len(names)) if cut else None
     if start is not None:
-        body, first_row = body[cut:], first_row + len(start[0])
+        begin, first_row = cut, first_row + len(start[0])
+    body = data[begin:]
     records = _split_strictly(body.decode(), separator, file, first_row)
     if (
         start is None
@@ -148,25 +151,35 @@ def _split(
     return names, [pa.chunked_array([*a, b]) for a, b in zip(chunks, end, strict=True)]
 
 
-def _split_regular(body: bytes, separator: str, width: int) -> list[pa.ChunkedArray] | None:
+def _split_regular(
+    data: bytes, begin: int, end: int, separator: str, width: int
+) -> list[pa.ChunkedArray] | None:
     """The fast path, for one full record a line. `None` if the file needs more care."""
+
+    def holds(text: bytes) -> bool:
+        # The search for one byte is by far the quickest.
+        return all(
+            data.find(part, begin, end) >= 0 for part in (text[:1], text[-2:-1], text[-1:], text)
+        )
+
     padded = b"  " if separator == " " else separator.encode() + b' "'
-    if padded in body or body.count(b'"') % 2 or b'\\"' in body:
+    body, quoted = memoryview(data)[begin:end], holds(b'"')
+    if holds(padded) or (quoted and count(body, '"') % 2) or holds(b'\\"'):
         return None
     names = [str(position) for position in range(width)]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(body),
+            pa.BufferReader(pa.py_buffer(body)),
             pyarrow.csv.ReadOptions(column_names=names, block_size=2**23),
             pyarrow.csv.ParseOptions(
-                delimiter=separator, ignore_empty_lines=False, newlines_in_values=True
+                delimiter=separator, ignore_empty_lines=False, newlines_in_values=quoted
             ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         )
     except pa.ArrowInvalid:
         return None
     # Fewer records than lines may be a stray quotation mark that has swallowed rows.
-    return table.columns if table.num_rows == body.count(b"\n") else None
+    return table.columns if table.num_rows == count(body, "\n") else None
 
 
 def _split_strictly(body: str, separator: str, file: str, first_row: int) -> Records:

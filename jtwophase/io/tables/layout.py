@@ -12,6 +12,7 @@ from ...core.types import Ints
 from ...errors import InputError
 from .grid import NUMBER_LIKE, Column, Grid, Hints, as_mask, blank_where, name_key
 from .margins import cells_of, other_rows
+from .peeking import Peek
 
 TOP_ROWS = 200
 """How many rows are searched for the header."""
@@ -23,14 +24,18 @@ Rows = Sequence[Sequence[str]]
 
 def tidy_text(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Text without surrounding blanks, its accents composed, and null where nothing is left."""
-    cells = pc.utf8_trim(cells.cast(pa.large_string()), _BLANKS)
+    cells = cells.cast(pa.large_string())
     if isinstance(cells, pa.ChunkedArray):
         cells = cells.combine_chunks()
-    if pc.all(pc.string_is_ascii(cells)).as_py() is False:
+    codes = Peek(cells).all
+    is_ascii = codes.max(initial=0) < 128
+    if not is_ascii or codes.min(initial=255) <= ord(" "):
+        cells = pc.utf8_trim(cells, _BLANKS)
+    if not is_ascii and pc.all(pc.string_is_ascii(cells)).as_py() is False:
         coded = cells.dictionary_encode()
         composed = [unicodedata.normalize("NFC", text) for text in coded.dictionary.to_pylist()]
         cells = pa.array(composed, cells.type).take(coded.indices)
-    return blank_where(pc.equal(cells, ""), cells)
+    return blank_where(Peek(cells).lengths() == 0, cells)
 
 
 def find_header(top: Rows, file: str, hints: Hints) -> int:
@@ -117,7 +122,7 @@ def make_grid(
     columns = _named(columns)
     keep = np.zeros(len(rows), bool)
     for column in columns:
-        keep |= as_mask(column.cells.is_valid())
+        keep |= as_mask(column.cells.is_valid()) if column.cells.null_count else True
     used = np.flatnonzero(keep)
     if inner := int(rows[used[-1]] - rows[0] + 1 - used.size) if used.size else 0:
         assumed.append(f"Empty rows are left out: {inner:,}, first row {rows[np.argmin(keep)]}.")

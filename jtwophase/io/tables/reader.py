@@ -208,7 +208,7 @@ def _read_grid(path: Path, hints: Hints) -> Grid:
         if kind is None:
             require_within(file, path.stat().st_size, MOST_BYTES, "bytes")
             require_room(file, BYTES_PER_TEXT_BYTE * path.stat().st_size)
-            data += stream.read() if path.is_file() else _read_to_limit(stream, file)
+            data = path.read_bytes() if path.is_file() else data + _read_to_limit(stream, file)
     if data.startswith(b"\x1f\x8b"):
         data = _unzipped(data, file)
     if re.match(_R_DATA, data):
