@@ -7,7 +7,7 @@ which the weighted mean of variance over target is 1.
 """
 
 from abc import abstractmethod
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,39 +15,49 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .certificate import possible_gain
-from .lbfgs import Descent, Point, begin, descend, unevaluated
+from .line_search import Point
 from .problem import Candidate, Covariances, DesignProblem, PerUnit, Scalar, better, diagonal, inner
 from .protocol import Solver, State, first_state
+from .quasi_newton import Search
 from .spectral import power
 from .waterfill import fill, fill_to_variance, ideal_size
 
 
-class _Ascent(Solver[Descent]):
+class _Ascent(Solver[Search]):
+    """A step is one pass. A point's details are its shadow price."""
+
     name, patience = "dual", 100
 
     @abstractmethod
     def first_root(self, problem: DesignProblem, guess: Covariances) -> Array: ...
 
     @abstractmethod
-    def respond(self, problem: DesignProblem, last: Candidate, root: Array) -> Point:
-        """Minus the lower bound from `root`, with its slope and the design that attains it."""
+    def respond(
+        self, problem: DesignProblem, price: Scalar, root: Array
+    ) -> tuple[Scalar, Array, Candidate]:
+        """Minus the lower bound from `root`, its slope, and the design that attains it."""
 
-    def start(self, problem: DesignProblem, guess: Covariances) -> State[Descent]:
+    def preconditioner(
+        self, problem: DesignProblem, point: Point, found: Candidate
+    ) -> Callable[[Array], Array]:
+        return lambda slope: slope
+
+    def start(self, problem: DesignProblem, guess: Covariances) -> State[Search]:
         root = self.first_root(problem, guess)
         root /= jnp.linalg.norm(root.ravel())
-        return first_state(problem, begin(root, first_state(problem, None).best, memory_size=20))
+        return first_state(problem, Search.starting(root, jnp.zeros((), root.dtype)))
 
-    def step(self, problem: DesignProblem, state: State[Descent]) -> State[Descent]:
-        origin = state.memory.point
-        evaluate = partial(self.respond, problem, origin.details)
-        descent, trials, _ = descend(evaluate, state.memory, longest=1e3)
-        found, value = descent.point.details, descent.point.value
+    def step(self, problem: DesignProblem, state: State[Search]) -> State[Search]:
+        origin, root = state.memory.origin, state.memory.position
+        value, slope, found = self.respond(problem, origin.details, root)
+        trial = Point(root, value, slope, found.shadow_price)
+        search = state.memory.after(trial, self.preconditioner(problem, trial, found))
         gained = (found.gap < 0.99 * state.best.gap) | (value < origin.value - 1e-10)
-        idle = jnp.where(gained, 0, state.idle + trials)
-        return State(better(state.best, found), state.passes + trials, idle, descent)
+        idle = jnp.where(gained, 0, state.idle + 1)
+        return State(better(state.best, found), state.passes + 1, idle, search)
 
-    def distrust(self, memory: Descent) -> Descent:
-        return memory._replace(point=unevaluated(memory.point.position, memory.point.details))
+    def distrust(self, memory: Search) -> Search:
+        return memory.anew()
 
 
 class EigenvalueAscent(_Ascent):
@@ -58,7 +68,9 @@ class EigenvalueAscent(_Ascent):
         relative = focused / diagonal(focused).max(axis=1)[:, None, None]
         return power(relative, 0.5, float(jnp.finfo(guess.dtype).eps))
 
-    def respond(self, problem: DesignProblem, last: Candidate, root: Array) -> Point:
+    def respond(
+        self, problem: DesignProblem, price: Scalar, root: Array
+    ) -> tuple[Scalar, Array, Candidate]:
         """The design minimizes the mean over scenarios of log tr(Z V)."""
         weights = problem.unfocus(_density(root))
         pairs = zip(problem.contributions, weights, strict=True)
@@ -71,7 +83,24 @@ class EigenvalueAscent(_Ascent):
         )
         gap = problem.objective(pi, covariance) - bound + unfinished
         found = Candidate(pi, covariance, gap, price, _density(root), jnp.zeros_like(covariance))
-        return Point(root, -bound, -slope, found)
+        return -bound, -slope, found
+
+    def preconditioner(
+        self, problem: DesignProblem, point: Point, found: Candidate
+    ) -> Callable[[Array], Array]:
+        """Divide by the bound's rough curvature in R.
+
+        That is 2 (I − V / tr ZV) from the left, and about RᵀR from the right, through the design's
+        response. Both vanish where eigenvalues nearly tie, and plain L-BFGS then crawls.
+        """
+        root, focused = point.position, problem.focus(found.covariance)
+        values, left = jnp.linalg.eigh(focused / inner(found.density, focused)[:, None, None])
+        shares, right = jnp.linalg.eigh(_density(root.mT))
+        squared = inner(root, root)[:, None, None]
+        steepness = jnp.sqrt(inner(point.gradient, point.gradient)[:, None, None] * squared)
+        damping = 10 * len(root) * steepness  # far from the optimum, that curvature misleads
+        curvature = 2 * jnp.abs(1 - values)[:, :, None] + shares[:, None] + damping + 1e-12
+        return lambda slope: left @ (left.mT @ slope @ right * squared / curvature) @ right.mT
 
 
 class TargetAscent(_Ascent):
@@ -83,18 +112,20 @@ class TargetAscent(_Ascent):
         missed = diagonal(problem.focus(at_lower)) > 1
         return (missed | ~missed.any()).astype(guess.dtype)
 
-    def respond(self, problem: DesignProblem, last: Candidate, root: Array) -> Point:
+    def respond(
+        self, problem: DesignProblem, price: Scalar, root: Array
+    ) -> tuple[Scalar, Array, Candidate]:
         """The cheapest design whose weighted mean of variance over target is just under 1."""
         shares = jax.vmap(jnp.diag)(root**2 / jnp.sum(root**2))
         # Aiming just under the targets lets the iterates meet them all, for a quarter of `tol`.
-        margin = jnp.minimum(problem.tol, 1e-6) / 4 * jnp.clip(last.shadow_price, 1e-4, 1)
+        margin = jnp.minimum(problem.tol, 1e-6) / 4 * jnp.clip(price, 1e-4, 1)
         pi, level = fill_to_variance(problem, problem.unfocus(shares), margin)
         covariance, spent = problem.covariance(pi), problem.spending(pi)
         ratios, multiplier = diagonal(problem.focus(covariance)), level**2 / spent
         mean, slope = jax.value_and_grad(lambda r: jnp.sum(r**2 * ratios) / jnp.sum(r**2))(root)
         gap = jnp.where(ratios.max() <= 1, multiplier * (1 - mean), jnp.inf)
         found = Candidate(pi, covariance, gap, 1 / multiplier, shares, jnp.zeros_like(covariance))
-        return Point(root, multiplier * (1 - mean) - jnp.log(spent), -multiplier * slope, found)
+        return multiplier * (1 - mean) - jnp.log(spent), -multiplier * slope, found
 
 
 class _Balance(NamedTuple):

@@ -19,7 +19,7 @@ from ..core.checks import as_choice
 from ..core.contributions import Contributions
 from ..errors import ConvergenceError, InputError
 from .certificate import Multipliers, certify
-from .problem import LEAST_LOWER, Candidate, Criterion, DesignProblem, PerUnit, Scalar
+from .problem import LEAST_LOWER, Candidate, Criterion, DesignProblem, PerUnit, Scalar, either
 from .sensitivity import Chart, chart_at, linearize, relative_change
 from .solve import choose_solver, unfinished
 from .spectral import power
@@ -198,7 +198,7 @@ def _solve(h: Array, n: Scalar, criterion: Criterion) -> tuple[Candidate, Chart,
         new, _ = certify(problem, pi, Multipliers(best.shadow_price[None], density))
         accepted = new.gap <= jnp.maximum(best.gap, problem.tol)
         error = jnp.abs(x).max() / chart.reach.min()
-        best = jax.tree.map(partial(jnp.where, accepted), new, best)
+        best = either(accepted, new, best)
         return best, chart, error, jnp.where(accepted & (error > _SETTLED), steps_left - 1, 0)
 
     first = best, chart_at(problem, best), jnp.ones(()), jnp.array(_MOST_STEPS)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ PerRow: TypeAlias = Float[Array, " constraints"]
 Covariances: TypeAlias = Float[Array, "scenarios p p"]
 Focused: TypeAlias = Float[Array, "scenarios q q"]
 Criterion: TypeAlias = Literal["A", "D", "E", "custom", "cost"]
+_Tree = TypeVar("_Tree")
 
 LEAST_LOWER = 1e-12
 """What `lower=0` means, as a share of the equal probability. It costs that share of the budget."""
@@ -45,6 +46,8 @@ class DesignProblem:
     """The logarithm of the user's criterion."""
     constraints: tuple[Callable[[PerUnit, Covariances], PerRow], PerRow, PerRow] | None = None
     """The user's function, its floor and its ceiling."""
+    basis: Covariances | None = None
+    """After a change of parameters, the user's function is given basisᵀ V basis."""
 
     @property
     def has_budget(self) -> bool:
@@ -106,6 +109,8 @@ class DesignProblem:
             blocks.append(jnp.stack(jnp.broadcast_arrays(ratios, -jnp.inf, 1)))
         if self.constraints is not None:
             function, floor, ceiling = self.constraints
+            if self.basis is not None:
+                covariance = self.basis.mT @ covariance @ self.basis
             blocks.append(jnp.stack([function(pi, covariance), floor, ceiling]))
         return jnp.hstack(blocks)
 
@@ -127,8 +132,12 @@ class Candidate(NamedTuple):
 
 def better(incumbent: Candidate, challenger: Candidate) -> Candidate:
     """The one with the smaller gap; the newer one while neither is feasible."""
-    wins = challenger.gap <= incumbent.gap
-    return jax.tree.map(lambda old, new: jnp.where(wins, new, old), incumbent, challenger)
+    return either(challenger.gap <= incumbent.gap, challenger, incumbent)
+
+
+def either(condition: Array, if_true: _Tree, if_false: _Tree) -> _Tree:
+    """A choice between like pytrees that, unlike `lax.cond`, needs no word from the host."""
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true, if_false)
 
 
 def diagonal(matrices: Focused) -> Float[Array, "scenarios q"]:
