@@ -8,7 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import jax
@@ -22,6 +22,7 @@ from .devices import UNITS
 from .types import Floats
 
 Terms = tuple[Array, ...]
+_Result = TypeVar("_Result")
 _Array = TypeVar("_Array", Array, Floats)
 
 # XLA's CPU matrix product is slow on a tall, thin matrix. Up to this many columns, sums written
@@ -66,13 +67,26 @@ class Contributions:
 
         return self._per_device(on_device, PartitionSpec(), PartitionSpec(UNITS), matrix)
 
+    def in_basis(self, basis: Float[Array, "p p"]) -> "Contributions":
+        """The matrices basisᵀ A_k basis."""
+
+        def of_chunk(chunk: Array, basis: Array) -> Array:
+            return chunk @ basis if chunk.ndim == 3 else pack(basis.T @ unpack(chunk) @ basis)
+
+        def on_device(parts: tuple[Array, ...], basis: Array, _: None) -> tuple[Array, ...]:
+            each = functools.partial(of_chunk, basis=basis)
+            return tuple(lax.map(each, _chunks(part)[0]).reshape(part.shape) for part in parts)
+
+        parts = self._per_device(on_device, PartitionSpec(), PartitionSpec(UNITS), basis)
+        return replace(self, parts=parts)
+
     def _per_device(
         self,
-        function: Callable[..., Array],
+        function: Callable[..., _Result],
         given: PartitionSpec,
         returned: PartitionSpec,
         argument: Array,
-    ) -> Array:
+    ) -> _Result:
         if self.mesh is not None:
             specs = (PartitionSpec(UNITS), given, PartitionSpec())
             function = jax.shard_map(

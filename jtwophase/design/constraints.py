@@ -20,8 +20,9 @@ ConstraintFunction: TypeAlias = Callable[[PerUnit, Float[Array, "p p"]], ArrayLi
 _SIGNATURE = "two arguments: the N probabilities and the (p, p) covariance"
 _NUDGE = 1e-3
 KINKS = (
-    " The solver follows derivatives, and stalls if a function has a kink, as max, min and abs do. "
-    "In place of a maximum, constrain every element, and limit weights with `lower` and `upper`."
+    " The solver follows derivatives. It copes with the kinks of max, min and abs, but can stall "
+    "at others, such as those of sort, where, or tied eigenvalues. Weights are best limited with "
+    "`lower` and `upper`."
 )
 
 

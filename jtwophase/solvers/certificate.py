@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.contributions import Terms, sums
+from .kinks import PerKink, tangent
 from .problem import Candidate, Covariances, DesignProblem, Focused, PerRow, PerUnit, Scalar
 
 
@@ -15,6 +16,8 @@ class Multipliers(NamedTuple):
     """Of any budget, and then of `limits`: positive against a ceiling, negative against a floor."""
     density: Focused
     """For E: a matrix Z ⪰ 0 of trace 1 for each scenario."""
+    shares: PerKink = ([], [])
+    """Of the pieces at each kink of the user's functions."""
 
 
 def certify(
@@ -25,16 +28,17 @@ def certify(
     `pi` must spend the budget, and may pass each limit by its `leeway`. Also returns the traces
     of the Lagrangian's derivative in V.
     """
-    covariance, (vector, density) = problem.covariance(pi), multipliers
-    own = jax.grad(problem.minorant, argnums=(0, 1))(pi, covariance, density)
-    values, pull_back = jax.vjp(lambda *at: problem.limits(*at)[0], pi, covariance)
+    covariance, (vector, density, shares) = problem.covariance(pi), multipliers
+    smooth = tangent(problem, shares)
+    own = jax.grad(smooth.minorant, argnums=(0, 1))(pi, covariance, density)
+    values, pull_back = jax.vjp(lambda *at: smooth.limits(*at)[0], pi, covariance)
     constraints = pull_back(vector[len(vector) - len(values) :])
     toll, sensitivity = jax.tree.map(jnp.add, own, constraints)
     traces, price = problem.traces(sensitivity), jnp.zeros(())
     if problem.has_budget:
         price = _fitted_price(problem, pi, traces, toll, guess=vector[0])
     gap = slack(problem, pi, covariance, multipliers, leeway)
-    gap += possible_gain(problem, pi, traces, price * problem.cost + toll)
+    gap += gain_at_no_more_cost(problem, pi, traces, price * problem.cost + toll, price)
     return Candidate(pi, covariance, gap, price, density, constraints[1]), traces
 
 
@@ -46,12 +50,31 @@ def slack(
     leeway: PerRow | float,
 ) -> Scalar:
     """The objective less the Lagrangian, but for the budget; infinite if a limit is broken."""
-    (values, floor, ceiling), (vector, density) = problem.limits(pi, covariance), multipliers
+    values, floor, ceiling = problem.limits(pi, covariance)
+    vector, density, shares = multipliers
     vector, leeway = jnp.stack(jnp.broadcast_arrays(vector, leeway))[:, len(vector) - len(values) :]
     limit = jnp.where(vector > 0, ceiling, jnp.where(vector < 0, floor, values))
-    excess = problem.objective(pi, covariance) - problem.minorant(pi, covariance, density)
+    smooth = tangent(problem, shares)
+    excess = problem.objective(pi, covariance) - smooth.minorant(pi, covariance, density)
+    if any(shares):  # at a convex kink, neither difference is negative
+        lowered = values - smooth.limits(pi, covariance)[0]
+        excess = jnp.abs(excess) + jnp.abs(vector * lowered).sum()
     held = jnp.maximum(floor - values, values - ceiling) <= leeway
     return jnp.where(held.all(), excess + jnp.vdot(vector, limit - values), jnp.inf)
+
+
+def gain_at_no_more_cost(
+    problem: DesignProblem, pi: PerUnit, traces: PerUnit, price: PerUnit, shadow_price: Scalar
+) -> Scalar:
+    """`possible_gain`, over the designs that matter: those that cost no more than `pi`.
+
+    A minimum for a site can cancel its units' price. The least error would then make them seem
+    free, and each worth raising to its bound. A small surcharge prevents that.
+    """
+    if problem.has_limits:
+        usual = jnp.abs(shadow_price) if problem.has_budget else 1 / problem.spending(pi)
+        price += jnp.minimum(problem.tol, 1e-6) / 4 * usual * problem.cost
+    return possible_gain(problem, pi, traces, price)
 
 
 def possible_gain(problem: DesignProblem, pi: PerUnit, traces: PerUnit, price: PerUnit) -> Scalar:

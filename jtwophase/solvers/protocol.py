@@ -27,6 +27,8 @@ class Solver(Protocol[Memory]):
     patience: int
     """The value of `idle` at which it has stalled."""
     takes_constraints: bool = False
+    needs_whitening: bool = False
+    """Whether the rounding errors of nearly collinear parameters would stall it."""
     vectors: int = 16
     """The numbers that it holds for each unit."""
 

@@ -18,6 +18,7 @@ from .auglag import AugmentedLagrangian
 from .fixed_point import FixedPoint
 from .problem import Candidate, Covariances, Criterion, DesignProblem
 from .protocol import Solver, State, first_state
+from .whitening import Whitening
 
 SolverName: TypeAlias = Literal["auto", "dual", "auglag"]
 SOLVERS: list[Solver] = [FixedPoint(), EigenvalueAscent(), TargetAscent(), AugmentedLagrangian()]
@@ -51,6 +52,18 @@ def solve(
     With `scale`, each scenario's rough column sizes, passes are in float32 for as long as that
     makes headway. The last ones, and so the certificate, are always in float64.
     """
+    whitening = Whitening.of(guess) if solver.needs_whitening else None
+    if whitening is None:
+        return _solve(solver, problem, guess, scale)
+    if scale is not None:
+        scale = np.full_like(scale, len(problem.cost) ** -0.5)
+    best, history = _solve(solver, whitening.problem(problem), whitening.covariance(guess), scale)
+    return whitening.undo(best), history
+
+
+def _solve(
+    solver: Solver, problem: DesignProblem, guess: Floats, scale: Floats | None
+) -> tuple[Candidate, Floats]:
     history: list[Floats] = []
     numbers = sum(part.size for each in problem.contributions for part in each.parts)
     stretch = max(_NUMBERS_PER_STRETCH // numbers, 1)

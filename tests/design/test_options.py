@@ -223,10 +223,12 @@ def test_precision_curve_and_compare():
     assert table.loc["best", "value"] == pytest.approx(value(H.T @ H, "D"))
 
 
-def test_a_kink_is_named_as_the_cause_and_bounds_mend_it():
+def test_a_kink_that_stalls_the_solver_is_named_as_the_cause():
     anticipated = jt.Anticipation.from_influence(influence("heavy", 600, 3))
     with pytest.raises(jt.InputError, match=r"(?s)Equal probabilities meet.*kink.*`lower`"):
-        jt.optimize(anticipated, 60, constraints=lambda pi, v: pi.max() - 10 * pi.min())
+        jt.optimize(
+            anticipated, 60, constraints=lambda pi, v: jnp.sort(pi)[-1] - 10 * jnp.sort(pi)[0]
+        )
     assert jt.optimize(anticipated, 60, lower=0.03, upper=0.3).converged
 
 
