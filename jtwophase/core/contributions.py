@@ -42,7 +42,7 @@ class Contributions:
     A part of shape (rows, r, p) holds factors F_k, which stand for F_kᵀF_k. One of shape
     (rows, p(p + 1)/2) holds upper triangles. With a `mesh`, rows are spread over its devices and
     read in chunks; without one, the operations are plain array expressions, fit to differentiate.
-    With `scale`, the rough size of each parameter's column, products are formed in float32.
+    With `scale`, the parts are those of `in_float32`.
     """
 
     parts: tuple[Array, ...]
@@ -54,6 +54,7 @@ class Contributions:
 
         def on_device(parts: tuple[Array, ...], weights: Array, scale: Array | None) -> Array:
             total = _add([self._weighted_sum(part, weights, scale) for part in parts])
+            total = total if scale is None else total * jnp.outer(scale, scale)
             return total if self.mesh is None else lax.psum(total, UNITS)
 
         total = self._per_device(on_device, PartitionSpec(UNITS), PartitionSpec(), weights)
@@ -80,6 +81,15 @@ class Contributions:
         parts = self._per_device(on_device, PartitionSpec(), PartitionSpec(UNITS), basis)
         return replace(self, parts=parts)
 
+    def in_float32(self, scale: Float[Array, "p"]) -> "Contributions":
+        """A copy that passes read and multiply in float32.
+
+        It is in units of `scale`, each column's rough size, to keep squares within that range.
+        """
+        factors = {3: 1 / scale, 2: pack(1 / jnp.outer(scale, scale))}
+        parts = tuple((part * factors[part.ndim]).astype(jnp.float32) for part in self.parts)
+        return replace(self, parts=parts, scale=scale)
+
     def _per_device(
         self,
         function: Callable[..., _Result],
@@ -99,7 +109,6 @@ class Contributions:
             return _thin_weighted_sum(part[:, 0], weights)
 
         def of_chunk(chunk: Array, weights: Array) -> Array:
-            chunk = _rescaled(chunk, scale)
             weights = weights.astype(chunk.dtype)
             if chunk.ndim == 2:
                 return unpack((chunk * weights[:, None]).sum(axis=0))
@@ -111,10 +120,10 @@ class Contributions:
         size = _parameters(part)
         total, _ = lax.scan(
             lambda total, chunk: (total + of_chunk(*chunk), None),
-            jnp.zeros((size, size), part.dtype),
+            jnp.zeros((size, size), weights.dtype),
             _chunks(part, weights),
         )
-        return total if scale is None else total * jnp.outer(scale, scale)
+        return total
 
     def _traces(self, part: Array, matrix: Array, scale: Array | None) -> Array:
         if scale is None and self._is_thin(part):
@@ -126,14 +135,13 @@ class Contributions:
             matrix = (matrix / size).astype(jnp.float32)
 
         def of_chunk(chunk: Array) -> Array:
-            chunk = _rescaled(chunk, scale)
             if chunk.ndim == 2:
                 return (chunk * pack(2 * matrix - jnp.diag(jnp.diag(matrix)))).sum(axis=1)
             return (jnp.matmul(chunk, matrix, precision="highest") * chunk).sum(axis=(1, 2))
 
         if self.mesh is None:
             return size * of_chunk(part)
-        return size * lax.map(of_chunk, _chunks(part)[0]).reshape(-1).astype(part.dtype)
+        return size * lax.map(of_chunk, _chunks(part)[0]).reshape(-1)
 
     def _is_thin(self, part: Array) -> bool:
         on_cpu = self.mesh is not None and self.mesh.devices.flat[0].platform == "cpu"
@@ -195,15 +203,6 @@ def _add(terms: list[Array]) -> Array:
 
 def _parameters(part: Array) -> int:
     return part.shape[2] if part.ndim == 3 else math.isqrt(2 * part.shape[1])
-
-
-def _rescaled(chunk: Array, scale: Array | None) -> Array:
-    """The chunk in float32, in units that keep its squares within that type's range."""
-    if scale is None:
-        return chunk
-    inverse = 1 / scale
-    factor = inverse if chunk.ndim == 3 else pack(jnp.outer(inverse, inverse))
-    return (chunk * factor).astype(jnp.float32)
 
 
 def _chunks(part: Array, *others: Array) -> list[Array]:

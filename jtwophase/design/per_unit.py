@@ -200,8 +200,9 @@ def _problem(request: Request, lower: Floats, upper: Floats, budget: float) -> D
 def _require_room(request: Request) -> None:
     scenarios = request.goal.scenarios
     needed = 8.0 * len(scenarios[0].parts[0]) * (request.solver.vectors + len(scenarios))
-    if unit_mesh().devices.flat[0].platform != "cpu":  # a CPU reads the anticipation where it lies
-        needed += sum(part.nbytes for each in scenarios for part in each.parts)
+    # A CPU reads the anticipation where it lies. Passes in float32 read a copy of half the size.
+    copies = (unit_mesh().devices.flat[0].platform != "cpu") + (request.precision == "float32") / 2
+    needed += copies * sum(part.nbytes for each in scenarios for part in each.parts)
     ways_out = "Use `strata`, or spread the rows over several devices or machines."
     if request.solver.name == "auglag":
         ways_out += " The dual solver needs a quarter as much."

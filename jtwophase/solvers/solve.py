@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ..backend.compilation import SMALL, compiled
 from ..core.checks import as_choice
+from ..core.contributions import Contributions
 from ..core.progress import progress
 from ..core.types import Floats
 from ..errors import InputError
@@ -30,6 +31,8 @@ _NUMBERS_PER_STRETCH = 10**8
 _FLOAT32_GAP = 1e-5
 _SMALL_PROBLEM = 4 * SMALL
 """Solvers take seconds to compile, which many passes over so few numbers do not repay."""
+
+_narrowed = compiled(small=SMALL)(Contributions.in_float32)
 
 
 def choose_solver(name: SolverName, criterion: Criterion, constrained: bool = False) -> Solver:
@@ -81,6 +84,7 @@ def _solve(
         if scale is not None:
             rough = _in_float32(problem, scale)
             state = run(rough, _start(solver, rough, guess))
+            del rough
             state = run(problem, _resume(solver, problem, state))
         # Nearly collinear parameters can lead float32 to where float64 finds no way on.
         if scale is None or not np.asarray(state.best.gap) <= problem.tol:
@@ -127,6 +131,6 @@ def _advance(
 
 
 def _in_float32(problem: DesignProblem, scale: Floats) -> DesignProblem:
-    pairs = zip(problem.contributions, scale, strict=True)
+    contributions = tuple(map(_narrowed, problem.contributions, scale))
     tol: Any = np.maximum(problem.tol, _FLOAT32_GAP)
-    return replace(problem, contributions=tuple(replace(c, scale=s) for c, s in pairs), tol=tol)
+    return replace(problem, contributions=contributions, tol=tol)

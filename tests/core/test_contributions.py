@@ -19,8 +19,11 @@ def test_every_form_of_the_pass(rows, rank, size, packed, single):
     rng = np.random.default_rng(0)
     factors, weights = rng.normal(size=(rows, rank, size)), rng.normal(size=rows)
     matrices, z = factors.mT @ factors, np.cov(rng.normal(size=(size, 30)))
-    scale = rng.uniform(1, 2, size) if single else None
-    held = Contributions((pack(matrices) if packed else factors,), unit_mesh(), scale)
+    mesh = None if rows == 640 else unit_mesh()  # strata are not spread
+    held = Contributions((pack(matrices) if packed else factors,), mesh)
+    if single:
+        held = jax.jit(Contributions.in_float32)(held, rng.uniform(1, 2, size))
+        assert held.parts[0].dtype == np.float32
     total, traces = jax.jit(lambda c: (c.weighted_sum(weights), c.traces(z)))(held)
     precision = 1e-5 if single else 1e-12
     np.testing.assert_allclose(total, np.tensordot(weights, matrices, 1), atol=precision * rows)
