@@ -19,6 +19,7 @@ CASES = {
     "start": "start:run",
     "anticipate": "anticipation:run",
     "raking": "raking:run",
+    "read": "reading:run",
     "simulate": "simulation:run",
 }
 COLUMNS = "Work,Peer,Ours (s),Peer (s),Peer / ours,Target,Met,Passes,Compiling (s),Peak (GB),Note"

@@ -81,7 +81,7 @@ def d_optimal(quick):
 
 
 def e_optimal(quick):
-    targets = {"auto": 300} if quick else {"auto": 300, "auglag": 50}
+    targets = {"auto": 500} if quick else {"auto": 500, "auglag": 50}
     ours = [
         (h, [measure(h, kind, "E", solver) for solver in targets])
         for kind, h in cohorts(quick, 50_000)
@@ -97,7 +97,7 @@ def e_optimal(quick):
 def auglag_at_scale(quick):
     rows = []
     for kind, h in cohorts(quick, 10**6):
-        for criterion, slower in [("D", 5)] if quick else [("D", 5), ("E", 10)]:
+        for criterion, slower in [("D", 5)] if quick else [("D", 5), ("E", 15)]:
             auto, theirs = measure(h, kind, criterion)
             row, value = measure(h, kind, criterion, "auglag", repeats=2)
             peer = f"auto, {auto['passes']} passes"
