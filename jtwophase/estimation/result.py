@@ -333,6 +333,16 @@ class Fit:
 
         return write_table(self.table(**options), path)
 
+    def report(self, path: str | PathLike[str], **options: Any) -> Path:
+        """Write one self-contained HTML page of the results.
+
+        The options are those of `table`, a `title`, and `more`: a dict from headings to further
+        `Fit`s, such as predictions.
+        """
+        from ..report.results import write_results
+
+        return write_results(self, path, **options)
+
     def transform(
         self, of: Any, names: Sequence[str] | None = None, *, proportions: bool = False
     ) -> Fit:
