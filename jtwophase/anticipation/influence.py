@@ -51,6 +51,16 @@ def influence(
         enumerated values, or conditioning on the outcome), each is multiplied by √(draws × w).
         The plain mean of h hᵀ over draws is then its expectation, which is what a design for
         IPW needs; the plain mean of h is not.
+
+    Notes:
+        Nothing is estimated, and jumps in the score are not looked for. A discrete random draw,
+        such as `jax.random.bernoulli`, has no derivative in its probability.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> model = jt.Model(lambda theta, unit: -((unit["y"] - theta[0]) ** 2), [3.0])
+        >>> jt.influence(model, {"y": [1.0, 2.0, 3.0, 6.0]})[:, 0].tolist()
+        [-0.5, -0.25, 0.0, 0.75]
     """
     traced = is_traced(theta)
     # Binding computes with the cohort's values, which the caller's `jit` must not trace.

@@ -25,6 +25,30 @@ class Cohort:
         weights: The column of phase-1 sampling weights.
         strata: The column of phase-1 strata.
         cluster: The column of primary sampling units. Their labels may recur in other strata.
+
+    Notes:
+        With several rows per unit, a formula model sums each unit's scores for the variance, and a
+        mean is a mean over rows. A unit has responded only if none of its rows lacks a variable.
+        `auxiliary` may have an entry per row. Such units are always anticipated in float64.
+
+        A phase-2 variable that the measurements show to be the same on all of a unit's rows is
+        drawn once per unit, from its predictors' means over those rows. A pilot shows this if it
+        has the `unit` column. Any other is drawn for each row, with the correlation within units
+        that `learn` or `conditional` found. With no measurements, it is drawn once if its
+        predictors are constant within units. `design.settings["design_model"]` shows the choice.
+        Let the design model read the outcome: conditioning takes rows as independent evidence.
+
+        In a survey, clusters count as drawn with replacement, with no finite-population correction.
+        The variance of phase 1 is estimated without bias, so `Fit.phase1` can be negative. Its
+        negative part is dropped under `variance="corrected"`, and whenever the whole variance would
+        be below half that of phase 2. Replicates leave out or resample whole clusters, and show
+        both phases together.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> visits = jt.Cohort({"id": [7, 7, 9], "weight": [70, 72, 55]}, unit="id")
+        >>> visits.rows([True, False])
+        array([ True,  True, False])
     """
 
     table: TableLike

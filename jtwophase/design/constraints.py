@@ -36,6 +36,11 @@ class Constraint:
         lower: A limit, or one for each element of the result. Equal limits ask for equality.
         upper: Likewise.
         name: What to call it in messages.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> first_hundred = jt.Constraint(lambda pi, covariance: pi[:100].sum(), lower=25)
+        >>> precise = jt.Constraint(lambda pi, covariance: covariance[1, 1], upper=0.3**2)
     """
 
     function: ConstraintFunction

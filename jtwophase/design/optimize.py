@@ -80,6 +80,33 @@ def optimize(
         tol: The `gap` to reach.
         precision: "float32" runs all but the last passes in single precision, for GPUs whose
             float64 is slow. The certificate is in float64 either way.
+
+    Notes:
+        `lower=0` means 10⁻¹² of the equal probability. A unit that costs nothing is always
+        measured. A target beyond what measuring everyone gives is refused. With targets,
+        `criterion` only describes the result. Targets and constraints hold in each scenario.
+
+        `n` or `budget` must be spent, so constraints that cap the sample below it are an error. In
+        a later wave, constraints bind the probabilities over all waves. `convex=True` also promises
+        that a function with a lower limit is concave.
+
+        With strata, a stratum's cost is the mean over its units, and the budget is never exceeded.
+        The allocation is exact for A or one quantity with `n`. Otherwise it is searched for, and
+        `gap` bounds the loss from rounding. Beyond about 15 strata, expect a warning with that
+        bound, and raise `tol` to accept it: with ten units to a stratum it is about 0.1%.
+
+        A design from a regression that was fitted to a pilot is also judged by `learn`, on about
+        2,000 units. There is a warning if its phase-2 variance then exceeds 1.5 times that of equal
+        probabilities. Keep the outcome in the pilot for this. It is not done across processes.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> known = jt.Anticipation.from_influence([[1.0], [-1.0], [2.0], [-4.0]], ["x"])
+        >>> design = jt.optimize(known, n=1)
+        >>> design.pi.round(3)
+        array([0.125, 0.125, 0.25 , 0.5  ])
+        >>> round(design.efficiency, 3)
+        1.375
     """
     goal = Goal(anticipated, criterion, of, estimator)
     if target_se is not None and goal.dependent():
@@ -148,6 +175,12 @@ def precision_curve(
 
     Returns:
         The columns of `compare`, the `gap`, and the standard errors of equal-probability samples.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> known = jt.Anticipation.from_influence([[1.0], [-1.0], [2.0], [-4.0]], ["x"])
+        >>> jt.precision_curve(known, n=[1, 2])["se x"].round(2).tolist()
+        [8.0, 5.66]
     """
     if (n is None) == (budget is None):
         raise InputError("Give a list of values for either `n` or `budget`.")

@@ -86,6 +86,33 @@ class Design:
     """Inclusion probabilities, with the precision to expect from them.
 
     With several scenarios, the covariances are means over them and `value` is a geometric mean.
+
+    Attributes:
+        pi: Each unit's inclusion probability, over all waves.
+        cost: The expected cost of the new units.
+        names: The parameters.
+        covariance: Their anticipated covariance, over both phases.
+        phase1: That covariance if everyone were measured.
+        equal_covariance: That covariance under equal probabilities of the same cost.
+        value: The criterion, in units of variance.
+        efficiency: The criterion under equal probabilities, over `value`.
+        equivalent_n: The size of an equal-probability sample that is as precise.
+        gap: A proven bound on 1 − the best value / `value`, or `None` if there is no proof.
+        converged: Whether `gap` is within `tol` or, with no proof, a local optimum was reached.
+        solver: The solver that was used.
+        history: Its progress, as rows of (passes, gap).
+        strata: A label per unit, or `None`.
+        allocation: The new units of each stratum in sorted order, or `None`.
+        criterion: The criterion that was asked for.
+        estimator: The analysis that the design is for.
+        previous: The `Sample` of earlier waves, or `None`.
+        settings: What was asked and assumed. It is for reading, and its keys may change.
+        warnings: The warnings that were given.
+
+    Notes:
+        `worst_efficiency` and `risk` are exact for A or one quantity, but for bins 1% wide, and can
+        otherwise be off by a few percent. They are found on first use, and until then the design
+        keeps its anticipation in memory. Both are `None` in a record of the first release.
     """
 
     pi: Floats
@@ -295,6 +322,13 @@ class Design:
 
         The options are `cohort`, `columns` to plot against, `curve`, `title`, and the `effect` and
         `alpha` of `power`.
+
+        Notes:
+            `path` must end in .html or .htm, and is replaced unless it is read-only. `cohort` adds
+            plots against `columns`, by default the three that best explain the probabilities, and
+            names the riskiest units. `curve` is the frame from `precision_curve`. A later wave is
+            compared twice: the whole study with one random sample, and the wave with a random wave.
+            Tables stop at 500 rows. A design that was saved and loaded can still be reported.
         """
         from ..report.page import write_report
 
@@ -338,6 +372,13 @@ def compare(designs: Mapping[str, Design]) -> pd.DataFrame:
     """A row for each design: its size, cost, value, efficiency and standard errors.
 
     `value` and `efficiency` are each design's own, so give all the same `criterion` and `of`.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> known = jt.Anticipation.from_influence([[1.0], [-1.0], [2.0], [-4.0]], ["x"])
+        >>> best, equal = jt.optimize(known, 1), jt.standard_design(known, "bernoulli", 1)
+        >>> jt.compare({"best": best, "equal": equal})["efficiency"].round(3).to_dict()
+        {'best': 1.375, 'equal': 1.0}
     """
     if not isinstance(designs, Mapping) or not designs:
         raise InputError("`designs` must be a dict from names to designs.")

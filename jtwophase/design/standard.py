@@ -65,6 +65,12 @@ def standard_design(
         strata: A label per unit.
         cases: True or 1 for each case.
         pi: A probability per unit.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> known = jt.Anticipation.from_influence([[1.0], [-1.0], [2.0], [-4.0]], ["x"])
+        >>> jt.standard_design(known, "simple", n=2).pi
+        array([0.5, 0.5, 0.5, 0.5])
     """
     goal = Goal(anticipated, criterion, of, estimator)
     goal.require_informative()

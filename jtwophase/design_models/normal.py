@@ -41,6 +41,11 @@ def multivariate_normal(
         sample: With the cohort as `pilot`, the `Sample` of it that was measured.
         mean: In place of a pilot, the guessed means of `variables` followed by `given`.
         covariance: Their guessed covariance matrix, in the same order.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> moments = {"mean": [3.0, 1.4], "covariance": [[0.8, -0.1], [-0.1, 0.2]]}
+        >>> lipids = jt.multivariate_normal(["ldl", "hdl"], **moments)
     """
     drawn, known = _as_names(variables, "variables"), _as_names(given, "given")
     names = drawn + known

@@ -33,6 +33,18 @@ def predicted(variable: str, column: str, *, sd: float | str | None = None) -> "
         column: The column with the probability that `variable` is 1 or, with `sd`, with a
             prediction of its value. It may be an expression, such as `"1 - score"`.
         sd: The standard deviation of that prediction's error: a number, or a column's name.
+
+    Notes:
+        The chance of a 1 is taken to be 0.9 × the score + 0.1 × the mean score, so hard predictions
+        serve too. From a label and a confidence in it, give the confidence where the label is 1,
+        and one minus it elsewhere.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> items = {"score": [0.02, 0.5, 0.98] * 100}
+        >>> plan = jt.anticipate("toxic", items, jt.predicted("toxic", "score"))
+        >>> jt.optimize(plan, n=60, estimator="raking").pi[:3].round(2)
+        array([0.15, 0.29, 0.15])
     """
     for name, value in (("variable", variable), ("column", column)):
         if not isinstance(value, str):

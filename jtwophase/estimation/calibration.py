@@ -109,6 +109,17 @@ def calibrate(
 
     Raises:
         ConvergenceError: If no such weights exist.
+
+    Notes:
+        Gaps in a category count as one more level, which joins the commonest if fewer than two of
+        those units were measured. Gaps in numbers are an error. So are gaps that the sample mostly
+        lacks, since such a column was filled in after the draw.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> sample = jt.Sample([True, True, False, True, True, False, False], pi=[0.5] * 7)
+        >>> jt.calibrate(sample, list("aaabbbb")).round(3)
+        array([1.5, 1.5, 0. , 2. , 2. , 0. , 0. ])
     """
     distance, limits = as_distance(method, bounds, "method")
     require_same_order(data=data, auxiliary=auxiliary)

@@ -91,7 +91,24 @@ class Replicates:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """Estimates from a two-phase sample, with their variance by phase."""
+    """Estimates from a two-phase sample, with their variance by phase.
+
+    Attributes:
+        coef: The estimates.
+        names: Their names.
+        phase1: The part of `covariance` that would remain if everyone were measured.
+        phase2: The part that is due to the draw, and to non-response.
+        target: Whose value the intervals are for: "population" or "cohort".
+        weights: Each unit's final weight, which is 0 outside the sample.
+        design_weights: Each unit's weight before any adjustment.
+        estimator: The estimator that was used.
+        variance: The method of the variance.
+        modelled: For a binomial outcome of text or categories, the level that is modelled.
+        replicates: After a jackknife or bootstrap, their `weights`, the rows' `index`, and each
+            one's `scales` and `phase`. R's `svrepdesign` takes them as `repweights` and `rscales`,
+            with `type = "other"`, `scale = 1` and `mse = TRUE`.
+        warnings: The warnings that were given.
+    """
 
     coef: Floats
     names: tuple[str, ...]
@@ -196,6 +213,10 @@ class Fit:
         They are Wald's, except for a proportion from `mean` with few positives or few negatives.
         That gets Wilson's, on its effective sample size. Predictions get Wald's on the link scale.
         A corrected interval is Student's, lengthened toward a long tail, so it is not symmetric.
+
+        Notes:
+            The effective size is that of an equally precise uniform sample, and few means under 15
+            in it. If the measured values do not vary, it is (Σ w)² / Σ w² for the weights w.
         """
         level = as_level(level)
         radius = student.radius(level, 1, self.df)
@@ -250,6 +271,10 @@ class Fit:
                 number for each row. With one row, many times give its curve.
             start: The risk is among those who are free of the event at this time. By default it
                 counts from the start of all follow-up.
+
+        Notes:
+            The result holds the covariance of every pair of rows, so predict a few thousand at a
+            time. A `time` beyond the last follow-up is refused. A pickled `Fit` cannot predict.
         """
         if self._predictor is None:
             raise InputError(
@@ -322,6 +347,13 @@ class Fit:
             level: The level of the intervals.
             exponentiate: Whether to give ratios. By default they are given if the model has a
                 name for them, such as odds, rate or hazard ratios.
+
+        Returns:
+            A frame with the columns `term`, `level`, `measure`, `estimate`, `lower`, `upper`,
+            `confidence`, `p_value` and the parameter's `name`. `measure` is the ratio's name or
+            "coefficient". It is "reference" for the level that the others are compared with,
+            "baseline" for an exponentiated intercept, and "estimate" for any other quantity, such
+            as a dispersion, which stays on its own scale.
         """
         from .table import results_table
 

@@ -48,6 +48,12 @@ def load(path: PathLike, cohort: TableLike | None = None) -> Design | Sample:
     Nothing in the file is run. Given `cohort`, this raises an `InputError` if its units or
     values differ from those saved; cells that were empty may have been filled in, and columns
     added or removed. If the record has IDs, the result follows the cohort's present row order.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> jt.draw([0.5] * 10, seed=1).save("study.jtp")
+        >>> jt.load("study.jtp").n
+        5
     """
     file = as_path(path)
     record = read_record(file)

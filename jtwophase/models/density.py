@@ -164,6 +164,27 @@ class Model(HandWrittenModel):
         whole_unit: For a `jt.Cohort` with several rows per unit. The function is then
             `(theta, unit, mask)`: each value in `unit` has an entry for each of the unit's rows,
             in the table's order, followed by copies of the first, for which `mask` is false.
+
+    Notes:
+        Parameters must be free of bounds, and the density needs two derivatives. Only the columns
+        that it reads must be numeric and complete. A column may be a matrix, of which a unit holds
+        its row. Values are floats, but whole numbers and flags arrive as such where the function
+        needs it, as in `theta["site"][unit["site"]]` or `~unit["smoker"]`. Indices count from 0. An
+        ordered category, or text from a design model, arrives as its position among the levels.
+
+        Autodiff sees no curvature in a jump of the score. `anticipate` and `fit` compare how the
+        summed scores change over a few standard errors with what autodiff predicts. They warn from
+        a factor of 1.25, and refuse if standard errors would be twice too large. Huber's loss has a
+        continuous score, and passes.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> import jax.numpy as jnp
+        >>> def poisson(theta, unit):
+        ...     return unit["count"] * theta["log_rate"] - jnp.exp(theta["log_rate"])
+        >>> model = jt.Model(poisson, {"log_rate": 0.0})
+        >>> jt.fit(model, {"count": [0, 1, 2, 2, 3, 4] * 5}).coef.round(3)
+        array([0.693])
     """
 
     _argument, _role = "log_density", "The log-density"

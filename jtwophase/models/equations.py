@@ -100,6 +100,17 @@ class Equations(HandWrittenModel):
             array, or a list, tuple or dict of scalars and arrays. `unit` is as for `Model`.
         theta: The guess for design and the start for fitting, in any shape that `Model` takes.
         names: A name for each number in `theta`.
+
+    Notes:
+        There is no density by which an outcome could weight draws, so the design model must read
+        every observed variable that the equations read. `learn` does so, and also finds `theta`.
+        With another design model `theta` is taken as given, with a warning if the root is far off.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> ratio = jt.Equations(lambda theta, unit: unit["y"] - theta * unit["x"], [1.0])
+        >>> jt.fit(ratio, {"x": [1, 2, 3] * 10, "y": [3, 5, 7] * 10}).coef.round(3)
+        array([2.5])
     """
 
     _argument, _role = "function", "The estimating function"

@@ -49,6 +49,17 @@ def plot(
         of: For "ellipse", two parameters' names. For "precision" and "comparison", the names
             whose standard errors to show in place of the criterion.
         level: The confidence level of an ellipse, 0.95 by default.
+
+    Notes:
+        `by` and `of` take up to 6 groups or names. Points that would overlap are drawn once,
+        darker, so an outlier among a million still shows. A very skewed axis turns logarithmic.
+        Beyond 30 strata, levels or designs, the picture is condensed. No display is needed, and no
+        setting of Matplotlib is left changed.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> known = jt.Anticipation.from_influence([[1.0], [-1.0], [2.0], [-4.0]], ["x"])
+        >>> jt.plot(jt.optimize(known, n=1), "probability").figure.savefig("design.png")
     """
     if isinstance(thing, Mapping):
         designs, thing = list(thing.values()), compare(thing)

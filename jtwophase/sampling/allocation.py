@@ -36,6 +36,17 @@ def allocate(
         cost: The cost of one unit in each stratum.
         budget: The most that the new units may cost.
         already_sampled: The units that earlier waves took from each stratum.
+
+    Notes:
+        With `n` or equal costs, the result is the exact optimum, by Wright's algorithm. Unequal
+        costs make a knapsack problem, which is solved exactly unless the search reaches its limit
+        on work. A stratum whose `sd` is 0 gets `lower`, and more only if `n` cannot be reached
+        otherwise.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> jt.allocate(sizes=[100, 100], sd=[1.0, 3.0], n=40).tolist()
+        [10, 30]
     """
     _require_same_order(
         sizes=sizes, sd=sd, lower=lower, upper=upper, cost=cost, already_sampled=already_sampled

@@ -50,6 +50,19 @@ def draw(
             and keeps the size of any strata.
         strata: A label per unit.
         cost: The cost of measuring each unit.
+
+    Notes:
+        Conditional Poisson sampling is the fixed-size design of greatest entropy, and takes time
+        linear in N. A sum within one part in a million of a whole number, and at most 0.001 from
+        it, counts as that number. Wave w reads only uniform numbers, from
+        `PCG64(SeedSequence(seed, spawn_key=(0x6A747770, w)))`. Waves are thus independent even with
+        one seed, and a draw is unrelated to data made with `np.random.default_rng(seed)`.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> sample = jt.draw([0.25, 0.25, 0.5, 1.0], seed=1)
+        >>> sample.n, sample.index.tolist()
+        (2, [2, 3])
     """
     if isinstance(pi, Mapping):
         pi = _fractions_from_counts(pi, strata)

@@ -11,6 +11,11 @@ def inclusion_probabilities(size: ArrayLike, n: float) -> Floats:
     """Probabilities proportional to `size` that sum to `n`, with none above 1.
 
     What the cap takes from the largest units is handed on to the rest. A size of 0 gives 0.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> jt.inclusion_probabilities([1, 1, 2, 40], n=2)
+        array([0.25, 0.25, 0.5 , 1.  ])
     """
     size = as_vector(size, "size")
     require_each(size >= 0, size, "size", "be zero or more")

@@ -48,6 +48,16 @@ class Sample:
         seeds: The seed of each wave.
         balance: For "balanced", the variable whose total over the drawn units was held fixed in
             each wave. That is the cost; in a wave of fixed size it is 1, and in a Poisson wave 0.
+
+    Attributes:
+        selected: A boolean per unit.
+        pi: Each unit's inclusion probability, over all waves.
+        wave: The wave that drew each unit, or 0. The other arguments are attributes too.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> jt.Sample([True, True, False, False, True, True], strata=list("aaaabb")).pi
+        array([0.5, 0.5, 0.5, 0.5, 1. , 1. ])
     """
 
     selected: Bools

@@ -26,6 +26,11 @@ def stratify(
         cuts: For each numeric column, its cut points. A value on a cut goes below it.
         quantiles: For each numeric column, a number of equally large bins, or the shares of the
             cohort at which to cut, such as `[0.2, 0.8]`. Equal values always stay together.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> jt.stratify({"sex": ["F", "M"], "age": [30, 70]}, "sex", cuts={"age": [65]}).tolist()
+        ['sex=F, age#1 <=65', 'sex=M, age#2 >65']
     """
     table = Cohort(cohort)
     cuts, quantiles = _by_column(cuts, "cuts"), _by_column(quantiles, "quantiles")

@@ -66,6 +66,19 @@ def simulate(
         `mse`, the empirical `se`, the mean `estimated_se`, `coverage` and the number `failed`.
         Beside each measure `x` is its Monte Carlo standard error, `x_error`. Failed fits are left
         out of the other measures, with a warning that gives the reasons.
+
+    Notes:
+        All designs see the same cohorts and seeds, and raising `reps` keeps the earlier
+        replications. A fixed cohort and a `Design` are the quickest, since a function runs in
+        Python each time. To simulate non-response, generate the cohorts: a fixed table loses the
+        same units every time, which shows as bias.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> cohort = {"y": [float(k % 10) for k in range(600)]}
+        >>> frame = jt.simulate("y", cohort, {"simple": [1 / 3] * 600}, reps=100, seed=1)
+        >>> frame["se"].round(2).tolist()
+        [0.16]
     """
     reps = as_count(reps, "reps", least=2)
     level = as_level(level)

@@ -56,6 +56,17 @@ def optimal_pi(
         N probabilities. Under `jit` or `vmap` a value cannot raise an error, so there a bad
         `h` or `n`, or a design without that proof, gives NaN for all. So does a derivative
         that the optimality conditions do not determine.
+
+    Notes:
+        It solves in float64 whatever the setting. Derivatives are one-sided where a unit is just
+        reaching 1, and are refused where the optimum is not unique or has a kink, as E has for the
+        means of separate groups. In float32, a second derivative for E may keep only two digits.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> import jax.numpy as jnp
+        >>> print(jt.optimal_pi(jnp.array([[1.0], [-1.0], [2.0], [-4.0]]), 1, "A").round(3))
+        [0.125 0.125 0.25  0.5  ]
     """
     as_choice(criterion, "criterion", ("A", "D", "E"))
     h = jnp.asarray(h)

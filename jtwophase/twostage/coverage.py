@@ -49,6 +49,13 @@ def prediction_coverage(
     Returns:
         A row for each `k` that the number of sampled clusters allows: `coverage`, its Monte
         Carlo standard error `coverage_error`, and the interval's mean `width`.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> truth = {"mu": 4.5, "tau2": 5.0, "rho": 0.1, "beta": 1.1, "sigma2": 1.0}
+        >>> frame = jt.prediction_coverage([100] * 40, [10] * 12 + [0] * 28, **truth, reps=2000)
+        >>> frame["coverage"].round(2).tolist()
+        [0.93, 0.93, 0.93]
     """
     survey = _as_survey(x, measured, variance_power)
     truth = _Truth(

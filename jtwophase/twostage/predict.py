@@ -36,6 +36,18 @@ def predict_total(
         rho: A correlation to use in place of the estimate. Needed if every sampled cluster has
             just one measured unit.
         cluster, x, size, y: The names of the columns.
+
+    Notes:
+        All five parameters are estimated by maximum likelihood, at the highest peak in rho. With no
+        variation within clusters, rho is 1 and each cluster counts as one observation. If all
+        values are equal, only the sizes add variance. The time is linear in the number of units.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> clusters = {"cluster": [1, 2, 3], "x": [10, 20, 30], "size": [11, 19, None]}
+        >>> sample = {"cluster": [1, 1, 2, 2], "y": [3.0, 5.0, 2.0, 6.0]}
+        >>> round(jt.predict_total(clusters, sample).total)
+        240
     """
     power = as_number(variance_power, "variance_power")
     fixed_rho = None if rho is None else as_correlation(rho)

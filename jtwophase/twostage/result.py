@@ -17,6 +17,18 @@ class Prediction:
     `k` names the predictive likelihood for the unknown cluster sizes: 2 (profile), 4 (modified
     profile) or 5 (conditional). A larger `k` gives a wider interval. It needs more than `k`
     sampled clusters, unless all are sampled.
+
+    Attributes:
+        total: The predicted total, which does not depend on `k`.
+        mu: The mean of the units' values.
+        tau2: Their variance.
+        rho: Their correlation within a cluster.
+        beta: A cluster's expected size, over its `x`.
+        sigma2: The variance of its size, over `x ** variance_power`.
+
+    Notes:
+        With six clusters, `k=2` is too narrow, `k=5` often too wide, and `k=4` nearest to the
+        level.
     """
 
     total: float

@@ -45,6 +45,12 @@ def optimal_strata(
 
     Returns:
         A label from 0 to `count - 1` for each unit, rising with the mean optimal probability.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> known = jt.Anticipation.from_influence([[0.1], [0.2], [0.3], [7.0], [8.0], [9.0]])
+        >>> jt.optimal_strata(known, count=2, n=4).tolist()
+        [0, 0, 0, 1, 1, 1]
     """
     count, goal = as_count(count, "count"), Goal(anticipated, criterion, of, estimator)
     if as_count(n, "n") < 2 * count:

@@ -97,6 +97,34 @@ def read_table(
         not_missing: Usual spellings of a missing value, such as `"NA"`, that are values here.
         keep_rows: Rows, counted from 1, that are data although they look like totals or notes.
         row_names: Whether each row starts with a field that the header has no name for.
+
+    Notes:
+        Text may be gzipped, in UTF-8, -16 or -32, and separated by commas, semicolons, tabs, bars
+        or spaces. Dates may be ISO, or have the month's name or a four-digit year last. An ID
+        written as `12.0` or `1e+05` becomes `12` or `100000`. Over 15 digits are a code, and stay
+        text.
+
+        `NA`, `N/A`, `#N/A`, `NaN`, `NULL` and `.` are missing. Among numbers, dates and answers, so
+        are `none`, `missing`, `unknown`, `-`, `?` and `.a` to `.z`. `T` and `F` are flags only
+        beside another spelling of true or false. `(12)` and `12.50-` are negative. Value labels
+        give way to their codes if those are 0 and 1, or if some have no label.
+
+        A workbook is read by its stored values, and a note says where an .xlsx file shows something
+        else. Error cells, formulas with no saved result and SPSS's user-missing codes are missing.
+        In JSON Lines, `null` and a key that a line lacks are missing. A list or an object as a
+        value is an error, unless `columns` leaves it out.
+
+        The limits are 4 GB of unpacked text, 2 GB of unpacked workbook, 10⁸ cells on a sheet,
+        50,000 columns and 10⁹ cells in all. Text needs about eight times its size in memory, and a
+        file that would not fit is refused. Parquet is the quickest to read.
+
+    Example:
+        >>> import jtwophase as jt
+        >>> from pathlib import Path
+        >>> _ = Path("lab.csv").write_text("ID;Marker\\n007;1,5\\n008;lost\\n")
+        >>> table = jt.read_table("lab.csv", id="id", columns=["marker"], missing=["lost"])
+        >>> table["id"].tolist(), table["marker"].tolist()
+        (['007', '008'], [1.5, nan])
     """
     hints = Hints(
         id=id,
