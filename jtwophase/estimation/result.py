@@ -261,7 +261,7 @@ class Fit:
         time: ArrayLike | str | None = None,
         start: ArrayLike | str | None = None,
     ) -> Fit:
-        """For each row, the mean outcome of a `glm`, or the risk of the event under `cox`.
+        """For each row, the mean outcome of a `glm`, a `quantreg`'s quantile, or a `cox` risk.
 
         The variance counts both phases and, for a risk, the baseline hazard.
 

@@ -35,6 +35,8 @@ class Wording(NamedTuple):
     """Such as "a logistic regression"."""
     ratio: str | None = None
     """What its exponentiated coefficients are, such as "odds ratio", if they mean anything."""
+    predicted: str = "mean outcome"
+    """What it predicts for a row, unless that is a risk or a probability for each level."""
 
 
 @dataclass(frozen=True, eq=False)

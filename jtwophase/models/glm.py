@@ -176,7 +176,10 @@ class GeneralizedLinearModel(FormulaModel):
         plain = (
             f"{'an' if name[0] in 'aeiou' else 'a'} {name} regression with the {self._link} link"
         )
-        return Wording(family.titles.get(self._link, plain), family.ratios.get(self._link))
+        wording = Wording(family.titles.get(self._link, plain), family.ratios.get(self._link))
+        if self._trials is None:
+            return wording
+        return wording._replace(predicted="chance of success in one trial")
 
     def modelled_in(self, table: Cohort) -> str | None:
         """Which levels of the outcome are compared, for which no covariate is needed."""

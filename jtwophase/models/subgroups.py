@@ -125,8 +125,9 @@ class Subgroups(BaseModel):
     def _grouped(self, bound: BoundModel, table: Cohort, theta: Theta | None) -> BoundModel:
         if bound.predict is not None:
             raise InputError(
-                "`by` is for means, totals and quantiles. In a formula, write an interaction such "
-                f"as C({self._by[0]}) * x, or fit each group with `subset`."
+                f"`by` is not for a formula. Write an interaction such as C({self._by[0]}) * x, or "
+                f"'y ~ 0 + C({self._by[0]})' for each group's own quantile or mean, or take one "
+                "group with `subset`."
             )
         table.require_complete(self._by, bound.rows, _UNDECIDED)
         known = np.flatnonzero(~np.any([table.missing(name) for name in self._by], axis=0))

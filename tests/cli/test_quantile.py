@@ -20,7 +20,9 @@ def test_the_record_keeps_a_quantile_regression():
 
     measure(run("draw study.jtp --seed 1")["ids"]).to_csv("lab.csv", index=False)
     sample = jt.load("study.jtp")
-    assert "(quantile 0.75)" in shown("fit study.jtp lab.csv")
+    revealed(sample)[sample.selected][:2].to_csv("new.csv", index=False)
+    text = shown("fit study.jtp lab.csv --predict new.csv")
+    assert "(quantile 0.75)" in text and "The fitted 0.75 quantile" in text
     others = [("--q 0.5", jt.quantreg(FORMULA)), ("--family gaussian", jt.glm(FORMULA))]
     for flags, expected in [("", model), *others]:
         found = run(f"fit study.jtp lab.csv --estimator ipw {flags}")

@@ -94,7 +94,7 @@ def fit_study(
         columns, times = [*reads.columns, *(reads.possible or ())], (wanted.at, wanted.start)
         rows = read_new_rows(tables.inputs, wanted.predict, data, study.id, columns, *times)
         predicted = predictions(result, rows, study.id, *times, level)
-        _show_predictions(output, predicted, wanted)
+        _show_predictions(output, predicted, wanted, model_of(settings).wording().predicted)
     show_target(output, result.target, "Standard errors and intervals", sample.pi.size)
     _write(output, study, results, predicted, wanted)
 
@@ -144,8 +144,8 @@ def _write(
         output.say(f"Saved {', '.join(files)}.", files=files)
 
 
-def _show_predictions(output: Output, predicted: pd.DataFrame, wanted: Wanted) -> None:
-    what = "Each level's probability" if "of" in predicted else "The fitted mean outcome"
+def _show_predictions(output: Output, predicted: pd.DataFrame, wanted: Wanted, fitted: str) -> None:
+    what = "Each level's probability" if "of" in predicted else f"The fitted {fitted}"
     if wanted.at is not None:
         since = "" if wanted.start is None else f", among those free of it at {wanted.start}"
         what = f"The risk of the event by {wanted.at}{since}"

@@ -64,7 +64,7 @@ class QuantileRegression(FormulaModel):
         return {"kind": "quantreg", "formula": self.formula, "q": self._q}
 
     def wording(self) -> Wording:
-        return Wording(f"a quantile regression (q = {self._q:g})")
+        return Wording(f"a quantile regression (q = {self._q:g})", None, f"{self._q:g} quantile")
 
     def _bind(
         self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
