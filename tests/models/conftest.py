@@ -3,6 +3,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jtwophase as jt
+
 
 @pytest.fixture(autouse=True)
 def float64():
@@ -37,3 +39,10 @@ def data():
             "odd name": rng.normal(size=size),
         }
     )
+
+
+def clustered(table):
+    """The survey that the R scripts make of tests/estimation/survey/cohort.csv."""
+    psu = np.arange(len(table)) // 20
+    table = table.assign(psu=psu, region=psu % 3)
+    return jt.Cohort(table, weights="cost", strata="region", cluster="psu")

@@ -68,6 +68,16 @@ def test_weights_replicates_and_raking():
     assert_allclose(raked.coef, COEF, rtol=1e-6)
 
 
+def test_rows_of_a_unit_in_a_weighted_survey():
+    unit = np.arange(N) // 3
+    weights = 1.0 + unit % 4
+    coef, influence, _ = by_hand(DATA, weights)
+    found = jt.fit(MODEL, jt.Cohort(DATA.assign(id=unit, w=weights), unit="id", weights="w"))
+    sums = (weights[:, None] * influence).reshape(-1, 3, 3).sum(axis=1)
+    assert_allclose(found.coef, coef, rtol=1e-10)
+    assert_allclose(found.covariance, len(sums) * np.cov(sums.T), rtol=1e-8)
+
+
 def test_anticipation_is_the_expected_influence():
     guess = jt.conditional("x ~ z + y", DATA)
     found = jt.anticipate(MODEL, DATA.drop(columns="x"), guess, theta=COEF)

@@ -16,6 +16,8 @@ import jtwophase as jt
 from jtwophase.core.cohort import Cohort
 from jtwophase.models.families import FAMILIES, LINKS
 
+from .conftest import clustered
+
 HERE = Path(__file__).parent
 SURVEY = pd.read_csv(HERE / "families_reference.csv", index_col="name")
 GRADES = ["none", "mild", "bad", "worst"]
@@ -51,6 +53,12 @@ def test_weighted_fits_agree_with_survey(name, model, within, full):
     fit, n = jt.fit(model, full, jt.Sample(full.poisson, full.pi)), full.poisson.sum()
     assert_allclose(fit.coef, SURVEY.coef[name], atol=2e-6)
     assert_allclose(fit.se * np.sqrt(n / (n - 1)), SURVEY.se[name], rtol=within)
+
+
+def test_an_ordinal_model_in_a_clustered_survey_agrees_with_svyolr(full):
+    fit = jt.fit(ORDINAL, clustered(full))
+    assert_allclose(fit.coef, SURVEY.coef["clustered"], atol=2e-6)
+    assert_allclose(fit.se, SURVEY.se["clustered"], rtol=1e-4)
 
 
 def test_negative_binomial_agrees_with_statsmodels(full, matrix):

@@ -14,8 +14,10 @@ from scipy.stats import norm
 import jtwophase as jt
 
 from ..estimation.conftest import MARGINS, SURVEY
+from .conftest import clustered
 
 FULL = pd.read_csv(SURVEY / "cohort.csv")
+REFERENCE = pd.read_csv(SURVEY / "quantiles.csv", index_col="name")
 SAMPLE = jt.Sample(FULL.stratified, strata=FULL.stratum)
 COHORT = FULL.assign(x=FULL.x.where(SAMPLE.selected))
 MODEL = jt.quantreg("level ~ x + z", 0.75)
@@ -36,7 +38,7 @@ TRUE_SE = normal_se(np.column_stack([np.ones(len(FULL)), FULL.x, FULL.z]), 0.75)
 def test_quantiles_agree_with_survey(name):
     options = {"estimator": name, "auxiliary": MARGINS} if name == "raking" else {}
     found = jt.quantile(["x", "level"], COHORT, SAMPLE, q=LEVELS, **options)
-    expected = pd.read_csv(SURVEY / "quantiles.csv", index_col="name").loc[name]
+    expected = REFERENCE.loc[name]
     assert found.names[4:6] == ("x[0.9]", "level[0.1]")
     assert_allclose(found.coef, expected.coef, rtol=0, atol=1e-12)
     # survey's errors rest on a narrower window, and so scatter about these.
@@ -67,16 +69,20 @@ def test_a_quantile_follows_a_transformation():
     assert found.warnings == ()
 
 
-def test_groups_and_subsets_are_quantiles_of_their_own():
-    def alone(subset):
-        return jt.quantile("x", COHORT, SAMPLE, q=0.3, subset=subset)
+def test_groups_within_a_subset_of_a_survey_agree_with_svyby():
+    found = jt.quantile("x", clustered(FULL), q=0.3, by="group", subset="z > -1")
+    expected = REFERENCE.loc["groups"]
+    assert_allclose(found.coef, expected.coef, rtol=0, atol=1e-12)
+    assert np.exp(np.log(found.se / expected.se).mean()) == pytest.approx(1, abs=0.1)
+    alone = jt.quantile("x", clustered(FULL), q=0.3, subset="(z > -1) & (group == 'a')")
+    assert_allclose(found.se[0], alone.se)
 
-    found = jt.quantile("x", COHORT, SAMPLE, q=0.3, by="group")
-    each = [alone(f"group == '{group}'") for group in "abc"]
-    weights = SAMPLE.selected / SAMPLE.pi * (FULL.group == "c")
-    assert found.coef[2] == np.quantile(FULL.x, 0.3, weights=weights, method="inverted_cdf")
-    assert_allclose(found.coef, [one.coef[0] for one in each])
-    assert_allclose(found.se, [one.se[0] for one in each])
+
+def test_a_unit_of_two_equal_rows_counts_once():
+    twice = jt.Cohort(pd.concat([FULL[:300]] * 2).rename_axis("id").reset_index(), unit="id")
+    found, expected = jt.fit(MODEL, twice), jt.fit(MODEL, FULL[:300])
+    assert_allclose(found.coef, expected.coef, atol=1e-8)
+    assert_allclose(found.se, expected.se, rtol=0.15)
 
 
 def test_regression_agrees_with_statsmodels():
