@@ -2,6 +2,10 @@
 
 Each cell reads: our mean squared error ±its Monte Carlo error (the paper's). A star marks a
 difference of more than three errors, the paper's included. The column "units" is our design.
+The designs are simple random (SRS), balanced (BSS), stratified case-control (SCC), proportional
+(PSS), and Neyman allocation for IPW (IF-IPW) and for raking (IF-GR). Like the last two, "units"
+uses full-data parameters. In Tables 3 to 7 it also uses each unit's outcome, which the strata of
+Table 3 ignore. It is made for raking, and can be poor under plain IPW.
 """
 
 import os
@@ -13,7 +17,7 @@ import pandas as pd
 
 from ..checks import Checks, exit_status
 from ..papers import panels, parse, parser_for, save, show, with_errors
-from . import published, studies
+from . import published, readings, studies
 from .simulation import SCALE, WILMS, pooled, rounds
 
 TABLES = (1, 2, 3, 4, 5, 6, 7)
@@ -23,8 +27,9 @@ POSTSTRATIFIED = (
     "version of the authors' script for Table 4 uses. That row repeats them."
 )
 TOO_LOW = (
-    "The printed raking rows are too low, for a reason that we have not found. At β=0 and under "
-    "SRS, first-order theory gives 2.78, 3.96 and 4.99."
+    "The printed figures are too low for the stated N = 4,000: at β=0, raking under SRS has the "
+    "variance (1/N + (1/n − 1/N) σ²/(1 + σ²)) / E p(1 − p), which is 2.78, 3.96 and 4.99. They fit "
+    "a cohort of about 8,000: see --readings, and --size4 8000."
 )
 REMARKS = {4: (POSTSTRATIFIED, TOO_LOW), 5: (POSTSTRATIFIED,), WILMS: (POSTSTRATIFIED,)}
 
@@ -108,11 +113,12 @@ def draw_agreement(cells: pd.DataFrame, folder: Path | None) -> None:
 
 def simulated(arguments, tables: set[int], wilms: studies.Study | None) -> pd.DataFrame:
     """Every round's results, which `--out` keeps as they come."""
-    name = f"chen-lumley-{arguments.seed}-{arguments.draws}-{''.join(map(str, sorted(tables)))}.csv"
-    path = arguments.out and arguments.out / name
+    options = (arguments.draws, arguments.seed, arguments.size4)
+    name = "-".join(map(str, ("chen-lumley", *options, *sorted(tables))))
+    path = arguments.out and arguments.out / f"{name}.csv"
     done = [pd.read_csv(path)] if arguments.resume and path and path.is_file() else []
     numbers = range(done[0]["round"].max() + 1 if done else 0, arguments.cohorts)
-    for found in rounds(tables, wilms, numbers, arguments.draws, arguments.seed):
+    for found in rounds(tables, wilms, numbers, *options):
         done.append(found)
         if path:
             pd.concat(done).to_csv(path, index=False)
@@ -140,7 +146,13 @@ def main() -> int:
     parser.add_argument("--data", default=os.environ.get("JTWOPHASE_NWTS"), help="path of nwts.txt")
     parser.add_argument("--only", nargs="+", type=int, choices=TABLES, help="the tables to make")
     parser.add_argument("--resume", action="store_true", help="go on from the results in --out")
+    parser.add_argument("--size4", type=int, default=studies.COHORT, help="N in Table 4")
+    parser.add_argument("--readings", action="store_true", help="try other readings of Table 4")
     arguments = parse(parser, quick_draws=5)
+    if arguments.readings:
+        show("First-order variances against Table 4, in per cent", readings.misfits())
+        print(f"The paper's own Monte Carlo error is {published.RELATIVE_ERROR:.1%}.")
+        return 0
     tables, wilms = set(arguments.only or (QUICK_TABLES if arguments.quick else TABLES)), None
     if tables & {6, WILMS} and not Path(arguments.data or "").is_file():
         print("Skipped Tables 6 and 7: give --data, or set JTWOPHASE_NWTS to the path of nwts.txt.")

@@ -56,10 +56,15 @@ def measure(study: studies.Study, table: int, draws: int, seed: int) -> pd.DataF
 
 
 def rounds(
-    tables: Collection[int], wilms: studies.Study | None, numbers: range, draws: int, seed: int
+    tables: Collection[int],
+    wilms: studies.Study | None,
+    numbers: range,
+    draws: int,
+    seed: int,
+    size4: int,
 ) -> Iterator[pd.DataFrame]:
     """For each number, the results of one more cohort in every setting of these tables."""
-    settings = [*studies.settings(), (WILMS, "Wilms", lambda rng: wilms)]
+    settings = [*studies.settings(size4), (WILMS, "Wilms", lambda rng: wilms)]
     for number in numbers:
         parts = []
         for position, (table, label, make) in enumerate(settings):

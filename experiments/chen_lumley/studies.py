@@ -136,21 +136,21 @@ def _with_surrogate(model, cohort: pd.DataFrame, strata, imputation: str, **more
     return Study(model, cohort, strata, anticipated, raking, h, column(anticipated, "x"), **more)
 
 
-def _measured_with_error(sigma: float, rng: np.random.Generator) -> pd.DataFrame:
-    x, z = rng.normal(size=COHORT), 1.0 * rng.integers(2, size=COHORT)
+def _measured_with_error(sigma: float, rng: np.random.Generator, size: int) -> pd.DataFrame:
+    x, z = rng.normal(size=size), 1.0 * rng.integers(2, size=size)
     return pd.DataFrame({"x": x, "z": z, "w": rng.normal(x, sigma)})
 
 
 def linear(sigma: float, beta: float, rng: np.random.Generator) -> Study:
     """Table 3: a continuous outcome, and a surrogate `w` for a continuous `x`."""
-    cohort = _measured_with_error(sigma, rng).assign(u=rng.random(COHORT))
+    cohort = _measured_with_error(sigma, rng, COHORT).assign(u=rng.random(COHORT))
     cohort["y"] = rng.normal(1 + beta * cohort["x"] + cohort["z"] + cohort["u"])
     return _with_surrogate(LINEAR_TWO, cohort, _bands(cohort["w"], 0.2, 0.8), "x ~ w + z + u")
 
 
-def logistic(sigma: float, beta: float, rng: np.random.Generator) -> Study:
+def logistic(sigma: float, beta: float, rng: np.random.Generator, size: int = COHORT) -> Study:
     """Table 4: as Table 3, with a binary outcome."""
-    cohort = _measured_with_error(sigma, rng)
+    cohort = _measured_with_error(sigma, rng, size)
     cohort["y"] = _bernoulli(-1.5 + beta * cohort["x"] + cohort["z"], rng)
     strata = 3 * cohort["y"].to_numpy(int) + _bands(cohort["w"], 0.25, 0.75)
     return _with_surrogate(LOGISTIC, cohort, strata, "x ~ w + z")
@@ -182,14 +182,16 @@ def wilms_tumour(path: str) -> Study:
     return Study(model, cohort, strata, anticipated, wilms.RAKING, h, estimate, **names)
 
 
-def settings() -> Iterator[tuple[int, str, Callable[[np.random.Generator], Study]]]:
-    """The table, the label and the maker of cohorts of each simulated setting."""
+def settings(
+    size4: int = COHORT,
+) -> Iterator[tuple[int, str, Callable[[np.random.Generator], Study]]]:
+    """The table, the label and the maker of cohorts of each setting. `size4` is Table 4's N."""
     for rho in (0.99, 0.9, 0.8, 0.7, 0.6, 0.5):
         yield 1, f"ρ={rho}", partial(given_auxiliary, rho, None)
     yield 2, "ρ≈0.7", partial(given_auxiliary, 0.9553, 3)
     for sigma, beta in product((0.5, 0.75, 1), (0, 1, 2)):
         yield 3, f"σ={sigma} β={beta}", partial(linear, sigma, beta)
     for sigma, beta in product((0.5, 0.75, 1), (0, 0.5, 1)):
-        yield 4, f"σ={sigma} β={beta}", partial(logistic, sigma, beta)
+        yield 4, f"σ={sigma} β={beta}", partial(logistic, sigma, beta, size=size4)
     for accuracy, beta in product((0.95, 0.9, 0.85), RARE_INTERCEPTS):
         yield 5, f"Se={accuracy} β={beta}", partial(rare, accuracy, beta)
