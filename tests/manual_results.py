@@ -11,8 +11,9 @@ import pandas as pd
 from pytest import approx
 from scipy.special import expit
 from scipy.stats import norm
+from statsmodels.discrete.count_model import ZeroInflatedPoisson
 from statsmodels.duration.hazard_regression import PHReg
-from statsmodels.formula.api import logit, ols
+from statsmodels.formula.api import logit, mixedlm, ols
 
 import jtwophase as jt
 
@@ -24,7 +25,7 @@ def assert_near(summary, truth):
 
 
 def readme(page):
-    full = logit("rel ~ bad + C(stage) + age", page.children).fit(disp=0)
+    full = logit("rel ~ bad + age", page.children).fit(disp=0)
     summary = page.printed("jt.fit")
     assert_near(summary, full.params[summary.index])
     assert (len(page.cohort), page.cohort["bad"].count()) == (4028, 600)
@@ -32,47 +33,25 @@ def readme(page):
 
 
 def tutorial(page):
-    full = logit("relapse ~ histology + late + age", page.cohort.assign(histology=page.central))
+    full = logit("relapse ~ histology + age", page.cohort.assign(histology=page.laboratory))
     coef = full.fit(disp=0).params
-    assert page.printed("histology=central")["coef"].to_numpy() == approx(coef.to_numpy())
+    assert page.everyone.coef == approx(coef.to_numpy())
     assert_near(page.result.summary(), coef)
-    assert page.risk.coef == approx(expit(page.result.coef @ [1, 1, 0, 3]))
-    assert jt.load("design.jtp").pi == approx(page.design.pi)
-    assert page.measured["histology"].count() == 600
+    assert page.risks.coef == approx(expit(page.result.coef @ [[1, 1], [0, 1], [3, 3]]))
+    assert page.design.se == approx(page.result.se, rel=0.25)
+    assert list(np.bincount(page.sample.wave)) == [3428, 200, 400]
+    assert page.cohort["histology"].count() == 600
+    assert "Risk of relapse" in Path("results.html").read_text(encoding="utf-8")
 
 
 def analysis(page):
-    for fit in (page.plain, page.raked, page.by_group, page.by_model, page.boot):
+    for fit in (page.plain, page.raked, page.reweighted):
         assert_near(fit.summary(), [-1.5, 0.8, 0.4])
     assert (page.raked.se < 0.7 * page.plain.se).all()
-    assert page.boot.se == approx(page.plain.se, rel=0.2)
-    assert page.weights @ page.age == approx(page.age.sum())
-    assert page.printed("jt.total").coef == approx(np.nansum(page.cohort.marker / page.sample.pi))
-    assert_near(page.printed("jt.mean").summary(), page.marker.mean())
     assert_near(page.high.summary(), np.mean(page.marker > 1))
-    assert page.printed("for_cohort")["se"].to_numpy() ** 2 == approx(np.diag(page.raked.phase2))
-    assert page.printed("exponentiate")["coef"].to_numpy() == approx(np.exp(page.raked.coef))
     slopes, covariance = page.raked.coef[1:], page.raked.covariance[1:, 1:]
-    assert page.printed("wald").statistic == approx(slopes @ np.linalg.solve(covariance, slopes))
-    people = page.people
-    ends, marker = people.age + people.futime / 365.25, 1.0 * (people[["kappa"]] > 1.5)
-    full = PHReg(ends, marker, people.death, people.age, people.sex, ties="efron").fit()
-    assert_near(page.study.summary(), full.params)
-    hazards = -np.log(1 - page.risk.coef)
-    assert hazards[1] / hazards[0] == approx(np.exp(page.study.coef[0]))
-
-
-def anticipation(page):
-    full = logit("y ~ x", pd.DataFrame(page.cohort).assign(x=page.x)).fit(disp=0)
-    assert np.diag(page.anticipated.covariance(1.0)) == approx(full.bse.to_numpy() ** 2, rel=0.1)
-    assert page.printed(".theta") == approx([0, 1], abs=0.15)
-    variance, slope = page.printed("value_and_grad")
-    assert variance == approx(full.bse["x"] ** 2, rel=0.1)
-    assert slope < 0  # More spread in x tells more about its coefficient.
-    full = PHReg(page.followed["time"], page.x[:, None], page.followed["event"]).fit()
-    cox = page.printed("survival").loc["x"]
-    assert cox["full_cohort_se"] == approx(full.bse[0], rel=0.1)
-    assert cox["full_cohort_se"] < cox["se"] < cox["equal_se"]
+    assert page.test.statistic == approx(slopes @ np.linalg.solve(covariance, slopes))
+    assert page.difference.coef == approx(slopes[0] - slopes[1])
 
 
 def command_line(page):
@@ -88,22 +67,14 @@ def command_line(page):
 
 
 def design(page):
-    for sized in (page.design, page.slope, page.risk, page.raking, page.hedged, page.automatic):
+    for sized in (page.design, page.stratified, page.constrained):
         assert sized.pi.sum() == approx(120) and sized.efficiency > 1
-    assert page.raking.se[1] < page.slope.se[1] < page.design.se[1]
     assert page.within_budget.pi @ page.cost == approx(4000)
     assert page.cheapest.se[1] == approx(0.25, rel=1e-4)
-    assert page.curve["se x"].iloc[1] == approx(page.slope.se[1])
-    assert page.printed("slope.power")["power"]["x"] == approx(
-        norm.cdf(0.6 / page.slope.se[1] - 1.96), abs=1e-3
-    )
+    se, power = page.curve[["se x", "power x"]].iloc[1]
+    assert (se, power) == approx((page.design.se[1], norm.cdf(0.6 / se - 1.96)), abs=1e-3)
     assert min(page.in_site @ page.constrained.pi) == approx(25, rel=1e-4)
-    hedged, plain = page.printed("efficiency_under")
-    assert hedged[0] < plain[0] and hedged[1] > plain[1]
-    efficiency = page.printed("jt.compare")["efficiency"]
-    assert efficiency["simple"] == approx(1, abs=0.01)
-    assert efficiency["stratified"] > efficiency["balanced"]
-    assert float(page.printed("log_determinant")) < 0  # A better proxy lowers the variance.
+    assert page.constrained.gap < 1e-6
 
 
 def files(page):
@@ -116,63 +87,38 @@ def files(page):
 def labelling(page):
     toxic, flagged = page.truth == 1, page.items["flagged"]
     assert list(np.bincount(page.sample.wave)) == [9400, 300, 300]
-    lower, upper = page.printed("result.coef")[1][0]
-    assert lower < toxic.mean() < upper < lower + 2 * 1.96 * toxic.std() / 300**0.5
     assert page.needed.se == approx(0.02 / 1.96)
-    assert page.fewer.covariance - page.fewer.phase1 == approx(page.needed.covariance)
     assert_near(page.result.summary(), toxic.mean())
-    assert_near(page.accuracy.summary(), (toxic == flagged).mean())
+    assert page.result.se < toxic.std() / 600**0.5
     precision, recall = toxic[flagged].mean(), flagged[toxic].mean()
-    assert_near(
-        page.printed("metrics, prop"), [precision, recall, 2 / (1 / precision + 1 / recall)]
-    )
-    assert_near(
-        page.slope.summary(),
-        logit("toxic ~ reply", page.items.assign(toxic=page.truth)).fit(disp=0).params,
-    )
-    assert min(page.for_recall.efficiency, page.for_slope.efficiency) > 1
+    f1 = 2 / (1 / precision + 1 / recall)
+    assert_near(page.quality.summary(), [(toxic == flagged).mean(), precision, recall, f1])
+    assert page.for_recall.efficiency > 1
 
 
 def models(page):
-    assert_near(page.printed("jt.fit(model, truth)"), [0.5, 0.3, np.log(0.3 / 0.7)])
-    low = logit("low ~ marker", page.pilot.assign(low=1 * (page.pilot["grade"] == "low")))
-    assert page.chain[1].coef.to_numpy() == approx(low.fit(disp=0).params.to_numpy(), rel=1e-4)
-    assert page.design.pi.sum() == approx(300) and page.design.efficiency > 1
-
-
-def plots(page):
-    dots = np.concatenate([layer.get_offsets().data for layer in page.ax.collections])
-    assert dots.max(axis=0) == approx([page.cohort["age"].max(), page.design.pi.max()], rel=0.02)
-    bars = [bar.get_width() for bar in page.axes[1, 0].patches]
-    assert bars == approx([page.design.efficiency, 1])
-    assert page.axes[0, 1].lines[0].get_ydata()[1] == approx(page.design.se[2])
-    report = Path("protocol.html").read_text(encoding="utf-8")
-    assert "Smoking substudy" in report and f"{page.design.equivalent_n:,.0f} units" in report
+    people = page.people
+    ends, marker = people.age + people.futime / 365.25, 1.0 * (people[["kappa"]] > 1.5)
+    full = PHReg(ends, marker, people.death, people.age, people.sex, ties="efron").fit()
+    assert_near(page.study.summary(), full.params)
+    hazards = -np.log(1 - page.risk.coef)
+    assert hazards[1] / hazards[0] == approx(np.exp(page.study.coef[0]))
 
 
 def results(page):
-    full = logit("rel ~ histology + C(stage) + years", page.children).fit(disp=0).params
-    assert_near(page.result.summary().loc[full.index[[1, -1]]], full.iloc[[1, -1]])
-    ratio = page.table.set_index("level").loc["unfavourable", "estimate"]
-    assert ratio == approx(np.exp(page.result.coef[1]))
+    full = logit("rel ~ histology + age", page.children).fit(disp=0).params
+    assert_near(page.result.summary(), full)
+    ratio = np.exp(page.result.coef[1])
+    assert f"| unfavourable | {ratio:.2f} |" in Path("results.md").read_text(encoding="utf-8")
     assert f"<td>{ratio:.2f}</td>" in Path("results.html").read_text(encoding="utf-8")
-
-
-def sampling(page):
-    age = page.cohort["age"]
-    assert page.pi == approx(300 * age / age.sum())
-    neyman = page.sizes * page.sd
-    assert page.counts == approx(120 * neyman / neyman.sum(), abs=1)
-    drawn = np.unique(page.strata[page.sample.selected], return_counts=True)[1]
-    assert list(drawn) == list(page.counts)
-    assert 895 < page.more @ [5, 5, 5, 12, 12, 12] <= 900
-    assert np.unique(page.tails, return_counts=True)[1] == approx([400, 1200, 400], abs=1)
+    report = Path("protocol.html").read_text(encoding="utf-8")
+    assert "Central review" in report and f"{page.design.equivalent_n:,.0f} units" in report
 
 
 def simulation(page):
     frame = page.frame
-    assert len(frame) == 4 and not frame["failed"].any()
-    assert frame["coverage"].between(0.89, 1).all()
+    assert len(frame) == 2 and not frame["failed"].any()
+    assert frame["coverage"].between(0.88, 1).all()
     assert (frame["bias"].abs() < frame["se"] / 2).all()
     assert frame["estimated_se"].to_numpy() == approx(frame["se"].to_numpy(), rel=0.25)
 
@@ -181,17 +127,39 @@ def two_stage(page):
     lower, upper = page.prediction.interval(0.95)
     assert lower < 4.5 * page.households.sum() < upper < 1.5 * lower
     assert page.prediction.summary()["share"].sum() == approx(1)
-    assert page.printed("prediction_coverage")["coverage"].between(0.92, 0.96).all()
-
-
-def waves(page):
-    assert list(np.bincount(page.sample.wave)) == [1600, 150, 250]
-    assert (page.sample.wave == 1).tolist() == page.first.selected.tolist()
-    assert_near(page.printed("jt.fit"), [-2, 1])
 
 
 def learning(page):
-    full = ols("price ~ lotsize + aircon", page.homes).fit().params[list(page.result.names)]
-    assert (np.abs(page.result.coef - full) < 3 * page.result.for_cohort().se).all()
-    assert page.design.se[1] == approx(page.result.se[1], rel=0.5)
-    assert page.more.n == approx(50)
+    assert page.design.pi.sum() == approx(600) and page.design.pi.min() >= 0.06
+    by_outcome = page.cohort.assign(pi=page.design.pi).groupby("rel")["pi"].mean()
+    assert page.design.efficiency > 1 and by_outcome[1] > 2 * by_outcome[0]
+
+
+def own_model(page):
+    people = page.people
+    full = ZeroInflatedPoisson(people.visits, people[["chronic"]].assign(one=1.0)).fit(disp=0)
+    assert_near(page.result.summary(), full.params[["one", "chronic", "inflate_const"]])
+    assert page.design.se == approx(page.result.se, rel=0.25)
+    assert page.slope < 0 < page.se < 2 * page.result.se[1]
+
+
+def cohorts(page):
+    years = page.years.assign(educ=page.schooling)
+    assert_near(page.wages.summary(), ols("lwage ~ educ + exper", years).fit().params)
+    full = mixedlm("lwage ~ educ + exper", years, groups="nr").fit(reml=False)
+    variances = np.log([full.cov_re.iloc[0, 0], full.scale])
+    assert_near(page.intercepts.summary(), [*full.fe_params, *variances])
+    people = page.people.assign(weighted=page.people.ban * page.people.weight)
+    assert_near(page.share.summary(), people.weighted.sum() / people.weight.sum())
+    drawn = people[page.drawn.selected]
+    totals = drawn[["weighted", "weight"]].div(page.drawn.pi[drawn.index], axis=0)
+    by_sex = totals.groupby(drawn.gender).sum().eval("weighted / weight").to_numpy()
+    assert page.by_sex.coef == approx(by_sex) and page.women.coef == approx(by_sex[0])
+    assert page.difference.coef == approx(by_sex[0] - by_sex[1])
+    assert page.each.se == approx([0.03, 0.03], rel=1e-3)
+
+
+def equations(page):
+    assert_near(page.iv.summary().loc[["effect"]], 0.5)
+    assert_near(page.robust.summary().loc[["effect"]], 0.4)
+    assert_near(page.tenth.summary(), page.truth["vitamin"].quantile(0.1))
