@@ -46,6 +46,8 @@ _REWORDED = [
     ),
     # --time names the column of follow-up, and these are about predictions.
     (r"`time`(?= and `start`| is before `start`| is \S+, but no measured|\. Give it)", "`at`"),
+    (r"A column that jt\.Cohort names needs", "The columns of a survey's design need"),
+    (r"whole survey and `subset=`", "whole survey and `subset`"),
     (r"Use k=(\d)", r"Use `k=\1`"),
     (
         r"Merge it with a similar stratum, draw a second unit, or use jt\.Sample.*?variance\.",

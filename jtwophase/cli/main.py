@@ -50,11 +50,17 @@ def _start(
 
 
 @app.command()
-@command(o.MODELS, o.GROUPS | {"accept_changes": o.COHORT["accept_changes"]} | o.READING)
+@command(o.MODELS, o.SURVEY | o.GROUPS | {"accept_changes": o.COHORT["accept_changes"]} | o.READING)
 def design(
     call: Invocation,
-    cohort: Annotated[Path, typer.Argument(help="A file with a row for every unit.")],
-    id: Annotated[str | None, typer.Option(help="The column of IDs; 'id' by default.")] = None,
+    cohort: Annotated[Path, typer.Argument(help="A file with every unit.")],
+    id: Annotated[
+        str | None, typer.Option(help=f"The column of IDs; 'id' by default. {o.ROW_ID}")
+    ] = None,
+    unit: Annotated[
+        str | None,
+        option(o.PHASE_ONE, "IDs that repeat: a unit's rows are drawn together.", metavar="COLUMN"),
+    ] = None,
     number_rows: Annotated[
         bool | None, typer.Option("--number-rows", help="With no IDs, number the units from 1.")
     ] = None,

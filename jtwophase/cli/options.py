@@ -12,7 +12,7 @@ def option(panel: str, text: str, *names: str, metavar: str | None = None) -> An
 
 
 Words = list[str] | None
-MODEL, SIZE, STRATA = "Model", "Size and goal", "Strata"
+MODEL, SIZE, STRATA, PHASE_ONE = "Model", "Size and goal", "Strata", "Repeated rows and surveys"
 _FAMILIES = "gaussian, binomial, categorical, poisson or negative_binomial"
 _FILES = "Reading files (write FILE=VALUE to set one file's)"
 
@@ -28,7 +28,17 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables
 PROPORTIONS = "The values of --of are proportions, so fit keeps intervals within 0 and 1."
 OF = "A parameter, or arithmetic such as 'recall = mean(y * guess) / mean(y)'. Repeatable."
 
-COHORT = {
+SURVEY: dict[str, Any] = {
+    name: Annotated[str | None, option(PHASE_ONE, text, metavar="COLUMN")]
+    for name, text in [
+        ("weights", "If phase 1 is a survey: its sampling weights."),
+        ("survey_strata", "The survey's strata."),
+        ("cluster", "The survey's primary sampling units."),
+    ]
+}
+ROW_ID = "With --unit: the column that tells a unit's rows apart, for measurements by row."
+COHORT = SURVEY | {
+    "id": Annotated[str | None, option(PHASE_ONE, ROW_ID, metavar="COLUMN")],
     "cohort": Annotated[
         Path | None, typer.Option(help="The cohort, if it is no longer where the record says.")
     ],
@@ -72,6 +82,18 @@ MODELS["q"] = Annotated[
     float | None, option(MODEL, "In place of --family: the quantile to model, such as 0.5.", "--q")
 ]
 MODELS["ridge"] = Annotated[float | None, option(MODEL, "A penalty for the --impute formulas.")]
+_SUBGROUPS = "Subgroups"
+MODELS |= {
+    "subset": Annotated[
+        str | None, option(_SUBGROUPS, "The rows of interest: 'age >= 65'.", metavar="CONDITION")
+    ],
+    "by": Annotated[
+        Words, option(_SUBGROUPS, "A --mean in each group. Repeatable.", metavar="COLUMN")
+    ],
+    "whole_cohort": Annotated[
+        bool | None, option(_SUBGROUPS, "Drop the record's --subset and --by.", "--whole-cohort")
+    ],
+}
 AGAIN = {
     "pilot": Annotated[Path | None, option(MODEL, "The pilot, if it has moved.")],
     "lab": Annotated[

@@ -62,7 +62,7 @@ class SavedStudy:
     @property
     def settings(self) -> Settings:
         """The options with which the latest design was made."""
-        return Settings.given(self._entries("settings"))
+        return Settings.given(self._entries("settings")).with_roles(self.record.roles)
 
     def file(self, role: str) -> Path | None:
         """Where the record says that the cohort or the pilot is."""

@@ -1,21 +1,25 @@
 """The tables of a study: its cohort, its pilot and the laboratory's files."""
 
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 from pathlib import Path
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
 
 from ..core.cohort import Cohort
+from ..core.types import Bools, Ints
 from ..errors import InputError, listing
-from ..io.joining import join, positions_in
-from ..io.record import describe_change, match_units
+from ..io.joining import Keys, aligned, join, which_row
+from ..io.record import describe_change, in_units_of, match_units
 from ..io.tables.grid import Hints, name_key
 from ..io.tables.reader import DataFile, no_column
-from .inputs import LISTS, Inputs
-from .modelling.arguments import NeededColumns, model_needs
+from ..models.subgroups import Subgroups
+from .inputs import LISTS, Inputs, naming_rows
+from .modelling.arguments import NeededColumns, model_needs, needs_of
 from .modelling.formulas import columns_of, outcome_of
+from .modelling.models import model_of
 from .modelling.settings import Settings
 from .running import Invocation
 from .saved_study import SavedStudy
@@ -23,10 +27,10 @@ from .saved_study import SavedStudy
 
 @dataclass(frozen=True)
 class StudyTables:
-    """The tables behind a record. They come back in its row order, whatever their files have."""
+    """The tables behind a record. They come back in its order, whatever their files have."""
 
     study: SavedStudy
-    id: str
+    keys: Keys
     inputs: Inputs
     cohort_path: Path
     accept_changes: bool
@@ -34,7 +38,7 @@ class StudyTables:
     @classmethod
     def of(cls, study: SavedStudy, call: Invocation) -> Self:
         """A cohort that the command names replaces the record's."""
-        id, known, cohort = study.id, study.file("cohort"), call.options.get("cohort")
+        _, known, cohort = study.id, study.file("cohort"), call.options.get("cohort")
         if cohort is None and (known is None or not known.is_file()):
             where = f"names {known}, which is gone" if known else "does not name the cohort's file"
             raise InputError(f"{study.path} {where}. Pass the cohort with --cohort.")
@@ -47,26 +51,36 @@ class StudyTables:
             Inputs(call.output, call.reading, remembered),
             call.options.get("accept_changes"),
         )
-        return cls(study, id, inputs, cohort or known or study.path, bool(accept))
+        return cls(study, _keys(study, call), inputs, cohort or known or study.path, bool(accept))
+
+    @property
+    def id(self) -> str:
+        return self.keys.id
 
     def read_cohort(self, needs: NeededColumns) -> DataFile:
         """The cohort, checked against the record."""
         record = self.study.record
         known = tuple(record.prints)
-        hints = replace(needs.hints(self.id, known), units=record.ids)
+        hints = replace(needs.hints(self.keys, known), units=record.ids)
         path, numbered = self.cohort_path, self.study.settings.number_rows
         try:
             cohort = self.inputs.read_cohort(path, hints, numbered)
         except InputError:  # The release that began the study may have guessed where we now ask.
             cohort = self.inputs.read_cohort(path, replace(hints, recorded=known), numbered)
-        order = match_units(record, Cohort(cohort.frame), cohort.name)
+        table = in_units_of(record, cohort.frame)
+        order = match_units(record, table, cohort.name)
         if change := describe_change(record, cohort.frame, order, cohort.name):
             if not self.accept_changes:
                 raise InputError(f"{change} Use the original, or pass `accept_changes`.")
             self.inputs.output.warn(change)
-        frame = cohort.frame.iloc[order].reset_index(drop=True)
-        frame[self.id] = record.ids
-        return replace(cohort, frame=frame, rows=cohort.rows[order])
+        require_columns(cohort, [self.keys.row_id or self.id])
+        cohort, owners = in_order(cohort, table, cast(Ints, order))
+        cohort.frame[self.id] = cast(pd.Index, record.ids)[owners]
+        return cohort
+
+    def owners(self, cohort: DataFile) -> Ints:
+        """The unit of each row."""
+        return in_units_of(self.study.record, cohort.frame).units.of(np.arange(len(cohort.frame)))
 
     def with_measurements(
         self, cohort: DataFile, paths: list[Path], needs: NeededColumns
@@ -76,15 +90,19 @@ class StudyTables:
         for path in paths:
             seen = [name for file in (cohort, *labs) for name in file.frame]
             spellings = () if needs.possible is None else (*needs.possible, *seen)
-            lab = self.inputs.read(path, needs.hints(self.id, spellings))
-            if lab.frame.shape[1] == 1:
+            lab = _read_by_id(self.inputs, path, needs.hints(self.keys, spellings), self.keys)
+            if set(lab.frame) <= {self.id, self.keys.row_id}:
                 lacking = [name for name in needs.columns if name not in cohort.frame]
                 raise no_column(
                     lab.name, [*lacking, *needs.imputed, *needs.columns, ""][0], lab.headers
                 )
             labs.append(lab)
         self.inputs.require_options_used()
-        joined = replace(cohort, frame=join(cohort, labs, self.id, self.study.sample.selected))
+        drawn = self.study.sample.selected[self.owners(cohort)]
+        needed = (*needs.columns, *(needs.possible or ()))
+        joined = replace(cohort, frame=join(cohort, labs, self.keys, drawn, needed))
+        for lab in filterfalse(self.keys.by_row, labs):
+            self.inputs.output.assume(f"{lab.name}: Each unit's values hold for all its rows.")
         for name in needs.columns:
             if name not in joined.frame and not labs:
                 raise InputError(
@@ -98,50 +116,110 @@ class StudyTables:
 
     def unmeasured(self, data: DataFile, settings: Settings) -> str | None:
         """A sentence on the drawn units that lack a variable of the model, if there are any."""
-        sample = self.study.sample
+        sample, owners = self.study.sample, self.owners(data)
+        drawn = sample.selected[owners]
+        deciding = needs_of(settings.only("subset")).columns
+        inside = _inside(data, settings)
         for name in model_needs(settings).columns:
-            gaps = np.flatnonzero(sample.selected & data.frame[name].isna().to_numpy())
+            wanted = drawn if name in deciding else drawn & inside
+            gaps = np.unique(owners[wanted & data.frame[name].isna().to_numpy()])
             if gaps.size:
+                where = "on some row of" if self.keys.repeats else "for"
                 return (
-                    f"Column {name!r} has no value for {gaps.size:,} of the {sample.n:,} drawn "
+                    f"Column {name!r} has no value {where} {gaps.size:,} of the {sample.n:,} drawn "
                     f"units (wave {listing(np.unique(sample.wave[gaps]))}; "
                     f"ID {listing(data.frame[self.id].iloc[gaps], most=3)})."
                 )
         return None
 
 
+def _keys(study: SavedStudy, call: Invocation) -> Keys:
+    record, id, unit = study.record, call.options.get("id"), call.options.get("unit")
+    repeats = "unit" in record.roles
+    if unit is not None and not (repeats and name_key(unit) == name_key(study.id)):
+        raise InputError(f"The units of {study.path} cannot change. Leave out `unit`.")
+    if id is None or name_key(id) == name_key(study.id):
+        return Keys(study.id, repeats, record.row_id)
+    if not repeats:
+        raise InputError(f"The record's IDs are in column {study.id!r}. Leave out `id`.")
+    return Keys(study.id, repeats, id)
+
+
+def in_order(cohort: DataFile, table: Cohort, units: Ints) -> tuple[DataFile, Ints]:
+    """The cohort with the first row of each of `units`, then their other rows; and whose they are.
+
+    A position in one of the library's messages then finds its ID, be it a row's or a unit's.
+    """
+    rows = table.units.rows_of(units)
+    owners = np.repeat(np.arange(units.size), table.units.sizes[units])
+    firsts_first = np.argsort(np.diff(owners, prepend=-1) == 0, kind="stable")
+    rows = rows[firsts_first]
+    frame = cohort.frame.iloc[rows].reset_index(drop=True)
+    return replace(cohort, frame=frame, rows=cohort.rows[rows]), owners[firsts_first]
+
+
+def _inside(data: DataFile, settings: Settings) -> Bools:
+    if settings.subset is None:
+        return np.ones(len(data.frame), bool)
+    with naming_rows({"cohort": data}):
+        return np.asarray(cast(Subgroups, model_of(settings)).flags(Cohort(data.frame)) == 1)
+
+
+def _read_by_id(inputs: Inputs, path: Path, hints: Hints, keys: Keys) -> DataFile:
+    """A file with the units' IDs, or else with those of their rows."""
+    try:
+        return inputs.read(path, hints)
+    except InputError as error:
+        if keys.row_id is None or f"no column {keys.id!r}" not in str(error):
+            raise
+        return inputs.read(path, replace(hints, id=keys.row_id, repeats=False))
+
+
 def read_pilot(
-    inputs: Inputs, path: Path, settings: Settings, cohort: DataFile, id: str
+    inputs: Inputs, path: Path, settings: Settings, cohort: DataFile, keys: Keys
 ) -> DataFile:
     """The pilot. If it lists units of the cohort by ID, it need not repeat their columns."""
     if not (formulas := settings.fitted_formulas):
         raise InputError("--pilot is for the formulas of `learn` or `impute`, and there are none.")
-    outcomes = tuple(name for text in formulas for name in outcome_of(text))
+    id, outcomes = keys.id, tuple(name for text in formulas for name in outcome_of(text))
     names = tuple(dict.fromkeys(name for text in formulas for name in columns_of(text)))
     # `learn`, also as a second opinion, predicts from the model's variables if the pilot has them.
     own = model_needs(settings)
     welcome = [n for n in (*own.columns, *(own.possible or ())) if n in cohort.frame and n != id]
-    hints = Hints(columns=outcomes, optional=tuple(dict.fromkeys((*names, *welcome))))
+    wanted = tuple(dict.fromkeys((*names, *welcome)))
+    # Its units show whether a variable is measured once for each, or on every row.
+    units = (id,) * keys.repeats
+    hints = Hints(columns=outcomes, optional=(*wanted, *units), text=units)
     pilot = inputs.read(path, hints)
     needed = [name for name in names if name not in pilot.frame]
-    lacking = [name for name in hints.optional if name not in pilot.frame]
-    if not lacking or name_key(id) not in map(name_key, pilot.headers):
+    lacking = [name for name in wanted if name not in pilot.frame]
+    if not lacking or {name_key(id), name_key(keys.row_id or id)}.isdisjoint(
+        map(name_key, pilot.headers)
+    ):
         require_columns(pilot, needed)
         return pilot
     require_columns(cohort, needed)
+    optional = (*wanted, keys.row_id or id)
     try:
-        positions = positions_in(cohort, inputs.read(path, replace(hints, id=id)), id)
+        hints = replace(hints, id=id, repeats=keys.repeats, optional=optional, text=())
+        file = _read_by_id(inputs, path, hints, keys)
+        listed, positions = aligned(cohort, file, keys)
+        if unplaced := [name for name in outcomes if name not in listed.frame]:
+            raise which_row(file, unplaced[0], keys)
     except InputError:
         if needed:
             raise
         return pilot
     rows = cohort.frame.iloc[positions].reset_index(drop=True)
     # An outside study may number its units as the cohort does.
-    shared = [name for name in pilot.frame if name in rows and name not in outcomes]
-    if not needed and not _agree(pilot.frame[shared], rows[shared]):
+    shared = [name for name in listed.frame if name in rows and name not in outcomes]
+    # What differs between the rows of a unit can only be matched by the rows' own IDs.
+    unmatched = [name for name in pilot.frame if name not in listed.frame and name != keys.row_id]
+    if not needed and (unmatched or not _agree(listed.frame[shared], rows[shared])):
         return pilot
+    lacking = [name for name in wanted if name not in listed.frame]
     inputs.output.assume(f"{pilot.name}: {listing(lacking)} taken from {cohort.name} by ID.")
-    return replace(pilot, frame=pilot.frame.join(rows[lacking]))
+    return replace(listed, frame=listed.frame.join(rows[lacking]))
 
 
 def _agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:

@@ -66,6 +66,15 @@ def _money(amount: float) -> str:
     return figure(round(float(amount), 9))
 
 
+def cohort_in_words(roles: Mapping[str, str]) -> Iterator[str]:
+    """How a cohort's rows were collected, from the arguments of its `jt.Cohort`."""
+    if "unit" in roles:
+        yield f"Rows with the same {roles['unit']} are one unit, and are drawn together."
+    words = {"weights": "weights", "strata": "strata", "cluster": "clusters"}
+    if parts := [f"{word} in {roles[role]}" for role, word in words.items() if role in roles]:
+        yield f"Phase 1 is a survey, with {', '.join(parts)}."
+
+
 def what_was_learned(settings: Mapping[str, Any]) -> Iterator[str]:
     """A sentence on each learned design model of one scenario, and on the hedge."""
     for part in settings.get("design_model") or ():

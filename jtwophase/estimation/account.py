@@ -2,13 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+from ..core.cohort import Cohort
 from ..design_models.binding import parts_of
 from ..formulas.labels import Label
 from ..models.bound import BaseModel, BoundModel, Wording
 from ..sampling.sample import Sample
 from .options import Options
+
+
+class Counts(NamedTuple):
+    """The size of a cohort, and of the part that an estimate rests on."""
+
+    rows: int
+    analysed_rows: int
+    analysed_units: int
+    clusters: int
+    """Of a survey, like `strata`; otherwise 0."""
+    strata: int
+
+    @classmethod
+    def of(cls, table: Cohort, bound: BoundModel) -> "Counts":
+        survey = (len(table.survey.strata), len(table.survey.sizes)) if table.survey else (0, 0)
+        return cls(table.n_rows, len(bound.rows), table.units.among(bound.rows)[0].count, *survey)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +41,14 @@ class Account:
     nonresponse: str | None
     imputed_by: tuple[str, ...]
     calibration: str
+    roles: Mapping[str, str]
+    counts: Counts
     holds: Literal["parameters", "functions", "predictions"] = "parameters"
 
     @classmethod
-    def of(cls, model: BaseModel, bound: BoundModel, sample: Sample, options: Options) -> "Account":
+    def of(
+        cls, model: BaseModel, bound: BoundModel, table: Cohort, sample: Sample, options: Options
+    ) -> "Account":
         imputers = () if options.impute is None else parts_of(options.impute)
         return cls(
             model.describe(),
@@ -38,6 +59,8 @@ class Account:
             _named(options.nonresponse, sample.selected.size),
             tuple(getattr(each, "__name__", None) or str(each) for each in imputers),
             options.calibration,
+            table.roles,
+            Counts.of(table, bound),
         )
 
 

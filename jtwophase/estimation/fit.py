@@ -175,5 +175,5 @@ def _fit_sample(
     if predict := analysis.bound.predict:
         known = estimation.inputs, estimation.found, estimation.survey_variance
         result = replace(result, _predictor=Predictor(predict, *known))
-    account = Account.of(model, analysis.bound, sample, options)
+    account = Account.of(model, analysis.bound, table, sample, options)
     return replace(result, warnings=tuple(analysis.notes), _account=account)

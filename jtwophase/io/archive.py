@@ -19,7 +19,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..core.checks import as_groups, as_probabilities, as_vector
-from ..core.types import ArrayLike, Floats
+from ..core.types import ArrayLike, Floats, Ints
 from ..design.result import Deferred, Design, WholeStudy, WorstCase
 from ..design.sentences import in_words
 from ..errors import InputError
@@ -34,6 +34,9 @@ from .writing import atomic, json_ready, real_path
 FORMAT = "jtwophase study record"
 FORMAT_VERSION = 2
 """The newest. A record gets the oldest that can hold it, so that older releases read it too."""
+_ROLES = ("unit", "weights", "strata", "cluster")
+_LATER_OPTIONS = ("link", "trials", "dispersion", "q", "entry", "subset", "by")
+"""A reader of format 1 would pass over these options of a command, and so fit another model."""
 _TYPES = {"float64": "<f8", "int32": "<i4", "uint8": "u1"}
 _DESIGN_MATRICES = ("covariance", "phase1", "equal_covariance")
 _DESIGN_NUMBERS = ("value", "efficiency", "equivalent_n", "cost")
@@ -66,6 +69,12 @@ class Record:
     """The options that the command line remembers. They are as untrusted as the file."""
     read_from: tuple[Path, int, int] | None = None
     """The file, with its inode and time of change when it was read."""
+    roles: dict[str, str] = field(default_factory=dict)
+    """The columns that a `jt.Cohort` names, by their argument. Its `unit` is also the `id`."""
+    sizes: Ints | None = None
+    """Each unit's number of rows, if there is a `unit`."""
+    row_id: str | None = None
+    """The column that tells a unit's rows apart."""
 
     @property
     def n_units(self) -> int:
@@ -95,7 +104,9 @@ def write_record(record: Record, path: Path) -> None:
 
 def _version_for(record: Record) -> int:
     balanced = any(isinstance(step, Sample) and step.balance is not None for step in record.steps)
-    return 2 if balanced else 1
+    settings = record.command.get("settings")
+    later = isinstance(settings, dict) and any(name in settings for name in _LATER_OPTIONS)
+    return 2 if balanced or later or record.roles else 1
 
 
 def is_as_read(record: Record, path: Path) -> bool:
@@ -162,6 +173,9 @@ class _Writer:
             "steps": [self.step(step, f"steps/{k}") for k, step in enumerate(record.steps)],
             "command": record.command,
         }
+        if record.roles:
+            rows = self.array(record.sizes, "rows", "int32")
+            header |= {"roles": record.roles, "row_id": record.row_id, "rows": rows}
         self.archive.writestr("record.json", json.dumps(json_ready(header), indent=1))
 
     def array(
@@ -236,7 +250,20 @@ class _Reader:
         prints = {name: self.column(entry) for name, entry in header["fingerprint"].items()}
         name = None if header["id"] is None else str(header["id"])
         ids = None if name is None else self.ids()
-        return Record(tuple(steps), name, ids, prints, dict(header["command"]))
+        record = Record(tuple(steps), name, ids, prints, dict(header["command"]))
+        return self.with_roles(record, header) if "roles" in header else record
+
+    def with_roles(self, record: Record, header: dict[str, Any]) -> Record:
+        roles = dict(header["roles"])
+        if not all(role in _ROLES and isinstance(name, str) for role, name in roles.items()):
+            raise ValueError("the roles of the cohort's columns are unknown")
+        if roles.get("unit", record.id) != record.id or ("unit" in roles) != bool(header["rows"]):
+            raise ValueError("the IDs do not match the units")
+        if "unit" not in roles:
+            return replace(record, roles=roles)
+        row_id = None if header["row_id"] is None else str(header["row_id"])
+        sizes = self.array(header["rows"], (self.units,))
+        return replace(record, roles=roles, sizes=sizes, row_id=row_id)
 
     def ids(self) -> pd.Index:
         ids = pd.Index(json.loads(self.archive.read("ids.json")))

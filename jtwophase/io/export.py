@@ -1,4 +1,8 @@
-"""A study as a table for `twophase` in R's survey package."""
+"""A study as a table for R's survey package.
+
+Its `twophase` knows no balanced draws, cannot rake to a survey's weighted totals, and in version
+4.1.1 understates the variance where units have several rows. Such studies get replicate weights.
+"""
 
 import json
 from pathlib import Path
@@ -7,18 +11,26 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks import as_groups
-from ..core.types import Bools, Floats
+from ..core.types import Bools, Floats, Ints
+from ..estimation.result import Fit, Replicates
 from ..sampling.sample import Sample
 
 _PREFIX = "phase2_"
+_STEP = 0.1
+"""Replicates go this part of their way, as in Fay's method, so that none leaves a group empty."""
 
 
 def for_survey(
-    data: pd.DataFrame, sample: Sample, responding: Floats | None, auxiliaries: Floats | None
+    data: pd.DataFrame,
+    sample: Sample,
+    responding: Floats | None,
+    auxiliaries: Floats | None,
+    owners: Ints | None = None,
 ) -> pd.DataFrame:
     """`data` with the columns that describe the sample, and any auxiliaries for raking.
 
-    If drawn units were lost, `responding` holds the others' weights, adjusted for that.
+    If drawn units were lost, `responding` holds the others' weights, adjusted for that. `owners`
+    are the rows' units, by which replicate weights are found.
     """
     columns = {"selected": sample.selected.astype(int), "wave": sample.wave, "pi": sample.pi}
     if sample.strata is not None:
@@ -29,6 +41,8 @@ def for_survey(
         columns |= {"measured": (responding > 0).astype(int), "weight": weight, "prob": 1 / weight}
     if auxiliaries is not None:
         columns |= {f"aux{j}": values for j, values in enumerate(auxiliaries.T, 1)}
+    if owners is not None:
+        columns = {"unit": owners + 1} | {name: values[owners] for name, values in columns.items()}
     return data.assign(**{_PREFIX + name: values for name, values in columns.items()})
 
 
@@ -46,20 +60,54 @@ def well_posed(auxiliaries: Floats, measured: Bools) -> Floats:
     return auxiliaries[:, kept] / spread[kept]
 
 
+def replicate_weights(fit: Fit, replicates: Replicates) -> tuple[pd.DataFrame, float]:
+    """A row for each measured unit with its weight and its replicates, and their common scale."""
+    final, largest = fit.weights[replicates.index, None], replicates.scales.max()
+    moved = final + _STEP * np.sqrt(replicates.scales / largest) * (replicates.weights - final)
+    names = [f"replicate{k}" for k in range(1, moved.shape[1] + 1)]
+    frame = pd.DataFrame(moved.astype(np.float32), columns=names)
+    frame.insert(0, "weight", final[:, 0])
+    frame.insert(0, f"{_PREFIX}unit", replicates.index + 1)
+    return frame, float(largest / _STEP**2)
+
+
+def r_replicates(file: Path, id: str, weights: Path, scale: float, df: float) -> str:
+    """R code that makes a design from the exported file, and that of `replicate_weights`."""
+    lines = [
+        *_reading(file, id),
+        f"w <- read.csv({_quoted(weights.as_posix())})",
+        f"d <- d[d${_PREFIX}unit %in% w${_PREFIX}unit, ]",
+        f"w <- w[match(d${_PREFIX}unit, w${_PREFIX}unit), ]",
+        "design <- svrepdesign(data = d, weights = w$weight, repweights = w[-(1:2)],",
+        f'                      type = "other", scale = {scale:.10g}, rscales = 1, mse = TRUE)',
+    ]
+    return "\n".join(lines + [f"design$degf <- {df:.0f}"] * bool(np.isfinite(df)))
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _reading(file: Path, id: str) -> list[str]:
+    return [
+        "library(survey)",
+        f'd <- read.csv({_quoted(file.as_posix())}, na.strings = "",',
+        '              encoding = "UTF-8", check.names = FALSE, colClasses = "character")',
+        f"others <- names(d) != {_quoted(id)}",
+        "d[others] <- type.convert(d[others], as.is = TRUE)",
+        """d[!others] <- sub("^'('*[-=+@])", "\\\\1", d[, !others])""",
+    ]
+
+
 def r_lines(file: Path, id: str, sample: Sample, lost: bool, n_auxiliaries: int) -> str:
-    """R code that makes the survey design from the exported file."""
+    """R code that makes a `twophase` design from the exported file."""
     stratified = sample.method == "stratified"
     phase2 = [f"strata = list(NULL, ~{_PREFIX}stratum)"] * stratified
     if lost or not stratified:
         phase2.append(f"probs = list(NULL, ~{_PREFIX}{'prob' if lost else 'pi'})")
     kept = "measured" if lost else "selected"
     lines = [
-        "library(survey)",
-        f'd <- read.csv({json.dumps(file.as_posix(), ensure_ascii=False)}, na.strings = "",',
-        '              encoding = "UTF-8", check.names = FALSE, colClasses = "character")',
-        f"others <- names(d) != {json.dumps(id, ensure_ascii=False)}",
-        "d[others] <- type.convert(d[others], as.is = TRUE)",
-        """d[!others] <- sub("^'('*[-=+@])", "\\\\1", d[, !others])""",
+        *_reading(file, id),
         f"design <- twophase(id = list(~1, ~1), {', '.join(phase2)},",
         f"                   subset = ~I({_PREFIX}{kept} == 1), data = d)",
     ]

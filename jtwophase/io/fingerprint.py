@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..core.cohort import Cohort
 from ..core.types import Bools, Floats, Ints
+from ..core.units import Units
 
 _ANSWERS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 # A spreadsheet, and R's write.csv, keep 15 digits.
@@ -23,7 +24,7 @@ class ColumnPrint:
     """Digests of the values that one column had. Cells that were empty may be filled in later."""
 
     present: Bools | None
-    """The rows that had a value, unless all did."""
+    """The units that had a value on all their rows, unless all did."""
     digest: str
     unordered: str
     """The digest of the sorted values, which tells reordered rows from changed ones."""
@@ -35,9 +36,9 @@ def fingerprint(table: Cohort, skip: str | None) -> dict[str, ColumnPrint]:
     prints = {}
     for name in table.names:
         if isinstance(name, str) and name != skip and (cells := _cells(table, name)) is not None:
-            present = ~pd.isna(cells).reshape(len(cells), -1).any(axis=1)
-            if present.any():
-                values = _canonical(cells[present])
+            gaps = pd.isna(cells).reshape(len(cells), -1).any(axis=1)
+            if (present := table.units.sums(1 * gaps) == 0).any():
+                values = _values(cells, table.units, np.flatnonzero(present))
                 checksum = _checksum(values)[0] if values.dtype.kind == "f" else None
                 mask = None if present.all() else present
                 prints[name] = ColumnPrint(mask, _digest(values), _unordered(values), checksum)
@@ -49,9 +50,10 @@ def changed_columns(
 ) -> tuple[list[str], bool]:
     """The columns that differ, and whether they merely seem to be in another order.
 
-    `order` is the row of `table` for each unit of the record. Absent columns are passed over.
+    `order` is the unit of `table` for each of the record's. Absent columns are passed over.
     """
     changed, reordered = [], True
+    order = np.arange(table.n_units) if order is None else order
     for name, known in prints.items():
         if name not in table:
             continue
@@ -60,8 +62,9 @@ def changed_columns(
             changed.append(name)
             reordered = False
             continue
-        cells = cells if order is None else cells[order]
-        values = _canonical(cells if known.present is None else cells[known.present])
+        values = _values(
+            cells, table.units, order if known.present is None else order[known.present]
+        )
         if not _matches(values, known):
             changed.append(name)
             reordered &= known.present is not None or _unordered(values) == known.unordered
@@ -88,6 +91,16 @@ def _cells(table: Cohort, name: str) -> np.ndarray | None:
         all(isinstance(cell, str | float | int | None) for cell in cells) if "mixed" in kind else 1
     )
     return cells if plain else None
+
+
+def _values(cells: np.ndarray, units: Units, chosen: Ints) -> np.ndarray:
+    """Those of the `chosen` units in turn, sorted within each, as rows may be in any order."""
+    values = _canonical(cells[units.rows_of(chosen)])
+    if not units.repeated:
+        return values
+    keys = values if values.dtype.kind == "f" else pd.factorize(values, sort=True)[0]
+    owners = np.repeat(np.arange(chosen.size), units.sizes[chosen])
+    return values[np.lexsort([*keys.reshape(len(keys), -1).T, owners])]
 
 
 def _canonical(cells: np.ndarray) -> np.ndarray:

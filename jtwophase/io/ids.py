@@ -11,17 +11,30 @@ from .tables.grid import Column, Grid
 from .tables.layout import tidy_text
 
 
-def ids_of(table: Cohort, name: str) -> pd.Index:
-    """A column of a table in memory as IDs, spelt as the reader would spell them."""
-    values = table.column(name)
+def ids_of(table: Cohort, name: str, repeats: bool = False) -> pd.Index:
+    """A column of a table in memory as an ID per unit, spelt as the reader would spell them."""
+    values = table.per_unit(name)
     if not isinstance(values, pd.Series):
         raise InputError(f"Column {name!r} of `{table.role}` must hold one ID per row.")
     if values.dtype.kind in "iuf":
         cells = pa.array(values, from_pandas=True)
     else:
         cells = tidy_text(pa.array(values.astype("string"), from_pandas=True))
-    grid = Grid(f"`{table.role}`", [], np.arange(table.n_rows), [])
-    return pd.Index(read_ids(grid, Column(name, cells)))
+    grid = Grid(f"`{table.role}`", [], np.arange(table.n_units), [])
+    return pd.Index(read_ids(grid, Column(name, cells), repeats))
+
+
+def row_keys(table: Cohort, unit: str, row_id: str) -> pd.MultiIndex:
+    """Each row's unit and own ID, which together must tell it from all others."""
+    rows = Cohort({name: table.column(name) for name in (unit, row_id)}, table.role)
+    keys = pd.MultiIndex.from_arrays([ids_of(rows, name, repeats=True) for name in (unit, row_id)])
+    if (again := np.flatnonzero(keys.duplicated())).size:
+        first = np.argmax(keys.isin([key := keys[again[0]]]))
+        raise InputError(
+            f"`{table.role}` has {unit} {key[0]!r} with {row_id} {key[1]!r} in row {first} and "
+            f"again in row {again[0]}. `id` must be a column that tells a unit's rows apart."
+        )
+    return keys
 
 
 def as_printed_in_single(ids: pd.Index) -> pd.Index:

@@ -13,7 +13,7 @@ from ..errors import InputError, listing, warn
 from ..sampling.sample import Sample
 from .archive import FirstWave, Record, Step, read_record, write_record
 from .fingerprint import changed_columns, fingerprint
-from .ids import as_printed_in_single, ids_of, near_miss
+from .ids import as_printed_in_single, ids_of, near_miss, row_keys
 from .paths import PathLike, as_path
 from .rereading import notes_of, only_read_differently
 
@@ -31,8 +31,11 @@ def save(
     Args:
         step: The design or the sample, with any earlier waves.
         path: The file; `.jtp` is the usual ending.
-        cohort: The table that it was made for. Its fingerprint lets `load` notice a change.
+        cohort: The table that it was made for. Its fingerprint lets `load` notice a change. Of a
+            `jt.Cohort`, the record also keeps the columns that it names.
         id: The cohort's column of IDs, by which `load` can follow rows that have been reordered.
+            A `jt.Cohort` with a `unit` has its IDs already, and `id` may name the column that
+            tells a unit's rows apart, by which the command line joins measurements.
         overwrite: Whether to replace a file that holds a drawn sample, or is no study record.
     """
     file = as_path(path)
@@ -47,7 +50,7 @@ def load(path: PathLike, cohort: TableLike | None = None) -> Design | Sample:
 
     Nothing in the file is run. Given `cohort`, this raises an `InputError` if its units or
     values differ from those saved; cells that were empty may have been filled in, and columns
-    added or removed. If the record has IDs, the result follows the cohort's present row order.
+    added or removed. If the record has IDs, the result follows the cohort's present order of units.
 
     Example:
         >>> import jtwophase as jt
@@ -62,18 +65,25 @@ def load(path: PathLike, cohort: TableLike | None = None) -> Design | Sample:
         raise InputError(f"{file} only plans a first wave. Run `jtwophase draw` on it first.")
     if cohort is None:
         return step
-    table = Cohort(cohort)
+    table = in_units_of(record, cohort)
     try:
         order = match_units(record, table, "`cohort`")
     except InputError as error:
         rows = [note for note in notes_of(cohort) if note.startswith("Row ")]
         raise InputError(" ".join([str(error), *rows[:3]])) from None
     if change := describe_change(record, cohort, order, "`cohort`"):
-        raise InputError(f"{change} Use the original or, to accept a correction, drop the column.")
+        remedy = "drop the column" if "in the values of" in change else "load without `cohort`"
+        raise InputError(f"{change} Use the original or, to accept a correction, {remedy}.")
     if order is None and not any(name in table for name in record.prints):
         warn(
             f"Only the number of rows could be checked: {file} knows none of the cohort's "
             "columns. Pass `cohort` and `id` when saving."
+        )
+    if lacking := {k: v for k, v in record.roles.items() if k not in Cohort(cohort).roles}:
+        roles = ", ".join(f"{role}={name!r}" for role, name in record.roles.items())
+        warn(
+            f"`cohort` does not name the {' or '.join(lacking)} with which {file} was saved. "
+            f"Design and fit with jt.Cohort(table, {roles})."
         )
     return step if order is None else _reordered(step, np.argsort(order))
 
@@ -86,12 +96,33 @@ def new_record(steps: tuple[Step, ...], cohort: TableLike | None, id: str | None
             raise InputError("`id` names a column of `cohort`, so pass that too.")
         return record
     table = Cohort(cohort)
-    if table.n_rows != record.n_units:
-        raise InputError(f"`cohort` has {table.n_rows:,} rows, not {record.n_units:,}.")
+    unit = table.roles.get("unit")
+    if table.n_units != record.n_units:
+        remedy = " If units have several rows, give jt.Cohort(table, unit=...)."
+        raise InputError(
+            f"`cohort` has {table.n_units:,} {'units' if unit else 'rows'}, not {record.n_units:,}."
+            + remedy * (not unit and table.n_rows > record.n_units)
+        )
     if id is not None and not isinstance(id, str):
         raise InputError(f"`id` must be the name of a column, not {type(id).__name__}.")
+    if unit is not None:
+        record = replace(record, sizes=table.units.sizes, row_id=None if id == unit else id)
+        id = unit
+        if record.row_id is not None:
+            row_keys(table, unit, record.row_id)
     ids = None if id is None else ids_of(table, id)
-    return Record(steps, id, ids, fingerprint(table, id))
+    return replace(record, id=id, ids=ids, prints=fingerprint(table, id), roles=table.roles)
+
+
+def in_units_of(record: Record, cohort: TableLike) -> Cohort:
+    """The table, with its rows grouped into units as the record's were."""
+    table, unit = Cohort(cohort), record.roles.get("unit")
+    given = table.roles.get("unit", unit)
+    if given != unit and (unit or record.prints):
+        raise InputError(f"The record was saved with `unit={unit!r}`, not `unit={given!r}`.")
+    if unit is not None:
+        table.roles = {"unit": unit}
+    return table
 
 
 def require_replaceable(file: Path) -> None:
@@ -108,12 +139,11 @@ def require_replaceable(file: Path) -> None:
 
 
 def match_units(record: Record, table: Cohort, name: str) -> Ints | None:
-    """The row of `table` for each unit of the record, or `None` if there are no IDs to go by."""
+    """The unit of `table` for each of the record's, or `None` if there are no IDs to go by."""
     if record.id is None or record.ids is None:
-        if table.n_rows != record.n_units:
-            raise InputError(
-                f"{name} has {table.n_rows:,} rows, but the record is for {record.n_units:,}."
-            )
+        if table.n_units != record.n_units:
+            found = f"{table.n_units:,} {'units' if table.units.repeated else 'rows'}"
+            raise InputError(f"{name} has {found}, but the record is for {record.n_units:,}.")
         return None
     ids = ids_of(table, record.id)
     if ids.equals(record.ids):
@@ -135,7 +165,16 @@ def match_units(record: Record, table: Cohort, name: str) -> Ints | None:
 
 def describe_change(record: Record, cohort: TableLike, order: Ints | None, name: str) -> str | None:
     """A sentence on the values that differ from the record's, if any do."""
-    changed, reordered = changed_columns(record.prints, Cohort(cohort), order)
+    table = in_units_of(record, cohort)
+    if record.sizes is not None and record.ids is not None:
+        sizes = table.units.sizes[order]
+        if (differ := np.flatnonzero(sizes != record.sizes)).size:
+            first, others = differ[0], f", and {differ.size - 1:,} more differ" * (differ.size > 1)
+            return (
+                f"{name} has changed since the record was saved: ID {record.ids[first]!r} has "
+                f"{sizes[first]:,} rows in place of {record.sizes[first]:,}{others}."
+            )
+    changed, reordered = changed_columns(record.prints, table, order)
     if changed and (reread := only_read_differently(record, cohort, order, changed)):
         warn(
             f"{name} is read differently than when the record was saved, in {listing(reread)}. "

@@ -33,6 +33,8 @@ def only_read_differently(
     record: Record, cohort: TableLike, order: Ints | None, changed: list[str]
 ) -> list[str]:
     """Those `changed` columns that have the record's values in another reading."""
+    if record.sizes is not None:  # The first release had no units of several rows.
+        return []
     left = {name: record.prints[name] for name in changed}
     with suppress(InputError):  # The file may be gone, or have changed since it was read.
         for frame in _readings(record, cohort, order, changed):

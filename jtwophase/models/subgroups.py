@@ -27,6 +27,7 @@ from .parameters import ThetaShape
 Subset: TypeAlias = str | ArrayLike | None
 """An expression such as `"age >= 65"`, or a flag for each row."""
 GROUP = "(group)"
+BY_FLAGS = "flags given by row"
 _UNDECIDED = "It decides who belongs to the subgroup, so fill it in."
 
 
@@ -48,7 +49,7 @@ class Subgroups(BaseModel):
             self._code = Expression.of_code_or_column(subset, callers_scope())
 
     def describe(self) -> dict[str, Any]:
-        subset = self._subset if isinstance(self._subset, str | None) else "flags given by row"
+        subset = self._subset if isinstance(self._subset, str | None) else BY_FLAGS
         given = {"subset": subset, "by": self._by or None}
         return self._model.describe() | {k: v for k, v in given.items() if v is not None}
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ..design.result import Design
-from ..design.sentences import what_was_learned
+from ..design.sentences import cohort_in_words, what_was_learned
 from .canvas import count, in_series, number, readable
 from .methods import model_in_words
 
@@ -18,6 +18,7 @@ _SETTINGS = {
     "cost": "Cost per unit",
     "coef": "Coefficients",
     "pilot": "Pilot units",
+    "cohort": "Columns that describe the cohort",
     "n": "Units asked for",
     "tol": "Solver tolerance",
     "lower": "Least probability allowed",
@@ -52,6 +53,7 @@ def _scenario(settings: Mapping[str, Any]) -> Iterator[str]:
     title = (settings.get("wording") or {}).get("title")
     verb = "estimate" if "columns" in model else "fit"
     yield f"The study will {verb} {model_in_words(model, title)}."
+    yield from cohort_in_words(settings.get("cohort") or {})
     if theta := settings.get("theta"):
         source = ", as estimated from the data at hand" * bool(settings.get("theta_estimated"))
         yield f"The design takes the true values to be {_values(theta)}{source}."
@@ -59,6 +61,10 @@ def _scenario(settings: Mapping[str, Any]) -> Iterator[str]:
         yield "Every variable of the model is taken as known for the whole cohort."
     for part in settings.get("design_model") or ():
         yield from _design_model(part)
+        if (shared := part.get("correlation_within_units")) == 1:
+            yield "What is measured is taken to be the same on all the rows of a unit."
+        elif shared is not None:
+            yield f"Its errors within a unit are taken to have a correlation of {shared:.2f}."
     yield from what_was_learned(settings)
     if settings.get("condition_on_outcome"):
         yield "Each unit's observed outcome also counts as evidence about its unmeasured values."

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..core.cohort import Cohort
+from ..core.cohort import Cohort, Values
 from ..core.types import ArrayLike, Floats, Ints, TableLike
 from ..errors import InputError
 from .canvas import MOST_ROWS, label
@@ -47,9 +47,10 @@ def as_cohort(cohort: TableLike | Cohort, size: int) -> Cohort:
     """The cohort, if it can be the one that a design of `size` units was made for."""
     table = Cohort(cohort)
     if table.n_units != size:
+        found = f"{table.n_units:,} {'units' if table.units.repeated else 'rows'}"
         raise InputError(
-            f"`cohort` has {table.n_rows:,} rows, but the design is for {size:,} units. "
-            "Give the cohort that the design was made for, in the same order."
+            f"`cohort` has {found}, but the design is for {size:,} units. Give the cohort that "
+            "the design was made for, in the same order, and as a jt.Cohort if it was one."
         )
     return table
 
@@ -61,7 +62,7 @@ def as_column(
     if isinstance(given, str):
         if cohort is None:
             raise InputError(f"`{argument}` names the column {given!r}, so give `cohort` too.")
-        name, values = given, as_cohort(cohort, size).column(given)
+        name, values = _per_unit(as_cohort(cohort, size), given)
     elif isinstance(given, Sized) and len(given) == size:
         name = getattr(given, "name", None) or ("value" if argument == "against" else "group")
         values = Cohort({argument: given}).column(argument)
@@ -81,6 +82,17 @@ def as_column(
     elif content == "timedelta64":
         name, values = f"{name} (days)", values / pd.Timedelta(days=1)
     return PlottedColumn(label(name), values)
+
+
+def _per_unit(table: Cohort, name: str) -> tuple[str, Values]:
+    """Numbers that differ between a unit's rows are shown as their mean."""
+    column = table.column(name)
+    try:
+        return name, table.per_unit(name)
+    except InputError:
+        if column.dtype.kind not in "biuf" or column.ndim > 1:
+            raise
+        return f"mean {name}", pd.Series(table.units.means(table.numeric(name)))
 
 
 def most_telling(cohort: Cohort, pi: Floats, count: int) -> list[str]:
@@ -105,9 +117,9 @@ def most_telling(cohort: Cohort, pi: Floats, count: int) -> list[str]:
 
 def _binned_columns(cohort: Cohort, rows: Ints) -> Iterator[tuple[str, Ints]]:
     """Each column's levels or deciles in these rows, if it has few enough to plot."""
-    for name in cohort.names:
+    for name in (name for name in cohort.names if name != cohort.roles.get("unit")):
         try:
-            values = as_column(name, "columns", cohort, cohort.n_rows).values.iloc[rows]
+            values = as_column(name, "columns", cohort, cohort.n_units).values.iloc[rows]
             if PlottedColumn(name, values).is_continuous():
                 values = np.ceil(10 * values.rank(pct=True))
             distinct, codes = PlottedColumn(name, values).levels()

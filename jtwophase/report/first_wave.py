@@ -1,6 +1,6 @@
 """The page of a first wave, which is planned with no model of what will be measured."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..core.checks import as_groups
 from ..core.types import Floats
+from ..design.sentences import cohort_in_words
 from ..errors import InputError
 from ..io.paths import PathLike
 from ..sampling.sample import Sample
@@ -28,6 +29,7 @@ def write_first_wave(
     title: str | None = None,
     planned: Sequence[tuple[str, str]] = (),
     warnings: Sequence[str] = (),
+    roles: Mapping[str, str] = {},
 ) -> Path:
     """`drawn` is the sample, once there is one, and `planned` has rows about the analysis."""
     target = page_path(path)
@@ -43,6 +45,7 @@ def write_first_wave(
         ("Drawn by", f"simple random sampling{within}" if drawn is None else how_drawn(drawn)),
         ("Inclusion probabilities", probabilities(pi)),
     ]
+    facts += [("How it was collected", " ".join(cohort_in_words(roles)))] if roles else []
     facts += [("Seed of the draw", str(seed)) for seed in (drawn.seeds if drawn else ())]
     table, pictures = None, []
     if strata is not None:
@@ -65,4 +68,5 @@ def write_first_wave(
         strata=table,
         design_pictures=pictures,
         planned=planned,
+        survey=bool(roles.keys() - {"unit"}),
     )

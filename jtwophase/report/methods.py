@@ -8,6 +8,7 @@ import numpy as np
 from ..core.checks import as_groups
 from ..estimation.account import Account
 from ..estimation.result import Fit
+from ..models.subgroups import BY_FLAGS
 from ..sampling.sample import Sample
 from ..version import __version__
 from .canvas import count, in_series, number
@@ -30,7 +31,14 @@ _FOLLOW_UP = {"time": "time", "event": "event", "entry": "entry at"}
 
 def model_in_words(described: Mapping[str, Any], title: str | None) -> str:
     """Such as "a logistic regression (y ~ x)", from what a model says of itself."""
-    title = title or "a model"
+    by, subset = described.get("by"), described.get("subset")
+    groups = f" in each group of {in_series(by)}" if by else ""
+    condition = "" if subset == BY_FLAGS else f" where {subset}"
+    within = f", in the subgroup{condition}" if subset else ""
+    return _whole_model(described, title or "a model") + groups + within
+
+
+def _whole_model(described: Mapping[str, Any], title: str) -> str:
     if columns := described.get("columns"):
         return f"{title} of {in_series(columns)}"
     parts = [described.get("formula") or described.get("log_density") or described.get("function")]
@@ -48,7 +56,11 @@ def how_drawn(sample: Sample) -> str:
 
 def methods(fit: Fit, account: Account, level: float, ratio: str | None) -> str:
     """`ratio` is what the estimates are given as, if they are exponentiated."""
-    sentences = [*_sampling(account), *_estimation(fit, account), *_inference(fit, level, ratio)]
+    sentences = [
+        *_sampling(account),
+        *_estimation(fit, account),
+        *_inference(fit, account, level, ratio),
+    ]
     return " ".join([*sentences, f"The analysis used jtwophase {__version__}."])
 
 
@@ -57,9 +69,12 @@ def _sampling(account: Account) -> Iterator[str]:
     size, waves = sample.pi.size, np.bincount(sample.wave)[1:]
     if sample.n == size:
         yield f"All {count(size)} units of the cohort were included."
+        yield from _first_phase(account)
     else:
         yield f"We used a two-phase design, whose first phase was a cohort of {count(size)} units."
-        drawn = f"In the second phase, {count(sample.n)} of them ({sample.n / size:.1%}) were drawn"
+        yield from _first_phase(account)
+        them = "units" if account.roles else "of them"
+        drawn = f"In the second phase, {count(sample.n)} {them} ({sample.n / size:.1%}) were drawn"
         # Only the pooled sample is known, whose method need not have been that of each wave.
         how = f"in {len(waves)} waves of {in_series(map(count, waves))} units"
         yield f"{drawn} {how if len(waves) > 1 else 'by ' + how_drawn(sample)}."
@@ -70,12 +85,26 @@ def _sampling(account: Account) -> Iterator[str]:
         yield f"Their inclusion probabilities{' over all waves' * (len(waves) > 1)} {span}."
 
 
+def _first_phase(account: Account) -> Iterator[str]:
+    roles, counts = account.roles, account.counts
+    if "unit" in roles:
+        yield f"Its {count(counts.rows)} rows were grouped into units by {roles['unit']}."
+    if counts.clusters:
+        sizes = {"strata": f"{count(counts.strata)} strata", "weights": "sampling weights"}
+        sizes["cluster"] = f"{count(counts.clusters)} primary sampling units"
+        parts = [f"{words} ({roles[role]})" for role, words in sizes.items() if role in roles]
+        yield f"The cohort was itself a survey, with {in_series(parts)}."
+
+
 def _estimation(fit: Fit, account: Account) -> Iterator[str]:
     sample, model = account.sample, model_in_words(account.model, account.wording.title)
     verb = "estimated" if "columns" in account.model else "fitted"
     modelled = f", modelling {fit.modelled}" if fit.modelled else ""
-    weighting = " Each unit was weighted by the inverse of its inclusion probability."
-    yield f"We {verb} {model}{modelled}.{weighting * (sample.n < sample.pi.size)}"
+    yield f"We {verb} {model}{modelled}."
+    weights = ["its survey weight"] * ("weights" in account.roles)
+    weights += ["the inverse of its inclusion probability"] * (sample.n < sample.pi.size)
+    if weights:
+        yield f"Each unit was weighted by {' times '.join(weights)}."
     if lost := sample.n - int(np.count_nonzero(fit.weights)):
         alike = f"a logistic model of response on {account.nonresponse}"
         how = {"": "within groups", "1": "alike, as if the loss were completely at random"}
@@ -93,13 +122,14 @@ def _estimation(fit: Fit, account: Account) -> Iterator[str]:
                 "second phase's variables imputed"
             )
         method = _CALIBRATIONS.get(account.calibration, f"the {account.calibration} method")
+        weighted = "weighted " * ("weights" in account.roles)
         yield (
             f"The weights were calibrated by {method} to the "
-            f"cohort's totals of {' and of '.join(totals)}."
+            f"cohort's {weighted}totals of {' and of '.join(totals)}."
         )
 
 
-def _inference(fit: Fit, level: float, ratio: str | None) -> Iterator[str]:
+def _inference(fit: Fit, account: Account, level: float, ratio: str | None) -> Iterator[str]:
     replicates = f", with {count(fit.replicates.scales.size)} replicates" if fit.replicates else ""
     covers = "cover both phases of sampling"
     if fit.target == "cohort":
@@ -107,6 +137,12 @@ def _inference(fit: Fit, level: float, ratio: str | None) -> Iterator[str]:
     elif not fit.phase2.any():
         covers = "treat the cohort as a sample of its population"
     yield f"Standard errors were estimated {_VARIANCES[fit.variance]}{replicates}, and {covers}."
+    if "unit" in account.roles:
+        yield "They allow for any correlation between the rows of a unit."
+    if account.counts.clusters and fit.target != "cohort":
+        yield "The survey's primary units were treated as drawn with replacement within strata."
+    if {"subset", "by"} & account.model.keys():
+        yield "Subgroups were analysed as domains of the whole sample."
     law = "the normal distribution" if np.isinf(fit.df).all() else "Student's t"
     scale = "" if ratio is None else f", on the logarithmic scale of the {ratio}"
     yield f"The {100 * level:g}% confidence intervals and two-sided p-values use {law}{scale}."

@@ -40,7 +40,7 @@ def write_results(
         (f"Wave {wave}", np.sum(own := sample.wave == wave), np.sum(own & measured))
         for wave in range(1, int(sample.wave.max()) + 1)
     ]
-    adjusted = not np.allclose(fit.weights, fit.design_weights)
+    survey, adjusted = "weights" in account.roles, not np.allclose(fit.weights, fit.design_weights)
     whose = "the population behind the cohort" if fit.target == "population" else "this cohort"
     ratio = measure if measure == account.wording.ratio else None
     model = model_in_words(account.model, account.wording.title)
@@ -64,13 +64,18 @@ def write_results(
         forests=[("Estimates", forest(table)), *((k, forest(v)) for k, v in others.items())],
         cohort=sample.pi.size,
         waves=waves,
-        analysed=measured.sum(),
+        analysed=account.counts.analysed_units,
+        rows_in=account.counts if "unit" in account.roles else None,
+        subgroup="subset" in account.model,
+        survey=survey,
         weights=_weights(fit, adjusted),
         weight_pictures=[
             picture(
                 lambda ax: draw(ax, fit),
-                "A design weight is the inverse of the probability of being drawn."
-                + " The final one is adjusted for any loss, and then calibrated." * adjusted,
+                f"A design weight is {'the survey weight times ' * survey}the inverse of the "
+                "probability of being drawn."
+                + " The final one is adjusted for any loss, and then calibrated."
+                * adjusted,
             )
         ],
         methods=methods(fit, account, level, ratio),

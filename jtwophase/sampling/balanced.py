@@ -132,9 +132,8 @@ def _walk(pi: Floats, cost: Floats, fixed_size: bool, generator: np.random.Gener
         direction = -shares * (rows == row) - slopes * centred[pivot]
         direction[pivot] += 1
         direction *= movable[pivot]
-        pi = _step(pi.reshape(flat), direction.reshape(flat), generator.random(count)).reshape(
-            shape
-        )
+        uniform = generator.random((count,))
+        pi = _step(pi.reshape(flat), direction.reshape(flat), uniform).reshape(shape)
     return pi
 
 

@@ -3,16 +3,19 @@
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import jtwophase as jt
 
+from ...core.checks import require_each
+from ...core.cohort import Cohort
+from ...core.types import TableLike
 from ...design.result import Design
 from ...errors import InputError
 from ..inputs import naming_rows
-from ..modelling.arguments import goal_of, group_columns, needs_of, strata_of
+from ..modelling.arguments import declared, goal_of, group_columns, needs_of, strata_of
 from ..modelling.models import show_target
 from ..modelling.settings import GOAL, GROUPS, Settings
 from ..running import Invocation
@@ -58,11 +61,12 @@ def _with_standard(call: Invocation, study: SavedStudy, pilot: Path | None) -> d
     cohort = tables.read_cohort(needs)
     require_phase_one(cohort, needs)
     pilot = pilot or study.file("pilot")
-    anticipated = anticipation_of(tables.inputs, settings, cohort, pilot, study.id)
+    anticipated = anticipation_of(tables.inputs, settings, cohort, pilot, tables.keys)
     with naming_rows({"cohort": cohort}, study.id):
         anew = jt.standard_design(anticipated, "given", pi=design.pi, strata=design.strata, **goal)
         subcohort = bool(call.options.get("case_cohort"))
-        others = _standard_designs(anticipated, round(design.n), settings, cohort.frame, subcohort)
+        table = declared(settings, cohort.frame)
+        others = _standard_designs(anticipated, round(design.n), settings, table, subcohort)
     if anew.names != design.names or not np.allclose(anew.se, design.se, rtol=1e-3):
         call.output.warn(
             "The models or the pilot differ from the design's, which is judged anew here."
@@ -71,8 +75,17 @@ def _with_standard(call: Invocation, study: SavedStudy, pilot: Path | None) -> d
     return {_OWN: design, **others}
 
 
+def _cases(table: Cohort, name: str) -> Any:
+    """A unit of several rows is a case if any of them is."""
+    if not table.units.repeated:
+        return table.column(name)
+    flags = table.numeric(name)
+    require_each((flags == 0) | (flags == 1), flags, "cases", "be 0 or 1")
+    return table.units.sums(flags) > 0
+
+
 def _standard_designs(
-    anticipated: jt.Anticipation, n: int, settings: Settings, cohort: pd.DataFrame, subcohort: bool
+    anticipated: jt.Anticipation, n: int, settings: Settings, cohort: TableLike, subcohort: bool
 ) -> dict[str, Design]:
     standard = partial(jt.standard_design, anticipated, n=n, **goal_of(settings))
     designs, strata = {"simple": standard(kind="simple")}, strata_of(settings, cohort)
@@ -84,7 +97,7 @@ def _standard_designs(
         # Controls are matched within strata, so the outcome cannot be one of their columns.
         others = tuple(name for name in settings.strata if name != settings.cases)
         strata = strata_of(replace(settings, strata=others), cohort)
-        with_cases = partial(standard, cases=cohort[settings.cases], strata=strata)
+        with_cases = partial(standard, cases=_cases(Cohort(cohort), settings.cases), strata=strata)
         designs["case-control"] = with_cases(kind="case_control")
         if subcohort:
             designs["case-cohort"] = with_cases(kind="case_cohort")

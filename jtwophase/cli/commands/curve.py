@@ -20,7 +20,7 @@ from ...errors import InputError
 from ...io.results import write_table
 from ...io.writing import require_ending
 from ..inputs import naming_rows
-from ..modelling.arguments import needs_of, optimize_options
+from ..modelling.arguments import declared, needs_of, optimize_options
 from ..modelling.models import design_models, model_of, show_target
 from ..modelling.settings import GOAL, GROUPS, Settings, numbers
 from ..output import Output
@@ -52,17 +52,18 @@ class Alternatives:
         if design.previous is None:
             require_phase_one(data, needs)
             pilot = call.options.get("pilot") or study.file("pilot")
-            anticipated = anticipation_of(tables.inputs, settings, data, pilot, study.id)
+            anticipated = anticipation_of(tables.inputs, settings, data, pilot, tables.keys)
         else:
             data = tables.with_measurements(data, call.options.get("lab") or study.labs(), needs)
             with naming_rows({"cohort": data, "data": data}, study.id):
-                guesses = design_models(settings, data.frame, design.previous)
+                table = declared(settings, data.frame)
+                guesses = design_models(settings, table, design.previous)
                 expecting = settings.chosen(*EXPECTING)
                 anticipated, _ = anticipate_wave(
-                    model, data.frame, design.previous, guesses, **expecting
+                    model, table, design.previous, guesses, **expecting
                 )
-        options = optimize_options(settings, data.frame) | {"previous": design.previous}
-        return cls(design, anticipated, options)
+        options = optimize_options(settings, declared(settings, data.frame))
+        return cls(design, anticipated, options | {"previous": design.previous})
 
     def are_as_designed(self) -> bool:
         """Whether the assumptions are still those of the record."""
@@ -83,7 +84,8 @@ class Alternatives:
         name, typed = ("budget", budgets) if priced else ("n", sizes)
 
         def at(*amounts: float) -> pd.DataFrame:
-            return jt.precision_curve(self.anticipated, **options | {name: amounts})
+            asked: dict[str, Any] = options | {name: amounts}
+            return jt.precision_curve(self.anticipated, **asked)
 
         if typed is not None:
             if (amounts := numbers(typed)) is None:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -9,19 +10,24 @@ import pandas as pd
 import jtwophase as jt
 
 from ...core.checks import as_choice, as_count, as_groups
+from ...core.cohort import Cohort
 from ...core.text import figure
+from ...core.types import Ints, TableLike
 from ...design.result import Design
 from ...design.sentences import cost_in_words, if_wrong, risk_figures, riskiest
 from ...errors import InputError, listing
 from ...io.archive import FirstWave, Record, write_record
+from ...io.ids import row_keys
+from ...io.joining import Keys
 from ...io.locking import locked
 from ...io.record import new_record, require_replaceable
+from ...io.tables.grid import name_key
 from ...io.tables.reader import DataFile
 from ...io.writing import same_file
 from ...sampling.sample import Sample
 from ..advice import spelt
 from ..inputs import Inputs, naming_rows
-from ..modelling.arguments import NeededColumns, needs_of, optimize_options, strata_of
+from ..modelling.arguments import NeededColumns, declared, needs_of, optimize_options, strata_of
 from ..modelling.models import (
     describe_model,
     design_models,
@@ -32,12 +38,12 @@ from ..modelling.models import (
     show_model,
     show_target,
 )
-from ..modelling.settings import FORMULA, GOAL, GROUPS, Settings
+from ..modelling.settings import FORMULA, GOAL, GROUPS, ROLES, SUBGROUPS, Settings
 from ..modelling.user_code import is_code
 from ..output import Output
 from ..running import Invocation
 from ..saved_study import SavedStudy, remember, require_no_input
-from ..study_tables import StudyTables, read_pilot, require_columns
+from ..study_tables import StudyTables, in_order, read_pilot, require_columns
 
 _NEED_A_MODEL = ("budget", "cost", "target_se", "lower", "upper", "solver", "tol")
 EXPECTING = ("seed", "draws", "condition_on_outcome")
@@ -78,11 +84,8 @@ def design_study(
             require_replaceable(out)
         if tables is None:
             inputs = Inputs(output, call.reading)
-            record = _start(
-                inputs, settings.with_means().with_estimator(), cohort, pilot, id or "id", out
-            )
-        elif id is not None and id.casefold() != tables.id.casefold():
-            raise InputError(f"The record's IDs are in column {tables.id!r}. Leave out `id`.")
+            keys, settings = _first_keys(settings, id), settings.with_means().with_estimator()
+            record = _start(inputs, settings, cohort, pilot, keys, out)
         else:
             record = _continue(tables, settings, labs, out)
         write_record(record, out)
@@ -95,17 +98,18 @@ def design_study(
 
 
 def anticipation_of(
-    inputs: Inputs, settings: Settings, cohort: DataFile, pilot: Path | None, id: str
+    inputs: Inputs, settings: Settings, cohort: DataFile, pilot: Path | None, keys: Keys
 ) -> jt.Anticipation:
     """What measuring each unit is expected to give, under the models in `settings`."""
     model, measured = model_of(settings), None
     if pilot is not None:
-        measured = read_pilot(inputs, pilot, settings, cohort, id)
+        measured = read_pilot(inputs, pilot, settings, cohort, keys)
     inputs.require_options_used()
     with naming_rows({"pilot": measured or cohort}):
-        guesses = design_models(settings, measured and measured.frame)
-    with naming_rows({"cohort": cohort, "pilot": measured or cohort}, id):
-        anticipated = jt.anticipate(model, cohort.frame, guesses, **settings.chosen(*EXPECTING))
+        guesses = design_models(settings, measured.frame if measured else None)
+    with naming_rows({"cohort": cohort, "pilot": measured or cohort}, keys.id):
+        table = declared(settings, cohort.frame)
+        anticipated = jt.anticipate(model, table, guesses, **settings.chosen(*EXPECTING))
     show_model(inputs.output, settings, modelled_in(settings, cohort, measured))
     return anticipated
 
@@ -121,31 +125,52 @@ def require_phase_one(cohort: DataFile, needs: NeededColumns) -> None:
         )
 
 
+def _first_keys(settings: Settings, id: str | None) -> Keys:
+    if settings.unit is None:
+        return Keys(id or "id")
+    if settings.number_rows:
+        raise InputError("`unit` names the units' IDs, so leave out `number_rows`.")
+    is_own = id is not None and name_key(id) != name_key(settings.unit)
+    return Keys(settings.unit, True, id if is_own else None)
+
+
 def _start(
-    inputs: Inputs, settings: Settings, path: Path, pilot: Path | None, id: str, out: Path
+    inputs: Inputs, settings: Settings, path: Path, pilot: Path | None, keys: Keys, out: Path
 ) -> Record:
-    needs = needs_of(settings)
+    needs, id = needs_of(settings), keys.id
     try:
-        cohort = inputs.read_cohort(path, needs.hints(id), settings.number_rows)
+        cohort = inputs.read_cohort(path, needs.hints(keys), settings.number_rows)
     except InputError as error:
-        remedy = " Name the column of IDs with `id` or, if there is none, pass `number_rows`."
-        raise InputError(f"{error}{remedy * (f'no column {id!r}' in str(error))}") from None
+        remedy = ""
+        if f"no column {id!r}" in str(error) and not keys.repeats:
+            remedy = " Name the column of IDs with `id` or, if there is none, pass `number_rows`."
+        elif "Keep one row for each unit" in str(error):
+            remedy = f" If units have several rows, such as visits, give `unit={id!r}`."
+        raise InputError(f"{error}{remedy}") from None
+    require_columns(cohort, [*settings.roles.values(), keys.row_id or id])
     require_phase_one(cohort, needs)
     require_columns(cohort, _design_columns(settings))
+    if keys.repeats:
+        units = Cohort(jt.Cohort(cohort.frame, unit=id))
+        cohort, _ = in_order(cohort, units, np.arange(units.n_units))
+    with naming_rows({"cohort": cohort}, id):
+        table = declared(settings, cohort.frame)
+        if keys.row_id is not None:
+            row_keys(Cohort(table), id, keys.row_id)
     step: Design | FirstWave
     if pilot is None and (settings.fitted_formulas or not settings.has_model):
         inputs.require_options_used()
         with naming_rows({"cohort": cohort}, id):
-            step = _first_wave(settings, cohort.frame)
+            step = _first_wave(settings, table)
         show_model(inputs.output, settings, modelled_in(settings, cohort))
     else:
         if settings.allocation is not None:
             raise InputError("`allocation` is for a first wave with no pilot. Leave it out.")
-        anticipated = anticipation_of(inputs, settings, cohort, pilot, id)
+        anticipated = anticipation_of(inputs, settings, cohort, pilot, keys)
         with naming_rows({"cohort": cohort}, id):
-            step = jt.optimize(anticipated, **optimize_options(settings, cohort.frame))
+            step = jt.optimize(anticipated, **optimize_options(settings, table))
     command = remember(out, settings, inputs, cohort=path, pilot=pilot)
-    return replace(new_record((step,), cohort.frame, id), command=command)
+    return replace(new_record((step,), table, keys.row_id or id), command=command)
 
 
 def _continue(tables: StudyTables, given: Settings, labs: list[Path], out: Path) -> Record:
@@ -158,28 +183,38 @@ def _continue(tables: StudyTables, given: Settings, labs: list[Path], out: Path)
     data = tables.with_measurements(cohort, labs, needs)
     data = replace(data, name=f"{data.name} (with the files of --lab)")
     with naming_rows({"cohort": data, "data": data}, study.id):
-        options = optimize_options(settings, data.frame) | settings.chosen(*EXPECTING)
-        guesses = design_models(settings, data.frame, sample)
-        design = jt.next_wave(model_of(settings), data.frame, sample, guesses, **options)
+        table = declared(settings, data.frame)
+        options = optimize_options(settings, table) | settings.chosen(*EXPECTING)
+        guesses = design_models(settings, table, sample)
+        design = jt.next_wave(model_of(settings), table, sample, guesses, **options)
     _warn_of_another_model(output, study.settings, settings)
     show_model(output, settings, modelled_in(settings, data))
     # A design from which nothing was drawn gives way to the new one.
     steps = steps if isinstance(steps[-1], Sample) else steps[:-1]
-    prints = study.record.prints | new_record((design,), cohort.frame, None).prints
+    with naming_rows({"cohort": cohort}, study.id):
+        now = new_record((design,), declared(settings, cohort.frame), tables.keys.row_id)
+    # The prints of columns that are no longer read hold only for the same rows.
+    same_rows = now.sizes is None or np.array_equal(now.sizes, cast(Ints, study.record.sizes))
+    prints = (study.record.prints if same_rows else {}) | now.prints
     prints.pop(study.id, None)
     command = remember(out, settings, tables.inputs, study, labs, cohort=tables.cohort_path)
-    return replace(study.record, steps=(*steps, design), prints=prints, command=command)
+    record = replace(study.record, roles=now.roles, sizes=now.sizes, row_id=now.row_id)
+    return replace(record, steps=(*steps, design), prints=prints, command=command)
 
 
 def _warn_of_another_model(output: Output, stored: Settings, settings: Settings) -> None:
     """The record keeps only the latest model, so the way back must be spelt out."""
     before, after = describe_model(stored), describe_model(settings)
+    if not stored.has_model:
+        return
     same = "".join(before.split()) == "".join(after.split())
-    if same or (stored.model is None and set(stored.mean) <= set(settings.mean)):
+    more = stored.model is None and set(stored.mean) <= set(settings.mean)
+    if same or (more and stored.chosen(*SUBGROUPS) == settings.chosen(*SUBGROUPS)):
         return
     if stored.model is not None and not stored.chosen("time", "q") and not is_code(stored.model):
         stored = replace(stored, family=stored.family or "gaussian")
-    flags = stored.chosen(*FORMULA, "mean")
+    flags = stored.chosen(*FORMULA, "mean", *SUBGROUPS)
+    flags |= {"whole_cohort": True} if settings.chosen(*SUBGROUPS) else {}
     output.warn(
         f"This wave changes the study's model from {before} to {after}, which the fit and later "
         "waves will use too. To keep the model, design this wave again with: "
@@ -188,11 +223,11 @@ def _warn_of_another_model(output: Output, stored: Settings, settings: Settings)
 
 
 def _design_columns(settings: Settings) -> list[str]:
-    """What strata, costs and bounds read, all of which must be known for everyone."""
-    return [*needs_of(settings.only(*GROUPS, "cost", "lower", "upper")).columns]
+    """What strata, a survey, costs and bounds read, all of which must be known for everyone."""
+    return [*needs_of(settings.only(*GROUPS, *ROLES, "cost", "lower", "upper")).columns]
 
 
-def _first_wave(settings: Settings, cohort: pd.DataFrame) -> FirstWave:
+def _first_wave(settings: Settings, cohort: TableLike) -> FirstWave:
     if unusable := list(settings.chosen(*_NEED_A_MODEL)):
         raise InputError(
             f"`{unusable[0]}` needs `model` and --pilot, or `mean` and `predicted`. "
@@ -211,9 +246,8 @@ def _first_wave(settings: Settings, cohort: pd.DataFrame) -> FirstWave:
     )
     strata = strata_of(settings, cohort)
     if strata is None:
-        return FirstWave(
-            jt.inclusion_probabilities(np.ones(len(cohort)), as_count(settings.n, "n"))
-        )
+        equal = np.ones(Cohort(cohort).n_units)
+        return FirstWave(jt.inclusion_probabilities(equal, as_count(settings.n, "n")))
     _, codes = as_groups(strata, "strata")
     sizes = np.bincount(codes)
     if as_count(settings.n, "n") < (least := np.minimum(sizes, 2).sum()):

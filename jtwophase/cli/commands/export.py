@@ -1,19 +1,33 @@
 """The `export` command."""
 
+import warnings
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
+import jtwophase as jt
+
+from ...core.cohort import Cohort
+from ...core.types import Bools, Floats
 from ...errors import InputError
-from ...io.export import for_survey, r_lines, well_posed
+from ...estimation.result import Replicates
+from ...io.export import for_survey, r_lines, r_replicates, replicate_weights, well_posed
+from ...io.tables.reader import DataFile
 from ...io.writing import atomic, csv_bytes
-from ..modelling.arguments import needs_of
+from ...sampling.sample import Sample
+from ..inputs import naming_rows
+from ..modelling.arguments import declared, needs_of
 from ..modelling.settings import DESIGN_MODELS, Settings
 from ..running import Invocation
 from ..saved_study import SavedStudy, require_writable
 from ..study_tables import StudyTables
 from .fit import analysis_of, fit_of
+
+_STAND_IN = "phase2_stand_in"
+_MOST_REPLICATES = 2000
 
 
 def export_study(
@@ -29,16 +43,21 @@ def export_study(
         raked = (given.estimator or sample.estimator) == "raking"
         if raked or given.chosen(*DESIGN_MODELS, "nonresponse"):
             raise
-        settings = given
+        settings = given.with_roles(study.record.roles | given.roles)
     out = out or study.sibling("-for-r.csv")
-    require_writable(call, study, out, overwrite)
+    by_replicates = bool(settings.roles) or sample.method == "balanced"
+    second = out.with_name(f"{out.stem}-weights{out.suffix}")
+    for file in [out, second][: 1 + by_replicates]:
+        require_writable(call, study, file, overwrite)
     needs = needs_of(settings)
     needs = replace(needs, possible=needs.possible or ())
     cohort = tables.read_cohort(needs)
     data = tables.with_measurements(cohort, labs, needs)
     gaps = tables.unmeasured(data, settings)
     added = [name for name in data.frame if name not in cohort.frame]
-    lacking = data.frame.loc[sample.selected, added].isna().all(axis=1).sum() if added else 0
+    owners = tables.owners(data)
+    known = np.bincount(owners, data.frame[added].notna().any(axis=1)) > 0
+    lacking = np.sum(sample.selected & ~known) if added else 0
     if gaps and settings.nonresponse is None:
         settings = replace(settings, nonresponse="1")
         output.warn(
@@ -59,10 +78,38 @@ def export_study(
     measured = sample.selected if responding is None else responding > 0
     if settings.estimator == "raking":
         auxiliaries = well_posed(np.asarray(fit_of(study, settings, data)._auxiliaries), measured)
-    frame = for_survey(data.frame, sample, responding, auxiliaries)
-    with atomic(out) as scratch:
-        scratch.write_bytes(csv_bytes(frame))
-    count = 0 if auxiliaries is None else auxiliaries.shape[1]
-    lines = r_lines(out, study.id, sample, responding is not None, count)
-    output.say(f"Saved {out}. In R:\n", file=str(out), columns=list(frame))
-    output.say(lines, r=lines)
+    if by_replicates:
+        fit = _replicated(settings, data, sample, measured[owners], auxiliaries)
+        frame = for_survey(data.frame, sample, None, None, owners)
+        files = {out: frame.iloc[np.argsort(owners, kind="stable")]}
+        files[second], scale = replicate_weights(fit, cast(Replicates, fit.replicates))
+        lines = r_replicates(out, study.id, second, scale, float(np.min(fit.df)))
+        output.say(f"The weights have {fit.variance} replicates.", variance=fit.variance)
+    else:
+        files = {out: for_survey(data.frame, sample, responding, auxiliaries)}
+        count = 0 if auxiliaries is None else auxiliaries.shape[1]
+        lines = r_lines(out, study.id, sample, responding is not None, count)
+    with ExitStack() as together:
+        for file, frame in files.items():
+            together.enter_context(atomic(file)).write_bytes(csv_bytes(frame))
+    names = [*map(str, files)]
+    output.say(f"Saved {' and '.join(names)}. In R:\n", file=str(out), columns=list(files[out]))
+    output.say(lines, r=lines, files=names)
+
+
+def _replicated(
+    settings: Settings, data: DataFile, sample: Sample, measured: Bools, auxiliaries: Floats | None
+) -> jt.Fit:
+    """The weights are those of any model, so the replicates are made for a mere mean."""
+    values = np.where(measured, np.cos(np.arange(measured.size)), np.nan)
+    table = declared(settings, data.frame.assign(**{_STAND_IN: values}))
+    survey = Cohort(table).survey
+    few = len(survey.strata) if survey else 2 * sample.n
+    options = settings.chosen("nonresponse", "seed")
+    options["variance"] = "jackknife" if few <= _MOST_REPLICATES else "bootstrap"
+    if auxiliaries is not None and auxiliaries.size:
+        options |= {"estimator": "raking", "auxiliary": auxiliaries}
+    with naming_rows({"data": data, "cohort": data}), warnings.catch_warnings():
+        # Other doubts are about the stand-in.
+        warnings.filterwarnings("ignore", r"(?!.*replicates could not)", jt.DesignWarning)
+        return jt.fit(_STAND_IN, table, sample, subset=settings.subset, **options)

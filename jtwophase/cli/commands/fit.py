@@ -15,7 +15,7 @@ from ...io.results import FORMATS, write_table
 from ...io.tables.reader import DataFile
 from ...io.writing import real_path, require_ending
 from ..inputs import naming_rows
-from ..modelling.arguments import model_needs, needs_of
+from ..modelling.arguments import declared, model_needs, needs_of
 from ..modelling.models import design_models, model_of, show_model, show_target
 from ..modelling.quantities import named_by, quantities
 from ..modelling.settings import DESIGN_MODELS, FORMULA, QUANTITIES, Settings
@@ -90,7 +90,7 @@ def fit_study(
     _show_estimates(output, results, level, bool(wanted.exponentiate))
     predicted = None
     if wanted.predict is not None:
-        reads = model_needs(settings)
+        reads = model_needs(replace(settings, subset=None))
         columns, times = [*reads.columns, *(reads.possible or ())], (wanted.at, wanted.start)
         rows = read_new_rows(tables.inputs, wanted.predict, data, study.id, columns, *times)
         predicted = predictions(result, rows, study.id, *times, level)
@@ -195,5 +195,6 @@ def fit_of(study: SavedStudy, settings: Settings, data: DataFile, **options: Any
     """The library's fit, with messages that name the rows of the files."""
     options |= settings.chosen("estimator", "auxiliary", "nonresponse", "seed")
     with naming_rows({"data": data, "cohort": data}, study.id):
-        impute = design_models(settings, data.frame, study.sample)
-        return jt.fit(model_of(settings), data.frame, study.sample, impute=impute, **options)
+        table = declared(settings, data.frame)
+        impute = design_models(settings, table, study.sample)
+        return jt.fit(model_of(settings), table, study.sample, impute=impute, **options)

@@ -10,7 +10,7 @@ import pandas as pd
 import jtwophase as jt
 
 from ...errors import InputError
-from ...io.tables.grid import Hints, name_key
+from ...io.tables.grid import Hints
 from ...io.tables.reader import DataFile
 from ..inputs import Inputs, naming_rows
 from ..modelling.settings import numbers
@@ -28,7 +28,7 @@ def read_new_rows(
     words = tuple(name for name in known if data.frame[name].dtype.kind not in "biufmM")
     hints = Hints(columns=named, optional=(*known, id), text=(*words, id), numeric=named)
     rows = inputs.read(path, hints)
-    if name_key(id) not in map(name_key, rows.headers):
+    if id not in rows.frame or not rows.frame[id].is_unique:
         rows.frame.insert(0, "row", rows.rows, allow_duplicates=True)
     return rows
 
@@ -56,7 +56,7 @@ def predictions(
             of = {"of": [name.partition("[")[2][:-1] for name in found.names]} if each > 1 else {}
             parts.append(pd.DataFrame(by | of | figures, batch.frame.index.repeat(each)))
     found = pd.concat(parts).sort_index(kind="stable")
-    key = id if id in rows.frame else "row"
+    key = id if id in rows.frame and rows.frame[id].is_unique else "row"
     given = rows.frame.loc[found.index, np.asarray(~rows.frame.columns.duplicated())]
     given = given.rename(columns={name: f"{name} (given)" for name in found})
     return pd.concat([given, found], axis="columns").set_index(key)

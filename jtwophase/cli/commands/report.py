@@ -7,6 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+import jtwophase as jt
+
+from ...core.types import TableLike
 from ...errors import ConvergenceError, DesignWarning, InputError
 from ...report.first_wave import write_first_wave
 from ...sampling.sample import Sample
@@ -44,13 +47,18 @@ def write_page(
             design.power(**test)  # A faulty effect is refused before the curve is computed.
         if "cohort" in call.options or study.file("cohort"):
             cohort = StudyTables.of(study, call).read_cohort(NeededColumns())
-            table = cohort.frame.set_index(study.id).dropna(axis="columns")
+            table = cohort.frame.dropna(axis="columns")
         doubts = study.warnings() or [call.output.reworded(doubt) for doubt in design.warnings]
         design = replace(design, warnings=tuple(dict.fromkeys([*doubts, *call.output.warnings])))
         points = None if curve is False else _curve(call, study, amounts, asked)
-        table = None if table is None or table.empty else table
-        design.report(out, cohort=table, title=title, curve=points, **test)
+        design.report(out, cohort=_to_plot(study, table), title=title, curve=points, **test)
     call.output.say(f"Saved {out}.", file=str(out))
+
+
+def _to_plot(study: SavedStudy, table: pd.DataFrame | None) -> TableLike | None:
+    if table is None or table.shape[1] == 1:
+        return None
+    return jt.Cohort(table, unit=study.id) if study.settings.unit else table.set_index(study.id)
 
 
 def _first_wave(study: SavedStudy, out: Path, title: str | None) -> None:
@@ -59,7 +67,9 @@ def _first_wave(study: SavedStudy, out: Path, title: str | None) -> None:
     planned += [("Measured in phase 2, and its predictors", t) for t in settings.fitted_formulas]
     planned += [("To be precise", ", ".join(settings.of))] if settings.of else []
     drawn = step if isinstance(step, Sample) else None
-    write_first_wave(step.pi, step.strata, drawn, out, title, planned, study.warnings())
+    write_first_wave(
+        step.pi, step.strata, drawn, out, title, planned, study.warnings(), settings.roles
+    )
 
 
 def _curve(

@@ -5,17 +5,21 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 import jtwophase as jt
 
+from ...core.cohort import Cohort
+from ...core.types import TableLike
 from ...errors import InputError
+from ...io.joining import Keys
 from ...io.tables.grid import Hints
 from ...models.combinations import GivenNames
 from .formulas import columns_behind, columns_in, columns_of, outcome_of
 from .quantities import quantities
-from .settings import FOLLOW_UP, Settings, numbers, pairs
+from .settings import FOLLOW_UP, SUBGROUPS, Settings, numbers, pairs
 from .user_code import is_code, words_in
 
 
@@ -30,14 +34,16 @@ class NeededColumns:
     possible: tuple[str, ...] | None = None
     """If any column may be read, as by the user's code: the likely spellings."""
 
-    def hints(self, id: str, also: Iterable[str] = ()) -> Hints:
+    def hints(self, keys: Keys, also: Iterable[str] = ()) -> Hints:
         """For reading those of these columns, and of `also`, that a file has."""
-        names = dict.fromkeys((*self.columns, *also, *(self.possible or ())))
+        names = dict.fromkeys(
+            (*self.columns, *also, *(self.possible or ()), keys.row_id or keys.id)
+        )
         # A column that is read only to be checked against the record need not be fit for a model.
         strict = (*self.columns, *(self.possible or ()))
-        optional = tuple(name for name in names if name != id)
+        optional = tuple(name for name in names if name != keys.id)
         columns = () if self.possible is None else None
-        return Hints(id=id, columns=columns, optional=optional, strict=strict)
+        return Hints(keys.id, columns, optional, strict, repeats=keys.repeats)
 
 
 def needs_of(settings: Settings) -> NeededColumns:
@@ -60,7 +66,8 @@ def needs_of(settings: Settings) -> NeededColumns:
         *(name for text in settings.mean for name in columns_behind(text)),
         *(name for text in values if numbers(text) is None for name in columns_behind(text)),
         *(variable for variable, _, _ in settings.predictions),
-        *(settings.cases, *group_columns(settings)),
+        *(columns_behind(settings.subset) if settings.subset else ()),
+        *(settings.cases, *group_columns(settings), *settings.by, *settings.roles.values()),
         *(text for text in per_unit if text is not None and numbers(text) is None),
     ]
     code = [text for text in models if is_code(text)]
@@ -70,7 +77,15 @@ def needs_of(settings: Settings) -> NeededColumns:
 
 def model_needs(settings: Settings) -> NeededColumns:
     """What the model of interest reads."""
-    return needs_of(settings.only("model", "trials", *FOLLOW_UP, "mean"))
+    return needs_of(settings.only("model", "trials", *FOLLOW_UP, "mean", *SUBGROUPS))
+
+
+def declared(settings: Settings, frame: pd.DataFrame) -> TableLike:
+    """The table, with the columns that say how its rows were collected."""
+    try:
+        return jt.Cohort(frame, **settings.roles) if settings.roles else frame
+    except InputError as error:
+        raise InputError(str(error).replace("`table`", "`cohort`")) from None
 
 
 def group_columns(settings: Settings) -> list[str]:
@@ -78,10 +93,16 @@ def group_columns(settings: Settings) -> list[str]:
     return [*settings.strata, *_cuts(settings), *_quantiles(settings)]
 
 
-def strata_of(settings: Settings, cohort: pd.DataFrame) -> NDArray[Any] | None:
+def strata_of(settings: Settings, cohort: TableLike) -> NDArray[Any] | None:
     """A label per unit, or `None`."""
     if not group_columns(settings):
         return None
+    for name in settings.strata:
+        try:
+            Cohort(cohort).per_unit(name)
+        except InputError as error:
+            hint = f"`cuts='{name}=0'` sets apart the units whose mean is above 0."
+            raise InputError(f"{error} {hint}") from None
     return jt.stratify(
         cohort, settings.strata, cuts=_cuts(settings), quantiles=_quantiles(settings)
     )
@@ -95,14 +116,14 @@ def goal_of(settings: Settings) -> dict[str, Any]:
     return goal | ({"of": GivenNames(partial(quantities, settings.of))} if settings.of else {})
 
 
-def optimize_options(settings: Settings, cohort: pd.DataFrame) -> dict[str, Any]:
+def optimize_options(settings: Settings, cohort: TableLike) -> dict[str, Any]:
     """All the arguments of `optimize` that were given."""
     options = settings.chosen("n", "budget", "solver", "tol") | goal_of(settings)
     for name, text in settings.chosen("cost", "lower", "upper").items():
         values = numbers(text)
         if values is not None and len(values) > 1:
             raise InputError(f"`{name}` must be a column, or one number such as 0.5, not {text!r}.")
-        options[name] = cohort[text] if values is None else values[0]
+        options[name] = np.asarray(Cohort(cohort).per_unit(text)) if values is None else values[0]
     if len(settings.target_se) == 1 and len(se := numbers(settings.target_se[0]) or []) == 1:
         options["target_se"] = se[0]
     elif settings.target_se:

@@ -4,13 +4,14 @@ import re
 from contextlib import suppress
 from typing import Any, cast
 
-import pandas as pd
+import numpy as np
 
 import jtwophase as jt
 
 from ...core.checks import as_choice
 from ...core.cohort import Cohort
-from ...core.types import Theta
+from ...core.types import TableLike, Theta
+from ...design.sentences import cohort_in_words
 from ...design.waves import regression_in_sample
 from ...design_models.regression import KINDS, parse_regression
 from ...errors import InputError, suggestion, warn
@@ -19,16 +20,26 @@ from ...models.bound import BaseModel
 from ...models.families import FamilyName
 from ...models.glm import GeneralizedLinearModel
 from ...models.means import as_model
+from ...models.subgroups import in_subgroups
 from ...sampling.sample import Sample
 from ..output import Output
 from .arguments import needs_of
 from .formulas import columns_of, outcome_of
-from .settings import FOLLOW_UP, FORMULA, OF_FAMILY, OUTCOME, Settings, numbers, pairs
+from .settings import FOLLOW_UP, FORMULA, OF_FAMILY, OUTCOME, SUBGROUPS, Settings, numbers, pairs
 from .user_code import is_code, load_object
 
 
 def model_of(settings: Settings) -> BaseModel:
-    """The model of interest."""
+    """The model of interest, in its subgroups."""
+    if settings.by and settings.model is not None:
+        raise InputError(
+            f"`by` goes with `mean`. In a formula, write an interaction such as "
+            f"C({settings.by[0]}) * x, or fit each group with `subset`."
+        )
+    return in_subgroups(_model(settings), settings.subset, settings.by or None)
+
+
+def _model(settings: Settings) -> BaseModel:
     text, theta = settings.model, _theta(settings.theta)
     if settings.mean:
         if clash := list(settings.chosen(*FORMULA)):
@@ -51,7 +62,8 @@ def model_of(settings: Settings) -> BaseModel:
             raise InputError(f"`q` asks for a quantile regression, which has no `{clash[0]}`.")
         return jt.quantreg(text, settings.q, theta)
     if not settings.chosen(*FOLLOW_UP):
-        options = settings.chosen(*OF_FAMILY) | {"trials": _number_or_column(settings.trials)}
+        options = settings.chosen(*OF_FAMILY)
+        options["trials"] = _number_or_column(settings.trials)
         return jt.glm(text, cast(FamilyName, settings.family or "gaussian"), theta, **options)
     if clash := list(settings.chosen(*OF_FAMILY)):
         raise InputError(f"A Cox model has no `{clash[0]}`.")
@@ -62,6 +74,11 @@ def model_of(settings: Settings) -> BaseModel:
 
 def describe_model(settings: Settings) -> str:
     """The model in a few words."""
+    by = f", by {' and '.join(settings.by)}" * bool(settings.by)
+    return _in_words(settings) + by + f", where {settings.subset}" * bool(settings.subset)
+
+
+def _in_words(settings: Settings) -> str:
     if settings.mean:
         return f"Mean of {', '.join(settings.mean)}"
     if settings.q is not None:
@@ -80,7 +97,15 @@ def show_model(output: Output, settings: Settings, modelled: str | None) -> None
         output.say(describe_model(settings), model=settings.model)
     elif settings.mean:
         output.say(describe_model(settings), mean=list(settings.mean))
+    output.say(None, **settings.chosen(*SUBGROUPS))
+    show_cohort(output, settings)
     output.say(modelled and f"Modelling {modelled}.", modelled=modelled)
+
+
+def show_cohort(output: Output, settings: Settings) -> None:
+    """Say how the cohort's rows were collected, unless each is a unit of a random sample."""
+    if settings.roles:
+        output.say(" ".join(cohort_in_words(settings.roles)), cohort=settings.roles)
 
 
 def show_target(output: Output, target: str, what: str, units: int) -> None:
@@ -94,7 +119,7 @@ def show_target(output: Output, target: str, what: str, units: int) -> None:
 
 def modelled_in(settings: Settings, *files: DataFile | None) -> str | None:
     """The level of a text outcome that is modelled, by the first of `files` that shows it."""
-    model = None if settings.model is None else model_of(settings)
+    model = None if settings.model is None else _model(settings)
     if not isinstance(model, GeneralizedLinearModel):
         return None
     # The outcome alone is bound, since the covariates may be yet to be measured.
@@ -126,7 +151,7 @@ def _own_model(text: str, theta: Theta | None) -> BaseModel:
 
 
 def design_models(
-    settings: Settings, table: pd.DataFrame | None = None, sample: Sample | None = None
+    settings: Settings, table: TableLike | None = None, sample: Sample | None = None
 ) -> list[Any] | None:
     """The design models. Formulas are fitted to `table`: a pilot, or the cohort of `sample`.
 
@@ -154,8 +179,9 @@ def design_models(
         elif sample is None:
             steps.append(jt.conditional(text, table, family, ridge=ridge))
         else:
-            known = table[columns_of(text)].notna().all(axis="columns").to_numpy()
-            measured = Sample(sample.selected & known, sample.pi)
+            cohort = Cohort(table)
+            gaps = np.sum([cohort.missing(name) for name in columns_of(text)], axis=0)
+            measured = Sample(sample.selected & (cohort.units.sums(gaps) == 0), sample.pi)
             steps.append(regression_in_sample(text, table, measured, ridge, warn, family))
     return steps + waiting or None
 

@@ -17,7 +17,10 @@ FORMULA = ("model", *OUTCOME, "q", *FOLLOW_UP, "theta")
 DESIGN_MODELS = ("predicted", "learn", "impute")
 QUANTITIES = ("of", "proportions")
 GOAL = (*QUANTITIES, "criterion", "estimator", "condition_on_outcome", "draws")
-_EVALUATED = ("model", "trials", *FOLLOW_UP, "mean", "sd", *DESIGN_MODELS)
+SUBGROUPS = ("subset", "by")
+ROLES = {"unit": "unit", "weights": "weights", "survey_strata": "strata", "cluster": "cluster"}
+"""The argument of `jt.Cohort` that each option gives."""
+_EVALUATED = ("model", "subset", "trials", *FOLLOW_UP, "mean", "sd", *DESIGN_MODELS)
 GROUPS = ("strata", "cuts", "quantiles")
 
 
@@ -66,6 +69,13 @@ class Settings:
     auxiliary: str | None = None
     nonresponse: str | None = None
     number_rows: bool | None = None
+    unit: str | None = None
+    weights: str | None = None
+    survey_strata: str | None = None
+    cluster: str | None = None
+    subset: str | None = None
+    by: tuple[str, ...] = ()
+    whole_cohort: bool | None = None
 
     @classmethod
     def given(cls, options: Mapping[str, Any]) -> Self:
@@ -83,6 +93,16 @@ class Settings:
     @property
     def has_model(self) -> bool:
         return self.model is not None or bool(self.mean)
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The arguments of `jt.Cohort`."""
+        return {ROLES[name]: column for name, column in self.chosen(*ROLES).items()}
+
+    def with_roles(self, roles: Mapping[str, str]) -> Self:
+        """These settings, with `roles` in place of their own."""
+        columns: dict[str, Any] = {name: roles.get(role) for name, role in ROLES.items()}
+        return replace(self, **columns)
 
     @property
     def predictions(self) -> list[tuple[str, str, str | None]]:
@@ -135,7 +155,13 @@ class Settings:
 
     def completed(self, stored: Self, also: tuple[str, ...] = (), *, impute: bool = True) -> Self:
         """These settings, with the model and `also` taken from a record where not given."""
-        names = {*FORMULA, "mean", "number_rows", *also}
+        names = {*FORMULA, *ROLES, *SUBGROUPS, "mean", "number_rows", *also}
+        if self.whole_cohort:
+            names -= {*SUBGROUPS}
+        if self.model is not None:
+            names -= {"by"}
+        if self.by != stored.by and (self.by or self.whole_cohort):
+            names -= {*QUANTITIES}  # They name the estimates of other groups.
         if impute and not self.chosen(*DESIGN_MODELS):
             names |= {*DESIGN_MODELS, "sd"}
         if self.with_means().mean and stored.model is not None:
@@ -185,7 +211,7 @@ class Settings:
 def _is_harmless(text: str, name: str) -> bool:
     if name == "learn":
         return len(text) <= LONGEST and all(map(is_plain, one_per_variable(text)))
-    if name in ("mean", "trials", "predicted", "sd"):
+    if name in ("mean", "subset", "trials", "predicted", "sd"):
         values = {"predicted": text.partition("=")[2], "sd": labelled(text)[1]}
         return is_column(value := values.get(name, text).strip()) or is_plain(value, formula=False)
     return not is_code(text) and is_plain(text, formula=name in ("model", "impute"))
