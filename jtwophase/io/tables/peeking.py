@@ -14,7 +14,7 @@ def count(data: bytes | memoryview, character: str) -> int:
     """`bytes.count` of one character, several times as fast."""
     codes, code = np.frombuffer(data, np.uint8), ord(character)
     return sum(
-        np.count_nonzero(codes[k : k + _BLOCK] == code) for k in range(0, len(codes), _BLOCK)
+        int(np.count_nonzero(codes[k : k + _BLOCK] == code)) for k in range(0, len(codes), _BLOCK)
     )
 
 
