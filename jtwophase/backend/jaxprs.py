@@ -106,9 +106,11 @@ def excerpt(
 
 def evaluate(program: Jaxpr, *arguments: Any) -> list[jax.Array]:
     """Run an `excerpt` on its constants and inputs."""
+    # A rule of differentiation may index these by a tracer, as that of `odeint` does its times.
+    arrays = [jnp.asarray(each) if isinstance(each, np.ndarray) else each for each in arguments]
     # Functions such as jnp.var pass through NaN on their way to a proper result.
     with jax.debug_nans(False):
-        return jax.core.eval_jaxpr(program, [], *arguments)
+        return jax.core.eval_jaxpr(program, [], *arrays)
 
 
 def constants_digest(part: Any) -> Iterator[Any]:

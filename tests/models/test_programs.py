@@ -160,6 +160,18 @@ def test_a_differential_equation_agrees_with_its_solution():
     np.testing.assert_allclose([solved.coef, solved.se], [exact.coef, exact.se], rtol=1e-5)
 
 
+def test_a_solver_with_numpy_times_can_be_split_from_the_draws():
+    times = np.arange(3.0)
+
+    def density(theta, unit):
+        return odeint(lambda c, _, k: -k * c, 1.0, times, theta[0])[2] * unit["x"]
+
+    likelihood = jt.Model(density, [0.5]).bind(Cohort({"x": [1.0, 2.0]})).likelihood
+    early = likelihood.split(np.array([0.5]), {}, {"x": np.float64(1)}).early
+    slope = jax.jit(jax.grad(lambda theta: early(theta, {})[0]))(np.array([0.5]))
+    assert slope == pytest.approx(-2 * np.exp(-1), rel=1e-5)
+
+
 def test_a_solver_that_reads_no_draw_runs_once_for_all_of_them(data):
     model, guess = counts(forward_exp), jt.conditional("x ~ z", coef=[0, 0.7], sd=1)
 
