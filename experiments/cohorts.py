@@ -67,6 +67,22 @@ def follow_up(seed: int) -> jt.Cohort:
     return jt.Cohort(table.assign(y=1 * (table["stop"] == death[table["id"]])), unit="id")
 
 
+def two_sites(seed: int) -> jt.Cohort:
+    """One row each, with late entry. The hazard grows with age, and is twice as high at site 1."""
+    rng = np.random.default_rng(seed)
+    z, site = rng.normal(size=UNITS), rng.integers(2, size=UNITS)
+    x, start = z + rng.normal(size=UNITS) / 2, rng.uniform(0, 5, UNITS)
+    death = np.sqrt(start**2 + rng.exponential(size=UNITS) / (4e-4 * (1 + site) * np.exp(x / 2)))
+    table = {"z": z, "x": x, "site": site, "start": start, "stop": np.minimum(death, start + 10)}
+    return jt.Cohort(table | {"y": 1 * (death < start + 10)})
+
+
+def case_cohort(cohort: jt.Cohort, seed: int) -> jt.Sample:
+    """Every case, and others to make 700. The rule makes no use of what is anticipated."""
+    anything = jt.Anticipation.from_influence(np.asarray(cohort.table["z"])[:, None], ["z"])
+    return jt.standard_design(anything, "case_cohort", 700, cases=cohort.table["y"]).draw(seed)
+
+
 def uneven(cohort: jt.Cohort, seed: int = 0) -> np.ndarray:
     """About 500 units, the more likely the larger their largest outcome."""
     table = pd.DataFrame(cohort.table)
@@ -92,6 +108,7 @@ class Study(NamedTuple):
 LINE = jt.glm("y ~ x + t")
 MIXED = jt.Model(random_intercept, [0, 0.5, 0.5, 0, 0], whole_unit=True)
 COX = jt.cox("x + treated", "stop", "y", entry="start")
+BY_SITE = jt.cox("x + strata(site)", "stop", "y", entry="start")
 ALL_WAYS = ESTIMATORS | {
     "corrected": ESTIMATORS["raking"] | {"variance": "corrected"},
     "jackknife": ESTIMATORS["raking"] | {"variance": "jackknife"},
@@ -105,7 +122,25 @@ STUDIES = {
     "survey, subset": Study(jt.glm("y ~ x"), survey, [0, 0.5], aim={"subset": "group > 0"}),
     "survey, by group": Study("x", survey, [0, 0, 0], aim={"by": "group"}),
     "time-varying Cox": Study(COX, follow_up, [0.5, np.log(0.5)], "x ~ z"),
+    "case-cohort": Study(BY_SITE, two_sites, [0.5], design=case_cohort),
 }
+AGES = {"start": 2, "time": 10}
+PREDICTIONS = {
+    "risk, time-varying": (
+        "time-varying Cox",
+        {"x": [0, 1], "treated": [0, 1]},
+        AGES,
+        1 - np.exp(-0.16 * np.array([1, np.exp(0.5) / 2])),
+    ),
+    "risk, case-cohort": (
+        "case-cohort",
+        {"x": [0, 1], "site": [0, 1]},
+        AGES,
+        1 - np.exp(-4e-4 * 96 * np.array([1, 2 * np.exp(0.5)])),
+    ),
+    "fitted mean": ("survey", {"x": [-1, 2]}, {}, np.array([-0.5, 1])),
+}
+"""The study, the people, their ages and the true values."""
 
 
 def anticipated_se(study: Study, cohorts: int) -> dict[str, np.ndarray]:
@@ -130,21 +165,23 @@ def measure(study: Study, reps: int) -> pd.DataFrame:
     return table[["coverage", "coverage_error", "anticipated", "failed"]]
 
 
-def risks(reps: int) -> pd.DataFrame:
-    """The risk over eight years from age 2, untreated at x = 0 and treated at x = 1."""
-    people = {"x": [0, 1], "treated": [0, 1]}
-    truth, covered = 1 - np.exp(-0.16 * np.array([1, np.exp(0.5) / 2])), []
+def predictions(name: str, reps: int) -> pd.DataFrame:
+    """The coverage of `predict` under IPW, for each of some people."""
+    (of, people, when, truth), covered = PREDICTIONS[name], []
+    study = STUDIES[of]
     for seed in range(reps):
-        cohort = follow_up(seed)
-        found = jt.fit(COX, cohort, jt.draw(uneven(cohort), seed))
-        lower, upper = found.predict(people, time=10, start=2).confint().T
+        cohort = study.cohort(seed)
+        drawn = study.design(cohort, seed + reps)
+        sample = drawn if isinstance(drawn, jt.Sample) else jt.draw(drawn, seed + reps)
+        lower, upper = jt.fit(study.model, cohort, sample).predict(people, **when).confint().T
         covered.append((lower < truth) & (truth < upper))
-    index = pd.MultiIndex.from_product([["ipw"], ["untreated", "treated"]])
+    index = pd.MultiIndex.from_product([["ipw"], range(len(truth))])
     errors = np.std(covered, axis=0) / np.sqrt(reps)
     return pd.DataFrame({"coverage": np.mean(covered, axis=0), "coverage_error": errors}, index)
 
 
 def checks(table: pd.DataFrame, slack: float) -> Checks:
+    yield "no fit fails", not table["failed"].any()
     yield "coverage is 93–97%", bool((abs(table["coverage"] - 0.95) <= 0.02 * slack + 1e-9).all())
     off = abs(table["anticipated"].dropna() - 1)
     yield "anticipated standard errors are within 10%", bool((off <= 0.1 * slack).all())
@@ -153,7 +190,8 @@ def checks(table: pd.DataFrame, slack: float) -> Checks:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reps", type=int, default=1000)
-    parser.add_argument("--only", nargs="+", choices=[*STUDIES, "risk"], default=[*STUDIES, "risk"])
+    every = [*STUDIES, *PREDICTIONS]
+    parser.add_argument("--only", nargs="+", choices=every, default=every)
     parser.add_argument("--quick", action="store_true", help="one study, briefly")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", jt.DesignWarning)
@@ -162,9 +200,9 @@ def main() -> int:
         names, reps = ["survey, by group"], 96
         STUDIES[names[0]] = STUDIES[names[0]]._replace(estimators={"ipw": {}})
     for name in names:
-        parts[name] = risks(reps) if name == "risk" else measure(STUDIES[name], reps)
+        parts[name] = measure(STUDIES[name], reps) if name in STUDIES else predictions(name, reps)
         print(name, parts[name].round(3).to_string(header=len(parts) == 1), sep="\n", flush=True)
-    table = pd.concat(parts.values()).reindex(columns=["coverage", "anticipated"])
+    table = pd.concat(parts.values()).reindex(columns=["coverage", "anticipated", "failed"])
     return exit_status(checks(table, 3 if arguments.quick else 1))
 
 
