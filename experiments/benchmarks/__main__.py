@@ -10,6 +10,8 @@ import sys
 from .measuring import peak_gigabytes
 
 CASES = {
+    "job": "job:run",
+    "huge": "job:at_ten_million",
     "d": "solvers:d_optimal",
     "e": "solvers:e_optimal",
     "auglag": "solvers:auglag_at_scale",

@@ -19,7 +19,7 @@ MOST_DRAWS = 1024
 """The default doubles the first number up to this. experiments/draws.py measures the loss."""
 
 _WARNING_LOSS = 0.01
-_ENOUGH_FOR_DRAWS = 2.5e-3
+ENOUGH_FOR_DRAWS = 2.5e-3
 # The error of nodes is much the same for every unit, so it does not average out of the sums.
 _ENOUGH_FOR_NODES = 1e-5
 _MATERIAL_CHANGE = 0.1
@@ -42,7 +42,7 @@ class Accuracy(NamedTuple):
 
     def enough(self, smooth: bool) -> bool:
         """Whether the default may stop at this rule."""
-        limit = _ENOUGH_FOR_DRAWS if self.rule.random or not smooth else _ENOUGH_FOR_NODES
+        limit = ENOUGH_FOR_DRAWS if self.rule.random or not smooth else _ENOUGH_FOR_NODES
         return self.loss <= limit and self.starved <= _TOLERATED_SHARE
 
     def doubts(self) -> list[str]:
@@ -70,17 +70,27 @@ class Probe(NamedTuple):
         """The estimated mean over the cohort of both halves' values, given as (2, rows, p)."""
         return total((self.weights @ values).mean(axis=0))
 
+    @classmethod
+    def systematic(cls, chances: Floats, positions: Ints, among: "Probe | None" = None) -> "Probe":
+        """A sample with these chances, of all rows or of those `among` an earlier sample."""
+        # Multiples of the golden ratio are spread evenly and follow no period of the data.
+        steps = positions * ((np.sqrt(5) - 1) / 2)
+        rows = np.flatnonzero(steps - np.floor(steps) < chances)
+        weights = (among.weights[rows] if among else 1) / chances[rows]
+        return cls(among.rows[rows] if among else rows, weights / total(weights.sum()))
 
-def choose_probe(expectation: Expectation, effective: Floats) -> Probe:
-    """A systematic sample that favours units with few effective draws, which cause most loss."""
-    size, risk = expectation.cohort_size, effective**-2.0
-    share = (
-        (1 / size + risk / total(risk.sum())) / 2 if size > _PROBED_UNITS else np.ones_like(risk)
-    )
-    chance = np.minimum(_PROBED_UNITS * share, 1)
-    # Multiples of the golden ratio are spread evenly and follow no period of the data.
-    rows = np.flatnonzero(expectation.positions * ((np.sqrt(5) - 1) / 2) % 1 < chance)
-    return Probe(rows, 1 / chance[rows] / total((1 / chance[rows]).sum()))
+
+def choose_probe(expectation: Expectation, effective: Floats, among: Probe | None = None) -> Probe:
+    """A systematic sample that favours units with few effective draws, which cause most loss.
+
+    `effective` is for all units, or for those `among` which to choose.
+    """
+    size = expectation.cohort_size
+    mass = among.weights if among else 1 / size
+    risk = mass * effective**-2.0
+    share = (mass + risk / total(risk.sum())) / 2 if size > _PROBED_UNITS else np.ones_like(risk)
+    positions = np.arange(len(risk)) if among else expectation.positions
+    return Probe.systematic(np.minimum(_PROBED_UNITS * share, 1), positions, among)
 
 
 def assess(
@@ -90,13 +100,8 @@ def assess(
     conditioned = expectation.joint.conditioned
 
     def compared(rules: Sequence[Rule], rows: Ints) -> tuple[Floats, Floats, list[Moments]]:
-        """Under each rule, the mean and the variance of the influence on each parameter."""
         found = [expectation.of_rows(theta, one, conditioned, rows) for one in rules]
-        with np.errstate(invalid="ignore", over="ignore"):
-            means = np.stack([one.score @ inverse for one in found])
-            variances = np.stack([((one.factor @ inverse) ** 2).sum(axis=1) for one in found])
-        # Draws under all of which the outcome is impossible say nothing of the unit.
-        return np.nan_to_num(means, posinf=0, neginf=0), np.nan_to_num(variances, posinf=0), found
+        return *_influences(found, inverse), found
 
     means, variances, halves = compared(rule.pair(), probe.rows)
     # Judged by the other, each half shows the excess of both: four times that of the whole.
@@ -109,10 +114,45 @@ def assess(
         means[:, starved], variances[:, starved], _ = compared(rules, probe.rows[starved])
         blame[0, starved], blame[1, starved] = 2, 0
     # Where even those see no variance, a mean that moves reveals it.
-    least = (means[0] - means[1]) ** 2 / 2
+    loss = _worse_loss(probe, means, variances, (means[0] - means[1]) ** 2 / 2, blame)
+    return Accuracy(rule, loss, float(total(probe.weights @ starved)))
+
+
+def loss_from_theta(
+    expectation: Expectation,
+    probe: Probe,
+    used: Floats,
+    better: Floats,
+    rule: Rule,
+    inverse: Floats,
+) -> tuple[float, float]:
+    """The share of efficiency that a design for one `theta` loses under a `better` one.
+
+    Also returns the largest relative change in a standard error that it would anticipate.
+    """
+    conditioned = expectation.joint.conditioned
+    found = [expectation.of_rows(at, rule, conditioned, probe.rows) for at in (used, better)]
+    means, variances = _influences(found, inverse)
+    loss = _worse_loss(probe, means, variances, 0 * means[0], np.array([2.0, 0.0])[:, None, None])
+    before, after = (total(probe.weights @ np.sqrt(each)) for each in variances)
+    return loss, float(np.max(abs(after - before) / np.maximum(after, 1e-300)))
+
+
+def _influences(found: Sequence[Moments], inverse: Floats) -> tuple[Floats, Floats]:
+    """For each, the mean and the variance of the influence on each parameter."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        means = np.stack([one.score @ inverse for one in found])
+        variances = np.stack([((one.factor @ inverse) ** 2).sum(axis=1) for one in found])
+    # Draws under all of which the outcome is impossible say nothing of the unit.
+    return np.nan_to_num(means, posinf=0, neginf=0), np.nan_to_num(variances, posinf=0)
+
+
+def _worse_loss(
+    probe: Probe, means: Floats, variances: Floats, least: Floats, blame: Floats
+) -> float:
+    """Of a design for IPW, or of one for raking."""
     ipw = _loss(probe, means**2 + variances, least, blame, 0.0)
-    raking = _loss(probe, variances, least, blame, probe.mean(means**2))
-    return Accuracy(rule, max(ipw, raking), float(total(probe.weights @ starved)))
+    return max(ipw, _loss(probe, variances, least, blame, probe.mean(means**2)))
 
 
 def refine(
@@ -123,19 +163,13 @@ def refine(
     Also returns the matrix that maps scores to influence functions.
     """
     joint = expectation.joint
-    size = len(joint.model.names)
-    smooth, first = (
-        joint.model.likelihood.traits.smooth,
-        FIRST_DRAWS if joint.rule.random else FIRST_NODES,
-    )
+    smooth = joint.model.likelihood.traits.smooth
+    first = FIRST_DRAWS if joint.rule.random else joint.rule.batch
     count = draws or (first if smooth else _FIRST_FOR_JUMPS)
     while True:
         rule = joint.rule.with_draws(count)
         theta = search.estimate(rule)
-        found = expectation.evaluate(theta, rule, joint.conditioned)
-        expectation.require_finite(theta, rule, found.moments)
-        inverse = np.zeros((len(theta), size))
-        inverse[:size] = joint.model.invert(found.information[:size, :size])
+        found, inverse = evaluated(expectation, theta, rule)
         if rule.exact:
             return found, inverse, Accuracy(rule, 0.0, 0.0)
         probe = choose_probe(expectation, found.moments.effective)
@@ -146,6 +180,21 @@ def refine(
         if trial is accuracy:
             return found, inverse, accuracy
         del found
+
+
+def evaluated(expectation: Expectation, theta: Floats, rule: Rule) -> tuple[Evaluation, Floats]:
+    """The checked moments, and the matrix that maps scores to influence functions."""
+    found = expectation.evaluate(theta, rule, expectation.joint.conditioned)
+    expectation.require_finite(theta, rule, found.moments)
+    return found, inverse_of(expectation, found.information)
+
+
+def inverse_of(expectation: Expectation, information: Floats) -> Floats:
+    """With a row of zeros for any dispersion."""
+    model = expectation.joint.model
+    inverse = np.zeros((len(information), size := len(model.names)))
+    inverse[:size] = model.invert(information[:size, :size])
+    return inverse
 
 
 def conditioning_matters(

@@ -1,31 +1,32 @@
 """From a model and a design model to what is expected of each unit's influence function."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backend.resident import Resident
 from ..core.checks import as_choice, as_count
 from ..core.devices import in_float64
-from ..core.processes import failing_together, require_same
+from ..core.padding import LARGE
+from ..core.processes import failing_together, require_same, total
 from ..core.progress import progress
-from ..core.types import Names, Precision, TableLike, Theta
+from ..core.types import Floats, Names, Precision, TableLike, Theta
 from ..design_models.binding import DesignModelLike, WithSample
 from ..errors import ConvergenceError, InputError, keeping_warnings, warn
 from ..models.means import ModelLike, as_model
 from ..models.subgroups import Subset, in_subgroups
-from .accuracy import (
-    conditioning_matters,
-    refine,
-)
+from .accuracy import Accuracy, conditioning_matters, inverse_of, refine
 from .diagnostics import doubts_about_balance, doubts_about_independence, doubts_about_jumps
-from .expectation import Expectation
-from .hedge import hedge
+from .expectation import Evaluation, Expectation
+from .hedge import Hedge, hedge
 from .joint import JointModel, join
 from .moments import influence_moments
 from .result import Anticipation
 from .root_search import search_for
+from .scenario import SecondOpinion
 from .second_opinion import probe_opinion, search_with_pilot
+from .subsample import sweep_from_part
 
 
 @in_float64
@@ -55,9 +56,9 @@ def anticipate(
         theta: Overrides the model's guess. A formula model with neither has it estimated from
             the cohort, with the unmeasured variables integrated out. So has a `Model` with
             `learn`, for which its guess is only a start.
-        draws: Random draws or quadrature nodes for each unit. By default 64 draws or 32 nodes,
-            doubled up to 1,024 until the Monte Carlo error is negligible. Discrete built-in
-            design models are enumerated, and need none.
+        draws: Random draws or quadrature nodes for each unit. By default 64 draws or 32 nodes
+            (8 in a cohort of more than 131,072 units), doubled up to 1,024 until the Monte Carlo
+            error is negligible. Discrete built-in design models are enumerated, and need none.
         seed: Fixes the random draws.
         condition_on_outcome: Weight each draw by the model's density, as is right when the outcome
             is observed and the design model ignores it. `None` means `True` where the formulas
@@ -110,36 +111,12 @@ def anticipate(
             ):
                 joint = _guess_as_start(joint)
         _require_agreement(joint, draws, single)
-        expectation = Expectation(joint, single, show)
-        search = search_for(expectation)
-        try:
-            found, inverse, accuracy = refine(expectation, search, draws)
-        except (ConvergenceError, InputError) as error:
-            doubts_about_jumps(expectation, expectation.start)  # may know the cause
-            search = search_with_pilot(expectation, error)
-            found, inverse, accuracy = refine(expectation, search, draws)
-        unsound = doubts_about_jumps(expectation, found.theta)
-        unsound += doubts_about_balance(expectation, found, inverse)
-        size = len(joint.model.names)
-        unconditioned = joint.conditioning.if_it_matters
-        if unconditioned and not conditioning_matters(expectation, found, accuracy.rule, inverse):
-            unconditioned = ()
-        dependent = doubts_about_independence(expectation, found)
-        second_opinion = probe_opinion(expectation, found, inverse)
-        mean, spread = influence_moments(found.moments, inverse, joint.design.hedged)
-        hedged = None
-        if joint.design.hedged and spread is not None:
-            shares = np.full(len(spread), 1 / expectation.cohort_size)
-            hedged = hedge(spread, shares, expectation, found.theta, inverse)
-        mean, spread = _for_everyone(expectation, mean), _for_everyone(expectation, spread, True)
-    doubts = [
-        *joint.doubts,
-        *dependent,
-        *unconditioned,
-        *search.doubts,
-        *unsound,
-        *accuracy.doubts(),
-    ]
+        found = None
+        if total(len(joint.model.rows)) > LARGE and not joint.table.units.repeated:
+            joint = replace(joint, rule=joint.rule.from_few_nodes())
+            found = _from_part(Expectation(joint, single, show), draws)
+        found = found or _from_all(Expectation(joint, single, show), draws)
+    doubts, size = [*joint.doubts, *found.doubts], len(joint.model.names)
     for doubt in doubts:
         warn(doubt)
     theta, information = found.theta[:size].copy(), found.information[:size, :size].copy()
@@ -151,33 +128,96 @@ def anticipate(
         "design_model": list(joint.design.settings),
         "theta": dict(zip(joint.model.names, theta.tolist(), strict=True)),
         "theta_estimated": joint.model.guess is None,
-        "draws": int(accuracy.rule.points),
+        "draws": int(found.accuracy.rule.points),
         "seed": int(seed),
         "condition_on_outcome": joint.conditioned,
         "precision": precision,
     }
     if joint.table.roles:
         settings["cohort"] = joint.table.roles
-    if hedged:
-        settings["hedge"] = hedged._asdict()
-    if expectation.free_dispersion:
+    if found.hedge:
+        settings["hedge"] = found.hedge._asdict()
+    if joint.model.open_dispersion is not None:
         settings["dispersion"] = float(np.exp(found.theta[-1]))
     return Anticipation(
-        mean,
-        spread,
+        found.mean,
+        found.spread,
         joint.model.names,
+        units=joint.table.n_units,
         information=information,
         theta=theta,
         unflatten=joint.model.unflatten,
-        draws=int(accuracy.rule.points),
-        monte_carlo_error=accuracy.loss,
+        draws=int(found.accuracy.rule.points),
+        monte_carlo_error=found.accuracy.loss,
         settings=settings,
         warnings=list(dict.fromkeys([*heard, *doubts])),
         index=joint.table.unit_index,
         survey=joint.table.survey,
-        second_opinion=second_opinion,
+        second_opinion=found.second_opinion,
         redundant=joint.model.redundant,
     )
+
+
+class _Found(NamedTuple):
+    mean: Floats | Resident
+    spread: Floats | Resident | None
+    theta: Floats
+    information: Floats
+    accuracy: Accuracy
+    hedge: Hedge | None
+    second_opinion: SecondOpinion | None
+    doubts: list[str]
+
+
+def _from_all(expectation: Expectation, draws: int | None) -> _Found:
+    search, is_hedged = search_for(expectation), expectation.joint.design.hedged
+    try:
+        found, inverse, accuracy = refine(expectation, search, draws)
+    except (ConvergenceError, InputError) as error:
+        doubts_about_jumps(expectation, expectation.start)  # may know the cause
+        search = search_with_pilot(expectation, error)
+        found, inverse, accuracy = refine(expectation, search, draws)
+    doubts = _doubts(expectation, found, inverse, accuracy, search.doubts)
+    opinion = probe_opinion(expectation, found, inverse, None)
+    (mean, spread), hedged = influence_moments(found.moments, inverse, is_hedged), None
+    if is_hedged and spread is not None:
+        shares = np.full(len(spread), 1 / expectation.cohort_size)
+        hedged, _ = hedge(spread, shares, expectation, found.theta, inverse)
+    parts = _for_everyone(expectation, mean), _for_everyone(expectation, spread, True)
+    return _Found(*parts, found.theta, found.information, accuracy, hedged, opinion, doubts)
+
+
+def _from_part(whole: Expectation, draws: int | None) -> _Found | None:
+    if (swept := sweep_from_part(whole, draws)) is None:
+        return None
+    (part, units, found, own_inverse, accuracy), sweep, information = swept
+    inverse, hedged, floors = inverse_of(whole, information), None, None
+    doubts = _doubts(part, found, own_inverse, accuracy, [])
+    opinion = probe_opinion(whole, found, inverse, units)
+    if whole.joint.design.hedged:
+        _, spread = influence_moments(found.moments, inverse, True)
+        if spread is not None:
+            hedged, floors = hedge(spread, units.weights, whole, found.theta, inverse, units.rows)
+    inflation = hedged.inflation if hedged else 1.0
+    mean, rest = sweep.influence(inverse[: inverse.shape[1]], floors, inflation)
+    parts = Resident(mean), None if rest is None else Resident(rest)
+    return _Found(*parts, found.theta, information, accuracy, hedged, opinion, doubts)
+
+
+def _doubts(
+    expectation: Expectation,
+    found: Evaluation,
+    inverse: Floats,
+    accuracy: Accuracy,
+    of_search: list[str],
+) -> list[str]:
+    unsound = doubts_about_jumps(expectation, found.theta)
+    unsound += doubts_about_balance(expectation, found, inverse)
+    unconditioned = expectation.joint.conditioning.if_it_matters
+    if unconditioned and not conditioning_matters(expectation, found, accuracy.rule, inverse):
+        unconditioned = ()
+    dependent = doubts_about_independence(expectation, found)
+    return [*dependent, *unconditioned, *of_search, *unsound, *accuracy.doubts()]
 
 
 def _for_everyone(expectation: Expectation, values: Any, spread: bool = False) -> Any:

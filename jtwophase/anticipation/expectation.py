@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +16,11 @@ from ..core.units import Units
 from ..core.variables import take_rows
 from ..design_models.chain import miscoded
 from ..errors import ConvergenceError, InputError
-from ..models.integrands import Integrand, State
+from ..models.integrands import Integrand, Profile, State
 from .joint import JointModel
 from .moments import Moments
 from .quadrature import ROW, Rule
-from .sweep import choose_tiling, sweep
+from .sweep import Tiling, choose_tiling, sweep
 from .unit_sweep import UnitSweep
 
 _MOST_ROUNDS = 300
@@ -40,34 +41,49 @@ class Evaluation(NamedTuple):
 class Expectation:
     """Sweeps over one problem's units, which all share a compiled kernel."""
 
-    def __init__(self, joint: JointModel, single: bool, show: Callable[[str], None]) -> None:
-        self.joint, self.show = joint, show
+    def __init__(
+        self, joint: JointModel, single: bool, show: Callable[[str], None], rough: bool = False
+    ) -> None:
+        """`rough` suits a part of the cohort, whose sampling error would hide finer digits."""
+        self.joint, self.single, self.show, self.rough = joint, single, show, rough
         model = joint.model
         self.units, present = joint.units
         counts = from_each_process(self.units.count)
         self.cohort_size = int(counts.sum())
         self.positions = counts[: jax.process_index()].sum() + present
-        weighted = {name: joint.columns[name] for name in joint.columns.keys() & {WEIGHT}}
-        self.weights = weighted[WEIGHT][self.units.first] if weighted else None
+        self.weights = joint.columns[WEIGHT][self.units.first] if WEIGHT in joint.columns else None
         """Of phase 1, for each unit. Sums over units carry them, and a unit's moments do not."""
         self._of_units = UnitSweep(self.units, self.positions, joint.design.columns)
         extra = [] if model.open_dispersion is None else [np.log(model.open_dispersion)]
         self.free_dispersion = bool(extra)
         # A formula's starting values depend on the rows, and all processes must start alike.
         self.start = from_each_process(np.append(model.start, extra))[0]
-        self.profile = model.likelihood.profile(
+        self._passes = 0
+
+    @cached_property
+    def profile(self) -> Profile:
+        """At the `theta` that was last evaluated."""
+        model, columns = self.joint.model, self.joint.columns
+        weighted = {name: columns[name] for name in columns.keys() & {WEIGHT}}
+        return model.likelihood.profile(
             self.start, model.columns | weighted, lambda local: np.concatenate(gathered(local))
         )
-        self._passes = 0
-        with failing_together():
-            integrand, columns = self.profile.integrand, joint.columns | self.profile.columns
-            rule = replace(joint.rule.with_draws(2), sharing=None)
-            self.tiling = choose_tiling(integrand, rule, self.start, columns, single=single)
-            self._require_memory()
 
-    def _require_memory(self) -> None:
+    @cached_property
+    def tiling(self) -> Tiling:
+        joint, profile = self.joint, self.profile
+        with failing_together():
+            rule, columns = (
+                replace(joint.rule.with_draws(2), sharing=None),
+                joint.columns | profile.columns,
+            )
+            tiling = choose_tiling(profile.integrand, rule, self.start, columns, single=self.single)
+            self._require_memory(tiling.rank)
+        return tiling
+
+    def _require_memory(self, rank: int) -> None:
         units, size = len(self.positions), len(self.start)
-        factors, packed = (self.tiling.rank + 1) * size, size * (size + 3) // 2
+        factors, packed = (rank + 1) * size, size * (size + 3) // 2
         # The result is a padded copy of the factors or, where that is smaller, of their packing.
         numbers = factors + (1.25 * factors if factors <= packed else 2.25 * packed) + 6
         require_memory(
@@ -98,14 +114,19 @@ class Expectation:
             )
             moments = moments._replace(score=self.profile.whole_scores(moments.score))
             moments = _by_unit(moments, self.units)
-            objective, information = self.profile.whole_sums(
+            objective, information = self.whole_sums(
                 self.summed(moments.evidence if conditioned else moments.value),
                 total(moments.information),
             )
-            if self.joint.model.likelihood.traits.symmetric:  # but for rounding
-                information = (information + information.T) / 2
             score = self.summed(moments.score)
         return Evaluation(theta, moments, float(objective), information, score)
+
+    def whole_sums(self, objective: Any, information: Floats) -> tuple[Any, Floats]:
+        """The integrand's sums, with what the profile adds."""
+        objective, information = self.profile.whole_sums(objective, information)
+        if self.joint.model.likelihood.traits.symmetric:  # but for rounding
+            information = (information + information.T) / 2
+        return objective, information
 
     def of_rows(self, theta: Floats, rule: Rule, conditioned: bool, rows: Ints) -> Moments:
         """The moments of a few units, at the `theta` that was last evaluated."""
@@ -116,11 +137,9 @@ class Expectation:
             own = self.units.rows_of(rows)
             found = found._replace(score=profile.whole_scores(found.score, own))
             return _by_unit(found, self.units.among(own)[0])
-        columns = take_rows(columns, rows)
+        columns, tiling = take_rows(columns, rows), self.tiling
         with failing_together():
-            found = sweep(
-                self.tiling, profile.integrand, rule, theta, conditioned, columns, positions
-            )
+            found = sweep(tiling, profile.integrand, rule, theta, conditioned, columns, positions)
         return found._replace(score=profile.whole_scores(found.score, rows))
 
     def sweep(
@@ -128,7 +147,7 @@ class Expectation:
     ) -> Moments:
         """One pass over all units, with some columns `added`. `value` and `score` are by row."""
         self._passes += 1
-        columns = {**self.joint.columns, **added}
+        columns, tiling = {**self.joint.columns, **added}, self.tiling
 
         def report(share: float) -> None:
             self.show(f"pass {self._passes}, {share:.0%} of units")
@@ -140,7 +159,7 @@ class Expectation:
             return found._replace(value=found.value[back], score=found.score[back])
         with failing_together():
             return sweep(
-                self.tiling, integrand, rule, theta, conditioned, columns, self.positions, report
+                tiling, integrand, rule, theta, conditioned, columns, self.positions, report
             )
 
     def require_finite(self, theta: Floats, rule: Rule, moments: Moments) -> None:
@@ -179,7 +198,7 @@ class Expectation:
         raise InputError(
             f"The expected score is not finite {where}: the model overflows or is undefined there. "
             "Check that row's data and `theta`"
-            + (', or use precision="float64".' if self.tiling.single else ".")
+            + (', or use precision="float64".' if self.single else ".")
             + "".join(signs)
         )
 
@@ -220,7 +239,7 @@ class _OnHost:
     def settle(
         self, update: Callable[[State], State], state: State, watched: Callable[[State], Any]
     ) -> State:
-        tolerance = 1e-5 if self.expectation.tiling.single else 1e-7
+        tolerance = 1e-2 if self.expectation.rough else 1e-5 if self.expectation.single else 1e-7
         for _ in range(_MOST_ROUNDS):
             old, state = watched(state), update(state)
             if not self.conditioned or not total(

@@ -44,27 +44,34 @@ def hedge(
     theta: Floats,
     inverse: Floats,
     units: Ints | slice = slice(None),
-) -> Hedge:
-    """Hedge, in place, the packed covariances of `units` that stand for `weights` of the cohort."""
+) -> tuple[Hedge, Floats]:
+    """Hedge, in place, the packed covariances of `units` that stand for `weights` of the cohort.
+
+    Also returns share × S for each group's code.
+    """
     groups: list[Any] = [slice(None)]
+    present, floors = [0], np.zeros((1, spread.shape[1]))
     if GROUP in (columns := expectation.joint.columns):  # each is like a cohort of its own
         codes = columns[GROUP][expectation.units.first[units]]
-        groups = [codes == code for code in np.unique(codes)]
+        present = np.unique(codes).astype(int).tolist()
+        groups = [codes == code for code in present]
+        floors = np.zeros((int(columns[GROUP].max()) + 1, spread.shape[1]))
     sizes = [_usual_size(spread[own], weights[own] / total(weights[own].sum())) for own in groups]
     chosen = Hedge()
     if expectation.joint.design.held_out:
         errors, variances, counts, doubt, rows = _held_out_errors(expectation, theta, inverse)
-        typical = sum(each for each, _ in sizes) ** 2 / rows
+        typical: Any = sum(each for each, _ in sizes) ** 2 / rows
         if isinstance(grouped := expectation.joint.model.likelihood, ByGroup):
             typical, shape = np.where(typical > 0, typical, 1), (len(errors), grouped.count, -1)
             errors = (errors / np.sqrt(typical)).reshape(shape).sum(axis=1)
             variances = (variances / typical).reshape(shape).sum(axis=1)
             typical = np.ones(errors.shape[1])
         chosen = _choose(errors, variances, counts, doubt, typical)
-    for own, (_, floor) in zip(groups, sizes, strict=True):
-        spread[own] += chosen.share * floor
+    floors[present] = [chosen.share * floor for _, floor in sizes]
+    for own, code in zip(groups, present, strict=True):
+        spread[own] += floors[code]
     spread *= chosen.inflation
-    return chosen
+    return chosen, floors
 
 
 def _usual_size(spread: Floats, weights: Floats) -> tuple[Floats, Floats]:

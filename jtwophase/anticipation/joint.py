@@ -37,8 +37,11 @@ class JointModel:
     rule: Rule
     conditioning: Conditioning
     doubts: tuple[str, ...]
-    second_opinion: "Callable[[Ints | None], JointModel] | None" = None
-    """The same, for some rows, with a learned design model in place of each fitted regression."""
+    second_opinion: "Callable[[Ints | None, bool], JointModel] | None" = None
+    """The same, for some rows, with a learned design model in place of each fitted regression.
+
+    If asked for `apart`, those rows make a cohort of their own, which spares work on all others.
+    """
 
     @cached_property
     def units(self) -> tuple[Units, Ints]:
@@ -75,7 +78,13 @@ def join(
     opinions = [part.second_opinion() if isinstance(part, BuiltIn) else None for part in parts]
     others = [other or part for other, part in zip(opinions, parts, strict=True)]
 
-    def second_opinion(rows: Ints | None) -> JointModel:
+    def second_opinion(rows: Ints | None, apart: bool) -> JointModel:
+        if rows is not None and apart:
+            alone = replace(joint.model.among(rows), rows=np.arange(len(rows)))
+            few = table.of_rows(joint.model.rows[rows])
+            bare = replace(setting, sample=None, model=alone)
+            kept = [p.detached(table, setting) if isinstance(p, BuiltIn) else p for p in others]
+            return _joined(few, bind_design(kept, few, bare), bare, seed, None)
         rows = None if rows is None else table.units.rows_of(joint.units[1][rows])
         design = bind_design(others, table, replace(setting, rows=rows))
         return _joined(table, design, setting, seed, None)

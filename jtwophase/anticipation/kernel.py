@@ -20,7 +20,6 @@ from ..core.types import Columns
 from ..models.integrands import Integrand
 from .quadrature import Rule
 
-_BATCH = 32
 NEGLIGIBLE = math.log(1e-9)
 
 
@@ -53,8 +52,8 @@ class Sums(NamedTuple):
 def batch_size(rule: Rule) -> int:
     """Points in a batch: for an exact rule, a size that leaves little over."""
     if not rule.exact:
-        return _BATCH
-    return math.ceil(rule.combinations / math.ceil(rule.combinations / _BATCH))
+        return rule.batch
+    return math.ceil(rule.combinations / math.ceil(rule.combinations / rule.batch))
 
 
 def split_for(integrand: Integrand, rule: Rule, theta: Any, columns: Columns) -> Split:

@@ -21,6 +21,7 @@ from ..design_models.distribution import Distribution, Values, in_turn
 _MOST_LISTED = 4096
 _MOST_LISTED_WITH_DRAWS = 64
 _MOST_AXES = 2
+_FEW_NODES = 8
 _MOST_NODES = 4097
 _MOST_HERMITE_NODES = 33
 _GRID_REACH = 9.0
@@ -39,6 +40,8 @@ class Rule:
     axes: int = field(metadata=STATIC)
     """How many standard normals are set at nodes; 0 if the other steps are drawn at random."""
     stratified: bool = field(metadata=STATIC)
+    batch: int = field(metadata=STATIC, default=32)
+    """How many points the kernel takes at once, which is also the number of nodes to start with."""
     draws: Any = 1
     """Nodes or random draws for each combination of listed values."""
     first: Any = 0
@@ -74,6 +77,10 @@ class Rule:
         if self.random:
             return replace(self, draws=draws)
         return self._with_nodes(min(math.ceil(draws ** (1 / self.axes)), _MOST_NODES - 1))
+
+    def from_few_nodes(self) -> "Rule":
+        """For a large cohort, where starting from more nodes than needed would cost seconds."""
+        return replace(self, batch=_FEW_NODES) if self.axes == 1 else self
 
     def pair(self) -> tuple["Rule", "Rule"]:
         """Two rules whose results differ by about twice this one's error.

@@ -6,9 +6,15 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from jax.sharding import Mesh
 
+from ..backend.compilation import compiled
+from ..backend.resident import Resident, by_unit
 from ..core.checks import (
     as_choice,
     as_floats,
@@ -17,13 +23,14 @@ from ..core.checks import (
     require_each,
     require_same_order,
 )
-from ..core.contributions import host_sum, pack
-from ..core.devices import padded_length, require_memory, unit_mesh
-from ..core.padding import pad
+from ..core.contributions import pack
+from ..core.devices import in_float64, padded_length, require_memory, unit_mesh
+from ..core.padding import LARGE, pad
 from ..core.processes import total
 from ..core.survey import Survey
 from ..core.types import Floats
 from ..errors import InputError, listing
+from .moments import is_packed
 from .scenario import Scenario, SecondOpinion
 
 ESTIMATORS = ("ipw", "raking")
@@ -46,10 +53,11 @@ class Anticipation:
 
     def __init__(
         self,
-        mean: Floats,
-        spread: Floats | None,
+        mean: Floats | Resident,
+        spread: Floats | Resident | None,
         names: Sequence[str],
         *,
+        units: int | None = None,
         information: Floats | None = None,
         theta: Floats | None = None,
         unflatten: Callable[[Any], Any] | None = None,
@@ -63,35 +71,42 @@ class Anticipation:
         survey: Survey | None = None,
     ) -> None:
         # The one copy is padded, so that the solvers read it where it lies.
-        length = padded_length(len(mean), unit_mesh())
-        self._mean_part = _frozen(pad(mean[:, None, :], length, fill=0))
-        self._spread_part = None if spread is None else _frozen(pad(spread, length, fill=0))
-        self._cohort_size = int(total(len(mean)))
+        self._units = mean.shape[0] if units is None else units
+        length = padded_length(self._units, unit_mesh())
+        self._mean_part = _held(mean if isinstance(mean, Resident) else mean[:, None], length)
+        self._spread_part = None if spread is None else _held(spread, length)
+        self._cohort_size = int(total(self._units))
         self._unflatten, self._redundant = unflatten, tuple(redundant)
         self._index, self._second_opinion = index, second_opinion
         # What a survey's strata and clusters add to the variance of independent units, or save.
         self._survey_effect = np.zeros((len(names), len(names)))
         if survey is not None:
-            self._survey_effect = survey.covariance(survey.cluster_totals(mean)) - mean.T @ mean
+            totals = survey.cluster_totals(self.mean)
+            self._survey_effect = survey.covariance(totals) - self.mean.T @ self.mean
         self._settings = dict(settings or {})
         self._warnings = tuple(warnings)
-        self.mean = self._mean_part[: len(mean), 0]
         self.names = tuple(names)
         self.information = information
         self.theta = theta
         self.draws = draws
         self.monte_carlo_error = monte_carlo_error
 
+    @cached_property
+    def mean(self) -> Floats:
+        """The (N, p) expected influence functions, which are fetched when first read."""
+        return self._mean_part.host[: self._units, 0]
+
     @classmethod
     def from_influence(cls, h: Any, names: Sequence[str] | None = None) -> Anticipation:
         """From influence functions: (N, p) if known, or (N, draws, p) equally likely draws.
 
         They are on the scale of the estimate, so that Σ h_k h_kᵀ is its covariance when everyone
-        is measured. A frame's columns serve as names.
+        is measured. A frame's columns serve as names. A large JAX array stays on its device.
         """
         if names is None and isinstance(h, pd.DataFrame):
             names = [str(column) for column in h.columns]
-        index, h = index_of(h), as_floats(h, "h")
+        stays = isinstance(h, Array) and h.dtype.kind == "f" and h.ndim > 0 and len(h) > LARGE
+        index, h = index_of(h), h if stays else as_floats(h, "h")
         h = h[:, None] if h.ndim == 1 else h
         if h.ndim not in (2, 3) or h.size == 0:
             raise InputError(f"`h` must have shape (N, p) or (N, draws, p), not {h.shape}.")
@@ -105,23 +120,25 @@ class Anticipation:
         )
         labels = _checked_names(names, size)
         with np.errstate(invalid="ignore", over="ignore"):
-            mean, spread = (h.reshape(units, size), None) if draws == 1 else _moments(h)
+            mean, spread = _on_device(h) if stays else _moments(h.reshape(units, draws, size))
             settings = {"model": "influence functions", "draws": draws}
-            anticipation = cls(mean, spread, labels, draws=draws, settings=settings, index=index)
+            anticipation = cls(
+                mean, spread, labels, units=units, draws=draws, settings=settings, index=index
+            )
             # The sum is needed anyway, and shows any value that is not finite.
             if not np.isfinite(anticipation._phase1).all():
-                raise _unusable(h)
+                raise _unusable(np.asarray(h))
         return anticipation
 
     def covariance(self, pi: Any, estimator: str = "ipw") -> Floats:
         """The anticipated (p, p) covariance over both phases, for inclusion probabilities `pi`."""
         require_same_order(cohort=self._index, pi=pi)
-        pi = as_probabilities(pi, "pi", len(self.mean))
+        pi = as_probabilities(pi, "pi", self._units)
         require_each(pi > 0, pi, "pi", "be positive, or the estimate is biased")
-        sums = [host_sum(part[: len(pi)], 1 / pi - 1) for part in self._parts(estimator)]
-        return self._phase1 + total(sum(sums, np.zeros_like(self._phase1)))
+        odds = 1 / pi - 1
+        return sum((part.summed(len(pi), odds) for part in self._parts(estimator)), self._phase1)
 
-    def _parts(self, estimator: str) -> list[Floats]:
+    def _parts(self, estimator: str) -> list[Resident]:
         """The A_k of V(π) = B + Σ A_k / π_k, padded, in the forms of `Contributions`."""
         spread = [] if self._spread_part is None else [self._spread_part]
         raking = as_choice(estimator, "estimator", ESTIMATORS) == "raking"
@@ -131,11 +148,12 @@ class Anticipation:
         """The package's own view, for `design/`. Raking recovers the m_k from phase 1."""
         raking = estimator == "raking"
         return Scenario(
-            mean=None if raking else self._mean_part,
-            spreads=self._parts("raking"),
+            held=self._parts(estimator),
+            has_mean=not raking,
             offset=self._sums[0] * raking + self._survey_effect,
             phase1=self._phase1,
             units=self._cohort_size,
+            local_units=self._units,
             row_labels=self._index,
             theta=self.theta,
             unflatten=self._unflatten,
@@ -148,8 +166,7 @@ class Anticipation:
     @cached_property
     def _sums(self) -> Floats:
         """Σ m_k m_kᵀ and, if there is one, Σ C_k, over all processes."""
-        sums = [host_sum(part[: len(self.mean)]) for part in self._parts("ipw")]
-        return total(np.stack(sums))
+        return np.stack([part.summed(self._units) for part in self._parts("ipw")])
 
     @property
     def _phase1(self) -> Floats:
@@ -161,9 +178,8 @@ class Anticipation:
         return f"<Anticipation of {self._cohort_size:,} units: {listing(self.names)}{error}>"
 
 
-def _frozen(array: Floats) -> Floats:
-    array.flags.writeable = False
-    return array
+def _held(part: Floats | Resident, length: int) -> Resident:
+    return part if isinstance(part, Resident) else Resident(pad(part, length, fill=0))
 
 
 def _checked_names(names: Sequence[str] | None, size: int) -> list[str]:
@@ -175,11 +191,33 @@ def _checked_names(names: Sequence[str] | None, size: int) -> list[str]:
     return labels
 
 
-def _moments(h: Floats) -> tuple[Floats, Floats]:
+@in_float64
+def _on_device(h: Array) -> tuple[Resident, Resident | None]:
+    mesh = unit_mesh()
+    length, local = padded_length(len(h), mesh), mesh.local_mesh
+    h = jax.device_put(h, jax.NamedSharding(local, jax.P())) if local.size > 1 else h
+    mean, spread = _padded_moments(local, length, h)
+    return Resident(mean), None if spread is None else Resident(spread)
+
+
+@compiled("mesh", "length")
+def _padded_moments(mesh: Mesh, length: int, h: Array) -> tuple[Array, Array | None]:
+    h = h.astype(float).reshape(len(h), -1, h.shape[-1])
+    h = jnp.pad(h, ((0, length - len(h)), (0, 0), (0, 0)))
+    h = jax.lax.with_sharding_constraint(h, by_unit(mesh))
+    (_, draws, size), mean = h.shape, h.mean(axis=1, keepdims=True)
+    factors = (h - mean) / np.sqrt(draws)
+    spread = pack(factors.mT @ factors) if is_packed(draws, size) else factors
+    return jax.lax.with_sharding_constraint((mean, None if draws == 1 else spread), by_unit(mesh))
+
+
+def _moments(h: Floats) -> tuple[Floats, Floats | None]:
     """The mean over draws, and the covariance in whichever form is smaller."""
     units, draws, size = h.shape
+    if draws == 1:
+        return h[:, 0], None
     mean = h.mean(axis=1)
-    if 2 * draws <= size + 1:
+    if not is_packed(draws, size):
         return mean, (h - mean[:, None]) / np.sqrt(draws)
     packed = np.empty((units, size * (size + 1) // 2))
     rows = max(2**18 // h[0].size, 1)

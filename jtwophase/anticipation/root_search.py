@@ -60,7 +60,7 @@ class RootSearch:
         self._weighted = joint.conditioning.ignores_outcome if estimated else joint.conditioned
         if joint.model.working and (estimated or self._weighted):
             working = replace(joint, model=joint.model.working(self._given))
-            self._working = Expectation(working, expectation.tiling.single, expectation.show)
+            self._working = Expectation(working, expectation.single, expectation.show)
             self._inner: ThetaSearch | None = ThetaSearch(self._working)
         else:
             self._inner = None
@@ -78,6 +78,15 @@ class RootSearch:
                 expectation.profile = expectation.profile.with_density(density, fitted)
         self._last = self._solve(start, rule) if self._given is None else self._given
         return self._last
+
+    @property
+    def conditioned(self) -> bool | None:
+        """As in `ThetaSearch`."""
+        return self._weighted if self._given is None else None
+
+    def change(self, here: Evaluation) -> Floats:
+        """Newton's step."""
+        return self._step(here).change
 
     def _solve(self, theta: Floats, rule: Rule) -> Floats:
         model = self._expectation.joint.model

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ..backend.resident import Resident
 from ..core.types import Floats, Ints
 
 
@@ -20,15 +21,16 @@ class SecondOpinion(NamedTuple):
 class Scenario(NamedTuple):
     """An anticipation under one estimator, for which V(π) = offset + Σ A_k / π_k."""
 
-    mean: Floats | None
-    """The m_k as padded factors, or `None` if the estimator recovers them from phase 1."""
-    spreads: list[Floats]
-    """Padded parts, in the forms of `Contributions`, whose sum is the rest of A_k."""
+    held: list[Resident]
+    """Padded parts, whose sum is A_k. The properties below read them on the host."""
+    has_mean: bool
+    """Whether the first holds the m_k, which raking recovers from phase 1."""
     offset: Floats
     phase1: Floats
     """The covariance if everyone were measured."""
     units: int
     """Over all processes."""
+    local_units: int
     row_labels: pd.Index | None
     """The cohort's, if it had any."""
     theta: Floats | None
@@ -41,5 +43,12 @@ class Scenario(NamedTuple):
 
     @property
     def parts(self) -> list[Floats]:
-        """Their sum is A_k."""
-        return self.spreads if self.mean is None else [self.mean, *self.spreads]
+        return [part.host for part in self.held]
+
+    @property
+    def mean(self) -> Floats | None:
+        return self.held[0].host if self.has_mean else None
+
+    @property
+    def spreads(self) -> list[Floats]:
+        return [part.host for part in self.held[self.has_mean :]]

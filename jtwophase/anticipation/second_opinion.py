@@ -1,11 +1,14 @@
 """Consulting a learned design model, where the user's is a regression fitted to a pilot."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
 from ..core.types import Floats
+from ..core.variables import take_rows
 from ..errors import ConvergenceError, InputError
-from .accuracy import FIRST_DRAWS, choose_probe, refine
+from .accuracy import FIRST_DRAWS, Probe, choose_probe, refine
 from .expectation import Evaluation, Expectation
 from .hedge import hedge
 from .moments import influence_moments
@@ -19,7 +22,7 @@ def search_with_pilot(expectation: Expectation, error: Exception) -> Search:
     if joint.second_opinion is None or joint.model.guess is not None:
         raise error
     try:
-        other = Expectation(joint.second_opinion(None), expectation.tiling.single, expectation.show)
+        other = Expectation(joint.second_opinion(None, False), expectation.single, expectation.show)
         if other.joint.conditioning.ignores_outcome:
             raise error
         theta = refine(other, search_for(other), None)[0].theta
@@ -34,31 +37,36 @@ def search_with_pilot(expectation: Expectation, error: Exception) -> Search:
 
 
 def probe_opinion(
-    expectation: Expectation, found: Evaluation, inverse: Floats
+    expectation: Expectation, found: Evaluation, inverse: Floats, among: Probe | None
 ) -> SecondOpinion | None:
-    """What it expects of a probe of the units, by which `optimize` can judge a design."""
+    """What it expects of a probe of the units, by which `optimize` can judge a design.
+
+    `found` is for all units, or for those `among` which to choose.
+    """
     if expectation.joint.second_opinion is None or jax.process_count() > 1:
         return None
     # A probe favours units of low `effective`: here those with large scores, such as rare cases.
     squares = found.moments.score**2 + np.einsum("urj,urj->uj", *[found.moments.factor] * 2)
     sizes = squares @ (1 / np.maximum(squares.sum(axis=0), 1e-300))
-    rows, weights = choose_probe(expectation, np.maximum(sizes, 1e-100) ** -0.25)
+    rows, weights = choose_probe(expectation, np.maximum(sizes, 1e-100) ** -0.25, among)
     # A design model that misleads the design misleads `theta` too. A new one costs whole passes.
-    anew = expectation.joint.model.guess is None and expectation.cohort_size <= 50_000
+    anew = expectation.joint.model.guess is None and expectation.cohort_size <= 50_000 and not among
     try:
-        joint = expectation.joint.second_opinion(None if anew else rows)
+        joint = expectation.joint.second_opinion(None if anew else rows, among is not None)
         other = Expectation(joint, False, expectation.show)
-        other.profile = expectation.profile
+        other.profile = profile = expectation.profile
         found, inverse = refine(other, search_for(other), None)[:2] if anew else (found, inverse)
     except (ConvergenceError, InputError):  # too few units, or a pilot that it cannot use
         return None
-    moments = other.of_rows(
-        found.theta, joint.rule.with_draws(FIRST_DRAWS), joint.conditioned, rows
-    )
+    own = np.arange(len(rows)) if among else rows
+    if among:
+        other.profile = replace(profile, columns=take_rows(profile.columns, rows))
+    moments = other.of_rows(found.theta, joint.rule.with_draws(FIRST_DRAWS), joint.conditioned, own)
     with np.errstate(invalid="ignore", over="ignore"):
         mean, spread = influence_moments(moments, inverse, True)
     if spread is None or not np.isfinite(spread.sum() + mean.sum()):
         return None
-    hedge(spread, weights, other, found.theta, inverse, rows)
-    moments_of_rows = other.weighted(mean, 1, rows), other.weighted(spread, 2, rows)
-    return SecondOpinion(joint.units[1][rows], weights * expectation.cohort_size, *moments_of_rows)
+    hedge(spread, weights, other, found.theta, inverse, own)
+    moments_of_rows = expectation.weighted(mean, 1, rows), expectation.weighted(spread, 2, rows)
+    counts = weights * expectation.cohort_size
+    return SecondOpinion(expectation.joint.units[1][rows], counts, *moments_of_rows)

@@ -47,6 +47,11 @@ class Tiling:
     """An upper bound on the rank of a unit's covariance."""
     single: bool
 
+    @property
+    def noise(self) -> float:
+        """The share of a second moment below which a variance is rounding."""
+        return 1e-6 if self.single else 1e-14
+
 
 def choose_tiling(
     integrand: Integrand, rule: Rule, theta: Floats, columns: Columns, *, single: bool
@@ -131,17 +136,19 @@ def _finished(
         jacobian = jacobian.reshape(-1, *jacobian.shape[2:])[:count]
     with np.errstate(invalid="ignore", over="ignore"):
         hessian = hessians.sum(axis=0)
-    return moments_from(sums, jacobian, hessian, tiling.rank, 1e-6 if tiling.single else 1e-14)
+    return moments_from(sums, jacobian, hessian, tiling.rank, tiling.noise)
+
+
+def tiles_per_call(tiling: Tiling, rule: Rule) -> int:
+    return int(np.clip(_CALL_TILE_BATCHES * batch_size(rule) // rule.points, 1, tiling.tiles))
 
 
 def _chunks(
     tiling: Tiling, shared: Any, columns: Columns, positions: Ints
 ) -> Iterator[tuple[slice, Any]]:
     """Each chunk's rows and sums. The next is started before one is handed out."""
-    rule, width = shared[1], tiling.tile * tiling.mesh.size
-    step = width * int(
-        np.clip(_CALL_TILE_BATCHES * batch_size(rule) // rule.points, 1, tiling.tiles)
-    )
+    width = tiling.tile * tiling.mesh.size
+    step = width * tiles_per_call(tiling, shared[1])
     running: deque[tuple[slice, Any]] = deque()
     for start in range(0, len(positions), step):
         rows = slice(start, min(start + step, len(positions)))

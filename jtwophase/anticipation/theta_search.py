@@ -22,6 +22,7 @@ _MOST_HALVINGS = 40
 # Gains are in units of log-likelihood, so their roots are in standard errors.
 _NEGLIGIBLE_GAIN = 1e-6
 _SMALL_GAIN = 1e-2
+_ROUGH_GAIN = 1.0
 _LEAST_SHARE = 1e-4
 _FEW_UNITS = 20
 _COLLINEAR = 1e-9
@@ -64,6 +65,15 @@ class ThetaSearch:
         self._last = self._climb(theta, rule, self._marginal, self._free)
         return self._last
 
+    @property
+    def conditioned(self) -> bool | None:
+        """Whether the search weights points by the outcome; `None` if there is nothing to find."""
+        return self._marginal if self._free.size else None
+
+    def change(self, here: Evaluation) -> Floats:
+        """Newton's step."""
+        return self._newton(here, self._marginal, self._free).change
+
     def _rough(self, rule: Rule) -> Floats:
         """A start from the expected log-likelihood, which has only one maximum."""
         theta, coefficients = self._expectation.start, self._free[self._free < self._size]
@@ -92,6 +102,7 @@ class ThetaSearch:
         here = self._checked(theta, rule, marginal)
         step = first = self._newton(here, marginal, free)
         kinked = self._expectation.joint.model.likelihood.traits.kinked
+        rough = self._expectation.rough
         for _ in range(_MOST_STEPS):
             curvature = step.change @ here.information @ step.change
             if (found := self._search(here, step, rule, marginal)) is None:
@@ -99,7 +110,7 @@ class ThetaSearch:
             # On a kink the score stays away from zero, and the objective alone shows the top.
             level = kinked and step.gain < 1 and found.objective - here.objective < _SMALL_GAIN
             here = found
-            if step.gain < _NEGLIGIBLE_GAIN or level:
+            if step.gain < (_ROUGH_GAIN if rough else _NEGLIGIBLE_GAIN) or level:
                 # On the way to infinity the curvature keeps collapsing, however small the gain.
                 if step.change @ here.information @ step.change < 0.5 * curvature:
                     break
@@ -145,7 +156,8 @@ class ThetaSearch:
         self, here: Evaluation, step: _Step, rule: Rule, marginal: bool
     ) -> Evaluation | None:
         # Near the top, rounding hides the rise.
-        required = here.objective - (_SMALL_GAIN if step.gain < _SMALL_GAIN else 0)
+        hidden = _ROUGH_GAIN if self._expectation.rough else _SMALL_GAIN
+        required = here.objective - (hidden if step.gain < hidden else 0)
         for halvings in range(_MOST_HALVINGS):
             trial = self._expectation.evaluate(
                 here.theta + step.change / 2**halvings, rule, marginal

@@ -38,6 +38,7 @@ class Cohort:
         elif hasattr(type(data), "roles"):
             self._data, self.roles = given.table, given.roles
         self._hidden: Bools | None = None
+        self._source: tuple[Cohort, Ints] | None = None
         self.role = role
         self._columns: dict[str, Values] = {}
         self._missing: dict[str, Bools] = {}
@@ -141,6 +142,12 @@ class Cohort:
         other._columns = {name: other._masked(column) for name, column in self._columns.items()}
         return other
 
+    def of_rows(self, rows: Ints) -> "Cohort":
+        """Some rows as a plain table of their own, whose columns too are read on demand."""
+        other = Cohort({"": rows}, self.role)
+        other.names, other._source = self.names, (self, rows)
+        return other
+
     def _masked(self, column: Values) -> Values:
         if self._hidden is None:
             return column
@@ -186,6 +193,11 @@ class Cohort:
         return self._columns[name]
 
     def _read(self, name: str) -> Values:
+        if self._source is not None:
+            whole, rows = self._source[0].column(name), self._source[1]
+            if isinstance(whole, pd.Series):
+                return whole.take(rows).reset_index(drop=True)
+            return whole[rows]
         if name not in self:
             raise InputError(
                 f"`{self.role}` has no column {name!r}. {suggestion(name, self.names)}"

@@ -111,7 +111,7 @@ class Contributions:
         def of_chunk(chunk: Array, weights: Array) -> Array:
             weights = weights.astype(chunk.dtype)
             if chunk.ndim == 2:
-                return unpack((chunk * weights[:, None]).sum(axis=0))
+                return unpack(jnp.matmul(weights, chunk, precision="highest"))
             weighted = chunk * weights[:, None, None]
             return jnp.einsum("kri,krj->ij", weighted, chunk, precision="highest")
 

@@ -7,6 +7,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+LARGE = 2**17
+"""With more rows than this, accuracy is spent only where it changes a design or a variance."""
+
 _SMALLEST_CAPACITY = 640
 _ALIGNMENT = 64
 _Rows = TypeVar("_Rows", bound=NDArray[Any] | Mapping[str, Any])

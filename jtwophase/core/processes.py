@@ -1,17 +1,21 @@
 """Keeping the processes of a `jax.distributed` run in step. With one process, all is trivial."""
 
 import hashlib
+import pickle
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import ConvergenceError, InputError
+from .checks import as_groups
 from .devices import from_each_process
 from .padding import pad
+from .types import Ints
 
 _KINDS: tuple[type[Exception], ...] = (InputError, ConvergenceError, RuntimeError)
 
@@ -26,6 +30,24 @@ def gathered(local: NDArray[Any]) -> list[NDArray[Any]]:
     lengths = from_each_process(len(local))
     padded = from_each_process(pad(local, max(lengths.max(), 1), fill=0))
     return [row[:length] for row, length in zip(padded, lengths, strict=True)]
+
+
+def exchanged(local: Any) -> list[Any]:
+    """Every process's Python object. They are pickled, as the processes are all the user's own."""
+    if jax.process_count() == 1:
+        return [local]
+    packed = gathered(np.frombuffer(pickle.dumps(local), np.uint8))
+    return [pickle.loads(each.tobytes()) for each in packed]
+
+
+def shared_groups(labels: Any, name: str, size: int) -> tuple[NDArray[Any], Ints]:
+    """Like `as_groups`, with the distinct labels of all processes."""
+    with failing_together():
+        own, codes = as_groups(labels, name, size)
+    if len(each := exchanged(own)) == 1:
+        return own, codes
+    distinct, places = as_groups(pd.concat(map(pd.Series, each)), name)
+    return distinct, places[sum(map(len, each[: jax.process_index()])) + codes]
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.checks import compact
+from ..core.processes import total
 from ..core.types import Floats, Ints
 from ..sampling.sample import Sample
 from .goal import Goal
@@ -39,7 +40,7 @@ def evaluate(
     def shortfall(other: Floats) -> float:
         return math.expm1(min(goal.log_values(other).mean() - own, 100))
 
-    waiting = goal.units - (0 if previous is None else previous.n)
+    waiting = goal.units - (0 if previous is None else int(total(previous.n)))
     worst = Deferred(
         lambda: worst_case(
             goal, pi, equal_probabilities(fraction, previous, len(pi)), covariance, codes
@@ -49,7 +50,7 @@ def evaluate(
         worst.get()
     whole = None
     if previous is not None:
-        spent = previous.n if costs is None else costs[previous.selected].sum()
+        spent = total(previous.n if costs is None else costs[previous.selected].sum())
         share = min(max((spent + cost) / (spent + waiting_cost), 1e-15), 1.0)
         simple = goal.equal_covariance(share)
         as_precise = goal.units * goal.fraction_that_reaches(shortfall, None, share)
@@ -71,6 +72,7 @@ def evaluate(
         warnings=tuple(dict.fromkeys([*goal.warnings, *warnings])),
         _worst=worst,
         _whole=whole,
+        _distributed=goal.units != goal.local_units,
         _costs=None if costs is None else np.broadcast_to(compact(costs).copy(), costs.shape),
         _brief=Brief(
             *goal.asked, goal.derived_rows(), fraction, kind, goal.scenarios[0].row_labels

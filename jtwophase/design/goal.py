@@ -12,8 +12,6 @@ from jaxtyping import Array, Float
 from ..anticipation.result import ESTIMATORS, Anticipation
 from ..anticipation.scenario import Scenario
 from ..core.checks import as_choice, require_same_order
-from ..core.contributions import host_sum
-from ..core.processes import total
 from ..core.types import ArrayLike, Estimator, Floats, Names
 from ..errors import InputError, listing
 from ..models.combinations import linearize
@@ -47,7 +45,7 @@ class Goal:
         as_choice(estimator, "estimator", ESTIMATORS)
         self.estimator = estimator
         self.scenarios = [each.scenario(estimator) for each in given]
-        self.names, self.local_units = given[0].names, len(given[0].mean)
+        self.names, self.local_units = given[0].names, self.scenarios[0].local_units
         self.units = self.scenarios[0].units
         self.phase1 = np.stack([each.phase1 for each in self.scenarios])
         self.offset = np.stack([each.offset for each in self.scenarios])
@@ -79,10 +77,12 @@ class Goal:
 
     def covariance(self, pi: Floats) -> Floats:
         odds, blank = 1 / pi - 1, np.zeros_like(self.phase1[0])
-        added = [
-            [host_sum(part[: len(pi)], odds) for part in each.parts] for each in self.scenarios
-        ]
-        return self.phase1 + total(np.stack([sum(parts, blank) for parts in added]))
+        added = [[part.summed(len(pi), odds) for part in each.held] for each in self.scenarios]
+        return self.phase1 + np.stack([sum(parts, blank) for parts in added])
+
+    def require_one_process(self, subject: str) -> None:
+        if self.units != self.local_units:
+            raise InputError(f"{subject} needs all units in one process.")
 
     def require_same_order(self, **per_unit: object) -> None:
         """Refuse scenarios and arguments whose row labels show different orders."""
@@ -210,7 +210,7 @@ def _as_anticipations(anticipated: Anticipated) -> Sequence[Anticipation]:
         )
     first = scenarios[0]
     for index, other in enumerate(scenarios):
-        if other.names != first.names or len(other.mean) != len(first.mean):
+        if other.names != first.names or other._units != first._units:
             raise InputError(
                 f"Scenarios must share their units and parameters, but the first is {first!r} "
                 f"and scenario {index} is {other!r}."

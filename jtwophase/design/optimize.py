@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import pandas as pd
 
 from ..core.checks import as_choice, as_number, as_vector
@@ -121,8 +120,8 @@ def optimize(
     for each in listed or ():
         if isinstance(each, Constraint):
             goal.require_same_order(lower=each.lower, upper=each.upper)
-    if jax.process_count() > 1 and (listed or previous is not None):
-        raise InputError("`constraints` and `previous` need all units in one process.")
+    if listed:
+        goal.require_one_process("A design with `constraints`")
     costs, allowed, targets = as_spending(goal, previous, n, cost, budget, target_se, target)
     as_choice(precision, "precision", ("float64", "float32"))
     minimized: Criterion = "cost" if targets else goal.kind

@@ -9,10 +9,12 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from ..backend.compilation import compiled
+from ..backend.resident import filled
 from ..core.checks import compact
 from ..core.contributions import Contributions
 from ..core.devices import local_rows, require_memory, spread_rows, unit_mesh
@@ -76,8 +78,9 @@ def _spend_on_wave(
     `ends` are that budget, and what the wave overspends, at the lower and at the upper bounds.
     """
     weights = request.cost * entry_rates(previous)
-    wanted = np.float64(request.budget + weights @ previous.pi)
-    entry_cost = spread_rows(pad(weights, len(problem.cost), fill=0), unit_mesh())
+    wanted = np.float64(request.budget + total(weights * previous.pi))
+    length = len(problem.cost) // jax.process_count()
+    entry_cost = spread_rows(pad(weights, length, fill=0), unit_mesh())
     found: list[tuple[list[str], Candidate, Floats]] = []
     excesses: list[float] = []  # of the designs that met the constraints before they were scaled
 
@@ -131,7 +134,7 @@ def _reach(
     goal, previous = request.goal, request.previous
     everyone = total(upper) == goal.units
     limit = goal.phase1 if everyone else goal.covariance(upper)
-    parts = [each.parts for each in goal.scenarios]
+    parts = [(part.host for part in each.held) for each in goal.scenarios]
     targets, held = targets.within_reach(limit, everyone, parts, goal.local_units)
     if request.equal_fraction == 0 and previous is not None:
         raise already_reached()
@@ -147,7 +150,7 @@ def _reach(
     tol, found = request.tol, []
     for _ in range(2):
         best, history = optimum(request, _with(problem, tol=tol))
-        cost = request.cost_of(np.asarray(best.pi)[: goal.units])
+        cost = request.cost_of(local_rows(best.pi)[: goal.local_units])
         added = max(1 - request.cost_of(previous.pi) / cost, 1e-12)
         found.append((best._replace(gap=np.asarray(best.gap) / added), history / [1, added]))
         if found[-1][0].gap <= request.tol:
@@ -176,22 +179,28 @@ def _bounds(request: Request) -> tuple[Floats, Floats]:
 
 def _problem(request: Request, lower: Floats, upper: Floats, budget: float) -> DesignProblem:
     goal, mesh = request.goal, unit_mesh()
-    length = len(goal.scenarios[0].parts[0])
+    length = goal.scenarios[0].held[0].shape[0]
+
+    def is_uniform(values: Floats) -> bool:
+        return length >= _SCALARS_FROM and compact(values).size == 1
+
+    def spread(values: Floats, padding: float) -> Array:
+        if is_uniform(values):
+            return filled(values[0], len(values), length, padding, mesh)
+        return spread_rows(pad(values, length, padding), mesh)
 
     def bound(values: Floats) -> Array | float:
-        if length >= _SCALARS_FROM and not mesh.is_multi_process and compact(values).size == 1:
-            return np.float64(values[0])
-        return spread_rows(pad(values, length, fill=1), mesh)
+        is_scalar = is_uniform(values) and not mesh.is_multi_process
+        return np.float64(values[0]) if is_scalar else spread(values, 1)
 
-    spread = [tuple(spread_rows(part, mesh) for part in each.parts) for each in goal.scenarios]
-    contributions = [Contributions(parts, mesh) for parts in spread]
-    cost = spread_rows(pad(request.cost, length, fill=0), mesh)
+    parts = [tuple(part.device for part in each.held) for each in goal.scenarios]
+    contributions = [Contributions(own, mesh) for own in parts]
     return relaxation(
         request,
         contributions,
         goal.offset,
         budget,
-        cost=cost,
+        cost=spread(request.cost, 0),
         lower=bound(lower),
         upper=bound(upper),
     )
@@ -199,10 +208,11 @@ def _problem(request: Request, lower: Floats, upper: Floats, budget: float) -> D
 
 def _require_room(request: Request) -> None:
     scenarios = request.goal.scenarios
-    needed = 8.0 * len(scenarios[0].parts[0]) * (request.solver.vectors + len(scenarios))
+    needed = 8.0 * scenarios[0].held[0].shape[0] * (request.solver.vectors + len(scenarios))
     # A CPU reads the anticipation where it lies. Passes in float32 read a copy of half the size.
-    copies = (unit_mesh().devices.flat[0].platform != "cpu") + (request.precision == "float32") / 2
-    needed += copies * sum(part.nbytes for each in scenarios for part in each.parts)
+    uploads, halves = unit_mesh().devices.flat[0].platform != "cpu", request.precision == "float32"
+    for part in (part for each in scenarios for part in each.held):
+        needed += part.nbytes * ((uploads and not part.on_device) + halves / 2)
     ways_out = "Use `strata`, or spread the rows over several devices or machines."
     if request.solver.name == "auglag":
         ways_out += " The dual solver needs a quarter as much."

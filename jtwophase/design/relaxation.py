@@ -130,6 +130,7 @@ def conclude(
         strata=None if strata is None else strata.labels[strata.codes],
         codes=None if strata is None else strata.codes,
         allocation=allocation,
+        _all_strata=None if strata is None else strata.spread_over_processes(pi),
         costs=request.cost if request.priced else None,
         previous=request.previous,
         warnings=tuple(doubts),

@@ -190,7 +190,7 @@ def as_spending(
     costs = _per_unit(as_vector, 1 if cost is None else cost, "cost", goal.local_units)
     if cost is not None:
         require_each(costs >= 0, costs, "cost", "be zero or more")
-    waiting = goal.units - (0 if previous is None else previous.n)
+    waiting = goal.units - (0 if previous is None else int(over_processes(previous.n)))
     if not waiting:
         raise InputError("`previous` holds every unit, so there is no one left to sample.")
     if cost is not None and not total(costs if previous is None else costs[~previous.selected]):

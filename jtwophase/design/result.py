@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..core.checks import as_groups, as_seed, freeze_arrays
+from ..core.checks import as_choice, as_groups, as_seed, freeze_arrays
 from ..core.devices import in_float64
 from ..core.printing import Summary
 from ..core.text import figure
@@ -156,6 +156,9 @@ class Design:
     """Each unit's, if `cost` was given."""
     _whole: WholeStudy | None = None
     """In a later wave, whose other figures take the earlier ones as given."""
+    _distributed: bool = False
+    _all_strata: tuple[NDArray[Any], Ints, Floats] | None = None
+    """If other processes have units too: the labels, sizes and probabilities over all of them."""
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -188,7 +191,7 @@ class Design:
         """Of entering in this wave."""
         if self.previous is None:
             return self.pi
-        if self.strata is None or self.allocation is None:
+        if self.strata is None or self.allocation is None or self._distributed:
             return np.clip(entry_rates(self.previous) * (self.pi - self.previous.pi), 0, 1)
         codes, waiting = as_groups(self.strata, "strata")[1], ~self.previous.selected
         return (self.allocation / np.maximum(np.bincount(codes, waiting), 1))[codes] * waiting
@@ -263,7 +266,8 @@ class Design:
             raise InputError("This design has no strata. Give `strata` to `optimize`.")
         labels, codes = as_groups(self.strata, "strata")
         sizes = np.bincount(codes)
-        columns = {"size": sizes, "n": self.allocation, "pi": np.bincount(codes, self.pi) / sizes}
+        labels, sizes, pi = self._all_strata or (labels, sizes, np.bincount(codes, self.pi) / sizes)
+        columns = {"size": sizes, "n": self.allocation, "pi": pi}
         return pd.DataFrame(columns, index=pd.Index(labels, name="stratum", tupleize_cols=False))
 
     @in_float64
@@ -291,7 +295,7 @@ class Design:
             covariance = goal.covariance(self.pi)
         else:
             strata = Strata.of(goal, self.strata)
-            covariance = strata.covariance(np.bincount(strata.codes, self.pi))
+            covariance = strata.covariance(strata.totals(self.pi))
         equal = goal.equal_covariance(own.equal_probability, self.previous)
         ratios = np.exp(goal.log_values(equal) - goal.log_values(covariance))
         return ratios if isinstance(anticipated, list | tuple) else float(ratios[0])
@@ -348,7 +352,13 @@ class Design:
                 "This design was saved by a release that did not keep each unit's cost. Design it "
                 "again, and then draw."
             )
-        return prepare_wave(
+        if self._all_strata and self.strata is not None and self.allocation is not None:
+            from .shared_strata import draw_shared
+
+            as_choice(method or "stratified", "method", ["stratified"])
+            known = self.pi, self.strata, self.allocation, self.previous, self.estimator
+            return lambda seed: draw_shared(*known, seed)
+        sampler = prepare_wave(
             self.pi,
             method or ("poisson" if self._brief.kind == "bernoulli" else None),
             strata=self.strata,
@@ -356,6 +366,9 @@ class Design:
             previous=self.previous,
             estimator=self.estimator,
         )
+        if self._distributed:
+            return lambda seed: replace(sampler(seed), distributed=True)
+        return sampler
 
     def __repr__(self) -> str:
         kind = self._brief.kind or f"{self.criterion}-optimal"

@@ -15,6 +15,7 @@ from ..core.types import Bools, Floats, Ints
 from ..sampling.sample import Sample
 from .goal import Goal
 from .result import WorstCase
+from .strata.variance import centred, number_of
 
 _BLOCK = 2**14
 # Bins are about 1% wide. The figure is flat at the best cut, so its error is far less than that.
@@ -27,7 +28,7 @@ def worst_case(
 ) -> WorstCase:
     """`equal` are the probabilities to compare with. A criterion is replaced by its tangent."""
     derived = [np.outer(row, row) for row in goal.derived_rows().values()]
-    count = _BINS if strata is None else strata.max() + 1
+    count = _BINS if strata is None else number_of(strata)
     sums = np.zeros((2, len(goal.names) + len(derived) + 1, count))
     groups = np.empty(len(pi), np.int16) if strata is None else strata
     fixed, risk = np.zeros(sums.shape[1]), np.zeros(len(pi))
@@ -83,17 +84,6 @@ def _variances(parts: list[Floats], matrices: list[Floats]) -> Floats:
         squares = part[:, diagonal].T if part.ndim == 2 else np.einsum("kri,kri->ik", part, part)
         found = found + np.vstack([squares, *(host_traces(part, each) for each in matrices)])
     return found
-
-
-def centred(mean: Floats, strata: Ints, counts: Floats | None = None) -> Floats:
-    """The m_k as factors, less what a fixed sample from each stratum recovers: its mean.
-
-    Each row stands for `counts` units.
-    """
-    weighted = mean if counts is None else mean * counts[:, None]
-    sums = np.column_stack([np.bincount(strata, column) for column in weighted.T])
-    sizes = np.bincount(strata, counts)[strata, None]
-    return ((mean - sums[strata] / sizes) * np.sqrt(sizes / np.maximum(sizes - 1, 1)))[:, None]
 
 
 def equal_probabilities(fraction: float, previous: Sample | None, units: int) -> Floats:

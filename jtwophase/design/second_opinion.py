@@ -11,7 +11,8 @@ from ..errors import ConvergenceError, InputError
 from ..solvers.roots import false_position
 from .request import Request
 from .result import Design
-from .risk import centred, equal_probabilities
+from .risk import equal_probabilities
+from .strata.variance import centred
 
 _ALARM = 1.5
 """The second opinion is itself a guess, so a smaller loss is too often a false alarm."""
@@ -55,15 +56,16 @@ def _loss(request: Request, design: Design) -> float:
     if not any(each.second_opinion for each in goal.scenarios):
         return 1.0
     equal = equal_probabilities(design.settings["equal_probability"], design.previous, goal.units)
-    slopes = request.slopes(goal.covariance(design.pi))
+    alone = len(goal.scenarios) == 1
+    slopes = request.slopes(design.covariance[None] if alone else goal.covariance(design.pi))
     for scenario, slope in zip(goal.scenarios, slopes, strict=True):
         if scenario.second_opinion is None:
             continue
         rows, counts, mean, spread = scenario.second_opinion
         own = even = host_traces(spread, slope)
-        if scenario.mean is not None:
+        if scenario.has_mean:
             own = even = even + host_traces(mean[:, None], slope)
-        if scenario.mean is not None and request.strata:
+        if scenario.has_mean and request.strata:
             within = centred(mean, request.strata.codes[rows], counts)
             own = host_traces(spread, slope) + host_traces(within, slope)
         added = (counts * own) @ (1 / design.pi[rows] - 1), (counts * even) @ (1 / equal[rows] - 1)

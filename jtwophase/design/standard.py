@@ -82,6 +82,7 @@ def standard_design(
     details: dict[str, Any] = {"gap": None, "converged": True, "history": np.empty((0, 2))}
     if kind == "simple":
         pi = np.full(goal.local_units, as_count(n, "n") / goal.units)
+        goal.require_one_process("A simple random sample")
         groups = Strata.of(goal, None)
         covariance, details["codes"] = groups.covariance(np.array([n])), groups.codes
     elif kind == "bernoulli":
@@ -92,6 +93,7 @@ def standard_design(
         require_each(pi > 0, pi, "pi", "be positive, or the estimate is biased")
         covariance = goal.covariance(pi)
     else:
+        goal.require_one_process("A standard design with `strata`")
         groups = Strata.of(goal, strata)
         if cases is not None:
             groups, totals = _with_cases(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..anticipation.anticipate import anticipate
@@ -85,6 +86,11 @@ def next_wave(
     if not isinstance(sample, Sample):
         raise InputError(
             f"`sample` must be the Sample of the waves so far, not {type(sample).__name__}."
+        )
+    if jax.process_count() > 1:
+        raise InputError(
+            "`next_wave` needs all units in one process. Across processes, give `anticipate` the "
+            "same pilot in each, and give `optimize` the earlier waves as `previous`."
         )
     if "previous" in options:
         raise InputError("`sample` holds the earlier waves. Leave out `previous`.")

@@ -73,6 +73,8 @@ class Tabulated(Distribution):
     count: int = field(metadata=STATIC)
     levels: Any
     """The value of each level, which are then the points of every unit; else `None`."""
+    probabilities: Any = field(default=None, kw_only=True)
+    """Those of the points, if they are the same for every unit."""
 
     has_mean, n_normals = True, 1
 
@@ -87,7 +89,8 @@ class Tabulated(Distribution):
 
     def _table(self, unit: Columns) -> tuple[jax.Array, jax.Array]:
         points, probabilities = self.keys
-        return unit[points] if self.levels is None else self.levels, unit[probabilities]
+        chances = unit[probabilities] if self.probabilities is None else self.probabilities
+        return unit[points] if self.levels is None else self.levels, jnp.asarray(chances)
 
     def support(self, unit: Columns) -> tuple[Values, jax.Array]:
         points, probabilities = self._table(unit)

@@ -72,6 +72,8 @@ def doubts_about_handful(fit: Fit, estimation: Estimation, superpopulation: bool
     running = np.cumsum(shares[order, worst])
     count = np.count_nonzero(running <= most) + 1
     table, carrying = estimation.analysis.table, np.sort(estimation.drawn.rows[order[:count]])
+    if pool := estimation.analysis.pool:
+        carrying = pool.index[np.sort(order[:count])]
     rows = f"{'rows' if count > 1 else 'row'} {listing(carrying)}"
     if unit := table.roles.get("unit"):
         rows = f"{unit} = {listing(np.asarray(table.per_unit(unit))[carrying])}"

@@ -1,5 +1,6 @@
 """The drawn units of a sample: checked, padded, and sorted into measured and not."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -152,19 +153,23 @@ def _require_two_per_stratum(labels: np.ndarray, taken: Ints, sizes: Ints) -> No
         )
 
 
-def doubts_about(sample: Sample) -> list[str]:
-    """A warning if the sample, with its probabilities, does not seem to stand for the cohort."""
-    size, pi = sample.pi.size, sample.pi[sample.pi > 0]
+def doubts_about(sample: Sample, total: Callable[[Any], Any] = np.asarray) -> list[str]:
+    """A warning if the sample, with its probabilities, does not seem to stand for the cohort.
+
+    `total` sums over the processes that share it.
+    """
+    pi = sample.pi[sample.pi > 0]
     weights = 1 / np.maximum(sample.pi[sample.selected], _LEAST_PI)
     # Either estimate of the variance can be far too small where a few probabilities are tiny.
-    variance = max(np.sum(1 / np.maximum(pi, _LEAST_PI) - 1), np.sum(weights * (weights - 1)))
-    if abs(weights.sum() - size) > max(0.1 * size, 5 * np.sqrt(variance)):
+    variances = np.sum(1 / np.maximum(pi, _LEAST_PI) - 1), np.sum(weights * (weights - 1))
+    size, stood_for = int(total(sample.pi.size)), float(total(weights.sum()))
+    if abs(stood_for - size) > max(0.1 * size, 5 * np.sqrt(total(variances).max())):
         return [
-            f"The weights 1/pi sum to {weights.sum():,.7g}, but the cohort has {size:,} units. "
+            f"The weights 1/pi sum to {stood_for:,.7g}, but the cohort has {size:,} units. "
             "These are probably not this sample's probabilities, or the rows are in another order."
         ]
     # Zero for all who were not drawn only means that their probabilities were not kept.
-    if sample.n < pi.size < size:
+    if sample.n < pi.size < (size := sample.pi.size):
         return [
             f"`pi` is 0 for {size - pi.size:,} units (the first in row {np.argmin(sample.pi)}), "
             "so nothing in the sample stands for them. Leave them out of the cohort."

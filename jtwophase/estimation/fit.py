@@ -1,15 +1,18 @@
 """Fitting a model to a two-phase sample."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
 from ..core.padding import capacity
+from ..core.processes import failing_together
 from ..core.progress import progress
 from ..core.types import ArrayLike, TableLike
-from ..errors import keeping_warnings
+from ..errors import keeping_warnings, warn
 from ..models.bound import BaseModel
 from ..models.means import ModelLike, as_model
 from ..models.subgroups import Subset, in_subgroups
@@ -22,10 +25,16 @@ from .drawn import as_sample, fixed_groups
 from .imputation_models import Impute
 from .options import Options, Variance, Weighting
 from .pipeline import Analysis, Estimation, estimate_all
+from .pooling import Pool
 from .prediction import Predictor
 from .result import Fit
 
 _NO_SAMPLE = "If only some units were measured, give their `sample`."
+_OWN_ROWS = (
+    "This fit takes the rows that this process was given for the whole cohort. If other processes "
+    "hold the rest, give each a jt.Sample(..., distributed=True). `distributed=False` ends this "
+    "warning."
+)
 _NOT_MEASURED = (
     "If that unit was drawn but could not be measured, reweight the others with `nonresponse=`: "
     "group labels such as `sample.strata`, or a formula for the chance of response."
@@ -151,10 +160,18 @@ def _fit_sample(
     options: Options,
     superpopulation: bool,
 ) -> Fit:
-    table = Cohort(data, "data")
-    remedy, sample = _NOT_MEASURED if sample else _NO_SAMPLE, as_sample(sample, table)
-    groups, superpopulation = fixed_groups(sample), superpopulation or table.survey is not None
-    analysis = Analysis(model, table, sample, options, remedy)
+    spread = isinstance(sample, Sample) and jax.process_count() > 1 and sample.distributed
+    if spread is None:
+        warn(_OWN_ROWS)
+    with failing_together() if spread else nullcontext():
+        table = Cohort(data, "data")
+        remedy, own = _NOT_MEASURED if sample else _NO_SAMPLE, as_sample(sample, table)
+    if pool := Pool(table, own, options) if spread else None:
+        table, sample, groups = pool.table, pool.sample, pool.groups
+    else:
+        sample, groups = own, fixed_groups(own)
+    superpopulation = superpopulation or table.survey is not None
+    analysis = Analysis(model, table, sample, pool.options if pool else options, remedy, pool)
     estimation = Estimation(analysis, sample, groups, int(options.seed), capacity(sample.n))
     estimate_all([estimation])
     result, doubts = testable(estimation.result(superpopulation), estimation)
@@ -175,5 +192,13 @@ def _fit_sample(
     if predict := analysis.bound.predict:
         known = estimation.inputs, estimation.found, estimation.survey_variance
         result = replace(result, _predictor=Predictor(predict, *known))
-    account = Account.of(model, analysis.bound, table, sample, options)
+    if pool:
+        result = replace(
+            result,
+            weights=result.weights[pool.own],
+            design_weights=result.design_weights[pool.own],
+            replicates=result.replicates and replace(result.replicates, index=pool.index),
+            _auxiliaries=None,
+        )
+    account = Account.of(model, analysis.bound, table, own, options)
     return replace(result, warnings=tuple(analysis.notes), _account=account)

@@ -4,6 +4,7 @@ Fit the imputation models to the weighted sample, impute for everyone, fit the m
 to that cohort, and keep its scores. They span the same space as its influence functions.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import field
 from functools import partial
@@ -15,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from ..backend.compilation import compiled
-from ..core.types import Columns
+from ..core.types import Columns, Ints
 from ..core.variables import STATIC, pytree, take_rows
 from ..design_models.distribution import Distribution, Values, in_turn, list_in_turn
 from ..models.estimating import EstimatingFunction
@@ -24,6 +25,8 @@ from .estimate import Estimate
 
 _Value = TypeVar("_Value")
 _VANISHED = 1e-12
+_BLOCK = 2048
+_EDGE = 1 - 2e-7
 
 
 @pytree
@@ -48,6 +51,10 @@ class Imputation:
     doubts: tuple[str, ...] = field(metadata=STATIC, default=())
     advice: str = field(metadata=STATIC, default="")
     """What to do if an imputed value turns out not to be valid, where that is known."""
+    fixed_count: int = field(metadata=STATIC, default=0)
+    """`count` again, if the cohort is so large that it repays code of its own."""
+    refit: bool = field(metadata=STATIC, default=True)
+    """Whether to fit the model to the imputed rows, which are no cohort if processes share it."""
     owners: Any = None
     """Each row's unit, if a unit's rows share their random draws."""
 
@@ -77,14 +84,19 @@ def imputed_margins(
 
     def scored(values: Columns) -> tuple[Array, Array]:
         columns = {**imputation.columns, **values}
-        return _scores(imputation.likelihood, columns, imputation.present, theta, usual_squares)
+        return _scores(imputation, columns, imputation.present, theta, usual_squares)
 
-    if imputation.listed:
+    quick = None
+    if imputation.at_random and imputation.fixed_count:
+        quick = _without_refitting(imputation, steps, index, weights, theta, key)
+    if quick is not None:
+        scores, unfitted = quick, jnp.int32(0)
+    elif imputation.listed:
         values, chances = jax.vmap(partial(list_in_turn, steps), axis_size=size)(imputation.columns)
         rows = take_rows(imputation.columns, jnp.repeat(jnp.arange(size), chances.shape[1]))
         rows |= {name: each.reshape(-1, *each.shape[2:]) for name, each in values.items()}
         weights = (imputation.present[:, None] * chances).ravel()
-        scores, unfitted = _scores(imputation.likelihood, rows, weights, theta, usual_squares)
+        scores, unfitted = _scores(imputation, rows, weights, theta, usual_squares)
         scores = (chances.reshape(-1, 1) * scores).reshape(size, -1, theta.size).sum(axis=1)
     elif imputation.at_random:
         draw = _sampler(steps, imputation, key)
@@ -101,6 +113,51 @@ def imputed_margins(
         )
         scores, unfitted = scored(means(imputation.columns))
     return Imputed(imputation.present @ scores / imputation.present.sum(), ridged, unfitted, scores)
+
+
+def _without_refitting(
+    imputation: Imputation,
+    steps: list[Distribution],
+    index: Array,
+    weights: Array,
+    theta: Array,
+    key: Array,
+) -> Array | None:
+    """The sum of each row's scores at the sample's estimate, in one pass over a large cohort.
+
+    Fitting each imputed cohort would be most of the work, and adds nothing to a large sample.
+    """
+    columns, size = imputation.columns, imputation.present.size
+    shift_key, draw_key = jax.random.split(key)
+    ends, strides = _lattice(steps, imputation.count)
+    shifts = jax.random.uniform(shift_key, (size, ends[-1]), jnp.float32)
+    numbers = jnp.arange(imputation.fixed_count, dtype=jnp.uint32)
+
+    def draw(unit: Columns, shift: Array, row: Array, number: Array) -> Values:
+        # Single precision is several times as quick, and only places the draws.
+        uniforms = (shift + (number * strides).astype(jnp.float32)) % 1
+        normals = np.sqrt(2) * jax.lax.erf_inv(jnp.clip(2 * uniforms - 1, -_EDGE, _EDGE))
+        own = jax.random.fold_in(jax.random.fold_in(draw_key, number), row)
+        return _draw(steps, ends, unit, normals.astype(float), own)
+
+    sample = take_rows(columns, index)
+    sample |= jax.vmap(draw, (0, 0, 0, None))(sample, shifts[index], index, numbers[0])
+    if (found := imputation.likelihood.row_by_row(theta, sample, weights, columns)) is None:
+        return None
+    function, added = found
+
+    def score(row: tuple[Columns, Array, Array]) -> Array:
+        if math.prod(step.n_points or math.inf for step in steps) <= len(numbers):
+            drawn, chances = list_in_turn(steps, row[0])  # exact, and less work than drawing
+        else:
+            drawn = jax.vmap(draw, (None, None, None, 0))(*row, numbers)
+            chances = jnp.ones(len(numbers))
+        at_each = jax.vmap(lambda at, one: function(at, {**row[0], **one})[0], (None, 0))
+        return jax.grad(lambda at: (chances * at_each(at, drawn)).sum())(theta)
+
+    rows = {**columns, **added}, shifts, jnp.arange(size, dtype=jnp.uint32)
+    scores = jax.lax.map(score, rows, batch_size=math.gcd(size, _BLOCK))
+    return jnp.where(imputation.present[:, None] > 0, scores, 0.0)
 
 
 def _fitted_steps(
@@ -121,7 +178,7 @@ def _fitted_steps(
 
 
 def _scores(
-    likelihood: EstimatingFunction,
+    imputation: Imputation,
     columns: Columns,
     present: Array,
     theta: Array,
@@ -131,6 +188,10 @@ def _scores(
 
     Imputed means can be collinear with the model's covariates, or predict its outcome exactly.
     """
+    likelihood = imputation.likelihood
+    if not imputation.refit:
+        scores = likelihood.scores(theta, columns, present)
+        return jnp.where(present[:, None] > 0, scores, 0.0), jnp.int32(0)
     solution = likelihood.fit(theta, columns, present)
     converged = solution.status == CONVERGED
 
@@ -165,19 +226,10 @@ def _sampler(
 
     Each unit's draws lie on a randomly shifted lattice, so that their average settles fast.
     """
-    size, ends = imputation.present.size, np.cumsum([0] + [s.n_normals or 0 for s in steps])
+    size, (ends, strides) = imputation.present.size, _lattice(steps, imputation.count)
     shift_key, draw_key = jax.random.split(key)
     shifts = jax.random.uniform(shift_key, (size, ends[-1]))
-    axes = np.arange(ends[-1])
-    strides = jnp.where(axes == 0, 1 / imputation.count, 2 ** (axes / max(ends[-1], 1)))
-
-    def one(unit: Columns, normals: Array, key: Array) -> Columns:
-        def choose(place: int, step: Distribution, known: Columns) -> Values:
-            if step.n_normals is None:
-                return step.draw(jax.random.fold_in(key, place), known)
-            return step.transform(normals[ends[place] : ends[place + 1]], known)
-
-        return in_turn(steps, unit, choose)
+    one = partial(_draw, steps, ends)
 
     def draw(number: Array) -> Columns:
         uniforms = jnp.clip((shifts + number * strides) % 1, 1e-12, 1 - 1e-12)
@@ -187,3 +239,21 @@ def _sampler(
         return jax.vmap(one)(imputation.columns, jax.scipy.special.ndtri(uniforms), keys)
 
     return draw
+
+
+def _lattice(steps: list[Distribution], count: Any) -> tuple[Ints, Array]:
+    """Where each step's normals end, and the stride of each from one imputation to the next."""
+    ends = np.cumsum([0] + [step.n_normals or 0 for step in steps])
+    axes = np.arange(ends[-1])
+    return ends, jnp.where(axes == 0, 1 / count, 2 ** (axes / max(ends[-1], 1)))
+
+
+def _draw(
+    steps: list[Distribution], ends: Ints, unit: Columns, normals: Array, key: Array
+) -> Values:
+    def choose(place: int, step: Distribution, known: Columns) -> Values:
+        if step.n_normals is None:
+            return step.draw(jax.random.fold_in(key, place), known)
+        return step.transform(normals[ends[place] : ends[place + 1]], known)
+
+    return in_turn(steps, unit, choose)

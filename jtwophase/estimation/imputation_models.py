@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.checks import as_count
 from ..core.cohort import Cohort
-from ..core.padding import pad
+from ..core.padding import LARGE, pad
 from ..core.types import Floats, Ints
 from ..core.variables import Variable, take_rows
 from ..design_models.binding import (
@@ -50,7 +50,9 @@ class Imputer:
         data: Cohort,
         impute: Impute,
         count: int | None,
+        refit: bool = True,
     ) -> None:
+        self._refit = refit
         self._table = table = data.offering(_NOT_IMPUTED)
         self._data, self._measured, self._count = data, measured, count
         self._parts = _links(impute, measured.rows)
@@ -111,6 +113,8 @@ class Imputer:
             count=np.int64(count),
             at_random=count > 1 and not listed,
             listed=listed,
+            fixed_count=count * (len(self.rows) > LARGE),
+            refit=self._refit,
             doubts=design.doubts,
             advice=miscoded(design, cohort.names, cohort.categories),
             owners=pad(table.units.among(self.rows)[0].of(np.arange(len(owners))))

@@ -5,6 +5,7 @@ takes any number of those through the compiled steps. `fit` has one, and `simula
 """
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import cast
 
 import jax
@@ -29,6 +30,7 @@ from .hidden_curvature import doubts_about_jumps
 from .imputation import Imputation, Imputed, imputed_margins
 from .imputation_models import Imputer, remedies
 from .options import Options
+from .pooling import Pool
 from .replicates import replicate, replicate_survey
 from .result import Fit
 from .student import Terms
@@ -48,9 +50,26 @@ class Analysis:
     """A model and its options, joined to the units of `sample`. It serves any subsample too."""
 
     def __init__(
-        self, model: BaseModel, table: Cohort, sample: Sample, options: Options, remedy: str
+        self,
+        model: BaseModel,
+        table: Cohort,
+        sample: Sample,
+        options: Options,
+        remedy: str,
+        pool: Pool | None = None,
     ) -> None:
         """`remedy` says what to do about a drawn unit that lacks a value."""
+        self.pool, self.together = pool, pool.together if pool else nullcontext
+        with self.together():
+            self._read(model, table, sample, options, remedy)
+        self.auxiliaries: list[Variables] = [*map(self.pooled, self.auxiliaries)]
+
+    def pooled(self, variables: Variables) -> Variables:
+        return self.pool.pooled(variables) if self.pool else variables
+
+    def _read(
+        self, model: BaseModel, table: Cohort, sample: Sample, options: Options, remedy: str
+    ) -> None:
         auxiliary, nonresponse = options.auxiliary, options.nonresponse
         table.require_order(auxiliary=auxiliary, nonresponse=nonresponse)
         self.table, self.options = table, options
@@ -63,9 +82,9 @@ class Analysis:
         if options.variance == "jackknife" and not bound.likelihood.traits.smooth:
             raise InputError(_NO_JACKKNIFE.format("for a quantile, which moves in jumps"))
         self.notes = list(bound.warned)
-        self.note(*doubts_about(sample))
+        self.note(*(self.pool.doubts if self.pool else doubts_about(sample)))
         self.predictors: Variables | None = None
-        self.auxiliaries: list[Variables] = []
+        self.auxiliaries = []
         self.imputer: Imputer | None = None
         if nonresponse is not None:
             self.predictors = response_variables(nonresponse, table, sample, measured)
@@ -76,7 +95,9 @@ class Analysis:
             grouped = options.estimator == "poststratified"
             self.auxiliaries = [auxiliary_variables(auxiliary, table, sample, measured, grouped)]
         if options.impute is not None:
-            self.imputer = Imputer(model, bound, table, options.impute, options.imputations)
+            self.imputer = Imputer(
+                model, bound, table, options.impute, options.imputations, not self.pool
+            )
 
     def note(self, *doubts: str) -> None:
         """Warn now, and keep the warning for the result."""
@@ -114,6 +135,7 @@ class Estimation:
         predictors = self.predictors.at(index) if self.predictors else None
         survey = analysis.table.survey
         size = survey.weights.sum() if survey else analysis.table.n_units
+        size = analysis.pool.size if analysis.pool else size
         margins = margins_for(self.auxiliaries, index, size) if self.auxiliaries else None
         adjustments = Adjustments(predictors, margins, analysis.bounds)
         return FitInputs(self.function, self.start, self.columns, self.drawn, adjustments)
@@ -125,7 +147,8 @@ class Estimation:
 
     def imputing(self, imputer: Imputer) -> tuple[Imputation, Ints, Floats, Estimate, np.int64]:
         """The arguments of `_impute`. Steps that cannot be compiled meet their sample here."""
-        self.imputation = imputer.for_sample(self.drawn.rows, self.found.weights.final)
+        with self.analysis.together():
+            self.imputation = imputer.for_sample(self.drawn.rows, self.found.weights.final)
         index = np.searchsorted(imputer.rows, self.rows)
         return self.imputation, index, self.row_weights, self.found, np.int64(self.seed)
 
@@ -137,6 +160,7 @@ class Estimation:
         if table.units.repeated or len(rows) < table.n_rows:
             values = table.units.totals(values, rows)
             scores = Variables(values, values.mean(axis=0), names).weighted(table.survey)
+        scores = self.analysis.pooled(scores)
         if isinstance(self.analysis.bound.likelihood, ByGroup):
             # A few units could not reproduce their group's total, and would stop the others.
             seen = scores.values[self.drawn.rows[self.drawn.measured]]

@@ -1,7 +1,7 @@
 """What every model of interest offers: `bind`, which joins it to a table."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from ..core.cohort import Cohort
 from ..core.devices import in_float64
 from ..core.padding import pad
 from ..core.types import Bools, Columns, Floats, Ints, Theta
-from ..core.variables import Supplied
+from ..core.variables import Supplied, take_rows
 from ..errors import ConvergenceError, InputError
 from ..formulas.labels import Label
 from ..formulas.terms import Expression
@@ -86,6 +86,10 @@ class BoundModel:
         """What turns scores into influence functions, or the error that says why nothing does."""
         symmetric = self.likelihood.traits.symmetric
         return (invert_information if symmetric else invert_jacobian)(information, self.names)
+
+    def among(self, places: Ints) -> "BoundModel":
+        """The same model, with only some of its rows."""
+        return replace(self, columns=take_rows(self.columns, places), rows=self.rows[places])
 
     def predictors(self) -> list[Predictor]:
         """All that it reads, for a design model to learn from."""

@@ -67,6 +67,15 @@ class EstimatingFunction:
         """The function as a sum over a cohort's units, of which expectations can be taken."""
         raise NotImplementedError
 
+    def row_by_row(
+        self, theta: Flat, sample: Columns, weights: RowWeights, columns: Columns
+    ) -> tuple[Callable[[Flat, Columns], Any], Columns] | None:
+        """A function of one row whose first result has its score for a gradient, if there is one.
+
+        Terms that depend on all rows are taken from a weighted `sample`, and come as more columns.
+        """
+        return (self, {}) if isinstance(self, Integrand) else None
+
     def needs_draws(self, name: str, n_levels: int) -> bool:
         """Whether an imputed mean cannot stand in for a variable that it reads."""
         return False

@@ -100,6 +100,10 @@ class Profile:
         """With a working density for the outcome, if the model has none of its own."""
         raise NotImplementedError
 
+    def extended_to(self, columns: Columns) -> "Profile | None":
+        """For the cohort of which these units are a weighted part, if they can stand in for it."""
+        return self
+
     def whole_scores(self, scores: Any, rows: Any = slice(None)) -> Any:
         """The (..., units, p) gradients of the integrand, with any part that it leaves out."""
         return scores

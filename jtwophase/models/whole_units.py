@@ -93,6 +93,9 @@ class WholeUnits(Density):
     def needs_draws(self, name: str, n_levels: int) -> bool:
         return self.inner.needs_draws(name, n_levels)
 
+    def row_by_row(self, *_: Any) -> None:
+        return None
+
     def with_room_for(self, sizes: Sequence[Ints]) -> Self:
         buckets, least, largest = [], 1, max(each.max() for each in sizes)
         while least <= largest:

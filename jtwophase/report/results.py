@@ -35,6 +35,8 @@ def write_results(
         raise InputError("`more` must be a dict from headings to Fits.")
     others = {k: v.table(level) if isinstance(v, Fit) else v for k, v in more.items()}
     doubts = [d for each in (fit, *more.values()) if isinstance(each, Fit) for d in each.warnings]
+    if account.sample.distributed:
+        raise InputError("A report needs all units in one process. `write_table` does not.")
     sample, measured, measure = account.sample, fit.weights != 0, main_measure(table)
     waves = [
         (f"Wave {wave}", np.sum(own := sample.wave == wave), np.sum(own & measured))

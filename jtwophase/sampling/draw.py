@@ -99,7 +99,7 @@ def prepare_wave(
         cost = _as_cost(cost, pi.size)
         sampler, balance = _balanced_sampler(pi, cost, strata, previous), _balance(cost, previous)
     elif chosen == "stratified":
-        sampler = _within_strata(*_waiting_strata(pi, strata, previous))
+        sampler = within_strata(*_waiting_strata(pi, strata, previous))
     elif chosen == "poisson":
         sampler = _independently(_entry_probabilities(pi, previous))
     else:
@@ -110,12 +110,17 @@ def prepare_wave(
             chosen, balance = "balanced", _balance(np.ones(pi.size), previous)
 
     def from_seed(seed: int) -> Sample:
-        stream = np.random.SeedSequence(as_seed(seed), spawn_key=(_STREAM, number))
-        wave = earlier + number * sampler(np.random.Generator(np.random.PCG64(stream)))
+        wave = earlier + number * sampler(stream(seed, number))
         details: dict[str, Any] = {"wave": wave, "estimator": aim, "balance": balance}
         return Sample(wave > 0, pi, strata, chosen, seeds=(*seeds, seed), **details)
 
     return from_seed
+
+
+def stream(seed: int, wave: int, *more: int) -> np.random.Generator:
+    """The random numbers of one wave."""
+    sequence = np.random.SeedSequence(as_seed(seed), spawn_key=(_STREAM, wave, *more))
+    return np.random.Generator(np.random.PCG64(sequence))
 
 
 def _as_cost(cost: ArrayLike | None, size: int) -> Floats:
@@ -192,7 +197,7 @@ def _waiting_strata(
     counts = np.rint(totals).astype(np.int64)
     if previous is None:
         return codes, counts
-    require_poolable(previous, labels, codes)
+    require_poolable(previous.pi, labels, codes)
     counts -= np.bincount(codes[previous.selected], minlength=labels.size)
     if (counts < 0).any():
         raise InputError(
@@ -204,7 +209,7 @@ def _waiting_strata(
     return waiting_codes, np.append(counts, 0)
 
 
-def _within_strata(codes: Ints, counts: Ints) -> Sampler:
+def within_strata(codes: Ints, counts: Ints) -> Sampler:
     """A simple random sample of `counts[g]` of the units whose code is g."""
     sizes = np.bincount(codes, minlength=counts.size)
     leading = np.arange(codes.size) < np.repeat(np.cumsum(sizes) - sizes + counts, sizes)
@@ -217,9 +222,9 @@ def _within_strata(codes: Ints, counts: Ints) -> Sampler:
     return sampler
 
 
-def require_poolable(previous: Sample, labels: NDArray[Any], codes: Ints) -> None:
+def require_poolable(earlier_pi: Floats, labels: NDArray[Any], codes: Ints) -> None:
     """Refuse strata in which the pooled waves would be no simple random sample."""
-    if (label := _uneven_stratum(previous.pi, labels, codes)) is not None:
+    if (label := _uneven_stratum(earlier_pi, labels, codes)) is not None:
         raise InputError(
             f"The earlier waves drew the units of stratum {label} with unequal probabilities, so "
             "pooling the waves would bias the estimate. Keep the earlier strata or split them, "

@@ -48,6 +48,8 @@ class Sample:
         seeds: The seed of each wave.
         balance: For "balanced", the variable whose total over the drawn units was held fixed in
             each wave. That is the cost; in a wave of fixed size it is 1, and in a Poisson wave 0.
+        distributed: Under `jax.distributed`, whether these are this process's units of a larger
+            cohort. All processes then fit together. A design over several processes sets it.
 
     Attributes:
         selected: A boolean per unit.
@@ -68,6 +70,7 @@ class Sample:
     estimator: Estimator | None
     seeds: tuple[int, ...]
     balance: Floats | None
+    distributed: bool | None = None
 
     def __init__(
         self,
@@ -80,6 +83,7 @@ class Sample:
         estimator: Estimator | None = None,
         seeds: Iterable[int] = (),
         balance: ArrayLike | None = None,
+        distributed: bool | None = None,
     ) -> None:
         require_same_order(selected=selected, pi=pi, strata=strata, wave=wave, balance=balance)
         selected = _as_selection(selected)
@@ -114,6 +118,7 @@ class Sample:
             estimator=estimator,
             seeds=tuple(map(as_seed, seeds)),
             balance=balance,
+            distributed=distributed,
         )
         freeze_arrays(self)
 

@@ -72,6 +72,7 @@ def spread_of(anticipated):
     part = anticipated._spread_part
     if part is None:
         return np.zeros((units, size, size))
+    part = part.host
     if part.ndim == 3:
         return part[:units].swapaxes(1, 2) @ part[:units]
     spread, (i, j) = np.zeros((units, size, size)), np.triu_indices(size)

@@ -130,7 +130,7 @@ def test_the_kernels_lower_for_cuda(model, design_model, single):
         kernel = lowered(
             lambda *rest: sweep.chunk_sums(found.tiling, *rest), shared, np.uint32(1), tiled
         )
-        events = (np.ones(4, int), np.zeros(4))
+        events = (np.ones(4, int), np.zeros(4), np.ones(4))
         assert kernel == lowered(baseline._hazards, np.ones((10, 3)), *events) == ("cuda",)
 
 

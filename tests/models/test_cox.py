@@ -61,3 +61,15 @@ def test_a_group_without_events_and_a_constant_are_named(data):
 def test_bad_input(arguments, message, data):
     with pytest.raises(jt.InputError, match=message):
         jt.cox(*arguments).bind(Cohort(data))
+
+
+def test_entries_and_exits_that_differ_by_rounding_are_tied():
+    rng = np.random.default_rng(0)
+    entry = rng.integers(0, 8, 200)
+    time = entry + rng.integers(1, 8, 200)
+    table = {"x": rng.normal(size=200), "event": rng.random(200) < 0.6}
+    model, year = jt.cox("x", "time", "event", entry="entry"), rng.uniform(1950, 2050, 200)
+    exact = jt.fit(model, table | {"time": time, "entry": entry})
+    rounded = {"time": (year + time / 10) - year, "entry": (year + entry / 10) - year}
+    assert len(set(rounded["time"])) > len(set(time))
+    np.testing.assert_allclose(jt.fit(model, table | rounded).coef, exact.coef, rtol=1e-10)

@@ -1,12 +1,16 @@
 """One job, run on one device by the tests, and as a script on several devices or processes."""
 
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jtwophase as jt
+from jtwophase.core.processes import total
+from jtwophase.estimation import pipeline
+from jtwophase.estimation.imputation_models import Imputer
 
 UNITS = 2003
 
@@ -31,7 +35,44 @@ def designs(rows):
         jt.optimize(anticipated, 300, criterion="E"),
         jt.optimize(anticipated, 300, criterion="E", solver="auglag"),
     ]
-    return np.stack([*(design.pi for design in found), found[0].risk * found[0].worst_efficiency])
+    first = jt.Sample(np.arange(UNITS)[rows] % 10 == 0, 0.1, method="poisson")
+    # The first process has no unit of the last stratum.
+    strata = np.where(np.arange(UNITS) > 1800, "late", np.where(z > 0, "high", "low"))[rows]
+    found += [
+        jt.optimize(anticipated, budget=500, cost=cost[rows], upper=0.5, previous=first),
+        jt.optimize(anticipated, 300, of="theta[1]", strata=strata, previous=first),
+    ]
+    with mock.patch("jtwophase.anticipation.anticipate.LARGE", 100):
+        guess = jt.conditional("x ~ z", coef={"Intercept": 0, "z": 0.8}, sd=0.6)
+        resident = jt.anticipate(model, cohort, guess, condition_on_outcome=True, draws=8)
+    assert resident._mean_part.on_device
+    found.insert(1, jt.optimize(resident, budget=900, cost=cost[rows], upper=0.5))
+    shared = found[-1].draw(seed=rows.start or 0)
+    new = total(np.array([(shared.wave[strata == h] == 2).sum() for h in ("high", "late", "low")]))
+    assert new.tolist() == found[-1].by_stratum()["n"].tolist()
+    assert np.isfinite(jt.mean("z", cohort, shared).se).all()
+    risks = [design.risk * design.worst_efficiency for design in (found[0], found[-1])]
+    return np.stack([*(design.pi for design in found), *risks, *fits(rows)])
+
+
+def fits(rows):
+    """Each unit's weight, and then the estimates and standard errors, repeated to fill the rows."""
+    rng = np.random.default_rng(1)
+    z = np.sort(rng.normal(size=UNITS))  # so that the processes' rows are unlike
+    x, pi = z + rng.normal(size=UNITS), np.where(z > 1, 0.5, 0.15)
+    y, selected = 1.0 * (rng.logistic(size=UNITS) < x), rng.random(UNITS) < pi
+    cohort = {"z": z[rows], "y": y[rows], "x": np.where(selected, x, np.nan)[rows]}
+    sample = jt.Sample(selected[rows], pi[rows], distributed=True)
+    model, groups = jt.glm("y ~ x", "binomial"), np.digitize(z, [0, 1])[rows]
+    results = [
+        jt.fit(model, cohort, sample, estimator="raking", auxiliary="z * y"),
+        jt.fit(model, cohort, sample, estimator="poststratified", auxiliary=groups),
+    ]
+    # Several processes score their imputed rows at the sample's estimate. Make one do so too.
+    with mock.patch.object(pipeline, "Imputer", lambda *given: Imputer(*given[:-1], refit=False)):
+        results.append(jt.fit(model, cohort, sample, estimator="raking", impute="x ~ z + y"))
+    summaries = np.resize([[each.coef, each.se] for each in results], UNITS)[rows]
+    return [*(each.weights for each in results), summaries]
 
 
 if __name__ == "__main__":

@@ -53,6 +53,7 @@ def optimal_strata(
         [0, 0, 0, 1, 1, 1]
     """
     count, goal = as_count(count, "count"), Goal(anticipated, criterion, of, estimator)
+    goal.require_one_process("The search for strata")
     if as_count(n, "n") < 2 * count:
         raise InputError(f"`n` is {n}, but {count} strata need at least {2 * count} units.")
     design = partial(optimize, anticipated, n, criterion=criterion, of=of, estimator=estimator)

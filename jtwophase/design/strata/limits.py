@@ -67,8 +67,10 @@ def limits_for(request: Request, strata: Strata) -> Limits:
     """Turn the bounds and the budget into numbers of units, and refuse what cannot be met."""
     taken = np.zeros_like(strata.sizes)
     if request.previous is not None:
-        require_poolable(request.previous, strata.labels, strata.codes)
-        taken = np.bincount(strata.codes[request.previous.selected], minlength=taken.size)
+        # One unit at each extreme shows whether a stratum's probabilities differ, in any process.
+        ends = [strata.extreme(end, request.previous.pi) for end in (np.minimum, np.maximum)]
+        require_poolable(np.concatenate(ends), strata.labels, np.tile(np.arange(taken.size), 2))
+        taken = strata.totals(request.previous.selected).astype(taken.dtype)
     fewest, most = (np.maximum(limit, taken) for limit in _bounds(request, strata))
     if (fewest > most).any():
         raise InputError(

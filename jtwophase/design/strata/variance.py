@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core.checks import as_groups
 from ...core.contributions import host_sum, pack, unpack
-from ...core.devices import require_memory
+from ...core.devices import from_each_process, require_memory
+from ...core.processes import shared_groups, total
 from ...core.types import ArrayLike, Floats, Ints
-from ...errors import InputError
 from ...sampling.sample import Sample
 from ..goal import Goal
 
@@ -27,14 +26,16 @@ class Strata:
     @classmethod
     def of(cls, goal: Goal, strata: ArrayLike | None) -> "Strata":
         """`None` is one stratum, as in a simple random sample."""
-        if goal.units != goal.local_units:
-            raise InputError("`strata` needs all units in one process. Design unit by unit.")
-        strata = np.zeros(goal.units, int) if strata is None else strata
-        return cls(goal, *as_groups(strata, "strata", goal.units))
+        strata = np.zeros(goal.local_units, int) if strata is None else strata
+        return cls(goal, *shared_groups(strata, "strata", goal.local_units))
+
+    def totals(self, values: Any = None) -> Any:
+        """The sum in each stratum over all processes: by default, of 1."""
+        return total(np.bincount(self.codes, values, len(self.labels)))
 
     @cached_property
     def sizes(self) -> Ints:
-        return np.bincount(self.codes)
+        return self.totals()
 
     @cached_property
     def contributions(self) -> Floats:
@@ -47,14 +48,22 @@ class Strata:
         work = f"A design with {len(self.labels):,} strata and {size} parameters"
         require_memory(24.0 * np.prod(shape), work, "Merge strata, or design unit by unit.")
         result = np.zeros(shape)
-        members = np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.sizes)[:-1])
-        for stratum, rows in enumerate(members):
-            for scenario, each in enumerate(goal.scenarios if len(rows) > 1 else ()):
-                for part in each.spreads:
-                    result[scenario, stratum] += pack(host_sum(part[rows]))
-                if each.mean is not None:
-                    result[scenario, stratum] += len(rows) * pack(_covariance(each.mean[rows, 0]))
-        return result
+        ends = np.bincount(self.codes, minlength=len(self.labels)).cumsum()
+        members = np.split(np.argsort(self.codes, kind="stable"), ends[:-1])
+        for scenario, each in enumerate(goal.scenarios):
+            parts = each.spreads
+            if each.mean is not None:
+                parts = [centred(each.mean[: len(self.codes), 0], self.codes), *parts]
+            for stratum in np.flatnonzero(self.sizes > 1):
+                for part in parts:
+                    result[scenario, stratum] += pack(host_sum(part[members[stratum]]))
+        return total(result)
+
+    def spread_over_processes(self, pi: Floats) -> tuple[NDArray[Any], Ints, Floats] | None:
+        """The labels, sizes and probabilities, unless this process's units tell them all."""
+        if self.goal.units == self.goal.local_units:
+            return None
+        return self.labels, self.sizes, self.totals(pi) / self.sizes
 
     def covariance(self, totals: Floats | Ints) -> Floats:
         return self.goal.phase1 + unpack((self.sizes / totals - 1) @ self.contributions)
@@ -62,19 +71,33 @@ class Strata:
     def cost_per_unit(self, cost: Floats, previous: Sample | None) -> Floats:
         """The mean cost of each stratum's units not yet drawn, or of all if none is left."""
         waiting = np.ones(len(self.codes)) if previous is None else ~previous.selected
-        counted = np.where(np.bincount(self.codes, waiting)[self.codes] > 0, waiting, 1)
-        return np.bincount(self.codes, cost * counted) / np.bincount(self.codes, counted)
+        counted = np.where(self.totals(waiting)[self.codes] > 0, waiting, 1)
+        return self.totals(cost * counted) / self.totals(counted)
 
     def extreme(self, function: np.ufunc, values: Floats | Ints) -> Floats:
         """The least or the greatest of `values` in each stratum."""
-        result = np.empty(len(self.labels))
-        result[self.codes] = values
+        result = np.full(len(self.labels), -function(-np.inf, np.inf))
         function.at(result, self.codes, values)
-        return result
+        return function.reduce(from_each_process(result))
 
 
-def _covariance(rows: Floats) -> Floats:
+def centred(mean: Floats, strata: Ints, counts: Floats | None = None) -> Floats:
+    """The m_k as factors, less what a fixed sample from each stratum recovers: its mean.
+
+    Each row stands for `counts` units.
+    """
     # Subtracting one row first makes the result exactly 0 where all rows are equal.
-    centred = rows - rows[0]
-    centred -= centred.mean(axis=0)
-    return centred.T @ centred / (len(rows) - 1)
+    one = np.full((number_of(strata), mean.shape[1]), -np.inf)
+    one[strata] = mean
+    mean = mean - from_each_process(one).max(axis=0)[strata]
+    weighted = mean if counts is None else mean * counts[:, None]
+    sums = total(np.column_stack([np.bincount(strata, each, len(one)) for each in weighted.T]))
+    sizes = total(np.bincount(strata, counts, len(one)))[strata, None]
+    mean -= sums[strata] / sizes
+    mean *= np.sqrt(sizes / np.maximum(sizes - 1, 1))
+    return mean[:, None]
+
+
+def number_of(strata: Ints) -> int:
+    """How many strata the codes of all processes stand for."""
+    return int(from_each_process(strata.max()).max()) + 1

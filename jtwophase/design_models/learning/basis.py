@@ -1,7 +1,7 @@
 """Bounded columns that let a regression follow a curve in each predictor."""
 
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,23 +64,31 @@ class Expansion(NamedTuple):
         gap = np.full(int(gaps.any()), 2.0)
         frequencies = np.pi * waves.astype(float)
         raw = cls(ranks, np.array(log_unit), frequencies, gap, np.zeros(1), np.ones(1))
-        columns = raw.shapes(present)
+        columns = np.column_stack(raw.shapes(present))
         extent = np.ptp(columns, axis=0)
         # The range bounds a standardized column, however rare its large values are.
         spread = np.where(extent > 0, np.maximum(columns.std(0), extent / 10), np.inf)
         damping = np.r_[np.ones(1 + len(log_unit)), np.minimum(1, 2 / waves)]
         return raw._replace(centre=columns.mean(0), scale=damping / spread)
 
-    def shapes(self, values: Floats, xp: ModuleType = np) -> Floats:
-        line = xp.clip(values, self.ranks.knots[0], self.ranks.knots[-1])[:, None]
-        waves = xp.cos(self.ranks.at(values, xp)[:, None] * self.frequencies)
-        return xp.concatenate([line, xp.arcsinh(line / self.log_unit), waves], axis=1)
+    def shapes(self, values: Floats, xp: ModuleType = np) -> list[Floats]:
+        line = xp.clip(values, self.ranks.knots[0], self.ranks.knots[-1])
+        waves: list[Any] = []
+        if len(self.frequencies):  # each further cosine follows from the two before it
+            waves = [1, xp.cos(np.pi * self.ranks.at(values, xp))]
+            while len(waves) <= len(self.frequencies):
+                waves.append(2 * waves[1] * waves[-1] - waves[-2])
+        return [line, *(xp.arcsinh(line / unit) for unit in self.log_unit), *waves[1:]]
 
     def columns(self, values: Floats, xp: ModuleType = np) -> Floats:
+        """Transposed, so that every operation runs along the units."""
         gaps = xp.isnan(values)
-        shapes = (self.shapes(xp.where(gaps, 0, values), xp) - self.centre) * self.scale
-        gaps = gaps[:, None]
-        return xp.concatenate([xp.where(gaps, 0, shapes), gaps * self.gap], axis=1)
+        shapes = xp.stack(self.shapes(xp.where(gaps, 0, values), xp))
+        shapes -= self.centre[:, None]
+        shapes *= self.scale[:, None]
+        if xp is np and not self.gap.size and not gaps.any():
+            return shapes
+        return xp.concatenate([xp.where(gaps, 0, shapes), self.gap[:, None] * gaps])
 
     def kinds(self) -> list[int]:
         lines, curves = [LINE] * (1 + len(self.log_unit)), [CURVE] * len(self.frequencies)
@@ -90,7 +98,7 @@ class Expansion(NamedTuple):
 def expand(basis: tuple[Expansion, ...], predictors: Floats, xp: ModuleType = np) -> Floats:
     """The columns of all the predictors, without an intercept."""
     parts = [part.columns(predictors[:, j], xp) for j, part in enumerate(basis)]
-    return xp.concatenate([predictors[:, :0], *parts], axis=1)
+    return xp.concatenate([predictors.T[:0], *parts]).T
 
 
 def layout(basis: tuple[Expansion, ...]) -> tuple[Ints, Ints]:

@@ -70,10 +70,10 @@ class Continuous(NamedTuple):
         log_spread, spread_doubt = self.log_spread.predict(terms, xp)
         relative = xp.exp(2 * (log_spread + spread_doubt)) + _LEAST_VARIANCE
         spread = xp.sqrt(self.residual_variance * relative + xp.minimum(doubt, 1))
-        standard = xp.clip(location, *self.location_range)[:, None] + spread[:, None] * self.shape
+        standard = xp.clip(location, *self.location_range) + self.shape[:, None] * spread
         points = xp.clip(self.scale.back(standard, xp), *self.bounds)
-        mean = (points @ self.probabilities)[:, None]
-        return xp.clip(mean + self.narrowing * (points - mean), *self.bounds)
+        mean = self.probabilities @ points
+        return xp.clip(self.narrowing * points + (1 - self.narrowing) * mean, *self.bounds).T
 
 
 def fit_continuous(
@@ -123,8 +123,8 @@ def _spread_terms(rank: Floats, lines: Floats, xp: ModuleType = np) -> Floats:
     """A curve in the location's rank, and the predictors' lines."""
     rank = xp.clip(rank, 0.01, 0.99)
     score = xp.log(rank / (1 - rank)) / 1.8
-    curve = xp.stack([score, (score**2 - 1) / 1.4, xp.cos(3 * np.pi * rank)], axis=1)
-    return xp.concatenate([curve, xp.clip(lines, -3, 3)], axis=1)
+    curve = xp.stack([score, (score**2 - 1) / 1.4, xp.cos(3 * np.pi * rank)])
+    return xp.concatenate([curve, xp.clip(lines.T, -3, 3)]).T
 
 
 def _fit_spread(sizes: Floats, terms: Floats, weights: Floats) -> tuple[Posterior, Floats]:

@@ -215,6 +215,9 @@ class LearnOne(BuiltIn):
             sharing=sharing,
         )
 
+    def detached(self, table: Cohort, setting: Setting) -> BuiltIn:
+        return replace(self, pilot=self._measured(table, setting))
+
     def _measured(self, table: Cohort, setting: Setting) -> Pilot:
         given = self.pilot or setting.sample
         if isinstance(given, Sample):

@@ -49,7 +49,9 @@ class Mixture(NamedTuple):
             left = left / (1 + odds)
         if self.parts:
             values = sum(part.points(columns, xp) for part in self.parts) / len(self.parts)
-            points.append(xp.where(self.whole, xp.round(values), values))
+            points.append(
+                values if self.whole is False else xp.where(self.whole, xp.round(values), values)
+            )
             left = left * self.parts[0].probabilities
         probabilities.append(left)
         return xp.concatenate(points, axis=1), xp.concatenate(probabilities, axis=1)

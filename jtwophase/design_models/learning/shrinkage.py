@@ -25,8 +25,8 @@ class Posterior(NamedTuple):
 
     def predict(self, columns: Floats, xp: ModuleType = np) -> tuple[Floats, Floats]:
         """The posterior mean and variance of each row's linear predictor."""
-        x = xp.concatenate([xp.ones((len(columns), 1)), columns[:, self.used]], axis=1)
-        return x @ self.coef, xp.sum(x @ self.covariance * x, axis=1)
+        x = xp.concatenate([xp.ones((1, len(columns))), columns.T[self.used]])
+        return self.coef @ x, xp.einsum("ju,ju->u", self.covariance @ x, x)
 
 
 def regress(

@@ -14,7 +14,7 @@ from ..distribution import Tabulated
 from .mixture import FOLDS, Learned, Mixture
 from .predictors import Predictors
 
-_BLOCK = 2**14
+_BLOCK = 2**12
 
 
 @pytree
@@ -51,10 +51,11 @@ def as_step(
     """The learned distribution for compiled code, and the columns that it reads."""
     count, levels = learned.held_out[0].shape[1], variable.points if variable.levels else None
     rows = np.arange(len(observed)) if setting.rows is None else setting.rows
+    by_fold = setting.cross_fit or learned.learner is not None
     blocks = [
         (fold, block)
-        for fold in range(FOLDS)
-        for own in [rows[folds[rows] == fold]]
+        for fold in range(FOLDS if by_fold else 1)
+        for own in [rows[folds[rows] == fold] if by_fold else rows]
         for block in np.split(own, range(_BLOCK, len(own), _BLOCK))
         if block.size
     ]
@@ -66,10 +67,16 @@ def as_step(
         for fold, block in blocks:
             inputs[block] = learned.inputs(observed[block], fold)
         return chained, columns | {chained.key: inputs}
-    step, table = Tabulated(name, count, levels), np.zeros((2, len(observed), count))
+    mixtures = learned.without if setting.cross_fit else [learned.distribution] * FOLDS
+    shared = None if mixtures[0].atoms.size else mixtures[0].parts[0].probabilities
+    if shared is not None and any((m.parts[0].probabilities != shared).any() for m in mixtures):
+        shared = None
+    step = Tabulated(name, count, levels, probabilities=shared)
+    table = [np.zeros((len(observed), count)) for _ in step.keys[: 2 if shared is None else 1]]
     for fold, block in blocks:
-        mixture = learned.without[fold] if setting.cross_fit else learned.distribution
-        table[:, block] = mixture.support(learned.inputs(observed[block], fold))
+        found = mixtures[fold].support(learned.inputs(observed[block], fold))
+        for column, values in zip(table, found, strict=False):
+            column[block] = values
     if levels is None:
-        return step, dict(zip(step.keys, table, strict=True))
+        return step, dict(zip(step.keys, table, strict=False))
     return step, {step.keys[1]: table[1][:, np.argsort(learned.distribution.atoms)]}

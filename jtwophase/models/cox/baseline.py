@@ -26,7 +26,10 @@ from ..integrands import Integrator, LinkedIntegrand, Profile
 from .follow_up import ENTRY, EVENT, TIME
 
 HAZARD, HAZARD_SLOPE = "(hazard)", "(hazard slope)"
+GROUP, ENTRY_GROUP = "(hazard group)", "(entry group)"
 PREDICTOR, RISK, DENSITY = np.eye(3)
+# A part's baseline serves the whole cohort unless many of its events have few units at risk.
+_FEW_AT_RISK, _TOLERATED_SHARE = 20, 0.02
 
 
 @pytree
@@ -54,6 +57,29 @@ class GivenBaseline(LinkedIntegrand):
         return value, unit[EVENT] * predictor - unit[HAZARD] * risk
 
 
+@pytree
+class GivenCurve(GivenBaseline):
+    """The log-density with its jump, for units that look their terms up by their groups."""
+
+    hazard: Any
+    jump: Any
+
+    def _terms(self, unit: Columns) -> Columns:
+        own = jnp.asarray(self.hazard)[unit[GROUP].astype(int)]
+        if ENTRY_GROUP in unit:
+            own -= jnp.asarray(self.hazard)[unit[ENTRY_GROUP].astype(int)]
+        return {**unit, HAZARD: own[0], HAZARD_SLOPE: own[1:]}
+
+    def links(self, theta: Array, unit: Columns) -> Array:
+        links = GivenBaseline.links(self, theta, self._terms(unit))
+        jump = jnp.asarray(self.jump)[unit[GROUP].astype(int), 1:] @ (theta - self.theta)
+        # With the jump inside η, and outside Λ, the log-density keeps its form.
+        return jnp.concatenate([links[:1] + jump, links[1:-1], links[-1:] * jnp.exp(-jump)])
+
+    def from_links(self, links: Array, unit: Columns) -> tuple[Array, Array]:
+        return GivenBaseline.from_links(self, links, self._terms(unit))
+
+
 class Timeline(NamedTuple):
     """Units grouped by the last event time that they reach, and by whether they fail at it.
 
@@ -63,6 +89,8 @@ class Timeline(NamedTuple):
     groups: Ints
     entries: Ints | None
     """With delayed entry, the even group of the event times that each unit misses."""
+    distinct: Floats
+    """The event times, padded with infinity."""
     event_times: Ints
     """For each event, the number g of its time; 0 for padding."""
     tied_before: Floats
@@ -80,10 +108,17 @@ def _timeline(
     distinct, which, ties = np.unique(all_events, return_inverse=True, return_counts=True)
     numbers = np.repeat(np.arange(len(ties)), ties)
     before = (np.arange(len(numbers)) - (np.cumsum(ties) - ties)[numbers]) / ties[numbers]
-    groups = 2 * np.searchsorted(distinct, time, side="right") + (event > 0)
-    entries = None if entry is None else 2 * np.searchsorted(distinct, entry, side="right")
     per_event: tuple[Any, ...] = numbers + 1, before, (np.bincount(which, weights) / ties)[numbers]
-    return Timeline(groups, entries, *(pad(each, fill=0) for each in per_event))
+    padded: tuple[Any, ...]
+    padded = pad(distinct, fill=np.inf), *(pad(each, fill=0) for each in per_event)
+    return Timeline(*_groups(distinct, time, event, entry), *padded)
+
+
+def _groups(
+    distinct: Floats, time: Floats, event: Floats, entry: Floats | None
+) -> tuple[Ints, Ints | None]:
+    entries = None if entry is None else 2 * np.searchsorted(distinct, entry, side="right")
+    return 2 * np.searchsorted(distinct, time, side="right") + (event > 0), entries
 
 
 @jax.jit
@@ -128,6 +163,8 @@ class Baseline(Profile):
     sums: Any = None
     """What the integrand leaves out of the objective, and counts twice in the information."""
     size: Any = None
+    curves: Any = None
+    """Each group's cumulative hazard and log jump, and the number of units that leave with it."""
     centred: bool = field(metadata=STATIC, default=False)
 
     @classmethod
@@ -148,33 +185,50 @@ class Baseline(Profile):
 
     def at(self, integrator: Integrator) -> Self:
         theta, total, xp = integrator.theta, integrator.total, integrator.xp
-        integrand, (groups, entries, *events) = replace(self.integrand, theta=theta), self.timeline
+        integrand = replace(self.integrand, theta=theta)
+        groups, entries, _, *events = self.timeline
+        count = 2 * (len(events[0]) + 1)
         size = total(len(groups))
         if not self.centred:
             linear = integrator.expect(replace(integrand, term=PREDICTOR), self.columns, False)
             mean, typical = (total(part.sum(axis=0)) / size for part in linear)
             integrand = replace(integrand, centre=xp.append(typical, mean - typical @ theta))
 
+        def leaving(values: Any) -> Any:
+            sums = integrator.group_totals(values, groups, count)
+            return (
+                sums if entries is None else sums - integrator.group_totals(values, entries, count)
+            )
+
         # Risks and baseline alternate (EM), since under conditioning each needs the other.
         def update(state: Any) -> Any:
             risk = replace(integrand, term=RISK)
             risks = xp.column_stack(integrator.expect(risk, state[0], integrator.conditioned))
             risks = risks * self.weights
-            count = 2 * (len(events[0]) + 1)
-            sums = integrator.group_totals(risks, groups, count)
-            if entries is not None:
-                sums = sums - integrator.group_totals(risks, entries, count)
-            hazard, jump = map(xp.asarray, _hazards(sums, *events))
+            hazard, jump = map(xp.asarray, _hazards(leaving(risks), *events))
             own = hazard[groups] if entries is None else hazard[groups] - hazard[entries]
-            return _as_columns(own), jump[groups], risks
+            return _as_columns(own), jump[groups], risks, hazard, jump
 
-        start = (self.columns, self.jump, self.jump)
-        columns, jump, risks = integrator.settle(update, start, lambda state: state[0][HAZARD])
+        start: Any = (self.columns, self.jump, self.jump, *xp.zeros((2, count, len(theta) + 1)))
+        columns, jump, risks, *curves = integrator.settle(
+            update, start, lambda state: state[0][HAZARD]
+        )
         # The first-order baseline counts the mean of each risk set twice in the curvature.
         sums = total(jump[:, 0] @ self.weights[:, 0]), total(risks[:, 1:].T @ columns[HAZARD_SLOPE])
+        curves.append(leaving(xp.ones((len(groups), 1))))
         return type(self)(
-            integrand, columns, self.timeline, self.weights, jump, sums, size, centred=True
+            integrand, columns, self.timeline, self.weights, jump, sums, size, curves, centred=True
         )
+
+    def extended_to(self, columns: Columns) -> Profile | None:
+        (hazard, jump, leaving), times = self.curves, self.timeline.event_times
+        at_risk = np.cumsum(leaving.reshape(-1, 2).sum(axis=1)[::-1])[::-1]
+        if np.mean(at_risk[times[times > 0]] < _FEW_AT_RISK) > _TOLERATED_SHARE:
+            return None
+        found = _groups(self.timeline.distinct, columns[TIME], columns[EVENT], columns.get(ENTRY))
+        keys = zip((GROUP, ENTRY_GROUP), found, strict=True)
+        integrand = GivenCurve(**vars(self.integrand), hazard=hazard, jump=jump)
+        return Profile(integrand, {key: 1.0 * own for key, own in keys if own is not None})
 
     def whole_scores(self, scores: Any, rows: Any = slice(None)) -> Any:
         return scores + self.jump[rows, 1:]

@@ -1,6 +1,7 @@
 """When each unit is at risk: the interval (entry, time], on an axis that keeps strata apart."""
 
 import numpy as np
+import pandas as pd
 
 from ...core.types import Floats, Ints
 
@@ -11,11 +12,15 @@ _TIED = 2.0**-32
 
 def restore_ties(times: Floats) -> Floats:
     """Give times that differ by rounding alone, as `exit - entry` makes them, their least value."""
-    distinct = np.unique(times)
-    apart = np.diff(distinct, prepend=-np.inf) > _TIED * np.abs(distinct)
-    if apart.all():
+    ordered = np.sort(times, axis=None)
+    gaps = np.diff(ordered, prepend=-np.inf)
+    apart = gaps > _TIED * np.abs(ordered)
+    if not (moved := ordered[~apart & (gaps > 0)]).size:
         return times
-    return distinct[apart][np.searchsorted(distinct[apart], times, side="right") - 1]
+    flat, least = times.flatten(), ordered[apart]
+    rows = np.flatnonzero(pd.Index(flat).isin(moved))
+    flat[rows] = least[np.searchsorted(least, flat[rows], side="right") - 1]
+    return flat.reshape(times.shape)
 
 
 def end_to_end(time: Floats, entry: Floats | None, stratum: Ints) -> dict[str, Floats]:

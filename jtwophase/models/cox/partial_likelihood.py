@@ -1,5 +1,8 @@
 """Cox's partial likelihood, with weights and with Efron's rule for tied times."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -11,7 +14,7 @@ from ..estimating import Gather, Likelihood, without_unweighted
 from ..integrands import Profile
 from ..newton import Objective
 from .baseline import Baseline
-from .follow_up import ENTRY
+from .follow_up import ENTRY, EVENT, TIME
 
 
 @pytree
@@ -38,6 +41,38 @@ class PartialLikelihood(Likelihood):
         scores = jax.jacfwd(jax.grad(sets.log_likelihood, 1))(theta, sets.weights)
         scores = jnp.zeros_like(scores).at[sets.order].set(scores, unique_indices=True)
         return jnp.where((weights != 0)[:, None], scores, 0.0)
+
+    def row_by_row(
+        self, theta: jax.Array, sample: Columns, weights: jax.Array, columns: Columns
+    ) -> tuple[Callable[[jax.Array, Columns], Any], Columns] | None:
+        if TIME not in columns or EVENT not in columns:
+            return None
+        sets = _RiskSets(self, sample, weights)
+        centre = sets.weights @ jax.vmap(self.row)(sets.columns) / sets.weights.sum()
+        offset = sets.weights @ sets.predictors(0 * theta) / sets.weights.sum()
+
+        def curves(at: jax.Array) -> jax.Array:
+            """Earliest first: the cumulative hazard, and the log of the total risk."""
+            eta = sets.predictors(at) - at @ centre - offset
+            mean_weight, at_risk = sets.events_and_risk(eta, sets.weights)
+            latest = jax.lax.cummax(jnp.arange(len(eta)) * (sets.event[::-1] > 0))
+            both = jnp.cumsum((mean_weight / at_risk)[::-1]), jnp.log(at_risk)[::-1][latest]
+            return jnp.pad(jnp.stack(both, axis=1), ((1, 0), (0, 0)))
+
+        values, slopes = curves(theta), jax.jacfwd(curves)(theta)
+        ends = {
+            f"(place of {key})": jnp.searchsorted(sets.time[::-1], columns[key], side="right")
+            for key in (TIME, ENTRY)
+            if key in columns
+        }
+
+        def log_density(at: jax.Array, unit: Columns) -> tuple[jax.Array]:
+            eta = self.row.linear_predictor(at, unit) - at @ centre - offset
+            end, *entry = (values[unit[key]] + slopes[unit[key]] @ (at - theta) for key in ends)
+            hazard = end[0] - sum(each[0] for each in entry)
+            return (unit[EVENT] * (eta - end[1]) - hazard * jnp.exp(eta),)
+
+        return log_density, ends
 
     def hazard_steps(
         self, theta: jax.Array, columns: Columns, weights: jax.Array, level: jax.Array

@@ -1,0 +1,128 @@
+"""For a large cohort: `theta` and the number of draws from a part of it, then one pass over all.
+
+A design hardly changes with small errors in `theta`. The whole cohort's score tells how far off the
+estimate is, and if that costs the design anything to speak of, Newton's method goes on from there.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.processes import total
+from ..core.survey import WEIGHT
+from ..core.types import Columns, Floats
+from ..core.variables import take_rows
+from ..errors import ConvergenceError, InputError
+from .accuracy import (
+    ENOUGH_FOR_DRAWS,
+    Accuracy,
+    Probe,
+    choose_probe,
+    evaluated,
+    loss_from_theta,
+    refine,
+)
+from .device_sweep import DeviceSweep
+from .expectation import Evaluation, Expectation
+from .root_search import search_for
+
+_UNITS = 20_000
+_TOLERATED_LOSS = ENOUGH_FOR_DRAWS
+_TOLERATED_SHIFT = 0.05
+"""Of a standard error, which moves with `theta` far more than the design does."""
+_MOST_PASSES = 4
+_BLOCK = 2**14
+
+
+class Part(NamedTuple):
+    """A weighted sample of the cohort, with its own results at the `theta` that serves all."""
+
+    expectation: Expectation
+    units: Probe
+    found: Evaluation
+    inverse: Floats
+    accuracy: Accuracy
+
+
+def sweep_from_part(
+    whole: Expectation, draws: int | None
+) -> tuple[Part, DeviceSweep, Floats] | None:
+    """The part, the whole cohort's moments and its information, unless a part cannot tell enough.
+
+    Then a search over all units may tell more, or can name the row at fault.
+    """
+    try:
+        return _sweep_from_part(whole, draws)
+    except (ConvergenceError, InputError):
+        return None
+
+
+def _sweep_from_part(
+    whole: Expectation, draws: int | None
+) -> tuple[Part, DeviceSweep, Floats] | None:
+    units = _unusual_units(whole)
+    part, joint = _part_of(whole, units), whole.joint
+    search, scale = search_for(part), whole.cohort_size / part.cohort_size
+    found, inverse, accuracy = refine(part, search, draws)
+    sweep, rule = None, accuracy.rule
+    for _ in range(0 if search.doubts else _MOST_PASSES):
+        if (profile := part.profile.extended_to(joint.columns)) is None:
+            return None
+        whole.profile, theta, sweep = profile, found.theta, sweep or DeviceSweep(whole)
+        climbed, here = search.conditioned, found
+        if climbed not in (None, joint.conditioned):  # the search has an objective of its own
+            score = sweep(profile, rule, theta, bool(climbed)).score
+            own, here = part.profile, part.evaluate(theta, rule, bool(climbed))
+            part.profile = own
+        totals = sweep(profile, rule, theta, joint.conditioned)
+        score = totals.score if here is found else score
+        if not np.isfinite(totals.flaw + score.sum() + totals.information.sum()):
+            return None
+        loss, shift, better = 0.0, 0.0, theta
+        if climbed is not None:
+            better = theta + search.change(here._replace(score=score / scale))
+            probe = choose_probe(whole, found.moments.effective, units)
+            loss, shift = loss_from_theta(whole, probe, theta, better, rule, inverse)
+        if loss <= _TOLERATED_LOSS and shift <= _TOLERATED_SHIFT:
+            information = scale * part.whole_sums(0.0, totals.information / scale)[1]
+            accuracy = accuracy._replace(loss=accuracy.loss + loss)
+            return Part(part, units, found, inverse, accuracy), sweep, information
+        found, inverse = evaluated(part, better, rule)
+    return None
+
+
+def _unusual_units(whole: Expectation) -> Probe:
+    """A sample that favours units far from the mean, such as those with a rare event."""
+    unusual = _unusualness(whole.joint.model.columns, len(whole.positions))
+    shares = (1 / whole.cohort_size + unusual / total(unusual.sum())) / 2
+    size = np.clip(whole.cohort_size / 16, _UNITS / 2, _UNITS)
+    return Probe.systematic(np.minimum(size * shares, 1), whole.positions)
+
+
+def _part_of(whole: Expectation, units: Probe) -> Expectation:
+    joint, rows = whole.joint, units.rows
+    model, design, weights = joint.model, joint.design, whole.weighted(units.weights, 1, rows)
+    weights = weights * total(len(rows)) / total(weights.sum())
+    part = replace(
+        joint,
+        model=model.among(rows),
+        design=replace(design, columns=take_rows(design.columns, rows)),
+        columns=take_rows(joint.columns, rows) | {WEIGHT: weights},
+    )
+    return Expectation(part, whole.single, whole.show, rough=True)
+
+
+def _unusualness(columns: Columns, size: int) -> Floats:
+    """Squared standard scores, in which the outcome counts as much as the whole model matrix."""
+    squares = np.full(size, 1e-9)
+    blocks = [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
+    for column in columns.values():
+        column = column.reshape(size, -1)
+        mean = np.einsum("ij->j", column) / size
+        spread = np.einsum("ij,ij->j", column, column) / size - mean**2
+        varies = spread > 1e-9 * mean**2
+        scale = varies / np.where(varies, spread * varies.sum(), 1)
+        for block in blocks if varies.any() else ():
+            squares[block] += (column[block] - mean) ** 2 @ scale
+    return squares
