@@ -23,6 +23,7 @@ def wider(folder):
     ("outcome", "family", "options", "modelled"),
     [
         (GRADE, "ordinal", {"link": "probit"}, "grade as 'low' < 'mid' < 'high'"),
+        ("grade", "multinomial", {}, "grade against 'high'"),
         ("relapse", "binomial", {"trials": "n.tested"}, None),
         ("days", "negative_binomial", {"dispersion": 0.5}, None),
     ],
