@@ -34,8 +34,12 @@ class Table(NamedTuple):
     def is_wide(self) -> bool:
         """Whether it has more letters across than a phone can show."""
         columns = zip(self.headings, *self.rows[:MOST_ROWS], strict=True)
-        words = (" ".join(cells).split() for cells in columns)
-        return sum(1 + max(map(len, each), default=0) for each in words) > 42
+        # Only headings and the first column wrap.
+        unbroken = (
+            [*heading.split(), *(cells if k else " ".join(cells).split())]
+            for k, (heading, *cells) in enumerate(columns)
+        )
+        return sum(1 + max(map(len, each), default=0) for each in unbroken) > 40
 
 
 class Picture(NamedTuple):

@@ -21,6 +21,8 @@ FAULTS = """[...document.querySelectorAll("body *")].filter(each =>
     || (each.matches(".table, th, td:not(.plot)") && each.scrollWidth > each.clientWidth + 1)
     || (each.matches("img") && !each.naturalWidth)
 ).map(each => each.outerHTML.slice(0, 80))"""
+SCALES = """[...document.images].filter(each => each.offsetParent)
+    .map(each => each.width / each.naturalWidth)"""
 CENTRES = """[...document.querySelector(".forest").querySelectorAll("%s")].map(each => {
     const box = each.getBoundingClientRect(); return [each.textContent, box.x + box.width / 2]})"""
 
@@ -44,6 +46,8 @@ def fit():
 def pages(fit, tmp_path_factory):
     folder, cohort = tmp_path_factory.mktemp("pages"), studies.cohort()
     design = studies.design(cohort, warnings=(ODD,))
+    # With a ratio beside it, an effect takes much of a phone's width.
+    design.settings["wording"] = {"ratio": "hazard ratio", "effects": ["histology"]}
     first = jt.draw({ODD: 20, "b": 30}, 1, strata=np.resize([ODD, "b"], 600))
     return {
         "design": design.report(folder / "a.html", curve=studies.curve(), effect=0.4),
@@ -54,6 +58,7 @@ def pages(fit, tmp_path_factory):
 
 @pytest.mark.parametrize("name", ["design", "first wave", "results"])
 def test_a_page_fits_any_screen_loads_nothing_and_prints(tab, pages, name):
+    sheets = []
     for width in (1280, 360):
         tab.open(pages[name], width)
         assert tab.value(FAULTS) == []
@@ -62,9 +67,10 @@ def test_a_page_fits_any_screen_loads_nothing_and_prints(tab, pages, name):
         assert {url for url in asked if not url.startswith("data:")} == {pages[name].as_uri()}
         assert tab.reported("Log.entryAdded") == []
         # A picture is shown at about the size for which its text was set.
-        scales = tab.value("[...document.images].map(each => each.width / each.naturalWidth)")
+        scales = tab.value(SCALES)
         assert 0.75 < min(scales) <= max(scales) < 1.25
-    assert 1 <= len(re.findall(rb"/Type\s*/Page\b", tab.printed())) <= 6
+        sheets.append(len(re.findall(rb"/Type\s*/Page\b", tab.printed())))
+    assert 1 <= sheets[0] == sheets[1] <= 6
 
 
 @pytest.mark.parametrize("width", [1280, 360])

@@ -126,7 +126,8 @@ def _write(
     others = [each.table(wanted.level) for each in derived]
     more = {"Further quantities": others[0]} if others else {}
     if predicted is not None:
-        more["Predictions"] = as_results(predicted, wanted.level)
+        heading = "Predictions" if wanted.at is None else _risk(wanted)
+        more[heading] = as_results(predicted, wanted.level)
     for out in wanted.out:
         if out.suffix.lower() not in _PAGES:
             write_table(pd.concat([table, *others], ignore_index=True), out)
@@ -144,11 +145,14 @@ def _write(
         output.say(f"Saved {', '.join(files)}.", files=files)
 
 
+def _risk(wanted: Wanted) -> str:
+    since = "" if wanted.start is None else f", among those free of it at {wanted.start}"
+    return f"The risk of the event by {wanted.at}{since}"
+
+
 def _show_predictions(output: Output, predicted: pd.DataFrame, wanted: Wanted, fitted: str) -> None:
     what = "Each level's probability" if "of" in predicted else f"The fitted {fitted}"
-    if wanted.at is not None:
-        since = "" if wanted.start is None else f", among those free of it at {wanted.start}"
-        what = f"The risk of the event by {wanted.at}{since}"
+    what = what if wanted.at is None else _risk(wanted)
     output.say(f"{what}, for each row of {wanted.predict}:")
     shown = predicted[:_MOST_SHOWN] if wanted.predict_out else predicted
     output.table("predictions", shown[shown.columns.intersection(_FIGURES, sort=False)])

@@ -140,7 +140,7 @@ class Learn(BuiltIn):
         return f"learn({self.formula!r})"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class LearnOne(BuiltIn):
     """The part of `learn` for one variable."""
 
@@ -152,6 +152,9 @@ class LearnOne(BuiltIn):
     seed: int = 0
 
     learns = True
+
+    def __repr__(self) -> str:
+        return f"learn({self.terms.text!r})"
 
     def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
         pilot = self._measured(table, setting)
