@@ -13,8 +13,8 @@ _REWORDED = [
     # --family belongs to the model of interest, and these are about a design model.
     (
         r"('(.+?)' holds whole numbers .*?)Give `family`: .*?'poisson'\.",
-        r"\1Give `impute_family='\2=gaussian'`, `impute_family='\2=categorical'` or, to keep this "
-        r"model, `impute_family='\2=poisson'`.",
+        r"\1Give `impute_family='\2=gaussian'` (or negative_binomial or categorical) or, to keep "
+        r"this model, `impute_family='\2=poisson'`.",
     ),
     (
         r"(model of '(.+?)' needs .*?)Use another `family`, more units, or guessed coefficients",

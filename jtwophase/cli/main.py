@@ -97,6 +97,12 @@ def design(
     allocation: Annotated[
         str | None, option(STRATA, "With no pilot: balanced (the default) or proportional.")
     ] = None,
+    cases: Annotated[
+        str | None, option(STRATA, "A case-control first wave of these cases.", metavar="COLUMN")
+    ] = None,
+    case_cohort: Annotated[
+        bool | None, option(STRATA, "With --cases: all, and a random subcohort.", "--case-cohort")
+    ] = None,
     previous: Annotated[Path | None, option("Later waves", "The record to add a wave to.")] = None,
     lab: Annotated[
         list[Path] | None,

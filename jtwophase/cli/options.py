@@ -13,7 +13,6 @@ def option(panel: str, text: str, *names: str, metavar: str | None = None) -> An
 
 Words = list[str] | None
 MODEL, SIZE, STRATA, PHASE_ONE = "Model", "Size and goal", "Strata", "Repeated rows and surveys"
-_FAMILIES = "gaussian, binomial, categorical, poisson or negative_binomial"
 _FILES = "Reading files (write FILE=VALUE to set one file's)"
 
 RecordFile = Annotated[Path, typer.Argument(metavar="RECORD", help="The study record.")]
@@ -72,7 +71,7 @@ MODELS |= {
         ("sd", "[VARIABLE=]SD", "If --predicted gives a value: its error, a number or a column."),
         ("learn", "FORMULA", "What phase 2 measures and what predicts it: 'x ~ z'. Repeatable."),
         ("impute", "MODEL", "Like --learn, but a plain regression, or FILE.py:NAME. Repeatable."),
-        ("impute_family", "VARIABLE=NAME", f"The family of an --impute formula: {_FAMILIES}."),
+        ("impute_family", "VARIABLE=NAME", "A family of jt.conditional, for an --impute formula."),
     ]
 }
 MODELS["dispersion"] = Annotated[

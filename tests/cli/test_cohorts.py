@@ -13,7 +13,7 @@ import jtwophase as jt
 
 from ..cohorts import studies
 from ..report.test_page import Page
-from .conftest import column, refusal, run
+from .conftest import TRUTH, column, refusal, run
 
 COX = "--model 'treat + age + strata(region)' --time tstop --event status --entry tstart"
 ODD = "<b>=ever</b>"
@@ -109,6 +109,23 @@ def test_a_cox_study_of_intervals_with_a_budget_that_holds():
     assert "the same on all the rows of a unit" in Page(Path("study.html")).text
     formula = "Surv(tstart, tstop, status) ~ treat + age + strata(region)"
     assert_r_agrees("study.jtp lab.csv second.csv", f"svycoxph({formula}, design)", rel=0.04)
+
+
+def test_a_case_cohort_study_with_no_pilot():
+    model = "--model 'histology + strata(site)' --time days --event relapse --entry age"
+    truth = TRUTH.assign(days=TRUTH["days"] + 10)
+    truth.drop(columns="histology").to_csv("cohort.csv", index=False)
+    design = "design cohort.csv -n 300 --case-cohort"
+    assert "needs --cases" in refusal(design)
+    assert "by a rule" in refusal(f"{design} --cases relapse --pilot pilot.csv")
+    assert "true or false" in refusal(f"{design} --cases age")
+    run(f"{design} --cases relapse")
+    answer(truth, "id", run("draw study.jtp --seed 1")["ids"], ["id", "histology"])
+    cases = truth["relapse"].sum()
+    pi = np.where(truth["relapse"], 1, (300 - cases) / (len(truth) - cases))
+    assert jt.load("study.jtp").pi == approx(pi)
+    call = "svycoxph(Surv(age, days, relapse) ~ histology + strata(site), subset(design, age < 8))"
+    assert_r_agrees(f"study.jtp lab.csv {model} --subset 'age < 8'", call)
 
 
 def test_a_survey_designed_for_a_mean_in_every_group():

@@ -93,6 +93,17 @@ def test_a_case_cohort_design_to_compare_with():
     assert "--cases" in refusal("compare study.jtp --case-cohort")
 
 
+def test_standard_designs_are_priced_like_the_one_they_are_compared_with():
+    n = round(run(f"design cohort.csv {MODELS} --pilot pilot.csv --budget 300 --cost price")["n"])
+    costs = column(run("compare study.jtp"), "cost", "designs")
+    assert costs == approx([300, n * COHORT["price"].mean()])
+
+
+def test_a_page_names_a_learned_imputation_model_by_its_formula(drawn):
+    run(f"{FIT} --learn 'histology ~ local' --estimator raking --out a.html")
+    assert "Imputation model | learn('histology ~ local')" in Page(Path("a.html")).text
+
+
 def test_a_first_wave_has_a_page_before_and_after_its_draw():
     run(f"design cohort.csv {MODELS} -n 120 --strata site")
     run("report study.jtp")

@@ -3,19 +3,23 @@
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import jtwophase as jt
 
-from ...core.checks import require_each
-from ...core.cohort import Cohort
 from ...core.types import TableLike
 from ...design.result import Design
 from ...errors import InputError
 from ..inputs import naming_rows
-from ..modelling.arguments import declared, goal_of, group_columns, needs_of, strata_of
+from ..modelling.arguments import (
+    cases_and_strata,
+    declared,
+    goal_of,
+    group_columns,
+    needs_of,
+    strata_of,
+)
 from ..modelling.models import show_target
 from ..modelling.settings import GOAL, GROUPS, Settings
 from ..running import Invocation
@@ -67,21 +71,15 @@ def _with_standard(call: Invocation, study: SavedStudy, pilot: Path | None) -> d
         subcohort = bool(call.options.get("case_cohort"))
         table = declared(settings, cohort.frame)
         others = _standard_designs(anticipated, round(design.n), settings, table, subcohort)
+    if (costs := design._costs) is not None:
+        others = {name: replace(each, cost=float(costs @ each.pi)) for name, each in others.items()}
+        anew = replace(anew, cost=design.cost)
     if anew.names != design.names or not np.allclose(anew.se, design.se, rtol=1e-3):
         call.output.warn(
             "The models or the pilot differ from the design's, which is judged anew here."
         )
         design = anew
     return {_OWN: design, **others}
-
-
-def _cases(table: Cohort, name: str) -> Any:
-    """A unit of several rows is a case if any of them is."""
-    if not table.units.repeated:
-        return table.column(name)
-    flags = table.numeric(name)
-    require_each((flags == 0) | (flags == 1), flags, "cases", "be 0 or 1")
-    return table.units.sums(flags) > 0
 
 
 def _standard_designs(
@@ -94,10 +92,7 @@ def _standard_designs(
             kind: standard(kind=kind, strata=strata) for kind in ("proportional", "balanced")
         }
     if settings.cases is not None:
-        # Controls are matched within strata, so the outcome cannot be one of their columns.
-        others = tuple(name for name in settings.strata if name != settings.cases)
-        strata = strata_of(replace(settings, strata=others), cohort)
-        with_cases = partial(standard, cases=_cases(Cohort(cohort), settings.cases), strata=strata)
+        with_cases = partial(standard, **cases_and_strata(settings.cases, settings, cohort))
         designs["case-control"] = with_cases(kind="case_control")
         if subcohort:
             designs["case-cohort"] = with_cases(kind="case_cohort")

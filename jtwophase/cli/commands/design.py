@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,14 @@ from ...io.writing import same_file
 from ...sampling.sample import Sample
 from ..advice import spelt
 from ..inputs import Inputs, naming_rows
-from ..modelling.arguments import NeededColumns, declared, needs_of, optimize_options, strata_of
+from ..modelling.arguments import (
+    NeededColumns,
+    cases_and_strata,
+    declared,
+    needs_of,
+    optimize_options,
+    strata_of,
+)
 from ..modelling.models import (
     describe_model,
     design_models,
@@ -72,6 +79,13 @@ def design_study(
     if previous is not None and (pilot is not None or settings.allocation is not None):
         raise InputError(
             "A later wave learns from the earlier ones: drop --pilot and `allocation`."
+        )
+    if settings.case_cohort and settings.cases is None:
+        raise InputError("`case_cohort` needs `cases`: the column that marks them.")
+    if settings.cases is not None and (previous or pilot or settings.allocation):
+        raise InputError(
+            "`cases` plans a first wave by a rule, so drop `previous`, --pilot and `allocation`. "
+            "For the precision of such a design, give `cases` to `jtwophase compare`."
         )
     out = out or previous or Path("study.jtp")
     in_place = previous is not None and same_file(out, previous)
@@ -158,7 +172,7 @@ def _start(
         if keys.row_id is not None:
             row_keys(Cohort(table), id, keys.row_id)
     step: Design | FirstWave
-    if pilot is None and (settings.fitted_formulas or not settings.has_model):
+    if pilot is None and (settings.fitted_formulas or settings.cases or not settings.has_model):
         inputs.require_options_used()
         with naming_rows({"cohort": cohort}, id):
             step = _first_wave(settings, table)
@@ -224,7 +238,7 @@ def _warn_of_another_model(output: Output, stored: Settings, settings: Settings)
 
 def _design_columns(settings: Settings) -> list[str]:
     """What strata, a survey, costs and bounds read, all of which must be known for everyone."""
-    return [*needs_of(settings.only(*GROUPS, *ROLES, "cost", "lower", "upper")).columns]
+    return [*needs_of(settings.only(*GROUPS, *ROLES, "cases", "cost", "lower", "upper")).columns]
 
 
 def _first_wave(settings: Settings, cohort: TableLike) -> FirstWave:
@@ -244,6 +258,13 @@ def _first_wave(settings: Settings, cohort: TableLike) -> FirstWave:
     allocation = as_choice(
         settings.allocation or "balanced", "allocation", ("balanced", "proportional")
     )
+    if settings.cases is not None:
+        groups = cases_and_strata(settings.cases, settings, cohort)
+        # The rule reads no model, so any influence will do.
+        anything = jt.Anticipation.from_influence(np.cos(np.arange(len(groups["cases"])))[:, None])
+        kind: Any = "case_cohort" if settings.case_cohort else "case_control"
+        ruled = jt.standard_design(anything, kind, settings.n, **groups)
+        return FirstWave(ruled.pi, ruled.strata)
     strata = strata_of(settings, cohort)
     if strata is None:
         equal = np.ones(Cohort(cohort).n_units)

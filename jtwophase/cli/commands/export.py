@@ -45,7 +45,9 @@ def export_study(
             raise
         settings = given.with_roles(study.record.roles | given.roles)
     out = out or study.sibling("-for-r.csv")
-    by_replicates = bool(settings.roles) or sample.method == "balanced"
+    # R's svycoxph can fail on a subset of a `twophase` design.
+    cox_subgroup = settings.subset is not None and settings.time is not None
+    by_replicates = bool(settings.roles) or sample.method == "balanced" or cox_subgroup
     second = out.with_name(f"{out.stem}-weights{out.suffix}")
     for file in [out, second][: 1 + by_replicates]:
         require_writable(call, study, file, overwrite)

@@ -1,7 +1,7 @@
 """The columns that the settings read, and the arguments that they give a design."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 import jtwophase as jt
 
+from ...core.checks import require_each
 from ...core.cohort import Cohort
 from ...core.types import TableLike
 from ...errors import InputError
@@ -106,6 +107,19 @@ def strata_of(settings: Settings, cohort: TableLike) -> NDArray[Any] | None:
     return jt.stratify(
         cohort, settings.strata, cuts=_cuts(settings), quantiles=_quantiles(settings)
     )
+
+
+def cases_and_strata(column: str, settings: Settings, cohort: TableLike) -> dict[str, Any]:
+    """Those arguments of `standard_design`. A unit is a case if any of its rows is."""
+    table = Cohort(cohort)
+    cases: Any = table.column(column)
+    if table.units.repeated:
+        flags = table.numeric(column)
+        require_each((flags == 0) | (flags == 1), flags, "cases", "be 0 or 1")
+        cases = table.units.sums(flags) > 0
+    # Controls are matched within strata, so the outcome cannot be one of their columns.
+    others = tuple(name for name in settings.strata if name != column)
+    return {"cases": cases, "strata": strata_of(replace(settings, strata=others), cohort)}
 
 
 def goal_of(settings: Settings) -> dict[str, Any]:

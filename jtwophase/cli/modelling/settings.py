@@ -66,6 +66,7 @@ class Settings:
     quantiles: tuple[str, ...] = ()
     allocation: str | None = None
     cases: str | None = None
+    case_cohort: bool | None = None
     auxiliary: str | None = None
     nonresponse: str | None = None
     number_rows: bool | None = None
