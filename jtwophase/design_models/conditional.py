@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..backend.compilation import compiled
+from ..backend.compilation import SMALL, compiled
 from ..core.checks import as_number
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
@@ -46,7 +46,7 @@ _WILD = 100
 """A prediction of this many times the pilot's largest value is taken for a runaway."""
 
 
-@compiled()
+@compiled(small=SMALL)
 def _fit(step: Regression, *arguments: Any) -> Any:
     return step.fit(*arguments)
 

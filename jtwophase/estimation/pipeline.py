@@ -11,7 +11,7 @@ from typing import cast
 import jax
 import numpy as np
 
-from ..backend.compilation import compiled
+from ..backend.compilation import SMALL, compiled
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
 from ..core.types import Floats, Ints
@@ -268,7 +268,7 @@ def _solve(estimations: Sequence[Estimation]) -> None:
             each.found = found
 
 
-@compiled()
+@compiled(small=4 * SMALL)
 def _impute(
     imputation: Imputation, index: Ints, weights: Floats, plain: Estimate, seed: jax.Array
 ) -> Imputed:

@@ -108,7 +108,7 @@ def test_a_cox_study_of_intervals_with_a_budget_that_holds():
     run("report study.jtp --no-curve")
     assert "the same on all the rows of a unit" in Page(Path("study.html")).text
     formula = "Surv(tstart, tstop, status) ~ treat + age + strata(region)"
-    assert_r_agrees("study.jtp lab.csv second.csv", f"svycoxph({formula}, design)", rel=0.04)
+    assert_r_agrees("study.jtp lab.csv second.csv", f"svycoxph({formula}, design)")
 
 
 def test_a_case_cohort_study_with_no_pilot():

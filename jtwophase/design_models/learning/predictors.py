@@ -81,7 +81,7 @@ class Predictors:
         self.pilot, self._per_unit = _with_sizes(self.pilot, units), True
 
     def observed(self) -> Floats:
-        """The cohort's matrix, with NaN in the `drawn` columns."""
+        """The cohort's matrix, with NaN in the `drawn` columns. It is stored by column."""
         size, frame = self._cohort.n_rows, ModelFrame(self._cohort)
         blocks = [
             np.full((size, len(term.coding.names)), np.nan)
@@ -89,7 +89,8 @@ class Predictors:
             else _with_gaps(term, frame)
             for term in self._terms
         ]
-        matrix, units = np.hstack([np.empty((size, 0)), *blocks]), self._cohort.units
+        matrix = np.vstack([np.empty((0, size)), *(block.T for block in blocks)]).T
+        units = self._cohort.units
         return units.by_row(_with_sizes(matrix, units)) if self._per_unit else matrix
 
     def rows(self, key: str) -> tuple[tuple[Row, ...], dict[str, Floats]]:

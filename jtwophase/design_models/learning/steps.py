@@ -1,5 +1,7 @@
 """A learned distribution for compiled code: tabulated for each unit, or worked out from draws."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import field
 
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from ..distribution import Tabulated
 from .mixture import FOLDS, Learned, Mixture
 from .predictors import Predictors
 
-_BLOCK = 2**12
+_BLOCK = 2**13
 
 
 @pytree
@@ -73,10 +75,16 @@ def as_step(
         shared = None
     step = Tabulated(name, count, levels, probabilities=shared)
     table = [np.zeros((len(observed), count)) for _ in step.keys[: 2 if shared is None else 1]]
-    for fold, block in blocks:
-        found = mixtures[fold].support(learned.inputs(observed[block], fold))
+
+    def tabulate(fold: int, block: Ints) -> None:
+        own = observed.T.take(block, axis=1).T
+        found = mixtures[fold].support(learned.inputs(own, fold))
         for column, values in zip(table, found, strict=False):
             column[block] = values
+
+    # NumPy lets threads run side by side, but a user's learner may not be safe in them.
+    with ThreadPoolExecutor(1 if learned.learner else os.cpu_count()) as threads:
+        list(threads.map(tabulate, *zip(*blocks, strict=True)))
     if levels is None:
         return step, dict(zip(step.keys, table, strict=False))
     return step, {step.keys[1]: table[1][:, np.argsort(learned.distribution.atoms)]}
