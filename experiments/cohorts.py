@@ -159,7 +159,8 @@ def anticipated_se(study: Study, cohorts: int) -> dict[str, np.ndarray]:
 def measure(study: Study, reps: int) -> pd.DataFrame:
     options = {"estimators": study.estimators, "truth": study.truth, **study.aim}
     table = jt.simulate(study.model, study.cohort, study.design, reps=reps, seed=1, **options)
-    expected = anticipated_se(study, reps // 100 + 1 if study.cohort is survey else 2)
+    # One survey's variance has only as many degrees of freedom as strata, so it takes many.
+    expected = anticipated_se(study, reps // 10 + 1 if study.cohort is survey else 2)
     se = [expected["ipw" if name == "ipw" else "raking"] for name in study.estimators]
     table = table.droplevel("design").assign(anticipated=lambda t: np.concatenate(se) / t["se"])
     return table[["coverage", "coverage_error", "anticipated", "failed"]]
