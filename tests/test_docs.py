@@ -11,6 +11,7 @@ import doctest
 import inspect
 import io
 import re
+from decimal import Decimal
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -26,6 +27,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|console|output)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 COMMAND = re.compile(r"^\$ jtwophase (.*)\n((?:(?!\$ ).*\n)*)", re.MULTILINE)
+DECIMAL = re.compile(r"\d+\.\d+(?:e[+-]\d+)?")
 
 
 def text_of(page):
@@ -33,8 +35,18 @@ def text_of(page):
 
 
 def assert_shown(shown, printed):
+    """A number may round the other way on another processor, so its last digit may be one off."""
+    theirs, ours = DECIMAL.findall(shown), iter(DECIMAL.findall(shown))
+
+    def as_shown(match):
+        near = Decimal(text := next(ours))
+        step = Decimal(1).scaleb(near.as_tuple().exponent)
+        return text if abs(Decimal(match[0]) - near) <= step else match[0]
+
+    same_count = len(theirs) == len(DECIMAL.findall(printed))
+    found = DECIMAL.sub(as_shown, printed) if same_count else printed
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-    assert doctest.OutputChecker().check_output(shown, printed, flags), f"It prints:\n{printed}"
+    assert doctest.OutputChecker().check_output(shown, found, flags), f"It prints:\n{printed}"
 
 
 class Examples:

@@ -15,6 +15,7 @@ import jtwophase as jt
 from jtwophase.core.cohort import Cohort
 from jtwophase.design_models.binding import bind_design, bind_provisionally, parts_of
 from jtwophase.design_models.chain import Setting
+from jtwophase.design_models.learning.continuous import fit_continuous
 from jtwophase.design_models.learning.mixture import learn_distribution
 from jtwophase.models.cox.follow_up import cumulative_hazard
 
@@ -258,3 +259,15 @@ def test_scikit_learns_estimators_serve_for_flags_classes_and_numbers(full):
         assert np.corrcoef(found.mean[:, 0], full[name])[0, 1] > 0.55
     with pytest.raises(jt.InputError, match="Give a regressor"):
         jt.anticipate(MEAN, full, jt.learn("amount ~ z", pilot, learner=LogisticRegression()))
+
+
+def test_rounding_does_not_break_ties_between_equal_predictors():
+    rng = np.random.default_rng(0)
+    z = rng.integers(0, 3, (200, 2)).astype(float)
+    x, weights = z.sum(axis=1) + (1 + z[:, 0]) * rng.normal(size=200), np.ones(200)
+    lines = np.zeros(2, int), np.arange(2), np.array([-np.inf, np.inf])
+    exact, rounded = (
+        fit_continuous(x, columns, weights, *lines, None, 16)[0].points(z)
+        for columns in (z, z * (1 + 1e-14 * rng.normal(size=z.shape)))
+    )
+    assert_allclose(rounded, exact, atol=1e-6)

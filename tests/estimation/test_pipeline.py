@@ -20,7 +20,7 @@ RAKING = {"estimator": "raking", "impute": "x ~ z + case"}
 def analysis(full):
     with jax.enable_x64(True):
         yield pipeline.Analysis(
-            LOGISTIC, Cohort(full), as_sample(None, len(full)), Options(**RAKING), ""
+            LOGISTIC, Cohort(full), as_sample(None, Cohort(full)), Options(**RAKING), ""
         )
 
 

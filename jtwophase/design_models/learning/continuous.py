@@ -98,8 +98,9 @@ def fit_continuous(
     errors = standard - (standard - (standard - fitted) / (1 - leverage)).clip(*limits)
     residuals = errors * np.sqrt(1 - leverage)
 
+    # Units with equal predictors must tie, however the matrix product rounded for each.
+    ranks, lines = Ranks.of(fitted.round(9)), np.flatnonzero(kinds == LINE)
     # A unit's own value must not raise its location, or the spread would seem to grow with it.
-    ranks, lines = Ranks.of(fitted), np.flatnonzero(kinds == LINE)
     terms = _spread_terms(ranks.at(fitted - leverage * errors), columns[:, lines])
     log_spread, spreads = _fit_spread(np.abs(residuals) + 1e-9, terms, weights)
     variance = np.average((residuals / spreads) ** 2, weights=weights) + 1e-18
