@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from ..core.variables import STATIC, pytree
 from ..errors import InputError
+from .indices import doubt_fixed_indices
 from .jaxprs import body, constants_digest, evaluate, excerpt, operations_of, varying_if_linear
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
@@ -73,9 +74,11 @@ class Traced:
         return varying_if_linear(jaxpr, arguments) is not None
 
 
-def trace(function: Callable[..., jax.Array], *shapes: tuple[int, ...]) -> Traced:
-    """Trace `function` on float arrays of the given shapes."""
+def trace(function: Callable[..., jax.Array], *shapes: tuple[int, ...], role: str = "") -> Traced:
+    """Trace `function` on float arrays of the given shapes. A user's function has a `role`."""
     closed = record(function, *(jax.ShapeDtypeStruct(shape, float) for shape in shapes)).program
+    if role:
+        doubt_fixed_indices(closed, role)
     whole = body(closed)
     jaxpr = excerpt(whole, whole.invars, whole.eqns, whole.outvars)
     fingerprint = (str(jaxpr), len(closed.consts), *constants_digest(jaxpr))
@@ -138,4 +141,6 @@ def _explain(error: Exception) -> str:
             "follow. Use jax.numpy and jax.scipy instead: jnp.exp for np.exp or math.exp."
         )
     reason = str(error).partition("\n")[0].rstrip(".")
+    if isinstance(error, TypeError) and reason.endswith("argument: 'mask'"):
+        reason += ". Only a jt.Model with `whole_unit=True` is given a mask"
     return f"fails{place} with {type(error).__name__}: {reason}."

@@ -13,6 +13,7 @@ from ..core.types import Columns, Floats, Ints
 from ..core.variables import Supplied, declared_order, is_zero_or_one, read_numbers
 from ..errors import InputError
 from .casts import Casts, CastTrial, least_casts
+from .indices import doubt_fixed_indices
 from .jaxprs import operations_of
 from .tracing import Recording, explained, record, returned
 
@@ -140,6 +141,7 @@ def trace_on_unit(
     trial = least_casts(attempt, unit.exact_types, unit.is_flag, role)
     if isinstance(found := trial.outcome, InputError):
         raise found
+    doubt_fixed_indices(found.program, role)
     fingerprint = (getattr(function, "__code__", type(function)), trial.asked, found.fingerprint)
     casts, operations = tuple(trial.casts.items()), operations_of(found.program)
     ready = UnitFunction(

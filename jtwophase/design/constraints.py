@@ -81,7 +81,7 @@ class ConstraintSet:
                     self._labels += [name + e for e in elements] if values.ndim else [name]
             return jnp.concatenate(blocks)
 
-        self.function = trace(stacked, (units,), shape)
+        self.function = trace(stacked, (units,), shape, role="A constraint")
         self.floor, self.ceiling = np.concatenate(limits, axis=1)
 
     def broken(self, pi: Floats, covariances: Floats) -> list[str]:

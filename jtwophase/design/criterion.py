@@ -33,7 +33,7 @@ class CustomCriterion:
             return value.reshape(())
 
         self._shape = typical.shape[1:]
-        self.function = trace(scalar, self._shape)
+        self.function = trace(scalar, self._shape, role="`criterion`")
         values, slopes = self.values_and_slopes(typical)
         growth = float(np.vdot(slopes, typical)) / len(typical)
         if not (np.isfinite(values).all() and np.isfinite(growth)):

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.indices import doubt_fixed_indices
+from ..backend.jaxprs import operations_of
 from ..backend.modes import in_both_modes, is_one_way
-from ..backend.tracing import explained, operations_in
+from ..backend.tracing import explained, record
 from ..core.checks import as_floats
 from ..core.devices import in_float64
 from ..core.types import Floats
@@ -72,6 +74,8 @@ def _differentiated(
         return jnp.asarray(result, dtype=float).ravel()
 
     with explained("`of`", "`theta`, in the model's shape"):
-        ready = in_both_modes(flat) if is_one_way(operations_in(flat, theta)) else flat
+        program = record(flat, theta).program
+        ready = in_both_modes(flat) if is_one_way(operations_of(program)) else flat
         jacobian, values = jax.jit(jax.jacfwd(lambda at: (ready(at),) * 2, has_aux=True))(theta)
+    doubt_fixed_indices(program, "`of`")
     return Linearized(np.array(values), np.array(jacobian), tuple(labels))
