@@ -59,7 +59,9 @@ class Imputer:
         self._drawn = np.bincount(table.units.of(measured.rows), minlength=table.n_units) > 0
 
         def bind(design: BoundDesign) -> BoundModel:
-            if not set(design.variables) & set(measured.reads):
+            names = design.variables.keys()
+            # The second list also has what decides a subgroup, which `bind` then explains.
+            if not (names & measured.reads or names & model.reads(table, measured.rows)):
                 raise InputError(
                     f"`impute` predicts {listing(design.variables)}, but the model reads only "
                     f"{listing(measured.reads)}. Put the phase-2 variable on the left of the "
@@ -95,7 +97,11 @@ class Imputer:
         # A design model that knows a variable's whole distribution is worth more than its mean.
         whole = design.hedged and self._count is None
         points = math.prod(step.n_points or math.inf for step in design.steps)
+        # A fit to every value of every row takes gigabytes long before the cohort is large.
+        each = points if whole and points <= _RANDOM_IMPUTATIONS else 1
+        large = len(self.rows) > LARGE or len(self.rows) * each > 4 * LARGE
         listed = whole and points * table.n_rows * len(cohort.names) <= _MOST_LISTED_NUMBERS
+        listed = listed and not large
         listed = listed and UNIT not in cohort.columns  # listing would part a unit's rows
         count = _as_count(_RANDOM_IMPUTATIONS if whole else self._count, design, cohort)
         rows = None if len(self.rows) == table.n_rows else self.rows
@@ -113,7 +119,7 @@ class Imputer:
             count=np.int64(count),
             at_random=count > 1 and not listed,
             listed=listed,
-            fixed_count=count * (len(self.rows) > LARGE),
+            fixed_count=count * large,
             refit=self._refit,
             doubts=design.doubts,
             advice=miscoded(design, cohort.names, cohort.categories),

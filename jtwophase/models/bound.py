@@ -89,7 +89,9 @@ class BoundModel:
 
     def among(self, places: Ints) -> "BoundModel":
         """The same model, with only some of its rows."""
-        return replace(self, columns=take_rows(self.columns, places), rows=self.rows[places])
+        whole, columns = self.working, take_rows(self.columns, places)
+        working = None if whole is None else lambda given: whole(given).among(places)
+        return replace(self, columns=columns, rows=self.rows[places], working=working)
 
     def predictors(self) -> list[Predictor]:
         """All that it reads, for a design model to learn from."""

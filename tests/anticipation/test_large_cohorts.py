@@ -10,6 +10,7 @@ import pytest
 import jtwophase as jt
 from experiments.benchmarks.job import cohort_of
 from jtwophase.anticipation import result, subsample
+from jtwophase.estimation import imputation_models
 
 from .cases import spread_of
 
@@ -18,6 +19,7 @@ COMPLETE = cohort_of(SIZE).assign(
     entry=lambda table: table["time"] * (table["v"] > 1) / 2,
     site=lambda table: 1 * (table["w7"] > 0),
     weight=lambda table: 1 + 3 * (table["w6"] > 0),
+    grade=lambda table: np.digitize(table["x"] + table["w4"], [-1, 1]),
     level=lambda table: table["x"] + table["w0"] + table["w5"],
 )
 COHORT, PILOT = COMPLETE.drop(columns="x"), COMPLETE[:400]
@@ -116,3 +118,33 @@ def test_influence_functions_on_a_device_stay_there(monkeypatch, shape):
         np.testing.assert_allclose(spread_of(each), spread_of(plain), atol=1e-13)
     with pytest.raises(jt.InputError, match="row 9"):
         jt.Anticipation.from_influence(jnp.asarray(h).at[9].set(jnp.nan))
+
+
+def _ratio(theta, unit):
+    return jnp.array([1, unit["z"]]) * (unit["level"] - theta[0] - theta[1] * unit["x"])
+
+
+KINDS = {
+    "quantile regression": (jt.quantreg("level ~ x", q=0.7), {}),
+    "equations": (jt.Equations(_ratio, [0.0, 1.0]), {}),
+    "ordinal": (jt.glm("grade ~ x", "ordinal"), {}),
+    "groups": ("x", {"by": "site", "subset": "v > -1"}),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_model_takes_both_routes_for_large_cohorts(as_if_large, monkeypatch, kind):
+    (model, options), guess = KINDS[kind], jt.learn("x ~ z", PILOT)
+    quick, plain = (f(model, COHORT, guess, **options) for f in (as_if_large, jt.anticipate))
+    assert quick._mean_part.on_device
+    ours, best = (jt.optimize(each, 1000, estimator="raking") for each in (quick, plain))
+    np.testing.assert_allclose(ours.se, best.se, rtol=0.06)
+    assert np.trace(plain.covariance(ours.pi, "raking")) < 1.01 * np.trace(best.covariance)
+
+    fit, fits = jt.mean if options else jt.fit, []
+    for large in (10**9, 0):
+        monkeypatch.setattr(imputation_models, "LARGE", large)
+        raking = {"estimator": "raking", "impute": jt.learn("x ~ z")}
+        fits.append(fit(model, COMPLETE, best.draw(1), **raking, **options))
+    np.testing.assert_allclose(fits[1].se, fits[0].se, rtol=0.1)
+    assert (abs(fits[1].coef - fits[0].coef) < fits[0].se / 2).all()
