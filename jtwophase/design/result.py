@@ -309,7 +309,9 @@ class Design:
                 them independently. With strata the default is "stratified". "balanced" spends
                 `cost` to within one unit's, and is the default after a wave that was balanced.
         """
-        return self._sampler(method)(as_seed(seed))
+        sample = self._sampler(method)(as_seed(seed))
+        vars(sample)["_planned"] = self.settings.get("scenarios", [self.settings])[0]
+        return sample
 
     def plot(
         self,

@@ -175,3 +175,26 @@ def doubts_about(sample: Sample, total: Callable[[Any], Any] = np.asarray) -> li
             "so nothing in the sample stands for them. Leave them out of the cohort."
         ]
     return []
+
+
+def doubts_about_plan(sample: Sample, model: BaseModel, table: Cohort) -> list[str]:
+    """Warnings if a fit forgets the survey or the subgroup for which its sample was designed."""
+    doubts, roles = [], sample._planned.get("cohort", {})
+    if lacking := [role for role in roles if role not in table.roles]:
+        given = ", ".join(f"{role}={name!r}" for role, name in roles.items())
+        doubts.append(
+            f"`data` does not name the {' or '.join(lacking)} with which the sample was designed. "
+            f"Fit to jt.Cohort(table, {given})."
+        )
+    subset = sample._planned.get("model", {}).get("subset")
+    if subset and sample.pi.size == table.n_units:
+        inside = model.involved(table, np.ones(table.n_units, bool))
+        pi = sample.pi if inside is None else sample.pi[inside]
+        scarce = pi[pi < sample.pi.mean() / 20]
+        if subset != model.describe().get("subset") and scarce.size > pi.size / 10:
+            doubts.append(
+                f"The sample was designed for a subgroup ({subset}). This estimate also covers "
+                f"{scarce.size:,} units of which only {scarce.sum():.2g} were expected in it, so "
+                "it and its standard error can be far off. Give the same `subset`."
+            )
+    return doubts

@@ -21,7 +21,7 @@ from .account import Account
 from .adjustments import Auxiliary
 from .calibration import Method
 from .diagnostics import doubts_about_handful, doubts_about_weights, testable
-from .drawn import as_sample, fixed_groups
+from .drawn import as_sample, doubts_about_plan, fixed_groups
 from .imputation_models import Impute
 from .options import Options, Variance, Weighting
 from .pipeline import Analysis, Estimation, estimate_all
@@ -79,7 +79,7 @@ def fit(
             poor imputation costs precision, but brings no bias.
         imputations: 1 imputes conditional means; more averages the influence functions of that
             many random imputations. The default is 1 where the model can take a mean, else 20.
-            With `learn` it is the exact average over all values, or 20 in a very large cohort.
+            With `learn` it is the exact average over all values, or 20 if those are too many.
         calibration: The distance for "raking", as `method` in `calibrate`.
         bounds: As in `calibrate`.
         nonresponse: How to reweight for drawn units that lack a variable of the model: a group
@@ -172,6 +172,7 @@ def _fit_sample(
         sample, groups = own, fixed_groups(own)
     superpopulation = superpopulation or table.survey is not None
     analysis = Analysis(model, table, sample, pool.options if pool else options, remedy, pool)
+    analysis.note(*doubts_about_plan(own, model, table))
     estimation = Estimation(analysis, sample, groups, int(options.seed), capacity(sample.n))
     estimate_all([estimation])
     result, doubts = testable(estimation.result(superpopulation), estimation)

@@ -21,7 +21,7 @@ from ..core.variables import (
 )
 from ..errors import InputError, listing
 from .factors import Factor
-from .hints import unquoted
+from .hints import require_backticks
 from .nodes import Given, Node
 from .terms import Expression
 from .translation import Translation
@@ -54,12 +54,7 @@ class ModelFrame:
         if not variables:
             raise InputError(f"`{expression.text}` in the formula reads no column.")
         names = list(dict.fromkeys(variables.values()))
-        for stem in set(names) - available:
-            if column := unquoted(expression.text, stem, available):
-                raise InputError(
-                    f"Inside a function, a name with a dot needs backticks. In {expression.text}, "
-                    f"write `{column}`."
-                )
+        require_backticks(expression.text, names, available)
         self.require(names)
         gaps = {name: cohort.missing(name) for name in names if name in cohort}
         measured = [name for name in gaps if not gaps[name].all()]

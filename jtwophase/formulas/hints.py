@@ -2,7 +2,9 @@
 
 import keyword
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterable
+
+from ..errors import InputError
 
 _CALLS = {
     r"(as\.)?factor": "For a category, write C(x).",
@@ -20,6 +22,9 @@ _CALLS = {
 _KEYWORDS = "|".join(keyword.kwlist)
 _HABITS = {
     **{rf"(?<![\w.])({names})\(": advice for names, advice in _CALLS.items()},
+    r"\s(and|or)\s|(^|\()not\s": "Join tests with &, | and ~, as in (a > 1) & ~(b == 2).",
+    r"\sin\s*[\[({]": "To test for several values, write x.isin(['a', 'b']).",
+    r"[<>]=?[^()&|<>]+[<>]": "Write a range as two tests, as in (x > 1) & (x < 5).",
     r"\w\([^()]*\^": "Inside a function, a power is x**2.",
     r"[=<>][^()]*[&|][^()]*[=<>]": "Put each comparison in brackets, as in (a > 1) & (b == 2).",
     r"\(\s*\w+\s*\|\s*\w+\s*\)": "Models have no random effects.",
@@ -37,3 +42,13 @@ def unquoted(code: str, stem: str, columns: Container[str]) -> str | None:
     """The column such as `flc.grp` of which Python took only the `stem` for a name in `code`."""
     written = re.findall(rf"(?<![\w.`]){re.escape(stem)}\.[\w.]+", code)
     return next((name for name in written if name in columns), None)
+
+
+def require_backticks(code: str, names: Iterable[str], columns: Container[str]) -> None:
+    """Refuse code in which one of the variables' `names` is only the stem of a column's."""
+    for stem in names:
+        if stem not in columns and (column := unquoted(code, stem, columns)):
+            raise InputError(
+                f"Inside a function or a test, a name with a dot needs backticks. In {code}, "
+                f"write `{column}`."
+            )

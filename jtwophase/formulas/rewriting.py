@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.variables import is_zero_or_one
-from ..errors import InputError
+from ..errors import InputError, warn
 from .terms import FUNCTIONS, mentioned, unwrapped
 
 _COUNTING = (ast.Add, ast.Sub, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow)
@@ -99,6 +99,24 @@ class FlagRules(_Rewriter):
             if not takes_flags:
                 node.args = [_as_number(a) if self._is_boolean(a) else a for a in node.args]
         return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        if len(node.ops) == 1 and isinstance(node.ops[0], ast.Eq | ast.NotEq):
+            kinds = {self._kind(node.left), self._kind(node.comparators[0])}
+            if kinds == {"text", "number"}:
+                warn(
+                    f"`{self.text}` compares text with a number, and those are never equal. "
+                    "Code both sides alike."
+                )
+        return node
+
+    def _kind(self, node: ast.expr) -> str | None:
+        values = self._values(node)
+        values = np.asarray(node.value) if isinstance(node, ast.Constant) else values
+        if values.dtype.kind in "biuf":
+            return "number"
+        return "text" if pd.api.types.infer_dtype(values.ravel()) == "string" else None
 
     def _refuse_slips(self, node: ast.BinOp) -> None:
         """`x^2` is no power, and `age > 50 & smoker` means `age > (50 & smoker)`."""

@@ -17,6 +17,7 @@ from ..core.types import ArrayLike, Bools, Columns, Floats, Ints, Names, Theta
 from ..core.variables import STATIC, Supplied, measured_values, pytree
 from ..errors import InputError, listing
 from ..formulas.frame import ModelFrame
+from ..formulas.hints import require_backticks
 from ..formulas.terms import Expression, callers_scope
 from .bound import BaseModel, BoundModel, Wording
 from .estimating import EstimatingFunction, Flat, Gather, RowWeights, Traits
@@ -28,12 +29,21 @@ Subset: TypeAlias = str | ArrayLike | None
 """An expression such as `"age >= 65"`, or a flag for each row."""
 GROUP = "(group)"
 BY_FLAGS = "flags given by row"
-_UNDECIDED = "It decides who belongs to the subgroup, so fill it in."
+_UNDECIDED = "It decides who belongs to the subgroup, so fill it in, or make the gaps a group."
 
 
 def in_subgroups(model: BaseModel, subset: Subset, by: Names | None) -> BaseModel:
     """`model`, with the arguments `subset` and `by`."""
     return model if subset is None and by is None else Subgroups(model, subset, by)
+
+
+def _require_decided(table: Cohort, names: Sequence[str], rows: Ints) -> None:
+    """Gaps that are not confined to the sample's own variables are no non-response."""
+    for name in names:
+        of_phase_one = table.missing(name).mean() < 0.5
+        (table.offering(_UNDECIDED) if of_phase_one else table).require_complete(
+            [name], rows, _UNDECIDED
+        )
 
 
 class Subgroups(BaseModel):
@@ -76,7 +86,14 @@ class Subgroups(BaseModel):
 
     def _deciding(self, table: Cohort, *others: str) -> list[str]:
         code = self._expression(table)
-        return [] if code is None else [*code.variables([*table.names, *others]).values()]
+        if code is None:
+            return []
+        known = [*table.names, *others]
+        names = [*code.variables(known).values()]
+        if code.column and code.column not in known and "=" in code.column:
+            raise InputError(f"`subset` is not valid code: {code.text!r}. Equality is written ==.")
+        require_backticks(code.text, names, known)
+        return names
 
     def flags(self, table: Cohort) -> Floats:
         """1 for each row of the subset, 0 for the others, and NaN where that is not known."""
@@ -106,13 +123,15 @@ class Subgroups(BaseModel):
     ) -> BoundModel:
         deciding = self._deciding(table, *supplied)
         if drawn := [name for name in (*deciding, *self._by) if name in supplied]:
+            by_code = drawn[0] in deciding and self._subset != drawn[0]
+            test = self._subset if by_code else f"{drawn[0]} == 1"
             raise InputError(
                 f"{listing(drawn)} decides who belongs to the subgroup, so it cannot be drawn or "
                 "imputed. Put it in the model instead: as an interaction or, for a mean, as in the "
-                f'ratio of the means of "y * ({drawn[0]} == 1)" and "{drawn[0]} == 1".'
+                f'ratio of the means of "outcome * ({test})" and "{test}".'
             )
         flags, rows = self.flags(table), np.arange(table.n_rows) if rows is None else rows
-        table.require_complete(deciding, rows, _UNDECIDED)
+        _require_decided(table, deciding, rows)
         if (unknown := np.isnan(flags[rows])).any():
             raise InputError(f"`subset` is missing in row {rows[unknown][0]}. {_UNDECIDED}")
         if not (rows := rows[flags[rows] == 1]).size:
@@ -130,7 +149,7 @@ class Subgroups(BaseModel):
                 f"'y ~ 0 + C({self._by[0]})' for each group's own quantile or mean, or take one "
                 "group with `subset`."
             )
-        table.require_complete(self._by, bound.rows, _UNDECIDED)
+        _require_decided(table, self._by, bound.rows)
         known = np.flatnonzero(~np.any([table.missing(name) for name in self._by], axis=0))
         labels = pd.DataFrame({name: measured_values(table, name, known) for name in self._by})
         codes = labels.groupby(self._by, observed=True).ngroup().to_numpy()

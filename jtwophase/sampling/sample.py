@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, ClassVar, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -71,6 +71,8 @@ class Sample:
     seeds: tuple[int, ...]
     balance: Floats | None
     distributed: bool | None = None
+    _planned: ClassVar[Mapping[str, Any]] = {}
+    """The settings of the design that has just drawn it, by which a fit notices a slip."""
 
     def __init__(
         self,

@@ -108,3 +108,36 @@ def test_what_cannot_work_is_refused(people, sample):
     ]:
         with pytest.raises(jt.InputError, match=message):
             jt.mean("x", table, sample, **options)
+
+
+def test_a_fit_that_forgets_the_designs_subgroup_or_survey_is_warned(people):
+    survey = jt.Cohort(people.assign(w=2.0), weights="w")
+    sample = jt.optimize(jt.anticipate("x", survey, subset="site == 'a'"), 200).draw(1)
+    with pytest.warns(jt.DesignWarning, match="designed for a subgroup"):
+        jt.mean("x", survey, sample)
+    with pytest.warns(jt.DesignWarning, match=r"Fit to jt.Cohort\(table, weights='w'\)"):
+        jt.total("x", people, sample, subset="site == 'a'")
+    within = jt.mean("x", survey, sample, subset="(site == 'a') & (z > -1)")
+    assert "subgroup" not in str(within.warnings)
+
+
+@pytest.mark.parametrize(
+    ("subset", "advice"),
+    [
+        ("site == 'a' and z > 0", "with &"),
+        ("site in ['a', 'b']", "isin"),
+        ("0 < z < 1", "two tests"),
+        ("z.raw > 0", "backticks"),
+        ("site = 'a'", "written =="),
+    ],
+)
+def test_a_subset_that_cannot_be_tested_gets_advice(people, subset, advice):
+    table = people if "raw" not in subset else people.rename(columns={"z": "z.raw"})
+    with pytest.raises(jt.InputError, match=advice):
+        jt.mean("x", table, subset=subset)
+
+
+@pytest.mark.parametrize("subset", ["site != 1", "site != (z > 0)"])
+def test_text_that_is_compared_with_a_number_is_doubted(people, subset):
+    with pytest.warns(jt.DesignWarning, match="compares text with a number"):
+        jt.mean("x", people, subset=subset)
