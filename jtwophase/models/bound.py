@@ -1,6 +1,6 @@
 """What every model of interest offers: `bind`, which joins it to a table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -198,6 +198,9 @@ class BaseModel:
     def complete(self, table: Cohort, rows: Ints) -> Ints:
         """Those of the `rows` that lack nothing it needs."""
         return table.complete(self.reads(table, rows), rows)
+
+    def check_known(self, table: Cohort, unknown: Collection[str], rows: Ints) -> None:
+        """Raise what `bind` will about these `rows`, as far as it shows without the `unknown`."""
 
     def describe(self) -> dict[str, Any]:
         """JSON values that say what the model is, for the record of a design."""

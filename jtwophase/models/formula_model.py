@@ -3,7 +3,7 @@
 import copy
 import functools
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,25 @@ class FormulaModel(BaseModel):
 
     def _outcomes(self, table: Cohort) -> list[Expression]:
         return [self._terms.response]
+
+    def check_known(self, table: Cohort, unknown: Collection[str], rows: Ints) -> None:
+        def frame_for(*codes: Expression) -> ModelFrame | None:
+            available = [*table.names, *unknown]
+            names = [name for code in codes for name in code.variables(available).values()]
+            if any(name in unknown or name not in table for name in names):
+                return None
+            # A column that is mostly empty is yet to be measured, and may lack levels or events.
+            known = table.complete(names, rows)
+            return ModelFrame(table, known) if 2 * known.size > rows.size else None
+
+        if frame := frame_for(*self._outcomes(table)):
+            self._check_outcome(frame)
+        for code in (*self._terms.factors.values(), *self._terms.offsets):
+            if frame := frame_for(code):
+                frame.learn(code).columns(frame, False)
+
+    def _check_outcome(self, frame: ModelFrame) -> None:
+        frame.learn(self._terms.response).numbers("The outcome")
 
     def _bound(
         self,

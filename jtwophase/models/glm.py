@@ -199,6 +199,9 @@ class GeneralizedLinearModel(FormulaModel):
         coded = [trials_code(trials, table)] if isinstance(trials, Expression) else []
         return [self._terms.response, *coded]
 
+    def _check_outcome(self, frame: ModelFrame) -> None:
+        self._response(frame)
+
     def _response(self, frame: ModelFrame) -> Response:
         code, family = self._terms.response, FAMILIES[self._family]
         if isinstance(family, Levelled):

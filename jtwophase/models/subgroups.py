@@ -1,6 +1,6 @@
 """A model of interest within a subset of the rows, or once in each of several groups."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import field, replace
 from typing import Any, TypeAlias
 
@@ -70,7 +70,10 @@ class Subgroups(BaseModel):
         return [*self._deciding(table), *self._by, *self._model.reads(table, rows)]
 
     def complete(self, table: Cohort, rows: Ints) -> Ints:
-        flags = self.flags(table)[rows]
+        flags = self.flags(table)
+        if self._subset is not None:  # Values outside it are no sign of rows out of order.
+            table = table.within(np.flatnonzero(flags == 1))
+        flags = flags[rows]
         inside = table.complete(self._by, rows[flags == 1])
         inside = self._model.complete(table, inside) if inside.size else inside
         return np.union1d(rows[flags == 0], inside)
@@ -78,6 +81,14 @@ class Subgroups(BaseModel):
     def involved(self, table: Cohort, drawn: Bools) -> Bools | None:
         rows = table.units.sums(self.flags(table))
         return None if np.isnan(rows[drawn]).any() or rows[drawn].all() else rows > 0
+
+    def check_known(self, table: Cohort, unknown: Collection[str], rows: Ints) -> None:
+        if all(name in table and name not in unknown for name in self._deciding(table, *unknown)):
+            flags = self.flags(table)
+            if not (flags[rows] != 0).any():
+                raise InputError("No row is in `subset`, so there is nothing to estimate from.")
+            inside = rows[flags[rows] == 1]
+            self._model.check_known(table.within(inside), unknown, inside)
 
     def _expression(self, table: Cohort) -> Expression | None:
         if not isinstance(self._subset, str):

@@ -248,7 +248,9 @@ def _first_wave(settings: Settings, cohort: TableLike) -> FirstWave:
             "A first wave takes only `n`."
         )
     if settings.has_model:
-        model_of(settings)
+        # A fault that phase 1 shows must not wait until the measurements have been paid for.
+        table = Cohort(cohort)
+        model_of(settings).check_known(table, needs_of(settings).imputed, np.arange(table.n_rows))
     impute_families(settings)
     require_one_each(settings)
     for text in settings.learn:

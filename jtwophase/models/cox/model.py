@@ -86,17 +86,18 @@ class CoxModel(FormulaModel):
         ]
         return codes + self._strata
 
+    def _check_outcome(self, frame: ModelFrame) -> None:
+        codes = self._outcomes(frame.cohort)
+        time, _ = _time_and_event(frame, codes)
+        times = time.columns(frame, True)[:, 0]
+        if "entry" in self._texts:
+            _intervals(frame, times, frame.learn(codes[2]))
+
     def _bind(
         self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         frame, codes = ModelFrame(table, rows, supplied), self._outcomes(table)
-        time, event = map(frame.learn, codes[:2])
-        time.numbers("The time")
-        event.numbers("The event")
-        coded = 'be 1 for an event and 0 for censoring (recode it as in event="status == 2")'
-        require_allowed(event, frame, lambda values: (values == 0) | (values == 1), coded)
-        if not event.varies(frame) and not event.columns(frame, True).any():
-            raise InputError(f"`{codes[1].text}` shows no event, so there is nothing to estimate.")
+        time, event = _time_and_event(frame, codes)
         coding = Coding(self._terms, frame, drop_intercept=True)
         row, columns = coding.apply(frame, "matrix")
         time_node, times = time.node(frame, True, "time")
@@ -151,6 +152,17 @@ class CoxModel(FormulaModel):
                 columns.get(TIME, observed_times),
             ),
         )
+
+
+def _time_and_event(frame: ModelFrame, codes: list[Expression]) -> tuple[BoundFactor, BoundFactor]:
+    time, event = map(frame.learn, codes[:2])
+    time.numbers("The time")
+    event.numbers("The event")
+    coded = 'be 1 for an event and 0 for censoring (recode it as in event="status == 2")'
+    require_allowed(event, frame, lambda values: (values == 0) | (values == 1), coded)
+    if not event.varies(frame) and not event.columns(frame, True).any():
+        raise InputError(f"`{codes[1].text}` shows no event, so there is nothing to estimate.")
+    return time, event
 
 
 def _intervals(frame: ModelFrame, time: Floats, entry: BoundFactor) -> dict[str, Floats]:
