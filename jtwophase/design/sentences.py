@@ -97,3 +97,9 @@ def in_words(design: Design) -> list[str]:
     """The sentences of all scenarios, each once."""
     scenarios = design.settings.get("scenarios") or [design.settings]
     return list(dict.fromkeys(line for each in scenarios for line in what_was_learned(each)))
+
+
+def ratio_name(design: Design, name: str) -> str | None:
+    """What the model calls this parameter once exponentiated, if it is an effect."""
+    wording = (design.settings.get("scenarios") or [design.settings])[0].get("wording") or {}
+    return wording.get("ratio") if name in wording.get("effects", ()) else None

@@ -102,5 +102,9 @@ def as_targets(goal: Goal, target_se: TargetSE, target: Target) -> Targets:
     return Targets(scaled, list(wanted), limits, uncounted)
 
 
+class AlreadyReached(InputError):
+    """No further wave is needed."""
+
+
 def already_reached() -> InputError:
-    return InputError("The earlier waves already reach `target_se`: no more are needed.")
+    return AlreadyReached("The earlier waves already reach `target_se`: no more are needed.")

@@ -8,6 +8,7 @@ import numpy as np
 from ..core.types import Floats
 from ..design.power import USUAL_POWER, standard_errors_apart
 from ..design.result import Design
+from ..design.sentences import ratio_name
 from .canvas import NORMAL_95, count, in_series, label, number, readable
 
 _MOST_LEADING = 3
@@ -41,14 +42,8 @@ def probabilities(pi: Floats) -> str:
     return low if low == high else f"{low} to {high}, median {middle}"
 
 
-def _ratio(design: Design, name: str) -> str | None:
-    """What the model calls this parameter once exponentiated, if it is an effect."""
-    wording = (design.settings.get("scenarios") or [design.settings])[0].get("wording") or {}
-    return wording.get("ratio") if name in wording.get("effects", ()) else None
-
-
 def with_ratio(design: Design, name: str, effect: float) -> str:
-    ratio = _ratio(design, name) if abs(effect) < 100 else None
+    ratio = ratio_name(design, name) if abs(effect) < 100 else None
     return number(effect) + (f" ({ratio} {number(math.exp(effect))})" if ratio else "")
 
 
@@ -64,7 +59,7 @@ def precision(design: Design) -> str:
     """The sentence with which the report leads."""
     parts = []
     for name, se in _leading(design).items():
-        margin, ratio = NORMAL_95 * se, _ratio(design, name)
+        margin, ratio = NORMAL_95 * se, ratio_name(design, name)
         factor = f" (a factor of {number(math.exp(min(margin, 100)))} in the {ratio})"
         parts.append(f"±\xa0{number(margin)} for {readable(name)}{factor * bool(ratio)}")
     return f"The study should give a 95% interval of {in_series(parts)}."

@@ -129,7 +129,8 @@ def test_a_later_waves_curve_power_and_pages(drawn):
     n = found["needed"][0]["n"]
     less, enough = run(f"curve study.jtp -n {n - 1},{n} --effect histology={shift}")["curve"]
     assert less["power histology"] < 0.8 < enough["power histology"]
-    assert "the cohort is too small" in shown("curve study.jtp -n 50 --effect 0.01")
+    text = shown("curve study.jtp -n 50 --effect 0.01")
+    assert "the cohort is too small" in " ".join(text.split())
     assert "no costs, so give -n" in refusal("curve study.jtp --budget 100")
     assert "Error: -n is 900" in refusal("curve study.jtp -n 900")
     assert "age=log(1.5)" in refusal("curve study.jtp --effect 'log(-1)'")

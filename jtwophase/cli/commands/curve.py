@@ -15,6 +15,8 @@ import jtwophase as jt
 from ...core.text import figure
 from ...design.power import Effect, standard_errors_apart
 from ...design.result import Design
+from ...design.sentences import ratio_name
+from ...design.targets import AlreadyReached
 from ...design.waves import anticipate_wave
 from ...errors import InputError
 from ...io.results import write_table
@@ -155,21 +157,32 @@ def show_curve(
         output.say(f"Saved {write_table(curve, out)}.", file=str(out))
 
 
+def _with_ratio(design: Design, name: str, effect: float) -> str:
+    """So that a ratio which was given in place of its logarithm shows."""
+    if (ratio := ratio_name(design, name)) is None:
+        return figure(effect)
+    return f"{figure(effect)} ({ratio} {math.exp(effect) if effect < 700 else math.inf:.3g})"
+
+
 def _needed(
     output: Output, alternatives: Alternatives, name: str, size: float, apart: float, power: float
 ) -> dict[str, Any]:
     """The cheapest design that detects an effect. It is aimed at that effect alone."""
     design, se = alternatives.design, abs(size) / apart
     found: dict[str, Any] = {"parameter": name, "effect": size, "n": None, "cost": None}
-    start = f"For {100 * power:g}% power to detect {figure(size)} in {name}"
+    start = f"For {100 * power:g}% power to detect {_with_ratio(design, name, size)} in {name}"
     if (best := design._precision()["full_cohort_se"][name]) > se:
-        limit = figure(float(best * apart))
+        limit = _with_ratio(design, name, math.copysign(best * apart, size))
         output.say(f"{start}, the cohort is too small: measuring everyone detects {limit}.")
         return found
     try:
         least = jt.optimize(alternatives.anticipated, target_se={name: se}, **alternatives.options)
+    except AlreadyReached:
+        output.say(f"{start}, the earlier waves are enough: no more units are needed.")
+        return found | {"n": 0, "cost": 0.0}
     except InputError as error:
-        output.say(f"{start}, the se must be {se:.3g}. {output.reworded(str(error))}")
+        why = output.reworded(str(error).replace("`target_se`", "the target"))
+        output.say(f"{start}, the se must be {se:.3g}. {why}")
         return found
     n, more = math.ceil(least.n), " more" * (design.previous is not None)
     cost = f", which cost {figure(least.cost)}" * ("cost" in alternatives.options)
