@@ -75,7 +75,10 @@ def export_study(
     responding = auxiliaries = None
     if settings.nonresponse is not None:
         plain = replace(settings, estimator="ipw", predicted=(), sd=(), learn=(), impute=())
-        responding = fit_of(study, replace(plain, impute_family=(), ridge=None), data).weights
+        with warnings.catch_warnings():
+            if settings.estimator == "raking":  # Then the doubts that count are the raked fit's.
+                warnings.simplefilter("ignore", jt.DesignWarning)
+            responding = fit_of(study, replace(plain, impute_family=(), ridge=None), data).weights
         responding = responding if np.count_nonzero(responding) < sample.n else None
     measured = sample.selected if responding is None else responding > 0
     if settings.estimator == "raking":
