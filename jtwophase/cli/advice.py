@@ -46,6 +46,7 @@ _REWORDED = [
     ),
     # --time names the column of follow-up, and these are about predictions.
     (r"`time`(?= and `start`| is before `start`| is \S+, but no measured|\. Give it)", "`at`"),
+    (r"(`start=\d+` and `)time=", r"\1at="),
     (r"A column that jt\.Cohort names needs", "The columns of a survey's design need"),
     (r"whole survey and `subset=`", "whole survey and `subset`"),
     (r"Use k=(\d)", r"Use `k=\1`"),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from ..core.cohort import Cohort
+from ..core.types import Bools
 from ..design_models.binding import parts_of
 from ..formulas.labels import Label
 from ..models.bound import BaseModel, BoundModel, Wording
@@ -43,11 +44,19 @@ class Account:
     calibration: str
     roles: Mapping[str, str]
     counts: Counts
+    measured: Bools
+    """For each unit, whether it was drawn and measured, be it in the subgroup or not."""
     holds: Literal["parameters", "functions", "predictions"] = "parameters"
 
     @classmethod
     def of(
-        cls, model: BaseModel, bound: BoundModel, table: Cohort, sample: Sample, options: Options
+        cls,
+        model: BaseModel,
+        bound: BoundModel,
+        table: Cohort,
+        sample: Sample,
+        options: Options,
+        measured: Bools,
     ) -> "Account":
         imputers = () if options.impute is None else parts_of(options.impute)
         return cls(
@@ -61,6 +70,7 @@ class Account:
             options.calibration,
             table.roles,
             Counts.of(table, bound),
+            measured,
         )
 
 

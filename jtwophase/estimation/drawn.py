@@ -10,7 +10,7 @@ from ..core.checks import as_groups
 from ..core.cohort import Cohort
 from ..core.padding import pad
 from ..core.survey import Survey
-from ..core.types import Floats, Ints
+from ..core.types import Bools, Floats, Ints
 from ..errors import InputError, listing
 from ..models.bound import BaseModel, BoundModel
 from ..sampling.sample import Sample
@@ -83,6 +83,35 @@ def bind_measured(
                 + ON_ALL_ROWS * units.repeated
             )
     return model.bind(table, units.rows_where(measured)), np.flatnonzero(measured)
+
+
+def observed_units(model: BaseModel, table: Cohort, bound: BoundModel, measured: Ints) -> Bools:
+    """Flags for `measured`, less the units that count as such only for being outside a subgroup."""
+    units, observed = table.units, np.zeros(table.n_units, bool)
+    observed[measured] = True
+    if (inside := model.involved(table, observed)) is not None:
+        rows = units.rows_where(inside)
+        # What is known for the whole subgroup is of phase 1, and need not apply to the others.
+        gaps = [
+            gap for gap in map(table.missing, model.reads(table, bound.rows)) if gap[rows].any()
+        ]
+        if gaps:
+            observed &= inside | (units.sums(1.0 * np.any(gaps, axis=0)) == 0)
+    return observed
+
+
+def doubts_about_waves(sample: Sample, measured: Ints, observed: Bools) -> list[str]:
+    """A warning if a whole wave is reweighted away, since its results were probably left out."""
+    if measured.size == sample.n:
+        return []
+    lost = np.setdiff1d(sample.index, measured)
+    if not (empty := np.setdiff1d(sample.wave[lost], sample.wave[observed])).size:
+        return []
+    return [
+        f"None of the {np.isin(sample.wave, empty).sum():,} units of wave{'s' * (empty.size > 1)} "
+        f"{listing(empty)} is measured, so `nonresponse` takes them all for lost. If their results "
+        "exist, add them."
+    ]
 
 
 def drawn_of(

@@ -201,5 +201,6 @@ def _fit_sample(
             replicates=result.replicates and replace(result.replicates, index=pool.index),
             _auxiliaries=None,
         )
-    account = Account.of(model, analysis.bound, table, own, options)
+    observed = analysis.observed[pool.own] if pool else analysis.observed
+    account = Account.of(model, analysis.bound, table, own, options, observed)
     return replace(result, warnings=tuple(analysis.notes), _account=account)

@@ -24,7 +24,16 @@ from ..sampling.sample import Sample
 from .adjustments import Variables, auxiliary_variables, response_variables
 from .batching import call_each
 from .calibration import margins_for, require_met
-from .drawn import ON_ALL_ROWS, bind_measured, doubts_about, drawn_of, everyones_groups, spread
+from .drawn import (
+    ON_ALL_ROWS,
+    bind_measured,
+    doubts_about,
+    doubts_about_waves,
+    drawn_of,
+    everyones_groups,
+    observed_units,
+    spread,
+)
 from .estimate import Estimate, FitInputs, estimate
 from .hidden_curvature import doubts_about_jumps
 from .imputation import Imputation, Imputed, imputed_margins
@@ -79,10 +88,12 @@ class Analysis:
         self.bound, self.start, self.measured = bound, bound.start, measured
         self.contributing = table.units.among(bound.rows)[1]
         """The measured units that have a row in the estimate."""
+        self.observed = observed_units(model, table, bound, measured)
         if options.variance == "jackknife" and not bound.likelihood.traits.smooth:
             raise InputError(_NO_JACKKNIFE.format("for a quantile, which moves in jumps"))
         self.notes = list(bound.warned)
         self.note(*(self.pool.doubts if self.pool else doubts_about(sample)))
+        self.note(*doubts_about_waves(sample, measured, self.observed))
         self.predictors: Variables | None = None
         self.auxiliaries = []
         self.imputer: Imputer | None = None

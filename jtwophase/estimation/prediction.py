@@ -12,7 +12,7 @@ from ..core.checks import as_floats, require_each
 from ..core.cohort import Cohort
 from ..core.devices import in_float64, require_memory
 from ..core.types import ArrayLike, Floats, TableLike
-from ..errors import InputError
+from ..errors import InputError, listing, warn
 from ..models.families import LINKS
 from ..models.information import traced_inverse
 from ..models.prediction import Predict
@@ -22,6 +22,10 @@ from .survey_variance import SurveyVariance
 from .variance import COHORT, DRAW, variances
 
 _NO_EVENT = "No measured unit had the event in that interval."
+_FROM_ORIGIN = (
+    " With delayed entry, `time` and `start` count from the model's origin, such as birth, and not "
+    "from entry. For the risk from age 60 to 65, give `start=60` and `time=65`."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,18 @@ class Predictor:
         found = replace(found, _scale=scale, _ranges=ranges)
         if not fit.se.any():  # the cohort's own values, from a census
             return found
-        return found._warned(_NO_EVENT if factors else "The sample shows none of its variance.")
+        if not found._degenerate.any():
+            return found
+        cause = _NO_EVENT if factors else "The sample shows none of its variance."
+        cause += _FROM_ORIGIN * bool(fit._account and "entry" in fit._account.model)
+        # A row has several predictions if there are several levels, or times.
+        rows = np.unique(np.flatnonzero(found._degenerate) // (size // table.n_rows))
+        doubt = (
+            f"The standard error for row{'s' * (rows.size > 1)} {listing(rows)} of `table` is "
+            f"degenerate, so the interval is too narrow. {cause}"
+        )
+        warn(doubt)
+        return replace(found, warnings=(*found.warnings, doubt))
 
     def _with_factors(self, fit: Fit, factors: Any) -> Fit:
         """The joint estimate of the coefficients and the factors."""

@@ -147,6 +147,10 @@ class Fit:
     """(p, 2): for means, the usual effective size under each target."""
     _predictor: Callable[..., Fit] | None = None
     _scale: LinkScale | None = None
+    _logged: Bools | None = None
+    """The functions, such as exponentials, whose intervals are made on the log scale."""
+    _ratios: Bools | None = None
+    """Those that are the exponential of a contrast of effects, and so the model's kind of ratio."""
     _survey_df: float = math.inf
     """If phase 1 is a survey, its clusters less its strata."""
     _account: Account | None = None
@@ -211,7 +215,8 @@ class Fit:
         """A row per parameter, with the lower and the upper limit.
 
         They are Wald's, except for a proportion from `mean` with few positives or few negatives.
-        That gets Wilson's, on its effective sample size. Predictions get Wald's on the link scale.
+        That gets Wilson's, on its effective sample size. Predictions get Wald's on the link scale,
+        and exponentials from `transform` on the log scale.
         A corrected interval is Student's, lengthened toward a long tail, so it is not symmetric.
 
         Notes:
@@ -227,6 +232,10 @@ class Fit:
         if self._scale is not None:
             return self._scale.limits(reach)
         limits = self.coef[:, None] + reach
+        if (logged := self._logged) is not None:
+            values = self.coef[logged, None]
+            with np.errstate(over="ignore"):
+                limits[logged] = values * np.exp(reach[logged] / values)
         if self._sizes is None:
             return limits
         usual = self._sizes[:, int(self.target == "cohort")]
@@ -353,7 +362,8 @@ class Fit:
             `confidence`, `p_value` and the parameter's `name`. `measure` is the ratio's name or
             "coefficient". It is "reference" for the level that the others are compared with,
             "baseline" for an exponentiated intercept, and "estimate" for any other quantity, such
-            as a dispersion, which stays on its own scale.
+            as a dispersion, which stays on its own scale. The exponential of a contrast of effects,
+            from `transform`, is a ratio too, and is tested against 1.
         """
         from .table import results_table
 
@@ -380,8 +390,9 @@ class Fit:
     ) -> Fit:
         """The estimate of a function of the parameters, with its variance by the delta method.
 
-        Its interval is on the function's own scale. For odds ratios and the like,
-        `summary(exponentiate=True)` gives a better one.
+        A function that can take any positive value and no other, such as `exp(10 * b[1])`, gets
+        its interval on the log scale. Any other gets it on its own scale, which `se` and `wald`
+        always keep. So to test a ratio against 1, give `wald` its logarithm.
 
         Args:
             of: A name or a term, a list of them, a matrix with a row per linear combination, or
@@ -395,7 +406,8 @@ class Fit:
         if proportions:
             if self._sizes is None or not (abs(result.coef - 0.5) <= 0.5 + 1e-9).all():
                 raise InputError("`proportions` is for functions of means that lie within 0 and 1.")
-            result = replace(result, _ranges=np.tile([0.0, 1.0], (result.coef.size, 1)))
+            ranges = np.tile([0.0, 1.0], (result.coef.size, 1))
+            result = replace(result, _ranges=ranges, _logged=None)
         cause = "The sample shows none of its variance, or only a part."
         # Where the fit has no variance at all, as in a census, no function of it has any.
         return result._warned(cause) if self.se.any() or self._blindness is not None else result
@@ -427,7 +439,28 @@ class Fit:
             ranges = function_ranges(lambda x: of(shaped(x)), at, se, self._limits)
         else:
             ranges = linear_ranges(jacobian, self._limits)
-        return replace(self._through(values, jacobian, labels), _ranges=ranges)
+        found = replace(self._through(values, jacobian, labels), _ranges=ranges)
+        # Counts and ratios of proportions are positive too, but are no exponentials.
+        free = np.isinf(self._limits).all(axis=1)
+        free = free if self._logged is None else free | self._logged
+        logged = (
+            (ranges == (0, np.inf)).all(axis=1) & (values > 0) & ~jacobian[:, ~free].any(axis=1)
+        )
+        if not logged.any():
+            return found
+        return replace(found, _logged=logged, _ratios=logged & self._are_ratios(values, jacobian))
+
+    def _are_ratios(self, values: Floats, jacobian: Floats) -> Bools:
+        """Which functions equal exp(c @ coef), for a c that takes in nothing but effects."""
+        account = self._account
+        named = account and account.holds == "parameters" and account.wording.ratio
+        labels = account.labels if account and named else {}
+        effects = np.array([name in labels and not labels[name].is_baseline for name in self.names])
+        with np.errstate(all="ignore"):
+            linear = np.isclose(
+                np.log(values), jacobian @ self.coef / values, rtol=1e-9, atol=1e-12
+            )
+        return linear & effects.any() & ~jacobian[:, ~effects].any(axis=1)
 
     def _through(self, values: Floats, jacobian: Floats, labels: tuple[str, ...]) -> Fit:
         """The delta method."""
@@ -446,6 +479,8 @@ class Fit:
             _unflatten=None,
             _predictor=None,
             _scale=None,
+            _logged=None,
+            _ratios=None,
             _account=self._account and replace(self._account, holds="functions"),
             _sizes=None if self._sizes is None else _sizes_through(jacobian, self._sizes),
             _terms=None if self._terms is None else self._terms @ jacobian.T,

@@ -38,6 +38,12 @@ def _rows(fit: Fit, level: float, exponentiate: bool | None) -> Iterator[dict[st
     labels = account.labels if account and account.holds == "parameters" else {}
     as_ratios = ratio is not None if exponentiate is None else bool(exponentiate)
     rows = fit.summary(level)[list(_FIGURES)].rename(columns=_FIGURES).to_dict("records")
+    if account and fit._ratios is not None and not as_ratios:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = np.log(fit.coef) * fit.coef / fit.se
+        p_values = fit._p_values(np.where(fit._ratios & ~fit._degenerate, z, np.nan))
+        for k in np.flatnonzero(fit._ratios):
+            rows[k] |= {"measure": account.wording.ratio, "p_value": p_values[k]}
     named = [(name, labels.get(name, Label(name))) for name in fit.names]
     for (term, reference), members in groupby(
         named, lambda each: (each[1].term, each[1].reference)
@@ -53,7 +59,7 @@ def _rows(fit: Fit, level: float, exponentiate: bool | None) -> Iterator[dict[st
                 measure = ratio or f"exp({measure})"
                 # An intercept's exponential is the odds or the rate itself, and no ratio.
                 measure = "baseline" if ratio and label.is_baseline else measure
-            yield row | {"term": term, "level": label.level, "measure": measure, "name": name}
+            yield {"term": term, "level": label.level, "measure": measure, "name": name} | row
 
 
 class ShownRow(NamedTuple):

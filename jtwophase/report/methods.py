@@ -105,13 +105,19 @@ def _estimation(fit: Fit, account: Account) -> Iterator[str]:
     weights += ["the inverse of its inclusion probability"] * (sample.n < sample.pi.size)
     if weights:
         yield f"Each unit was weighted by {' times '.join(weights)}."
+    lacking = sample.n - int(account.measured.sum())
+    missing = f"For {count(lacking)} of the drawn units a variable was missing"
     if lost := sample.n - int(np.count_nonzero(fit.weights)):
         alike = f"a logistic model of response on {account.nonresponse}"
         how = {"": "within groups", "1": "alike, as if the loss were completely at random"}
-        yield (
-            f"For {count(lost)} of the drawn units a variable was missing, and the others were "
-            f"reweighted {how.get((account.nonresponse or '').strip(), f'by {alike}')}."
-        )
+        way = how.get((account.nonresponse or "").strip(), f"by {alike}")
+        others = f"the others were reweighted {way}"
+        if lost < lacking:
+            yield f"{missing}. The subgroup held {count(lost)} of these, and in it {others}."
+        else:
+            yield f"{missing}, and {others}."
+    elif lacking:
+        yield f"{missing}, but none of these was in the subgroup."
     if fit.estimator == "poststratified":
         yield f"The weights were post-stratified by {account.auxiliary or 'group'}."
     elif fit.estimator == "raking":
@@ -146,6 +152,8 @@ def _inference(fit: Fit, account: Account, level: float, ratio: str | None) -> I
     law = "the normal distribution" if np.isinf(fit.df).all() else "Student's t"
     scale = "" if ratio is None else f", on the logarithmic scale of the {ratio}"
     yield f"The {100 * level:g}% confidence intervals and two-sided p-values use {law}{scale}."
+    if fit._logged is not None and ratio is None:
+        yield "The intervals of exponentials were made on the logarithmic scale."
     if fit._skewness.any():
         yield "They also allow for the skewness of the estimates."
     if fit._proportions.any():

@@ -37,7 +37,7 @@ def write_results(
     doubts = [d for each in (fit, *more.values()) if isinstance(each, Fit) for d in each.warnings]
     if account.sample.distributed:
         raise InputError("A report needs all units in one process. `write_table` does not.")
-    sample, measured, measure = account.sample, fit.weights != 0, main_measure(table)
+    sample, measured, measure = account.sample, account.measured, main_measure(table)
     waves = [
         (f"Wave {wave}", np.sum(own := sample.wave == wave), np.sum(own & measured))
         for wave in range(1, int(sample.wave.max()) + 1)

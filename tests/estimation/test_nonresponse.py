@@ -81,3 +81,12 @@ def test_a_group_without_respondents_is_named(by_formula, lost, sample):
     lost.loc[lost.stratum == 2, "x"] = np.nan
     with pytest.raises(jt.InputError, match="Group 2 of"):
         jt.fit(LOGISTIC, lost, sample, nonresponse="C(stratum)" if by_formula else lost.stratum)
+
+
+@pytest.mark.parametrize("subset", [None, "level > 0"])
+def test_a_wave_without_any_result_is_named(cohort, sample, subset):
+    wave = sample.selected * (1 + (np.arange(1200) % 3 == 0))
+    waves = jt.Sample(sample.selected, sample.pi, wave=wave)
+    forgotten = cohort.assign(x=cohort.x.mask(wave == 2))
+    with pytest.warns(jt.DesignWarning, match=f"None of the {np.sum(wave == 2)} units of wave 2 "):
+        jt.fit(LOGISTIC, forgotten, waves, nonresponse="1", subset=subset)

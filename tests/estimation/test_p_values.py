@@ -170,3 +170,15 @@ def test_degeneracy_is_told_on_any_scale(seed, power, x_power, shift):
     with degenerate():
         exact = jt.fit(jt.glm("y ~ x"), data.assign(y=(x + shift + 0.3) * 10.0**power))
     assert (untested(flat), untested(exact)) == (list(flat.names), list(exact.names))
+
+
+def test_exponentials_get_their_intervals_on_the_log_scale(fit):
+    def of(b):
+        return {"ratio": jnp.exp(-3 * b[1]), "odds": jnp.exp(b[0]), "square": b[1] ** 2}
+
+    found, limits = fit.transform(of), fit.confint(0.9)
+    square = found.coef[2] + stats.norm.ppf([0.05, 0.95]) * found.se[2]
+    assert_allclose(found.confint(0.9), [np.exp(-3 * limits[1, ::-1]), np.exp(limits[0]), square])
+    assert_allclose(found.transform("ratio").confint(), found.confint()[:1])
+    assert list(found.table().measure) == ["odds ratio", "estimate", "estimate"]
+    assert found.table().p_value[0] == pytest.approx(fit.summary().p_value.iloc[1])

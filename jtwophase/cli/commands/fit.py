@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-import numpy as np
 import pandas as pd
 
 import jtwophase as jt
 
 from ...errors import InputError, listing
+from ...estimation.account import Account
 from ...estimation.table import ratio_of
 from ...io.results import FORMATS, write_table
 from ...io.tables.reader import DataFile
@@ -23,11 +23,10 @@ from ..output import Output
 from ..running import Invocation
 from ..saved_study import SavedStudy, require_writable
 from ..study_tables import StudyTables
-from .predictions import as_results, predictions, read_new_rows
+from .predictions import FIGURES, as_results, predictions, read_new_rows
 
 _PAGES = (".html", ".htm")
 _MOST_SHOWN = 50
-_FIGURES = ["by", "of", "estimate", "se", "lower", "upper"]
 
 
 class Wanted(NamedTuple):
@@ -64,13 +63,17 @@ def fit_study(
         )
     result = fit_of(study, settings, data, **options)
     result = result.for_cohort() if wanted.for_cohort else result
-    measured, waves = int(np.count_nonzero(result.weights)), int(sample.wave.max())
+    account, waves = cast(Account, result._account), int(sample.wave.max())
+    measured, analysed = int(account.measured.sum()), account.counts.analysed_units
+    within = f", {analysed:,} of them in the subgroup" * (settings.subset is not None)
     show_model(output, settings, result.modelled)
     output.say(
-        f"{measured:,} of {sample.pi.size:,} units measured, in {waves} wave{'s' * (waves > 1)}. "
-        f"Estimator {result.estimator}, {result.variance} variance, {100 * level:g}% intervals.",
+        f"{measured:,} of {sample.pi.size:,} units measured, in {waves} wave{'s' * (waves > 1)}"
+        f"{within}. Estimator {result.estimator}, {result.variance} variance, "
+        f"{100 * level:g}% intervals.",
         units=sample.pi.size,
         measured=measured,
+        analysed=analysed,
         waves=waves,
         level=level,
         **{name: getattr(result, name) for name in ("estimator", "variance", "covariance")},
@@ -92,8 +95,8 @@ def fit_study(
     if wanted.predict is not None:
         reads = model_needs(replace(settings, subset=None))
         columns, times = [*reads.columns, *(reads.possible or ())], (wanted.at, wanted.start)
-        rows = read_new_rows(tables.inputs, wanted.predict, data, study.id, columns, *times)
-        predicted = predictions(result, rows, study.id, *times, level)
+        rows, key = read_new_rows(tables.inputs, wanted.predict, data, study.id, columns, *times)
+        predicted = predictions(result, rows, key, *times, level)
         _show_predictions(output, predicted, wanted, model_of(settings).wording().predicted)
     show_target(output, result.target, "Standard errors and intervals", sample.pi.size)
     _write(output, study, results, predicted, wanted)
@@ -155,7 +158,7 @@ def _show_predictions(output: Output, predicted: pd.DataFrame, wanted: Wanted, f
     what = what if wanted.at is None else _risk(wanted)
     output.say(f"{what}, for each row of {wanted.predict}:")
     shown = predicted[:_MOST_SHOWN] if wanted.predict_out else predicted
-    output.table("predictions", shown[shown.columns.intersection(_FIGURES, sort=False)])
+    output.table("predictions", shown[shown.columns.intersection(FIGURES, sort=False)])
     output.say(
         f"These are the first {len(shown)} of {len(predicted):,}." * (len(shown) < len(predicted)),
         predictions=predicted.reset_index().to_dict("records"),
@@ -179,7 +182,13 @@ def _show_estimates(output: Output, results: dict[str, jt.Fit], level: float, ra
         else:
             output.table(key, table)
         shift = (table["lower"] + table["upper"]) / 2 - table["coef"]
-        wilson += list(table.index[shift.abs() > 1e-9 * (table["coef"].abs() + table["se"])])
+        shifted = shift.abs() > 1e-9 * (table["coef"].abs() + table["se"])
+        wilson += list(table.index[shifted & result._proportions])
+        if result._logged is not None:
+            logged = list(table.index[result._logged])
+            output.say(
+                f"The interval of {listing(logged)} is made on the log scale.", logged=logged
+            )
     sentence = f"Wilson's interval is shown for {listing(wilson)}: positives or negatives are few."
     output.say(sentence if wilson else None, wilson=wilson)
 
