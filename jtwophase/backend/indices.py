@@ -26,7 +26,7 @@ def doubt_fixed_indices(program: Any, role: str) -> None:
     known = {
         variable: np.asarray(value)
         for variable, value in zip(whole.constvars, program.consts, strict=True)
-        if not is_traced(value) and variable.aval.dtype in (np.int32, np.int64, bool)
+        if not is_traced(value) and value.dtype in (np.int32, np.int64, bool)
     }
     for step in whole.eqns:
         given = [np.asarray(a.val) if isinstance(a, Literal) else known.get(a) for a in step.invars]

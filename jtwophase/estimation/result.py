@@ -216,7 +216,7 @@ class Fit:
 
         They are Wald's, except for a proportion from `mean` with few positives or few negatives.
         That gets Wilson's, on its effective sample size. Predictions get Wald's on the link scale,
-        and exponentials from `transform` on the log scale.
+        and `transform` can make them on the log scale.
         A corrected interval is Student's, lengthened toward a long tail, so it is not symmetric.
 
         Notes:
@@ -362,8 +362,8 @@ class Fit:
             `confidence`, `p_value` and the parameter's `name`. `measure` is the ratio's name or
             "coefficient". It is "reference" for the level that the others are compared with,
             "baseline" for an exponentiated intercept, and "estimate" for any other quantity, such
-            as a dispersion, which stays on its own scale. The exponential of a contrast of effects,
-            from `transform`, is a ratio too, and is tested against 1.
+            as a dispersion, which stays on its own scale. With `log_scale` in `transform`, the
+            exponential of a contrast of effects is a ratio too, and is tested against 1.
         """
         from .table import results_table
 
@@ -386,13 +386,17 @@ class Fit:
         return write_results(self, path, **options)
 
     def transform(
-        self, of: Any, names: Sequence[str] | None = None, *, proportions: bool = False
+        self,
+        of: Any,
+        names: Sequence[str] | None = None,
+        *,
+        proportions: bool = False,
+        log_scale: bool = False,
     ) -> Fit:
         """The estimate of a function of the parameters, with its variance by the delta method.
 
-        A function that can take any positive value and no other, such as `exp(10 * b[1])`, gets
-        its interval on the log scale. Any other gets it on its own scale, which `se` and `wald`
-        always keep. So to test a ratio against 1, give `wald` its logarithm.
+        Its interval is on the function's own scale, which suits no odds ratio: see `log_scale`.
+        `se` and `wald` always keep that scale. So to test a ratio against 1, give `wald` its log.
 
         Args:
             of: A name or a term, a list of them, a matrix with a row per linear combination, or
@@ -401,13 +405,17 @@ class Fit:
                 such as `jnp.exp`, keeps their names.
             proportions: The results are proportions, such as a precision or a recall from means,
                 and their intervals are to stay within 0 and 1.
+            log_scale: Make the interval on the log scale for each function that can take any
+                positive value and no other, such as `exp(10 * b[1])`.
         """
         result = self._transformed(of, names)
         if proportions:
             if self._sizes is None or not (abs(result.coef - 0.5) <= 0.5 + 1e-9).all():
                 raise InputError("`proportions` is for functions of means that lie within 0 and 1.")
             ranges = np.tile([0.0, 1.0], (result.coef.size, 1))
-            result = replace(result, _ranges=ranges, _logged=None)
+            result = replace(result, _ranges=ranges)
+        if proportions or not (log_scale or self._logged is not None):
+            result = replace(result, _logged=None, _ratios=None)
         cause = "The sample shows none of its variance, or only a part."
         # Where the fit has no variance at all, as in a census, no function of it has any.
         return result._warned(cause) if self.se.any() or self._blindness is not None else result

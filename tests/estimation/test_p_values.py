@@ -176,7 +176,9 @@ def test_exponentials_get_their_intervals_on_the_log_scale(fit):
     def of(b):
         return {"ratio": jnp.exp(-3 * b[1]), "odds": jnp.exp(b[0]), "square": b[1] ** 2}
 
-    found, limits = fit.transform(of), fit.confint(0.9)
+    plain = fit.transform(of)
+    assert_allclose(plain.confint().mean(axis=1), plain.coef)
+    found, limits = fit.transform(of, log_scale=True), fit.confint(0.9)
     square = found.coef[2] + stats.norm.ppf([0.05, 0.95]) * found.se[2]
     assert_allclose(found.confint(0.9), [np.exp(-3 * limits[1, ::-1]), np.exp(limits[0]), square])
     assert_allclose(found.transform("ratio").confint(), found.confint()[:1])

@@ -83,7 +83,9 @@ def fit_study(
     if given.of or not all(named_by(text, result.names) for text in settings.of):
         try:
             of, flat = quantities(settings.of, result.names), replace(result, _unflatten=None)
-            results["quantities"] = flat.transform(of, proportions=bool(settings.proportions))
+            results["quantities"] = flat.transform(
+                of, proportions=bool(settings.proportions), log_scale=True
+            )
         except InputError as error:
             if given.of:
                 raise
