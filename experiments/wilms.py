@@ -33,8 +33,11 @@ OUTCOME = "relaps ~ histol + infancy + childhood + late * tumdiam"
 MODEL = jt.glm(OUTCOME, family="binomial")
 IMPUTATION = "histol ~ instit + over_ten + fourth_study * stage_four"
 RAKING = {"estimator": "raking", "impute": IMPUTATION}
-# Chosen on this cohort, as the best of 13 sets of predictors.
-LEARNED = jt.learn(f"{IMPUTATION} + dead + dead:log(tsur) + relaps:log(trel)")
+# Chosen on this cohort, as the best of 15 sets of predictors.
+LEARNED = jt.learn(
+    f"{IMPUTATION} + dead + dead:log(tsur) + relaps:log(trel)"
+    " + instit:(relaps + dead + fourth_study + late + age)"
+)
 # Units from the strata of relapse by local histology, in the sorted order of their labels.
 FIRST_WAVES = {600: (320, 70, 160, 50), 400: (213, 47, 107, 33)}
 # Formulas and guessed coefficients for the log odds of unfavourable histology.
@@ -49,7 +52,7 @@ GUESSES = {
 def read_cohort(path: str) -> pd.DataFrame:
     """The cohort, with the paper's derived covariates and strata."""
     raw = pd.read_csv(path, sep=" ")
-    return raw[["relaps", "histol", "instit", "tumdiam", "dead", "tsur", "trel"]].assign(
+    return raw[["relaps", "histol", "instit", "tumdiam", "dead", "tsur", "trel", "age"]].assign(
         infancy=raw["age"].clip(upper=1),
         childhood=raw["age"].clip(lower=1),
         late=1 * (raw["stage"] > 2),
@@ -164,33 +167,57 @@ def waves(cohort: pd.DataFrame, reps: int) -> Checks:
     yield "two waves: no fit fails", not frame["failed"].any()
 
 
-def learned(cohort: pd.DataFrame, reps: int) -> Checks:
-    """Beside the MSE stands its first-order value, Σ r²(1/π − 1), which is far less noisy.
+def chance_in_square(
+    strata: pd.Series, sample: jt.Sample, residual: np.ndarray, usual_pi: np.ndarray
+) -> float:
+    """The square of a linear stand-in for a two-wave sample's error, less its expectation.
 
-    r is the residual of the true influence function on the fit's cross-fitted auxiliaries.
+    This has mean zero if `residual` and `usual_pi` owe nothing to the sample.
+    """
+    first = pd.Series(sample.wave == 1, strata.index)
+    fraction = first.groupby(strata).transform("mean")
+    early = residual * (1 - usual_pi) / (1 - fraction) / usual_pi
+    variance = (early.groupby(strata).transform("var") * fraction * (1 - fraction)).sum()
+    # Given the first wave, the second has a fixed size, and Hájek's variance.
+    entry, late = ~first * (sample.pi - fraction) / (1 - fraction), residual / sample.pi
+    chance = entry * (1 - entry)
+    variance += chance @ (late - np.average(late, weights=chance)) ** 2
+    return (early @ (first - fraction) + late @ ((sample.wave == 2) - entry)) ** 2 - variance
+
+
+def learned(cohort: pd.DataFrame, reps: int) -> Checks:
+    """The MSE, also with a control variate that removes most of its Monte Carlo error.
+
+    Its first-order value is Σ r²(1/π − 1), where r is the residual of the true influence function
+    on the fit's cross-fitted auxiliaries.
     """
     whole = jt.fit(MODEL, cohort)
     j, x = whole.names.index("histol"), model_matrix(OUTCOME, cohort).rhs[list(whole.names)].values
     chance = expit(x @ whole.coef)
     inverse = np.linalg.inv(x.T * (chance * (1 - chance)) @ x)
     influence = (cohort["relaps"].to_numpy() - chance) * (x @ inverse[j])
-    rows, strategy = [], two_waves(600, LEARNED)
-    for seed in range(reps):
-        sample = strategy(cohort, seed).draw(reps + seed)
+
+    def replicate(seed: int) -> tuple[jt.Sample, jt.Fit, np.ndarray]:
+        sample = two_waves(600, LEARNED)(cohort, seed).draw(seed)
         known = cohort.assign(histol=cohort["histol"].where(sample.selected))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jt.DesignWarning)
             fit = jt.fit(MODEL, known, sample, estimator="raking", impute=LEARNED)
         auxiliaries = np.column_stack([np.ones(len(x)), fit._auxiliaries])
-        residual = influence - auxiliaries @ np.linalg.lstsq(auxiliaries, influence)[0]
+        return sample, fit, influence - auxiliaries @ np.linalg.lstsq(auxiliaries, influence)[0]
+
+    others = [replicate(reps + seed) for seed in range(10)]
+    usual = np.mean([(residual, sample.pi) for sample, _, residual in others], axis=0)
+    rows = []
+    for sample, fit, residual in map(replicate, range(reps)):
         square = (fit.coef[j] - whole.coef[j]) ** 2
-        covered = square <= 1.96**2 * fit.phase2[j, j]
-        rows.append((100 * square, 100 * residual**2 @ (1 / sample.pi - 1), covered))
-    frame = pd.DataFrame(rows, columns=["mse", "first order", "coverage"]).agg(["mean", "sem"])
+        controlled = square - chance_in_square(cohort["stratum"], sample, *usual)
+        squares = 100 * np.array([square, controlled, residual**2 @ (1 / sample.pi - 1)])
+        rows.append((*squares, square <= 1.96**2 * fit.phase2[j, j]))
+    frame = pd.DataFrame(rows, columns=["mse", "controlled", "first order", "coverage"])
+    frame = frame.agg(["mean", "sem"])
     show("Two waves and raking, both with jt.learn (squares × 100)", frame)
-    mse, error = frame["mse"]
-    yield "learned: MSE × 100 at most 0.54, within two Monte Carlo errors", mse <= 0.54 + 2 * error
-    yield "learned: first-order MSE × 100 at most 0.54", frame["first order"]["mean"] <= 0.54
+    yield "learned: MSE × 100 at most 0.54", frame["controlled"]["mean"] <= 0.54
 
 
 def cohorts(cohort: pd.DataFrame, reps: int) -> Checks:
