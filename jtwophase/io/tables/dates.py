@@ -47,7 +47,8 @@ def read_dates(grid: Grid, column: Column, day_first: bool | None) -> pd.Series 
             f"{grid.cell(column, position)}, which is no date. Correct it, or add it to `missing`."
         )
     positions = coded.indices.fill_null(-1).to_numpy()
-    return pd.Series(np.append(dates.to_numpy("datetime64[us]"), np.datetime64("NaT"))[positions])
+    gap = np.datetime64("NaT", "us")
+    return pd.Series(np.append(dates.to_numpy("datetime64[us]"), gap)[positions])
 
 
 def _is_day_first(grid: Grid, column: Column, texts: pd.Series, day_first: bool | None) -> bool:

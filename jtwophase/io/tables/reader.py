@@ -5,6 +5,7 @@ import io
 import re
 import zlib
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -24,6 +25,8 @@ from .typed_formats import read_typed, typed_format
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _R_DATA = rb"RDX\d\n|X\n\0\0"
+# Arrow's kernels run side by side. More threads would mostly add copies of columns.
+_THREADS, _ROWS_FOR_THREADS = 4, 50_000
 
 
 class Assumed(list[str]):
@@ -171,24 +174,35 @@ def _typed(grid: Grid, hints: Hints) -> pd.DataFrame:
     text, numeric, recorded = (
         {*map(name_key, names)} for names in (hints.text, hints.numeric, hints.recorded or ())
     )
-    values = {}
-    for name, column in _select(grid, hints).items():
+
+    def typed(name: str, column: Column) -> tuple[pd.Series, list[str]]:
+        own = replace(grid, assumed=[])  # so that the notes keep the order of the columns
         column.recorded = name_key(name) in recorded
         if name == hints.id:
-            values[name] = read_ids(grid, column, hints.repeats)
+            found = read_ids(own, column, hints.repeats)
         elif name_key(name) in text:
-            values[name] = read_labels(grid, column, hints, asked=True)
+            found = read_labels(own, column, hints, asked=True)
         else:
             said = len(column.remarks)
             try:
-                values[name] = read_values(grid, column, hints, name_key(name) in numeric)
+                found = read_values(own, column, hints, name_key(name) in numeric)
             except InputError as error:
                 if hints.strict is None or name in hints.strict:
                     raise
                 cause = str(error).removeprefix(f"{grid.file}, ").partition(", which")[0]
                 column.remarks[said:] = [f"is kept as text ({cause})"]
-                values[name] = read_labels(grid, column, hints)
-        grid.assumed.extend(f"Column {column.name!r} {remark}." for remark in column.remarks)
+                found = read_labels(own, column, hints)
+        if own.marks is not None:
+            grid.marks = own.marks
+        return found, own.assumed + [f"Column {column.name!r} {each}." for each in column.remarks]
+
+    values, selected = {}, _select(grid, hints)
+    with ThreadPoolExecutor(_THREADS) as threads:
+        each = threads.map if len(grid.rows) >= _ROWS_FOR_THREADS else map
+        results = each(typed, selected, selected.values())
+        for name, (column, notes) in zip(selected, results, strict=True):
+            values[name] = column
+            grid.assumed.extend(notes)
     return pd.DataFrame(values, index=pd.RangeIndex(len(grid.rows)), copy=False)
 
 

@@ -368,3 +368,17 @@ def test_the_wilms_cohort(nwts, tmp_path):
 def test_reading_needs_no_jax():
     code = "import sys, jtwophase as jt; jt.read_table; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_file_long_enough_for_threads_keeps_its_notes_and_errors_in_order(tmp_path):
+    path, rows = tmp_path / "long.csv", ["1,5;yes;NA;2,250", "2,5;no;3;1,125"] * 30_000
+    path.write_text("\n".join(["a;b;c;d", *rows]))
+    long = jt.read_table(path)
+    path.write_text("\n".join(["a;b;c;d", *rows[:100]]))
+    short = jt.read_table(path)
+    pd.testing.assert_frame_equal(long[:100], short)
+    assert long["d"].iloc[-1] == 1.125
+    assert long.attrs["assumed"] == short.attrs["assumed"]
+    path.write_text("\n".join(["a;b;c;d", *rows, "1,5;no;<2;>3"]))
+    with pytest.raises(jt.InputError, match="column 'c'"):
+        jt.read_table(path)
