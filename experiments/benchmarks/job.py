@@ -99,5 +99,5 @@ def at_ten_million(quick):
     rows = []
     for kind in MODELS:
         small = _row(kind, cohort_of(10**6), False, 2, None, None, None)["ours_s"]
-        rows.append(_row(kind, cohort_of(10**7), False, 1, "N = 10⁶", small, 1 / 12))
+        rows.append(_row(kind, cohort_of(10**7), False, 2, "N = 10⁶", small, 1 / 12))
     return [row | {"most_gb": 8} for row in rows]

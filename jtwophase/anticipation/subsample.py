@@ -69,7 +69,8 @@ def _sweep_from_part(
     for _ in range(0 if search.doubts else _MOST_PASSES):
         if (profile := part.profile.extended_to(joint.columns)) is None:
             return None
-        whole.profile, theta, sweep = profile, found.theta, sweep or DeviceSweep(whole)
+        whole.profile = profile  # before the sweep asks for one, which would take all the rows
+        theta, sweep = found.theta, sweep or DeviceSweep(whole)
         climbed, here = search.conditioned, found
         if climbed not in (None, joint.conditioned):  # the search has an objective of its own
             score = sweep(profile, rule, theta, bool(climbed)).score

@@ -155,9 +155,19 @@ def _without_refitting(
         at_each = jax.vmap(lambda at, one: function(at, {**row[0], **one})[0], (None, 0))
         return jax.grad(lambda at: (chances * at_each(at, drawn)).sum())(theta)
 
-    rows = {**columns, **added}, shifts, jnp.arange(size, dtype=jnp.uint32)
-    scores = jax.lax.map(score, rows, batch_size=math.gcd(size, _BLOCK))
-    return jnp.where(imputation.present[:, None] > 0, scores, 0.0)
+    rows, block = ({**columns, **added}, shifts, imputation.present), math.gcd(size, _BLOCK)
+
+    # Slicing and filling in place, where `lax.map` would copy its inputs and its result.
+    def add_block(number: Array, done: Array) -> Array:
+        start = number * block
+        unit, shift, present = jax.tree.map(
+            lambda each: jax.lax.dynamic_slice_in_dim(each, start, block), rows
+        )
+        found = jax.vmap(score)((unit, shift, (start + jnp.arange(block)).astype(jnp.uint32)))
+        found = jnp.where(present[:, None] > 0, found, 0.0)
+        return jax.lax.dynamic_update_slice_in_dim(done, found, start, 0)
+
+    return jax.lax.fori_loop(0, size // block, add_block, jnp.zeros((size, theta.size)))
 
 
 def _fitted_steps(

@@ -75,6 +75,8 @@ class Imputer:
         self.rows = cast(BoundModel, self._setting.model).rows
         """Those that are imputed: all, or a subset's."""
         self._shared = None if learns(self._parts) else self._imputation(design)
+        if self._shared is not None:
+            del self._setting  # its columns have been copied, and may take gigabytes
 
     def for_sample(self, units: Ints, weights: Floats) -> Imputation:
         """With what cannot be fitted in compiled code fitted to these padded, weighted units."""
