@@ -31,6 +31,9 @@ def run_r(package, code, folder):
 
 
 def test_reticulate(tmp_path, monkeypatch):
+    old = 'cat(packageVersion("reticulate") <= "1.28")'
+    if sys.version_info >= (3, 12) and run_r("reticulate", old, tmp_path) == "TRUE":
+        pytest.skip("this reticulate needs the module imp, which Python 3.12 removed")
     monkeypatch.setenv("RETICULATE_PYTHON", sys.executable)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     code, shown = re.search(r"```r\n(.*?)```\s+```output\n(.*?)```", PAGE, re.DOTALL).groups()

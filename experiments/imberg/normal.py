@@ -75,7 +75,7 @@ def summary(y: np.ndarray, designs: dict[str, jt.Design]) -> pd.DataFrame:
             "var σ": ours[1, 1] / equal[1, 1],
             "correlation": round(ours[0, 1] / design.se.prod(), 6) + 0.0,
             "criterion": 1 / design.efficiency,
-            "worst direction": np.linalg.eigvals(np.linalg.solve(equal, ours)).max(),
+            "worst direction": np.linalg.eigvals(np.linalg.solve(equal, ours)).real.max(),
             "π − formula": np.abs(design.pi - formulas.get(name, np.nan)).max(),
         }
     return pd.DataFrame(rows).T

@@ -5,6 +5,7 @@ units and draws. Any others are frozen at whatever they were in that one run.
 """
 
 import inspect
+import re
 from collections import defaultdict
 
 import jax
@@ -18,6 +19,8 @@ from .unit_functions import UnitFunction
 
 # A frozen coin can fall the same way several times. A function that uses its key seldom has one.
 _RUNS_WITHOUT_KEY, _RUNS_WITH_KEY = 16, 3
+# Some samplers are primitives of their own, and which ones depends on the version of JAX.
+_DRAW = re.compile(r"= random_(?!seed|split|fold_in|wrap|unwrap|clone)\w+")
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
 _FROZEN = (
     "The design model {name} takes random numbers that do not come from its `key`, such as "
@@ -32,7 +35,7 @@ def doubts_about_draws(function: UnitFunction, unit: Columns, name: str) -> list
     first = record(function, key, unit)
     jaxpr = body(first.program)
     from_key = reached(jaxpr, jaxpr.invars[:1])
-    draws = [step for step in jaxpr.eqns if "random_bits" in str(step)]
+    draws = [step for step in jaxpr.eqns if _DRAW.search(str(step))]
     own_key = any(from_key.isdisjoint(step.outvars) for step in draws)
     code = getattr(inspect.unwrap(function.function), "__code__", None)
     # A generator that is seeded inside the function gives the same numbers in every run.

@@ -215,7 +215,8 @@ def doubts_about_plan(sample: Sample, model: BaseModel, table: Cohort) -> list[s
             f"`data` does not name the {' or '.join(lacking)} with which the sample was designed. "
             f"Fit to jt.Cohort(table, {given})."
         )
-    subset = sample._planned.get("model", {}).get("subset")
+    planned = sample._planned.get("model")  # only a phrase, for influence functions as given
+    subset = planned.get("subset") if isinstance(planned, dict) else None
     if subset and sample.pi.size == table.n_units:
         inside = model.involved(table, np.ones(table.n_units, bool))
         pi = sample.pi if inside is None else sample.pi[inside]

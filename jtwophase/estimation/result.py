@@ -334,7 +334,7 @@ class Fit:
             if exponentiate:
                 columns |= {name: np.exp(columns[name]) for name in ("coef", "lower", "upper")}
         columns["p_value"] = self._p_values(z)
-        columns["phase2_share"] = np.minimum(share, 1)
+        columns["phase2_share"] = np.where(share > 1 - 1e-12, 1.0, share)
         if self._terms is not None or math.isfinite(self._survey_df):
             columns["df"] = self.df
         remarks = {

@@ -142,3 +142,11 @@ def test_a_drawn_index_past_the_end_is_named(built_in):
     np.testing.assert_allclose(600 * anticipate(0).covariance(1.0), [[6, 3], [3, 6]], rtol=0.02)
     with pytest.warns(jt.DesignWarning, match=r"past the end.*design model draws \(g = 3\)"):
         anticipate(1)
+
+
+def test_a_sampler_that_is_a_primitive_is_not_taken_for_numpys():
+    def design_model(key, unit):
+        return {"x": jax.random.gamma(key, 2.0)}
+
+    found = jt.anticipate("x", {"z": np.arange(50.0)}, design_model, draws=512)  # with no warning
+    assert found.theta[0] == pytest.approx(2, abs=0.05)

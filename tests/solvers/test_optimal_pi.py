@@ -63,8 +63,8 @@ def test_two_derivatives_match_differences(criterion):
     problems += [(kind(rng), 80.0) for kind in 4 * KINDS if kind != group_means or criterion != "E"]
     with jax.enable_x64(True):
         for h, n in problems:
-            down, at, up = (np.asarray(derivatives(h, n, s)) for s in (-1e-6, 0.0, 1e-6))
-            np.testing.assert_allclose(at[1:], (up - down)[:2] / 2e-6, rtol=1e-4)
+            down, at, up = (np.asarray(derivatives(h, n, s)) for s in (-1e-5, 0.0, 1e-5))
+            np.testing.assert_allclose(at[1:], (up - down)[:2] / 2e-5, rtol=1e-4)
 
 
 def test_a_derivative_at_a_kink_is_refused():
