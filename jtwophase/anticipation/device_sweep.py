@@ -16,9 +16,8 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from ..backend.compilation import compiled
-from ..backend.resident import by_unit
 from ..core.contributions import pack
-from ..core.devices import UNITS, padded_length, require_memory, unit_mesh
+from ..core.devices import UNITS, by_unit, padded_length, require_memory, unit_mesh
 from ..core.padding import pad
 from ..core.processes import total
 from ..core.survey import WEIGHT

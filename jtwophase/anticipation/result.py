@@ -14,7 +14,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..backend.compilation import compiled
-from ..backend.resident import Resident, by_unit
+from ..backend.resident import Resident
 from ..core.checks import (
     as_choice,
     as_floats,
@@ -24,7 +24,7 @@ from ..core.checks import (
     require_same_order,
 )
 from ..core.contributions import pack
-from ..core.devices import in_float64, padded_length, require_memory, unit_mesh
+from ..core.devices import by_unit, in_float64, padded_length, require_memory, unit_mesh
 from ..core.padding import LARGE, pad
 from ..core.processes import total
 from ..core.survey import Survey

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from ..core.contributions import Contributions, host_sum
-from ..core.devices import UNITS, in_float64, local_rows, spread_rows, unit_mesh
+from ..core.devices import by_unit, in_float64, local_rows, spread_rows, unit_mesh
 from ..core.padding import pad
 from ..core.processes import total
 from ..core.types import Floats
@@ -58,10 +58,6 @@ class Resident:
 
     def __reduce__(self) -> tuple[type, tuple[Floats]]:
         return Resident, (self.host,)
-
-
-def by_unit(mesh: Mesh) -> NamedSharding:
-    return NamedSharding(mesh, PartitionSpec(UNITS))
 
 
 @compiled()

@@ -44,9 +44,13 @@ def padded_length(rows: int, mesh: Mesh) -> int:
     return devices * capacity(math.ceil(from_each_process(rows).max() / devices))
 
 
+def by_unit(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec(UNITS))
+
+
 def spread_rows(local: NDArray[Any], mesh: Mesh) -> jax.Array:
     """Split this process's rows over its devices. Every process gives equally many."""
-    sharding = NamedSharding(mesh, PartitionSpec(UNITS))
+    sharding = by_unit(mesh)
     if mesh.is_multi_process:
         return jax.make_array_from_process_local_data(sharding, local)
     return jax.device_put(local, sharding)

@@ -310,8 +310,13 @@ class Design:
                 `cost` to within one unit's, and is the default after a wave that was balanced.
         """
         sample = self._sampler(method)(as_seed(seed))
-        vars(sample)["_planned"] = self.settings.get("scenarios", [self.settings])[0]
+        vars(sample)["_planned"] = self._scenarios[0]
         return sample
+
+    @property
+    def _scenarios(self) -> list[Mapping[str, Any]]:
+        """The settings of each scenario, even if there is only one."""
+        return self.settings.get("scenarios") or [self.settings]
 
     def plot(
         self,

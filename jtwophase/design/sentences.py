@@ -95,11 +95,11 @@ def what_was_learned(settings: Mapping[str, Any]) -> Iterator[str]:
 
 def in_words(design: Design) -> list[str]:
     """The sentences of all scenarios, each once."""
-    scenarios = design.settings.get("scenarios") or [design.settings]
-    return list(dict.fromkeys(line for each in scenarios for line in what_was_learned(each)))
+    lines = (line for each in design._scenarios for line in what_was_learned(each))
+    return list(dict.fromkeys(lines))
 
 
 def ratio_name(design: Design, name: str) -> str | None:
     """What the model calls this parameter once exponentiated, if it is an effect."""
-    wording = (design.settings.get("scenarios") or [design.settings])[0].get("wording") or {}
+    wording = design._scenarios[0].get("wording") or {}
     return wording.get("ratio") if name in wording.get("effects", ()) else None

@@ -123,12 +123,11 @@ class BuiltIn:
     """A design model that the library provides. Its methods are not public."""
 
     learns = False
+    """Whether it needs the model of interest, which needs its variables first."""
 
     def detached(self, table: Cohort, setting: Setting) -> "BuiltIn":
         """With any measured units that it takes from `table`, so that it can serve another."""
         return self
-
-    """Whether it needs the model of interest, which needs its variables first."""
 
     def parts(self) -> tuple["BuiltIn", ...]:
         """The models of one step each that it stands for."""

@@ -217,11 +217,11 @@ def doubts_about_plan(sample: Sample, model: BaseModel, table: Cohort) -> list[s
         )
     planned = sample._planned.get("model")  # only a phrase, for influence functions as given
     subset = planned.get("subset") if isinstance(planned, dict) else None
-    if subset and sample.pi.size == table.n_units:
+    if subset and subset != model.describe().get("subset") and sample.pi.size == table.n_units:
         inside = model.involved(table, np.ones(table.n_units, bool))
         pi = sample.pi if inside is None else sample.pi[inside]
         scarce = pi[pi < sample.pi.mean() / 20]
-        if subset != model.describe().get("subset") and scarce.size > pi.size / 10:
+        if scarce.size > pi.size / 10:
             doubts.append(
                 f"The sample was designed for a subgroup ({subset}). This estimate also covers "
                 f"{scarce.size:,} units of which only {scarce.sum():.2g} were expected in it, so "

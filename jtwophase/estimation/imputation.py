@@ -146,13 +146,13 @@ def _without_refitting(
         return None
     function, added = found
 
-    def score(row: tuple[Columns, Array, Array]) -> Array:
+    def score(unit: Columns, shift: Array, row: Array) -> Array:
         if math.prod(step.n_points or math.inf for step in steps) <= len(numbers):
-            drawn, chances = list_in_turn(steps, row[0])  # exact, and less work than drawing
+            drawn, chances = list_in_turn(steps, unit)  # exact, and less work than drawing
         else:
-            drawn = jax.vmap(draw, (None, None, None, 0))(*row, numbers)
+            drawn = jax.vmap(draw, (None, None, None, 0))(unit, shift, row, numbers)
             chances = jnp.ones(len(numbers))
-        at_each = jax.vmap(lambda at, one: function(at, {**row[0], **one})[0], (None, 0))
+        at_each = jax.vmap(lambda at, one: function(at, {**unit, **one})[0], (None, 0))
         return jax.grad(lambda at: (chances * at_each(at, drawn)).sum())(theta)
 
     rows, block = ({**columns, **added}, shifts, imputation.present), math.gcd(size, _BLOCK)
@@ -163,7 +163,7 @@ def _without_refitting(
         unit, shift, present = jax.tree.map(
             lambda each: jax.lax.dynamic_slice_in_dim(each, start, block), rows
         )
-        found = jax.vmap(score)((unit, shift, (start + jnp.arange(block)).astype(jnp.uint32)))
+        found = jax.vmap(score)(unit, shift, (start + jnp.arange(block)).astype(jnp.uint32))
         found = jnp.where(present[:, None] > 0, found, 0.0)
         return jax.lax.dynamic_update_slice_in_dim(done, found, start, 0)
 

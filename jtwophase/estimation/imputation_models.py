@@ -50,7 +50,7 @@ class Imputer:
         data: Cohort,
         impute: Impute,
         count: int | None,
-        refit: bool = True,
+        refit: bool,
     ) -> None:
         self._refit = refit
         self._table = table = data.offering(_NOT_IMPUTED)

@@ -38,7 +38,7 @@ def hint(code: str) -> str:
     return next((f" {advice}" for habit, advice in _HABITS.items() if re.search(habit, code)), "")
 
 
-def unquoted(code: str, stem: str, columns: Container[str]) -> str | None:
+def _unquoted(code: str, stem: str, columns: Container[str]) -> str | None:
     """The column such as `flc.grp` of which Python took only the `stem` for a name in `code`."""
     written = re.findall(rf"(?<![\w.`]){re.escape(stem)}\.[\w.]+", code)
     return next((name for name in written if name in columns), None)
@@ -47,7 +47,7 @@ def unquoted(code: str, stem: str, columns: Container[str]) -> str | None:
 def require_backticks(code: str, names: Iterable[str], columns: Container[str]) -> None:
     """Refuse code in which one of the variables' `names` is only the stem of a column's."""
     for stem in names:
-        if stem not in columns and (column := unquoted(code, stem, columns)):
+        if stem not in columns and (column := _unquoted(code, stem, columns)):
             raise InputError(
                 f"Inside a function or a test, a name with a dot needs backticks. In {code}, "
                 f"write `{column}`."
