@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -16,13 +15,18 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _room_for_compiled_code():
-    """Each compiled kernel holds memory maps, and XLA aborts at Linux's usual limit of 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
-        gc.collect()
+@pytest.fixture
+def compilations():
+    """The names of the programs that XLA is asked for during a test, in a list that grows."""
+    names = []
+
+    def listen(event, _seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture

@@ -1,71 +1,173 @@
-"""`jax.jit` with the compiler options that halve the wait for a first result."""
+"""`jax.jit`, with a bound on the code that it keeps, and options that halve the first wait.
+
+Compiled code holds memory maps, and a process dies at the kernel's limit on those. So each program
+has a `jit` of its own, which can be dropped without touching the user's. Calls that differ only in
+names, such as those of their columns, trace to the same program and share it.
+"""
 
 import functools
-from collections.abc import Callable, Mapping
+import inspect
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 
-from .jaxprs import is_traced
+from .jaxprs import body, every_step, fingerprint_of, is_traced, operations_of
 
 # The code of XLA's older CPU emitters runs as fast, and compiles sooner.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _NO_HOISTING = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
-# This compiles in a third of the time, and runs in up to three times as long.
+# On a CPU this compiles in a third of the time, and runs in up to three times as long.
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 SMALL = 2**15
 """So few numbers that a sweep over them takes about a millisecond, even in unoptimized code."""
+
+_MOST_STEPS = 60_000
+"""Of all the programs that are kept. Memory and maps grow with a program's length."""
+_MOST_SIGNATURES = 512
+
+
+@dataclass(unsafe_hash=True)
+class _Call:
+    """A call of flat arrays. All are equal for `jit`, which traces the one in hand if it must."""
+
+    function: Callable[..., Any] = field(compare=False)
+    structure: Any = field(compare=False)
+    """Of the arguments by position and by name, with `None` for those that are `static`."""
+    static: Mapping[int | str, Hashable] = field(compare=False)
+    result: Any = field(compare=False, default=None)
+    """The structure of what it returns, once it has been traced."""
+
+
+class _Program:
+    """A function traced for arrays of fixed shapes, and compiled when it first runs."""
+
+    def __init__(self, call: _Call, leaves: list[Any], kind: Hashable, **settings: Any) -> None:
+        def flat(call: _Call, *leaves: Any) -> list[Any]:
+            listed, named = call.structure.unflatten(leaves)
+            for place, value in call.static.items():
+                (named if isinstance(place, str) else listed)[place] = value
+            results, call.result = jax.tree.flatten(call.function(*listed, **named))
+            return results
+
+        flat.__name__ = flat.__qualname__ = call.function.__name__
+        self.kind, self.run = kind, jax.jit(flat, static_argnums=0, **settings)
+        self._traced = self.run.trace(call, *leaves).jaxpr
+        self.steps = sum(1 for _ in every_step(body(self._traced)))
+
+    def is_like(self, other: "_Program") -> bool:
+        alike = (self.kind, self.steps) == (other.kind, other.steps)
+        return alike and self._fingerprint == other._fingerprint
+
+    @functools.cached_property
+    def _fingerprint(self) -> Hashable:
+        # A program's text does not say what a function on the host computes.
+        if any("callback" in name for name in operations_of(self._traced)):
+            return object()
+        return fingerprint_of(self._traced)
+
+
+class _Kept:
+    """The program and the structure of the result for each signature that was recently called."""
+
+    def __init__(self, *, shared: bool) -> None:
+        self._entries: OrderedDict[Hashable, tuple[_Program, Any]] = OrderedDict()
+        self._shared, self._lock = shared, threading.RLock()
+
+    def get(self, signature: Hashable) -> tuple[_Program, Any] | None:
+        with self._lock:
+            if entry := self._entries.get(signature):
+                self._entries.move_to_end(signature)
+        return entry
+
+    def add(self, signature: Hashable, program: _Program, result: Any) -> tuple[_Program, Any]:
+        with self._lock:
+            entries, others = self._entries, self._programs() if self._shared else ()
+            entries[signature] = entry = next(filter(program.is_like, others), program), result
+            while len(entries) > _MOST_SIGNATURES or (
+                len(entries) > 1 and sum(each.steps for each in self._programs()) > _MOST_STEPS
+            ):
+                entries.popitem(last=False)
+        return entry
+
+    def _programs(self) -> set[_Program]:
+        return {program for program, _ in self._entries.values()}
+
+
+_OUTERMOST = _Kept(shared=True)
+# These may yet be differentiated, by rules that a program's text does not show.
+_NESTED = _Kept(shared=False)
 
 
 class Compiled:
     """A function that is jitted on first use. Inside another `jit`, options are left to that."""
 
     def __init__(
-        self, function: Callable[..., Any], hoist: bool, small: int, **settings: Any
+        self,
+        function: Callable[..., Any],
+        static: tuple[str, ...],
+        donate: tuple[str, ...],
+        hoist: bool,
+        small: int,
     ) -> None:
         functools.update_wrapper(self, function)
-        self._options = _OLDER_EMITTERS if hoist else _OLDER_EMITTERS | _NO_HOISTING
-        self._small = small
-        self._jit = functools.partial(jax.jit, function, **settings)
-        self.nested = self._jit()
-        """The function without options, as other transformations and `jax.export` need it."""
+        names = list(inspect.signature(function).parameters)
+        self._function, self._hoist, self._small = function, hoist, small
+        self._static = {names.index(name): name for name in static}
+        self._donated = {names.index(name) for name in donate}
 
-    @functools.cached_property
-    def outermost(self) -> Any:
-        return self._with(self._options)
-
-    @functools.cached_property
-    def unoptimized(self) -> Any:
-        return self._with(self._options | _UNOPTIMIZED)
-
-    def _with(self, options: Mapping[str, object]) -> Any:
-        accepted = {k: v for k, v in options.items() if _is_accepted(k, v)}
-        return self._jit(compiler_options=accepted or None)
+    @property
+    def nested(self) -> Any:
+        """A plain `jit` of the function, as `jax.export` needs it."""
+        return jax.jit(self._function, static_argnums=tuple(self._static))
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        leaves = jax.tree.leaves((arguments, named))
-        if is_traced(leaves):
-            return self.nested(*arguments, **named)
+        listed = list(arguments)
+        static: dict[int | str, Hashable] = {}
+        for position, name in self._static.items():
+            if position < len(listed):
+                static[position], listed[position] = listed[position], None
+            elif name in named:
+                static[name], named[name] = named[name], None
+        leaves, structure = jax.tree.flatten((listed, named))
+        shapes = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+        nested = is_traced(leaves)
+        kept, kind = _NESTED if nested else _OUTERMOST, (self, jax.config.jax_enable_x64, shapes)
+        signature = kind, structure, *static.items()
+        call = _Call(self._function, structure, static)
+        if (entry := kept.get(signature)) is None:
+            owners = [k for k, each in enumerate(listed) for _ in jax.tree.leaves(each)]
+            donated = [k for k, owner in enumerate(owners, 1) if owner in self._donated]
+            options = None if nested else self._options(leaves)
+            program = _Program(call, leaves, kind, donate_argnums=donated, compiler_options=options)
+            entry = kept.add(signature, program, call.result)
+        return entry[1].unflatten(entry[0].run(call, *leaves))
+
+    def _options(self, leaves: list[Any]) -> dict[str, object] | None:
+        options: dict[str, object] = {**_OLDER_EMITTERS, **({} if self._hoist else _NO_HOISTING)}
         # Shapes alone decide, so the same call always runs the same code and rounds alike.
         is_small = sum(getattr(leaf, "size", 1) for leaf in leaves) < self._small
-        return (self.unoptimized if is_small else self.outermost)(*arguments, **named)
+        if is_small and jax.default_backend() == "cpu":
+            options |= _UNOPTIMIZED
+        return {name: value for name, value in options.items() if _is_accepted(name, value)} or None
 
 
 def compiled(
     *static: str, donate: tuple[str, ...] = (), hoist: bool = True, small: int = 0
 ) -> Callable[[Callable[..., Any]], Compiled]:
-    """A decorator like `jit`, given the names of the static and the donated arguments.
+    """Like `jit`, given the names of the static arguments and of donated positional ones.
 
     `hoist=False` suits loops over long vectors, where XLA would write out each cheap invariant,
     even a broadcast scalar, and read it back in every step.
 
-    Arguments of fewer than `small` numbers get unoptimized code. That suits a function which makes
-    a few sweeps over its arguments, and not one that is called for chunk after chunk.
+    On a CPU, arguments of fewer than `small` numbers get unoptimized code. That suits a function
+    which makes a few sweeps over its arguments, and not one that is called for chunk after chunk.
     """
-    return functools.partial(
-        Compiled, hoist=hoist, small=small, static_argnames=static, donate_argnames=donate
-    )
+    return functools.partial(Compiled, static=static, donate=donate, hoist=hoist, small=small)
 
 
 @functools.cache

@@ -4,7 +4,7 @@ JAX 0.10 wraps a `Jaxpr` in a `ClosedJaxpr` that holds its constants. By 0.12 th
 """
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -111,6 +111,11 @@ def evaluate(program: Jaxpr, *arguments: Any) -> list[jax.Array]:
     # Functions such as jnp.var pass through NaN on their way to a proper result.
     with jax.debug_nans(False):
         return jax.core.eval_jaxpr(program, [], *arrays)
+
+
+def fingerprint_of(program: Any) -> tuple[Hashable, ...]:
+    """Equal for two programs that take the same steps, with the same constants."""
+    return str(program), *constants_digest(program)
 
 
 def constants_digest(part: Any) -> Iterator[Any]:

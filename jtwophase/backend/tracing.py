@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from ..core.variables import STATIC, pytree
 from ..errors import InputError
 from .indices import doubt_fixed_indices
-from .jaxprs import body, constants_digest, evaluate, excerpt, operations_of, varying_if_linear
+from .jaxprs import body, evaluate, excerpt, fingerprint_of, operations_of, varying_if_linear
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 _LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -34,8 +34,7 @@ class Recording(NamedTuple):
     @property
     def fingerprint(self) -> tuple[Hashable, ...]:
         """Equal for two functions that compute the same, with the same constants."""
-        structure = str(jax.tree.structure(self.shapes))
-        return structure, str(self.program), *constants_digest(self.program)
+        return str(jax.tree.structure(self.shapes)), fingerprint_of(self.program)
 
 
 def record(function: Callable[..., Any], *arguments: Any) -> Recording:
@@ -81,7 +80,7 @@ def trace(function: Callable[..., jax.Array], *shapes: tuple[int, ...], role: st
         doubt_fixed_indices(closed, role)
     whole = body(closed)
     jaxpr = excerpt(whole, whole.invars, whole.eqns, whole.outvars)
-    fingerprint = (str(jaxpr), len(closed.consts), *constants_digest(jaxpr))
+    fingerprint = len(closed.consts), fingerprint_of(jaxpr)
     return Traced(_Program(jaxpr, fingerprint), list(closed.consts))
 
 

@@ -84,11 +84,13 @@ class Translation:
     def _at_levels(self, name: str) -> Columns:
         return {name: pd.Series(self.supplied[name].levels)}
 
-    def _translate(self, tree: ast.expr) -> Node:
+    def _translate(self, tree: ast.expr, literal: bool = False) -> Node:
+        """A constant is data, so that another compiles nothing, unless it must be `literal`."""
         run, names = self.factor.run, mentioned(tree, self.factor.variables)
         if not names:
             value = run(tree, {})
-            return Literal(value) if isinstance(value, int | None) else Constant(_floats(value))
+            is_literal = value is None or (literal and isinstance(value, int))
+            return Literal(value) if is_literal else Constant(_floats(value))
         if not names & set(self.supplied):
             return self._keep(_floats(run(tree, self.observed)))
         if name := self._lone_discrete(tree):
@@ -115,7 +117,9 @@ class Translation:
         bitwise = logical and any(np.asarray(result).dtype != bool for result in results)
         if bitwise or type(op) not in _OPERATORS:
             raise _Untranslatable
-        return Apply(_OPERATORS[type(op)], tuple(map(self._translate, operands)), {})
+        first, *others = operands
+        nodes = self._translate(first), *(self._translate(o, type(op) is ast.Pow) for o in others)
+        return Apply(_OPERATORS[type(op)], nodes, {})
 
     def _call(self, call: ast.Call) -> Node:
         name = ast.unparse(call.func)
@@ -126,8 +130,9 @@ class Translation:
             function = getattr(jnp, function.__name__)
         elif name not in ("I", "abs"):
             raise _Untranslatable
-        options = {str(option.arg): self._translate(option.value) for option in call.keywords}
-        return Apply(function, tuple(map(self._translate, call.args)), options)
+        whole = function in (jnp.round, jnp.power, jnp.ldexp)
+        options = {str(each.arg): self._translate(each.value, whole) for each in call.keywords}
+        return Apply(function, tuple(self._translate(each, whole) for each in call.args), options)
 
     def _piecewise(self, name: str, call: ast.Call) -> Node:
         factor = self.factor

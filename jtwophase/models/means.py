@@ -95,19 +95,20 @@ class ColumnSums(BaseModel):
         columns: dict[str, Floats] = {}
         for given, code in self._codes.items():
             text, is_category = given if given in known else code.column or given, False
+            key = f"values {len(nodes)}"
             if text in supplied:
                 labels, node = _supplied(text, supplied[text], table)
                 is_category = isinstance(node, Lookup)
             elif text in table or code.column:
                 table.require_complete([text], frame.rows, UNMEASURED)
                 doubt_categories(table.column(text), text, frame.positions)
-                named, node = coded(table, text, frame.positions), Given(f"(values of {text})")
+                named, node = coded(table, text, frame.positions), Given(f"({key})")
                 labels, is_category = list(named), holds_categories(table.column(text))
                 columns[node.key] = np.column_stack(list(named.values()))
             else:
                 factor = frame.learn(code)
                 factor.numbers("The expression")
-                labels, (node, needed) = [text], factor.node(frame, True, f"values of {text}")
+                labels, (node, needed) = [text], factor.node(frame, True, key)
                 columns |= needed
             names, nodes = names + labels, [*nodes, node]
             redundant += labels[-1:] if is_category and labels[1:] else []

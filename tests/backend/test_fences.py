@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -36,8 +37,16 @@ def test_a_compiler_option_that_is_refused_is_left_out(options, refused, monkeyp
     assert not compilation._is_accepted(*next(iter(refused.items())))
 
 
-def test_only_small_arguments_get_unoptimized_code():
-    total = compilation.compiled(small=8)(lambda x, y: x.sum() + y)
-    for size, programs in [(6, (1, 0)), (7, (1, 1)), (6, (1, 1))]:
-        assert total(np.ones(size), 1.0) == size + 1
-        assert (total.unoptimized._cache_size(), total.outermost._cache_size()) == programs
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("size", [6, 7])
+def test_only_small_arguments_on_a_cpu_get_unoptimized_code(platform, size, monkeypatch):
+    levels, jit = [], jax.jit
+
+    def watched(function, compiler_options, **settings):
+        levels.append(compiler_options.get("xla_backend_optimization_level"))
+        return jit(function, compiler_options=compiler_options, **settings)
+
+    monkeypatch.setattr(jax, "jit", watched)
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
+    assert compilation.compiled(small=8)(lambda x, y: x.sum() + y)(np.ones(size), 1.0) == size + 1
+    assert levels[-1] == (0 if (platform, size) == ("cpu", 6) else None)

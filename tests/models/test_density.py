@@ -10,7 +10,6 @@ import jtwophase as jt
 from jtwophase.core.cohort import Cohort
 from jtwophase.design_models.binding import bind_design
 from jtwophase.design_models.distribution import draw_in_turn
-from jtwophase.models.bound import _fit
 
 
 def logistic(theta, unit):
@@ -64,11 +63,11 @@ def test_replications_are_vmapped_and_unweighted_rows_may_hold_nan(data):
     np.testing.assert_allclose(fits.theta, [bound.fit(w).theta for w in weights], rtol=1e-8)
 
 
-def test_another_theta_or_size_compiles_nothing(data):
+def test_another_theta_or_size_compiles_nothing(data, compilations):
     MODEL.bind(Cohort(data)).fit()
-    compiled = _fit.outermost._cache_size()
+    compilations.clear()
     jt.Model(logistic, {"slope": 1.0, "by_stage": np.ones(4)}).bind(Cohort(data[:300])).fit()
-    assert _fit.outermost._cache_size() == compiled
+    assert not compilations
 
 
 def test_a_function_is_known_by_what_it_computes(data):

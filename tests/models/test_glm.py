@@ -8,7 +8,6 @@ from scipy import stats
 import jtwophase as jt
 from jtwophase.core.cohort import Cohort
 from jtwophase.design_models.binding import bind_design
-from jtwophase.models.bound import _fit
 
 links = sm.families.links
 
@@ -61,11 +60,11 @@ def test_the_gamma_density_is_normalized_in_its_dispersion(data):
     assert jax.jit(likelihood.log_density)(theta, unit) == pytest.approx(wanted)
 
 
-def test_the_same_formula_on_other_data_compiles_nothing(data):
+def test_the_same_formula_on_other_data_compiles_nothing(data, compilations):
     jt.glm("kind ~ x", "binomial").bind(Cohort(data)).fit()
-    compiled = _fit.outermost._cache_size()
+    compilations.clear()
     jt.glm("kind ~ x", "binomial", [0.1, 0.2]).bind(Cohort(data[50:])).fit()
-    assert _fit.outermost._cache_size() == compiled
+    assert not compilations
 
 
 def test_theta_by_name(data):
