@@ -22,6 +22,10 @@ from .distribution import Distribution, Values
 # Fewer gaps than this, expected among the measured units, may be absent there by chance.
 _TELLING_GAPS = 5
 _FEW_STRAYS = 0.05
+TIERS = (
+    "If the sample was drawn from among the units that have it, as with two tiers of labels, give "
+    "only those units, in a jt.Cohort whose `weights` are 1/pi of the first tier."
+)
 
 
 @pytree
@@ -148,22 +152,30 @@ def sort_columns(
             if has.mean() > 0.5 and drawn is None:
                 doubts.append(
                     f"{aside} it seems to be what phase 2 measures. If so, leave the column out. "
-                    "If it belongs to phase 1, fill in its gaps yourself."
+                    "If it belongs to phase 1, add a design model for what phase 2 measures, and "
+                    "leave that column out."
                 )
         elif has[~measured].mean() <= 0.5:
             if has[~measured].mean() > _FEW_STRAYS:
                 doubts.append(
-                    f"{aside} most units lack it. To use them, fill in the gaps of a copy of the "
-                    "column, and add a flag for the gaps as a predictor."
+                    f"{aside} most units lack it. {TIERS} Otherwise, give jt.learn its values from "
+                    "before the draw as a predictor, with their gaps, in a column of their own."
                 )
-        elif has[measured].all() and measured.sum() * (~has[~measured]).mean() > _TELLING_GAPS:
+        elif follows_the_draw(~has, measured, _TELLING_GAPS):
             doubts.append(
-                f"{aside} phase 2 seems to have filled its gaps for the measured units. To use "
-                "them, keep the values from phase 1, with their gaps, in a column of their own."
+                f"{aside} phase 2 seems to have filled its gaps for the measured units. {TIERS} "
+                "Otherwise, give jt.learn its values from before the draw as a predictor, with "
+                "their gaps, in a column of their own."
             )
         else:
             kept.append(name)
     return Verdict(tuple(kept), tuple(doubts))
+
+
+def follows_the_draw(gaps: Bools, measured: Bools, telling: float) -> bool:
+    """Whether the measured units have hardly any gaps, though more than `telling` were expected."""
+    expected = measured.sum() * gaps[~measured].mean()
+    return bool(expected > telling and gaps[measured].sum() <= expected / 10)
 
 
 def _measured_units(
@@ -174,7 +186,10 @@ def _measured_units(
     rarest = min(others, key=np.count_nonzero, default=None)
     if rarest is None or (drawn is not None and drawn.all()):
         return None
-    if drawn is not None and (only_predicts or not rarest[~drawn].mean() > 0.5):
+    if drawn is not None and not rarest[~drawn].mean() > 0.5:
+        # A unit that a fit counts as not responding, for a gap in this column, was still measured.
+        return drawn if only_predicts or (drawn | rarest).all() else drawn | rarest
+    if drawn is not None and only_predicts:
         return drawn
     if rarest.mean() <= 0.5:
         return rarest

@@ -88,3 +88,20 @@ def test_a_wave_fills_gaps_that_measured_units_have_too(make, full):
     found = jt.next_wave(MODEL, gappy, sample, chain, n=100, estimator="raking")
     expected = jt.next_wave(MODEL, complete, sample, chain[1], n=100, estimator="raking")
     assert_allclose(found.se, expected.se, rtol=0.05)
+
+
+@pytest.mark.parametrize("make", [str, jt.learn])
+def test_gaps_that_count_as_nonresponse_leave_the_column_in_phase_one(make, full):
+    sample = jt.draw(np.full(N, 0.3), seed=0)
+    data = full.assign(x=full.x.where(sample.selected), age=full.age.mask(ROWS % 12 == 0))
+    options = {"nonresponse": "y", "estimator": "raking"}
+    raked = jt.fit(MODEL, data, sample, impute=[make("age ~ y"), make("x ~ proxy + y")], **options)
+    assert raked.se[2] < 0.8 * jt.fit(MODEL, data, sample, nonresponse="y").se[2]
+
+
+def test_a_column_that_phase_2_filled_all_but_once_is_set_aside(full):
+    known = (ROWS < 500) & (ROWS != 3)
+    cohort = full.assign(proxy=full.proxy.where(known), x=full.x.where(ROWS < 200))
+    with pytest.warns(jt.DesignWarning, match="seems to have filled its gaps"):
+        found = scores(cohort, CHAIN)
+    assert_allclose(found, scores(full[["age", "y"]], CHAIN))

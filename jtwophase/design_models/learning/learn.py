@@ -59,17 +59,19 @@ def learn(
             stands for its units in the cohort. By default it is the sample given to `next_wave`
             or `fit`, or else the rows of the cohort that have x.
         sample: With the cohort as `pilot`, the `Sample` of it that was measured.
-        learner: Any object with scikit-learn's `fit`, and `predict` or `predict_proba`. Copies of
-            it get the predictors as a matrix of numbers. No unit is predicted by a copy that has
-            seen it, and the predictions are believed only as far as they hold up.
-        seed: Fixes the folds of that cross-fitting.
+        learner: Any object with scikit-learn's `fit`, and `predict` or `predict_proba`. Clones of
+            it get the predictors as a matrix of numbers or, if they fail on that, as a DataFrame.
+            No unit is predicted by a clone that has seen it, and the predictions are believed only
+            as far as they hold up. An object without `get_params` is copied, so give it unfitted.
+        seed: Fixes the folds of that cross-fitting, and any `random_state` that is None.
 
     Notes:
         A pilot without the outcome serves too: a formula model then conditions on it. For a Cox
         model, the outcome is the event and the cumulative hazard. `learner` gets the formula's
-        columns and then the model's, with each gap set to the mean and flagged in a further column.
-        It does not see variables that earlier design models supply. There are five folds, and in a
-        fit the whole design model is cross-fitted.
+        columns and then the model's. In the matrix, each gap is set to the mean and flagged in a
+        further column. The DataFrame has the table's own names, categories and gaps. Neither has
+        variables that earlier design models supply. There are five folds, and in a fit the whole
+        design model is cross-fitted.
 
         Predictors are clipped at the cohort's 0.2% and 99.8% points. Each enters as a line, as a
         logarithm too if it is skewed, and as up to four cosine waves in its rank. The regressions
@@ -181,6 +183,7 @@ class LearnOne(BuiltIn):
             observed,
             levels=len(variable.levels) if variable.levels else None,
             learner=self.learner,
+            tables=predictors.tables,
             hidden=predictors.drawn,
             points=_POINTS[min(numeric, len(_POINTS) - 1)],
             seed=self.seed,

@@ -11,7 +11,7 @@ from ...core.types import ArrayLike, Bools, Floats, Ints
 from ...core.units import Units
 from .basis import Expansion, expand, layout
 from .continuous import Continuous, fit_continuous
-from .cross_fitting import FOLDS, CrossFitted, Learner, cross_fit, deal_folds
+from .cross_fitting import FOLDS, CrossFitted, Learner, Tables, cross_fit, deal_folds
 from .shrinkage import Posterior, regress
 
 _REFERENCE_ROWS = 5000
@@ -75,11 +75,13 @@ class Learned(NamedTuple):
     """The predictors that the learner sees."""
     seed: int
 
-    def inputs(self, predictors: Floats, fold: int) -> Floats:
-        """What `support` takes for units of a fold: the predictors, then the learner's columns."""
+    def inputs(self, predictors: Floats, rows: Ints, fold: int) -> Floats:
+        """What `support` takes for `rows` of a fold: their predictors, then the learner's."""
         if self.learner is None:
             return predictors
-        return np.column_stack([predictors, self.learner.columns(predictors[:, self.seen], fold)])
+        return np.column_stack(
+            [predictors, self.learner.columns(predictors[:, self.seen], rows, fold)]
+        )
 
     def folds_of(self, cohort: Floats, measured: Floats, rows: Ints | None) -> Ints:
         """A random fold for each unit of a cohort, in which the measured ones keep their own.
@@ -107,6 +109,7 @@ def learn_distribution(
     *,
     levels: int | None = None,
     learner: Learner | None = None,
+    tables: Tables | None = None,
     hidden: Bools | None = None,
     points: int = 16,
     seed: int = 0,
@@ -130,7 +133,9 @@ def learn_distribution(
     reference, cross_fitted = np.vstack([reference, predictors]), None
     if learner is not None:
         classes = np.sort(atoms) if all_atoms else None
-        cross_fitted, predicted = cross_fit(learner, values, predictors[:, seen], folds, classes)
+        cross_fitted, predicted = cross_fit(
+            learner, values, predictors[:, seen], folds, classes, seed, tables
+        )
         predictors = np.column_stack([predictors, predicted])
         unseen = np.full((len(reference) - len(values), predicted.shape[1]), np.nan)
         reference = np.column_stack([reference, np.vstack([unseen, predicted])])

@@ -5,16 +5,18 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ...core.cohort import Cohort
 from ...core.types import Floats, Ints
 from ...core.units import Units
-from ...core.variables import Supplied
+from ...core.variables import Supplied, take
 from ...errors import InputError, warn
 from ...formulas.frame import ModelFrame
 from ...formulas.matrix import Coding, Row
 from ...formulas.terms import Expression, Terms
 from ...models.bound import Predictor
+from ..gaps import TIERS, follows_the_draw
 from ..regression import PREDICTOR_MISSING
 
 # Fewer gaps than this, expected among the measured units, may be absent there by chance.
@@ -45,7 +47,8 @@ class Predictors:
         self._cohort, self._supplied = cohort, supplied
         self._terms: list[_Term] = []
         self.reads: list[str] = []
-        self._per_unit = False
+        self._frame = pilot
+        self._units: Units | None = None
         self.pilot = np.empty((len(pilot.positions), 0))
         for _, factors in terms.terms:
             if factors:
@@ -74,11 +77,11 @@ class Predictors:
     def drawn(self) -> np.ndarray:
         """Which columns change with the draws."""
         flags = [term.drawn for term in self._terms for _ in term.coding.names]
-        return np.array(flags + [False] * self._per_unit, bool)
+        return np.array(flags + [False] * (self._units is not None), bool)
 
     def average_over(self, units: Units) -> None:
         """Turn to the means over each unit's rows, and their number. `units` are the pilot's."""
-        self.pilot, self._per_unit = _with_sizes(self.pilot, units), True
+        self.pilot, self._units = _with_sizes(self.pilot, units), units
 
     def observed(self) -> Floats:
         """The cohort's matrix, with NaN in the `drawn` columns. It is stored by column."""
@@ -91,7 +94,16 @@ class Predictors:
         ]
         matrix = np.vstack([np.empty((0, size)), *(block.T for block in blocks)]).T
         units = self._cohort.units
-        return units.by_row(_with_sizes(matrix, units)) if self._per_unit else matrix
+        return units.by_row(_with_sizes(matrix, units)) if self._units else matrix
+
+    def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The columns behind `pilot` and `observed`, as they stand in the user's tables."""
+        names = [name for name in self.reads if name not in self._supplied]
+        pilot, cohort = (_table(frame, names) for frame in (self._frame, ModelFrame(self._cohort)))
+        if self._units is None:
+            return pilot, cohort
+        units = self._cohort.units
+        return _by_unit(pilot, self._units), _by_unit(cohort, units).iloc[units.codes]
 
     def rows(self, key: str) -> tuple[tuple[Row, ...], dict[str, Floats]]:
         """The `drawn` columns as JAX functions of a unit, and what the unit must hold for them."""
@@ -107,15 +119,14 @@ class Predictors:
         if target not in cohort or (measured := ~cohort.missing(target)).all():
             return
         for name in (name for name in self.reads if name not in self._supplied):
-            gaps = cohort.missing(name)
-            expected = measured.sum() * (share := gaps[~measured].mean())
-            if expected <= _TELLING_GAPS or gaps[measured].sum() > expected / 10:
+            if not follows_the_draw(gaps := cohort.missing(name), measured, _TELLING_GAPS):
                 continue
+            share = gaps[~measured].mean()
             fault = (
                 f"{name!r} is missing for {share:.0%} of the units without {target!r}, and for "
                 "hardly any with it, so phase 2 seems to measure it. As a predictor it then "
                 f'biases the estimate. Learn it first, as in "{name} + {target} ~ ...", or use its '
-                "values from phase 1, with their gaps."
+                f"values from phase 1, with their gaps. {TIERS}"
             )
             if share > 0.9:
                 raise InputError(fault)
@@ -124,6 +135,22 @@ class Predictors:
 
 def _with_sizes(matrix: Floats, units: Units) -> Floats:
     return np.column_stack([units.means(matrix), np.log(units.sizes)])
+
+
+def _table(frame: ModelFrame, names: list[str]) -> pd.DataFrame:
+    columns = {name: take(frame.cohort.column(name), frame.positions) for name in names}
+    parts = [
+        pd.DataFrame({name: values}) if values.ndim == 1 else pd.DataFrame(values).add_prefix(name)
+        for name, values in columns.items()
+    ]
+    return pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
+
+
+def _by_unit(table: pd.DataFrame, units: Units) -> pd.DataFrame:
+    """Each unit's mean of a number, and its first value of anything else."""
+    numbers = table.select_dtypes("number").columns
+    rules = {name: "mean" if name in numbers else "first" for name in table.columns}
+    return table.groupby(units.of(np.arange(len(table)))).agg(rules)
 
 
 def _complete(frame: ModelFrame, names: Iterable[str]) -> Ints | None:

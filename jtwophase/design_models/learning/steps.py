@@ -67,7 +67,7 @@ def as_step(
         chained = GivenDraws(name, count, levels, learned.distribution, functions, places)
         inputs = np.zeros((len(observed), len(learned.distribution.basis)))
         for fold, block in blocks:
-            inputs[block] = learned.inputs(observed[block], fold)
+            inputs[block] = learned.inputs(observed[block], block, fold)
         return chained, columns | {chained.key: inputs}
     mixtures = learned.without if setting.cross_fit else [learned.distribution] * FOLDS
     shared = None if mixtures[0].atoms.size else mixtures[0].parts[0].probabilities
@@ -78,7 +78,7 @@ def as_step(
 
     def tabulate(fold: int, block: Ints) -> None:
         own = observed.T.take(block, axis=1).T
-        found = mixtures[fold].support(learned.inputs(own, fold))
+        found = mixtures[fold].support(learned.inputs(own, block, fold))
         for column, values in zip(table, found, strict=False):
             column[block] = values
 
