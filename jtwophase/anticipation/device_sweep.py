@@ -59,9 +59,17 @@ class DeviceSweep:
         self._expectation, self._present = expectation, joint.units[1]
         self._length = padded_length(joint.table.n_units, unit_mesh())
         self._tiling = replace(tiling, tile=math.gcd(tiling.tile, self._length // tiling.mesh.size))
+        given = sum(column[0].size for column in joint.columns.values())
+        self._require_room(given / (1 + tiling.single) + (tiling.rank + 1) * len(joint.model.names))
         self._columns = {name: self._uploaded(column) for name, column in joint.columns.items()}
         self._counted = self._uploaded(np.ones(len(self._present), bool), fill=False)
         self._filled: _Filled | None = None
+
+    def _require_room(self, numbers: float) -> None:
+        """For so many more numbers in each row."""
+        work = f"Anticipating {len(self._expectation.joint.model.names)} parameters"
+        ways_out = "Use fewer parameters or units."
+        require_memory(8.0 * self._length * numbers, work, ways_out, "devices")
 
     def _uploaded(self, column: np.ndarray, fill: Any = None) -> Array:
         """Rows outside a subset are like padding."""
@@ -111,8 +119,7 @@ class DeviceSweep:
             return mean, None
         if floors is None and not is_packed(rank, size):
             return mean, _transformed(tiling, factor, inverse)
-        work, ways_out = f"Anticipating {size} parameters", "Use fewer parameters or units."
-        require_memory(4.0 * self._length * size * (size + 1), work, ways_out)
+        self._require_room(size * (size + 1) // 2)
         hedging = np.zeros((1, size * (size + 1) // 2)) if floors is None else floors
         return mean, _packed(tiling, factor, self._counted, roles, inverse, hedging, inflation)
 

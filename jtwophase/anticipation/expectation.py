@@ -77,7 +77,14 @@ class Expectation:
                 replace(joint.rule.with_draws(2), sharing=None),
                 joint.columns | profile.columns,
             )
-            tiling = choose_tiling(profile.integrand, rule, self.start, columns, single=self.single)
+            tiling = choose_tiling(
+                profile.integrand,
+                rule,
+                self.start,
+                columns,
+                len(joint.model.rows),
+                single=self.single,
+            )
             self._require_memory(tiling.rank)
         return tiling
 

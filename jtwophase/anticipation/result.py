@@ -117,6 +117,7 @@ class Anticipation:
             10.0 * units * (size + 2 * spread_numbers),
             f"Holding {units:,} influence functions of {size} parameters",
             "Keep only the parameters of interest, or spread the rows over several machines.",
+            "devices" if stays else "host",
         )
         labels = _checked_names(names, size)
         with np.errstate(invalid="ignore", over="ignore"):

@@ -1,7 +1,7 @@
 """One pass of the kernel over this process's units, a chunk at a time, on all its devices.
 
-Every chunk has the same shape, so that one compiled program serves any N and any number of
-draws. No device waits for another process: only the final sums cross, from the host.
+Every chunk has the same shape, so that one compiled program serves any number of draws and, on a
+CPU, any N. No device waits for another process: only the final sums cross, from the host.
 """
 
 from collections import deque
@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from ..backend.compilation import compiled
-from ..core.devices import UNITS, unit_mesh
-from ..core.padding import pad
+from ..core.devices import UNITS, on_cpu, unit_mesh
+from ..core.padding import capacity, pad
 from ..core.types import Columns, Floats, Ints
 from ..models.integrands import Integrand
 from .kernel import Sums, batch_size, split_for, tile_sums
@@ -54,17 +54,23 @@ class Tiling:
 
 
 def choose_tiling(
-    integrand: Integrand, rule: Rule, theta: Floats, columns: Columns, *, single: bool
+    integrand: Integrand, rule: Rule, theta: Floats, columns: Columns, rows: int, *, single: bool
 ) -> Tiling:
-    """Choose the sizes from the shape of the problem, never from its number of units or draws."""
+    """Choose the sizes from the shape of the problem, and never from its number of draws.
+
+    The number of `rows` counts only on an accelerator, whose tiles would dwarf a small cohort.
+    """
     mesh = unit_mesh().local_mesh
     links = split_for(integrand, rule, theta, columns).n_links
     rank = min(links, rule.combinations - 1) if rule.exact else links
     stored = links * (2 * links + theta.size) + sum(column[0].size for column in columns.values())
     working = batch_size(rule) * (links + 1) ** 2 + stored
-    boost = 1 if mesh.devices.flat[0].platform == "cpu" else _ACCELERATOR_TILES
+    boost = 1 if on_cpu(mesh) else _ACCELERATOR_TILES
     tile = max(_power_of_two(boost * _TILE_NUMBERS / working), 64 if working < 2**14 else 8)
     tiles = _power_of_two(max(boost // 8, 1) * _CHUNK_NUMBERS / (tile * (stored + 8)))
+    if not on_cpu(mesh):
+        most = 1 << ((capacity(rows) - 1) // mesh.size).bit_length()
+        tile, tiles = min(tile, most), min(tiles, max(most // tile, 1))
     return Tiling(mesh, tile, tiles, links, rank, single)
 
 

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float
 
-from .devices import UNITS
+from .devices import UNITS, on_cpu
 from .types import Floats
 
 Terms = tuple[Array, ...]
@@ -144,9 +144,9 @@ class Contributions:
         return size * lax.map(of_chunk, _chunks(part)[0]).reshape(-1)
 
     def _is_thin(self, part: Array) -> bool:
-        on_cpu = self.mesh is not None and self.mesh.devices.flat[0].platform == "cpu"
+        is_cpu = self.mesh is not None and on_cpu(self.mesh)
         rank_one = part.ndim == 3 and part.shape[1] == 1
-        return on_cpu and rank_one and part.shape[2] <= _THIN_COLUMNS and len(part) >= _MANY_ROWS
+        return is_cpu and rank_one and part.shape[2] <= _THIN_COLUMNS and len(part) >= _MANY_ROWS
 
 
 def sums(terms: Callable[..., Terms], *operands: Array) -> Array:

@@ -2,35 +2,68 @@
 
 import functools
 import math
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import numpy as np
-import psutil
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from .memory import free_memory
 from .padding import capacity
 
 UNITS = "units"
 """The name of the mesh axis along which units are spread."""
 
+Place: TypeAlias = Literal["host", "device", "devices"]
+"""Where arrays are held: in NumPy, on the first device, or spread evenly over this process's."""
+
+# Known by name, since a trial in float64 can end the process there.
+_WITHOUT_FLOAT64 = ("metal", "mps")
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
 def in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Run `function` in double precision, leaving JAX's global setting alone."""
+    """Run `function` in double precision and `own_settings`, leaving the caller's alone."""
 
     @functools.wraps(function)
     def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        with jax.enable_x64(True):
+        require_float64()
+        with jax.enable_x64(True), own_settings(), ExitStack() as stack:
+            # Inside a caller's `jit` the mesh cannot change, and nothing is spread over devices.
+            with suppress(ValueError):
+                if not jax.sharding.get_abstract_mesh().empty:
+                    stack.enter_context(jax.set_mesh(None))
             return function(*args, **kwargs)
 
     return wrapped
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """JAX's usual broadcasting and promotion, and float32 products that a GPU may not round."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def require_float64() -> None:
+    if (platform := jax.default_backend()).lower() in _WITHOUT_FLOAT64:
+        raise InputError(
+            f"JAX's default device ({platform}) has no double precision, which jtwophase needs. "
+            "To use the CPU, set the environment variable JAX_PLATFORMS=cpu and start again."
+        )
+
+
+def on_cpu(mesh: Mesh) -> bool:
+    return bool(mesh.devices.flat[0].platform == "cpu")
 
 
 def unit_mesh() -> Mesh:
@@ -74,9 +107,9 @@ def from_each_process(small: Any) -> NDArray[Any]:
     return np.asarray(multihost_utils.process_allgather(np.asarray(small)))
 
 
-def require_memory(needed: float, work: str, ways_out: str) -> None:
-    """Refuse `work` before it starts if `needed` bytes are not free on this machine."""
-    free = _free_bytes()
+def require_memory(needed: float, work: str, ways_out: str, place: Place = "host") -> None:
+    """Refuse `work` before it starts if `needed` bytes are not free in that `place`."""
+    free = _free_bytes(place)
     if needed > free:
         raise InputError(
             f"{work} needs about {needed / 1e9:,.1f} GB of memory, "
@@ -84,12 +117,9 @@ def require_memory(needed: float, work: str, ways_out: str) -> None:
         )
 
 
-def _free_bytes() -> float:
-    limits = [float(psutil.virtual_memory().available)]
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (limit := container.read_text().strip()).isdigit():
-        limits.append(int(limit) - psutil.Process().memory_info().rss)
-    accelerators = [device.memory_stats() or {} for device in jax.local_devices()]
-    if all("bytes_limit" in stats for stats in accelerators):
-        limits.append(sum(s["bytes_limit"] - s.get("bytes_in_use", 0) for s in accelerators))
-    return min(limits)
+def _free_bytes(place: Place = "host") -> float:
+    devices = [] if place == "host" else jax.local_devices()[: 1 if place == "device" else None]
+    stats = [device.memory_stats() or {} for device in devices]
+    if stats and all("bytes_limit" in each for each in stats):  # A CPU states none.
+        return len(stats) * min(each["bytes_limit"] - each.get("bytes_in_use", 0) for each in stats)
+    return free_memory()

@@ -17,7 +17,7 @@ from ..backend.compilation import compiled
 from ..backend.resident import filled
 from ..core.checks import compact
 from ..core.contributions import Contributions
-from ..core.devices import local_rows, require_memory, spread_rows, unit_mesh
+from ..core.devices import local_rows, on_cpu, require_memory, spread_rows, unit_mesh
 from ..core.padding import pad
 from ..core.types import Floats
 from ..errors import InputError
@@ -210,10 +210,12 @@ def _require_room(request: Request) -> None:
     scenarios = request.goal.scenarios
     needed = 8.0 * scenarios[0].held[0].shape[0] * (request.solver.vectors + len(scenarios))
     # A CPU reads the anticipation where it lies. Passes in float32 read a copy of half the size.
-    uploads, halves = unit_mesh().devices.flat[0].platform != "cpu", request.precision == "float32"
+    uploads, halves = not on_cpu(unit_mesh()), request.precision == "float32"
     for part in (part for each in scenarios for part in each.held):
         needed += part.nbytes * ((uploads and not part.on_device) + halves / 2)
     ways_out = "Use `strata`, or spread the rows over several devices or machines."
     if request.solver.name == "auglag":
         ways_out += " The dual solver needs a quarter as much."
-    require_memory(needed, f"Optimizing over {request.goal.local_units:,} units", ways_out)
+    require_memory(
+        needed, f"Optimizing over {request.goal.local_units:,} units", ways_out, "devices"
+    )

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Real
 from ..backend.jaxprs import is_traced
 from ..core.checks import as_choice
 from ..core.contributions import Contributions
+from ..core.devices import own_settings, require_float64
 from ..errors import ConvergenceError, InputError
 from .certificate import Multipliers, certify
 from .problem import LEAST_LOWER, Candidate, Criterion, DesignProblem, PerUnit, Scalar, either
@@ -36,6 +37,7 @@ _ROUGH = 1e-3
 """The relative error, in h or in a derivative, beyond which it is of no use."""
 
 
+@own_settings()
 def optimal_pi(
     h: Real[ArrayLike, "N *draws p"],
     n: float | Scalar,
@@ -69,6 +71,7 @@ def optimal_pi(
         [0.125 0.125 0.25  0.5  ]
     """
     as_choice(criterion, "criterion", ("A", "D", "E"))
+    require_float64()
     h = jnp.asarray(h)
     if h.ndim not in (1, 2, 3) or h.size == 0 or np.ndim(n):
         raise InputError(
@@ -122,8 +125,7 @@ def _optimal_pi(h: Array, n: Scalar, criterion: Criterion) -> tuple[PerUnit, Arr
     h = h / jnp.where(largest == 0, 1, largest)
     solve = _sealed_float64(partial(_certified, criterion=criterion))
     pi, chart, faults = solve(*lax.stop_gradient((h, n)))
-    with jax.default_matmul_precision("highest"):
-        return pi + pi * relative_change(chart, h, n, criterion), faults
+    return pi + pi * relative_change(chart, h, n, criterion), faults
 
 
 def _sealed_float64(function: Callable[..., Any]) -> Callable[..., Any]:

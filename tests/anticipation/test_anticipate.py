@@ -94,7 +94,7 @@ def test_a_design_model_that_the_model_ignores_warns():
 
 
 def test_what_cannot_fit_in_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(devices, "_free_bytes", lambda: 1e4)
+    monkeypatch.setattr(devices, "_free_bytes", lambda place: 1e4)
     with pytest.raises(
         jt.InputError, match=r"4 parameters for 300 units needs .* several machines"
     ):

@@ -96,7 +96,7 @@ def test_scenarios_must_match():
 def test_too_large_a_problem_is_refused_with_its_size(monkeypatch):
     with pytest.raises(jt.InputError, match=r"needs about [\d,.]+ GB.*several machines"):
         jt.Anticipation.from_influence(np.broadcast_to(1.0, (10**11, 10)))
-    monkeypatch.setattr(devices, "_free_bytes", lambda: 1000)
+    monkeypatch.setattr(devices, "_free_bytes", lambda place: 1000)
     with pytest.raises(jt.InputError, match=r"Optimizing over 40 units needs.*strata"):
         jt.optimize(ANTICIPATED, 5)
 
