@@ -7,11 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..backend.jaxprs import is_traced, untraced
 from ..core.checks import as_count
+from ..core.devices import own_settings
 from ..core.types import Columns, TableLike, Theta
 from ..design_models.binding import DesignModelLike
 from ..errors import InputError, listing, warn
@@ -28,6 +28,7 @@ _ROUNDS = 50
 _ROUNDINGS = 30
 
 
+@own_settings()
 def influence(
     model: ModelLike,
     cohort: TableLike,
@@ -47,10 +48,10 @@ def influence(
     in float32, a plain call works in float64, and a traced one gives NaN.
 
     Returns:
-        (N, p) without a design model, else (N, draws, p). Where draws carry weights w (nodes,
-        enumerated values, or conditioning on the outcome), each is multiplied by √(draws × w).
-        The plain mean of h hᵀ over draws is then its expectation, which is what a design for
-        IPW needs; the plain mean of h is not.
+        (N, p) without a design model, else (N, draws, p). The plain means of h and of h hᵀ over
+        draws are their expectations, which is all that a design needs. Where draws carry weights
+        (nodes, enumerated values, or conditioning on the outcome), they are mixed to that end, so
+        a single one is no longer the influence at any value.
 
     Notes:
         Nothing is estimated, and jumps in the score are not looked for. A discrete random draw,
@@ -175,10 +176,22 @@ def _influence(
     information = profile.whole_sums(0.0, -hessian(theta).T)[1]
     scores = cohort.at_points(jax.grad(integrand, has_aux=True), theta, added)[0]
     scores = profile.whole_scores(scores.swapaxes(0, 1)).swapaxes(0, 1)
-    h = (np.sqrt(count).item() * roots[..., None] * scores) @ traced_inverse(information)
+    h = _equally_likely(scores, roots[..., None]) @ traced_inverse(information)
     fixed = jax.lax.stop_gradient(information)
     values = abs(
         scaled_spectrum(fixed)[1] if symmetric else jnp.linalg.svdvals(equilibrated(fixed)[2])
     )
     too_flat = values.min() < roundings * jnp.finfo(h.dtype).eps * values.max()
     return h * jnp.where(too_flat, jnp.nan, 1), information, too_flat
+
+
+def _equally_likely(points: Array, roots: Array) -> Array:
+    """As many points with the mean and covariance of these, whose weights are `roots` squared.
+
+    Any rotation of √w × points keeps their squares. The one that takes √w to a constant keeps
+    their mean too.
+    """
+    even = points.shape[1] ** -0.5
+    scaled, both = roots * points, roots + even
+    across = (both * scaled).sum(axis=1, keepdims=True) / (even * both).sum(axis=1, keepdims=True)
+    return (scaled - both * across) / even + 2 * (roots * scaled).sum(axis=1, keepdims=True)

@@ -24,6 +24,7 @@ _NEGLIGIBLE_GAIN = 1e-6
 _SMALL_GAIN = 1e-2
 _ROUGH_GAIN = 1.0
 _LEAST_SHARE = 1e-4
+_LEAST_KEPT = 1e-2
 _FEW_UNITS = 20
 _COLLINEAR = 1e-9
 
@@ -162,7 +163,9 @@ class ThetaSearch:
             trial = self._expectation.evaluate(
                 here.theta + step.change / 2**halvings, rule, marginal
             )
-            if trial.objective > required and np.isfinite(trial.information).all():
+            # A long step can rise and yet land on a plateau, from which no curvature leads back.
+            kept = abs(np.diag(trial.information)) >= _LEAST_KEPT * abs(np.diag(here.information))
+            if trial.objective > required and np.isfinite(trial.information).all() and kept.all():
                 return trial
         return None
 

@@ -72,7 +72,9 @@ def test_an_unmeasured_covariate_matches_breslow_by_hand(conditioned):
     if conditioned:
         with jax.enable_x64(True):
             pure = np.asarray(jt.influence(MODEL, data, BINARY, **options))
-        assert_close(pure, h * np.sqrt(2 * weights)[..., None], 1e-8)
+        centred = pure - mean[:, None]
+        assert_close(pure.mean(axis=1), mean, 1e-8)
+        assert_close(centred.mT @ centred / 2, spread, 1e-8)
 
 
 def test_phase_1_foresees_the_full_data_fit():
@@ -97,5 +99,5 @@ def test_refusals():
     data = survival(60)
     with pytest.raises(jt.InputError, match="cannot identify 'b'"):
         jt.anticipate(MODEL, data.assign(b=0.1), theta=THETA)
-    with pytest.raises(jt.InputError, match="draws the event"):
+    with pytest.raises(jt.InputError, match="cannot draw the event"):
         jt.anticipate(MODEL, data, jt.conditional("event ~ 1", coef=[0.0], family="binomial"))

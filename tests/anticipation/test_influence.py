@@ -7,7 +7,7 @@ import pytest
 
 import jtwophase as jt
 
-from .cases import MODEL, THETA, assert_close, cohort, noisy
+from .cases import BINARY, MODEL, NORMAL, THETA, assert_close, cohort, noisy
 
 DATA = cohort(50)
 
@@ -86,3 +86,13 @@ def test_a_year_and_its_square_are_right_or_not_a_number_in_single_precision():
     assert found.dtype == np.float32
     np.testing.assert_allclose(*(np.linalg.norm(h, axis=0) for h in (found, expected.mean)), 1e-3)
     assert np.isnan(traced).all()
+
+
+@pytest.mark.parametrize("design_model", [noisy, NORMAL, BINARY])
+def test_weighted_draws_serve_raking_too(design_model):
+    options = {"draws": 32, "condition_on_outcome": True}
+    expected = jt.anticipate(MODEL, DATA, design_model, **options)
+    with jax.enable_x64(True):
+        found = jt.Anticipation.from_influence(jt.influence(MODEL, DATA, design_model, **options))
+    assert_close(found.mean, expected.mean, 1e-9)
+    assert_close(found.covariance(0.2, "raking"), expected.covariance(0.2, "raking"), 1e-9)

@@ -1,8 +1,12 @@
 """Formula models: `theta` estimated from the cohort, and when the outcome is conditioned on."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 from scipy.optimize import minimize
 from scipy.special import expit
 
@@ -105,3 +109,16 @@ def test_separation_is_named():
     data = FULL.assign(b=1.0 * (FULL.y * FULL.z > 1.5))
     with pytest.raises(jt.ConvergenceError, match="no finite estimate of 'b'"):
         jt.anticipate(LOGISTIC, data)
+
+
+def test_a_long_step_does_not_strand_the_search_on_a_plateau():
+    def density(theta, unit):
+        df, scale = jnp.exp(theta[2]), jnp.exp(theta[1])
+        return jax.scipy.stats.t.logpdf(unit["y"], df, theta[0], scale)
+
+    for seed in range(30):
+        y = 1 + np.random.default_rng(seed).standard_t(4, 600)
+        cohort = pd.DataFrame({"y": y, "proxy": y})
+        guess = jt.learn("y ~ proxy", cohort)
+        found = jt.anticipate(jt.Model(density, [0.0, 0.0, 1.0]), cohort[["proxy"]], guess).theta
+        assert found[0] == pytest.approx(stats.t.fit(y)[1], abs=0.05) and found[2] < 3
