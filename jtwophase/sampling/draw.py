@@ -47,7 +47,7 @@ def draw(
             nearest numbers if that is not whole. "poisson" draws units independently.
             "stratified", the default given `strata`, is simple random sampling within them.
             "balanced", the default given `cost`, spends `pi @ cost` to within one unit's cost,
-            and keeps the size of any strata.
+            and keeps the size of any strata, within which `pi` may vary.
         strata: A label per unit.
         cost: The cost of measuring each unit.
 
@@ -137,8 +137,13 @@ def _balanced_sampler(
     if strata is None:
         chances, codes = _entry_probabilities(pi, previous), None
     else:
-        codes, counts = _waiting_strata(pi, strata, previous)
-        chances = (counts / np.maximum(np.bincount(codes, minlength=counts.size), 1))[codes]
+        labels, codes = as_groups(strata, "strata", pi.size)
+        if previous is None and _uneven_stratum(pi, labels, codes) is not None:
+            _whole_sums(pi, labels, codes)
+            chances = pi
+        else:
+            codes, counts = _waiting_strata(pi, strata, previous)
+            chances = (counts / np.maximum(np.bincount(codes, minlength=counts.size), 1))[codes]
     uncertain = cost * ((chances > 0) & (chances < 1))
     if (dearest := uncertain.max()) > _GREAT_SHARE * (budget := chances @ cost) and np.ptp(cost):
         warn(
@@ -186,15 +191,10 @@ def _waiting_strata(
     if (label := _uneven_stratum(pi, labels, codes)) is not None:
         raise InputError(
             f"`pi` varies within stratum {label}, which simple random sampling cannot do. "
-            "Give each stratum one probability, or leave out `strata`."
+            "Give each stratum one probability, or leave out `strata`. In a first wave, a draw "
+            "with `cost`, even an equal one, takes unequal probabilities and keeps the sizes."
         )
-    totals = np.bincount(codes, pi)
-    if (broken := np.abs(totals - np.rint(totals)) > 1e-6 * np.maximum(totals, 1)).any():
-        raise InputError(
-            f"`pi` must sum to a whole number in each stratum, but gives {totals[broken][0]:.6g} "
-            f"in {listing(labels[broken][:1])}. jt.allocate finds whole numbers."
-        )
-    counts = np.rint(totals).astype(np.int64)
+    counts = _whole_sums(pi, labels, codes)
     if previous is None:
         return codes, counts
     require_poolable(previous.pi, labels, codes)
@@ -207,6 +207,16 @@ def _waiting_strata(
     # Units already drawn go to an extra stratum, from which none is taken.
     waiting_codes = np.where(previous.selected, labels.size, codes)
     return waiting_codes, np.append(counts, 0)
+
+
+def _whole_sums(pi: Floats, labels: NDArray[Any], codes: Ints) -> Ints:
+    totals = np.bincount(codes, pi)
+    if (broken := np.abs(totals - np.rint(totals)) > 1e-6 * np.maximum(totals, 1)).any():
+        raise InputError(
+            f"`pi` must sum to a whole number in each stratum, but gives {totals[broken][0]:.6g} "
+            f"in {listing(labels[broken][:1])}. jt.allocate finds whole numbers."
+        )
+    return np.rint(totals).astype(np.int64)
 
 
 def within_strata(codes: Ints, counts: Ints) -> Sampler:

@@ -133,7 +133,7 @@ def test_the_stream_is_stable_and_its_record_opens():
         ({"method": "poisson", "cost": COST}, "no effect"),
         ({"cost": -COST}, "zero or more"),
         ({"cost": COST[:9]}, "cost"),
-        ({"cost": COST, "strata": STRATA}, "varies within stratum"),
+        ({"cost": COST, "strata": STRATA}, "whole number in each stratum"),
     ],
 )
 def test_refusals(options, message):
@@ -144,3 +144,16 @@ def test_refusals(options, message):
 def test_a_unit_that_takes_most_of_the_budget_gets_a_warning():
     with pytest.warns(jt.DesignWarning, match="row 0 costs 500"):
         jt.draw(PI, 1, cost=np.r_[500, COST[1:]])
+
+
+def test_unequal_probabilities_within_strata():
+    pi = PI * (20 / np.bincount(STRATA, PI))[STRATA]
+    samples = [jt.draw(pi, seed, strata=STRATA, cost=COST) for seed in range(400)]
+    drawn = np.array([sample.selected for sample in samples])
+    assert (drawn @ np.eye(4)[STRATA] == 20).all()
+    assert (abs(drawn @ COST - pi @ COST) <= COST.max()).all()
+    deviates = (drawn.mean(axis=0) - pi) / np.sqrt(pi * (1 - pi) / len(drawn))
+    assert abs(deviates).max() < 4 and deviates.std() == approx(1, abs=0.1)
+    data = {"y": pi * (COST + 10 * STRATA + np.random.default_rng(1).normal(size=400))}
+    se = [jt.total("y", data, sample).se[0] for sample in samples[:40]]
+    assert np.mean(se) == approx((drawn @ (data["y"] / pi)).std(), rel=0.12)
