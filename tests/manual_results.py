@@ -133,6 +133,8 @@ def learning(page):
     assert page.design.pi.sum() == approx(600) and page.design.pi.min() >= 0.06
     by_outcome = page.cohort.assign(pi=page.design.pi).groupby("rel")["pi"].mean()
     assert page.design.efficiency > 1 and by_outcome[1] > 2 * by_outcome[0]
+    low, high = page.rate.confint()[0]
+    assert low < page.truth.mean() < high and page.rate.se < page.truth.std() / 200**0.5
 
 
 def own_model(page):

@@ -16,8 +16,8 @@ from .cohort import Cohort, Values
 from .types import Columns, Floats, Ints
 
 UNMEASURED = (
-    "Fill it in. If phase 2 is to measure it, give a design model that supplies it (to design), "
-    "or the sample in which it was measured (to fit)."
+    "If phase 2 is to measure it, give a design model that supplies it (to design), or the sample "
+    "in which it was measured (to fit). Otherwise fill in its true value."
 )
 STATIC = {"static": True}
 _Class = TypeVar("_Class", bound=type)

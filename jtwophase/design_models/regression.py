@@ -24,8 +24,8 @@ COUNTS = ("poisson", "negative_binomial")
 _SYNONYMS = {"binary": "binomial", "multinomial": "categorical", "count": "poisson"}
 _MOST_LEVELS = 50
 PREDICTOR_MISSING = (
-    "A predictor must be known for every unit. Fill it in, or put a model of it earlier in the "
-    "list, which fills a few gaps and keeps what is observed."
+    "A predictor must be known for every unit. Put a model of it earlier in the list. That fills a "
+    "few gaps and keeps what is observed, and also serves if phase 2 measures it."
 )
 
 

@@ -23,7 +23,7 @@ from ...errors import InputError
 from ...formulas.matrix import Row
 from ..estimating import Gather
 from ..integrands import Integrator, LinkedIntegrand, Profile
-from .follow_up import ENTRY, EVENT, TIME
+from .follow_up import ENTRY, EVENT, TIME, VALIDATED
 
 HAZARD, HAZARD_SLOPE = "(hazard)", "(hazard slope)"
 GROUP, ENTRY_GROUP = "(hazard group)", "(entry group)"
@@ -172,8 +172,8 @@ class Baseline(Profile):
         """With a hazard of zero."""
         if lacking := [key[1:-1] for key in (TIME, EVENT) if key not in columns]:
             raise InputError(
-                "A Cox model needs its times and events in the cohort, but the design model draws "
-                f"the {' and the '.join(lacking)}. For a parametric survival model, use jt.Model."
+                f"A design for a Cox model cannot draw the {' or the '.join(lacking)}. {VALIDATED} "
+                "For a parametric survival model, use jt.Model."
             )
         time, event = columns[TIME], columns[EVENT]
         zeros = np.zeros((len(time), len(theta) + 1))

@@ -6,6 +6,10 @@ import pandas as pd
 from ...core.types import Floats, Ints
 
 TIME, EVENT, ENTRY = "(time)", "(event)", "(entry)"
+VALIDATED = (
+    "If phase 2 validates it, leave it missing outside the sample, and keep the unvalidated values "
+    "in columns of their own. To design, state the model with those columns."
+)
 # Above the rounding of one day as a difference of calendar years, and below one second since 1970.
 _TIED = 2.0**-32
 

@@ -9,13 +9,13 @@ import numpy as np
 from ...core.cohort import Cohort
 from ...core.types import Floats, Ints, Theta
 from ...core.variables import Supplied
-from ...errors import InputError, listing
+from ...errors import InputError, listing, warn
 from ...formulas.frame import BoundFactor, ModelFrame
 from ...formulas.matrix import Coding
 from ...formulas.terms import Expression, callers_scope, parse
 from ..bound import BoundModel, Predictor, Wording
 from ..formula_model import FormulaModel, require_allowed
-from .follow_up import ENTRY, EVENT, TIME, cumulative_hazard, end_to_end, restore_ties
+from .follow_up import ENTRY, EVENT, TIME, VALIDATED, cumulative_hazard, end_to_end, restore_ties
 from .partial_likelihood import PartialLikelihood
 from .risk import RiskPredictor
 from .strata import BaselineStrata, without_strata
@@ -40,9 +40,13 @@ def cox(
             an age. A unit is at risk in (`entry`, `time`].
 
     Notes:
-        Weights enter as in R's `survival`. A duration counts in days. Times, events, entries and
-        strata must be known for the whole cohort, and strata need all rows in one process. For
-        covariates that change, give a row for each interval, in a `jt.Cohort` with `unit`.
+        Weights enter as in R's `survival`. A duration counts in days. Strata need all rows in one
+        process. For covariates that change, give a row for each interval, in a `jt.Cohort` with
+        `unit`.
+
+        If phase 2 validates the times or events, leave them missing outside the sample, and keep
+        the unvalidated ones in columns of their own. Design with a model of those columns, and rake
+        on them by `impute` or `auxiliary`. With `entry` or strata, only `auxiliary` can use times.
 
     Example:
         >>> import jtwophase as jt
@@ -110,8 +114,9 @@ class CoxModel(FormulaModel):
         ]
         if codes[2:] and (drawn := [name for name in time.reads + given if name in supplied]):
             raise InputError(
-                f"With `entry` or strata, a Cox model needs {listing(drawn)} for the whole cohort, "
-                "since it decides who is at risk. It cannot be drawn or imputed."
+                f"With `entry` or strata, {listing(drawn)} cannot be drawn or imputed, since it "
+                f"decides who is at risk in a Cox model. {VALIDATED} To rake, give them as "
+                "`auxiliary`."
             )
         predictors: tuple[Predictor, ...] = ()
         if "entry" in self._texts:
@@ -126,9 +131,11 @@ class CoxModel(FormulaModel):
             BaselineStrata(self._strata, frame),
             np.zeros((1, len(row.fixed_positions))),
         )
-        observed_times = columns.get(TIME, np.zeros(0))
+        observed_times, entries = columns.get(TIME, np.zeros(0)), columns.get(ENTRY)
+        if entries is not None and table.units.repeated:
+            _doubt_overlaps(frame, entries, observed_times, strata.of_rows)
         if self._strata:
-            columns |= end_to_end(observed_times, columns.get(ENTRY), strata.of_rows)
+            columns |= end_to_end(observed_times, entries, strata.of_rows)
             # What a stratum's units share belongs to its baseline, and would only leave rounding.
             origins = columns["(matrix)"][np.unique(strata.of_rows, return_index=True)[1]]
             columns["(matrix)"] -= origins[strata.of_rows]
@@ -150,6 +157,7 @@ class CoxModel(FormulaModel):
                 origins,
                 observed_times,
                 columns.get(TIME, observed_times),
+                entries,
             ),
         )
 
@@ -176,3 +184,20 @@ def _intervals(frame: ModelFrame, time: Floats, entry: BoundFactor) -> dict[str,
             "count from one origin, such as birth. Correct such rows, or leave them out."
         )
     return {TIME: time, ENTRY: start}
+
+
+def _doubt_overlaps(frame: ModelFrame, entry: Floats, time: Floats, stratum: Ints) -> None:
+    """Strata may overlap, as those for a unit's several kinds of event do."""
+    rows, units = frame.positions, frame.cohort.units.of(frame.positions)
+    order = np.lexsort([entry, stratum, units])
+    first, second = order[:-1], order[1:]
+    together = (units[first] == units[second]) & (stratum[first] == stratum[second])
+    if (found := np.flatnonzero(together & (entry[second] < time[first]))).size:
+        j, k = first[found[0]], second[found[0]]
+        warn(
+            f"The intervals of one unit overlap in rows {rows[j]} and {rows[k]} of "
+            f"`{frame.cohort.role}`: ({entry[j]:g}, {time[j]:g}] and ({entry[k]:g}, {time[k]:g}]. "
+            f"Such units, {np.unique(units[first[found]]).size:,} in all, are at risk twice, which "
+            "biases the hazard ratios. End each interval where the next begins. If a unit's rows "
+            "are different subjects, such as twins, nothing is wrong."
+        )

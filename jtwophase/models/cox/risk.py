@@ -9,12 +9,15 @@ from jax import Array
 from ...core.cohort import Cohort
 from ...core.types import Columns, Floats
 from ...core.variables import pytree
-from ...errors import InputError
+from ...errors import InputError, warn
 from ...formulas.frame import ModelFrame
 from ...formulas.matrix import Coding
 from ..prediction import LinearPredictor, linear_parts
 from .partial_likelihood import PartialLikelihood
 from .strata import BaselineStrata
+
+# Of an interval. The first entry is seldom quite at the origin, and so little hardly counts.
+_MOST_UNSEEN = 0.05
 
 
 @pytree
@@ -46,6 +49,7 @@ class RiskPredictor:
     times: Floats
     places: Floats
     """The same times as the likelihood sees them."""
+    entries: Floats | None
 
     def __call__(self, table: Cohort, time: Floats | None, start: Floats | None) -> LinearPredictor:
         if time is None:
@@ -69,6 +73,8 @@ class RiskPredictor:
                     f"{' of that stratum' if len(self.origins) > 1 else ''} was followed beyond "
                     f"{times[-1]:g}, so nothing is known of the risk by then."
                 )
+            if self.entries is not None:
+                _doubt_unseen(self.entries[members], times, ends[0][asked], ends[1][asked])
             reached = np.searchsorted(times, np.column_stack(ends)[asked], side="right")
             intervals[asked] = np.append(np.nextafter(places[0], -np.inf), places)[reached]
         distinct, which = np.unique(intervals, axis=0, return_inverse=True)
@@ -77,4 +83,26 @@ class RiskPredictor:
         hazards = IntervalHazards(self.likelihood, distinct, centre, level)
         return LinearPredictor(
             matrix - centre, offset[rows] - level, "cloglog", hazards, which.ravel()
+        )
+
+
+def _doubt_unseen(entries: Floats, times: Floats, start: Floats, end: Floats) -> None:
+    """Warn of intervals with a stretch in which nobody is at risk. `times` are in order."""
+    entries = np.sort(entries)
+    start = np.where(np.isinf(start), min(entries[0], 0), start)
+    # Nobody is at risk once the first k have left, until a further one enters.
+    opens, closes = np.append(min(start.min(), entries[0]), times[:-1]), entries
+    opens, closes = opens[opens < closes], closes[opens < closes]
+    unseen = (np.minimum(end[:, None], closes) - np.maximum(start[:, None], opens)).clip(0)
+    # With nobody at risk throughout, the risk is 0 and has a warning of its own.
+    partly = (unseen.sum(axis=1) > _MOST_UNSEEN * (end - start)) & (
+        unseen.max(1, initial=0) < end - start
+    )
+    if partly.any():
+        k = partly.argmax()
+        gap = unseen[k].argmax()
+        warn(
+            f"The risk from {start[k]:g} to {end[k]:g} is too low: no measured unit was at risk "
+            f"from {max(start[k], opens[gap]):g} to {min(end[k], closes[gap]):g}, so that time "
+            "counts as free of risk. Choose `start` and `time` within follow-up."
         )
