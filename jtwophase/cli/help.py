@@ -13,6 +13,9 @@ _WIDEST = 110
 class GroupedHelp(TyperCommand):
     """Lists the options under their headings. Typer's own tables clip flags in 80 columns."""
 
+    def get_short_help_str(self, limit: int = 0) -> str:
+        return (self.help or "").partition("\n")[0]
+
     # Click's classes have no name that holds across the supported releases of Typer.
     def format_options(self, ctx: Any, formatter: Any) -> None:
         width, headings = min(shutil.get_terminal_size().columns, _WIDEST), {}
