@@ -18,7 +18,8 @@ class GroupedHelp(TyperCommand):
 
     # Click's classes have no name that holds across the supported releases of Typer.
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        width, headings = min(shutil.get_terminal_size().columns, _WIDEST), {}
+        width = min(shutil.get_terminal_size().columns, _WIDEST)
+        headings: dict[str, list[str]] = {}
         for each in self.get_params(ctx):
             if (entry := each.get_help_record(ctx)) is not None:
                 usual = f"{each.param_type_name.title()}s"

@@ -89,11 +89,11 @@ def _files_read(given: Mapping[str, object]) -> list[Path]:
 def _reported(output: Output) -> Iterator[None]:
     """Turn warnings and errors into messages that speak of the command's options."""
 
-    def show(doubt: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if issubclass(category, _ABOUT_SOFTWARE):
-            remark(f"{category.__name__}: {doubt}")
-        elif not discard_if_broken(str(doubt)):
-            output.warn(str(doubt))
+            remark(f"{category.__name__}: {message}")
+        elif not discard_if_broken(str(message)):
+            output.warn(str(message))
 
     # A user's model may print, and standard output is for the result alone.
     with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):

@@ -63,7 +63,7 @@ def _spellings(columns: list[pd.Series], preferred: list[list[object]]) -> dict[
         for key, label in zip(keys, own, strict=True):
             groups.setdefault(key, set()).add(label)
     ranks = [*map(set, preferred)]
-    usual = {}
+    usual: dict[object, object] = {}
     for key, labels in groups.items():
         best = min(labels, key=lambda w: ([w not in each for each in ranks], -counts[w], str(w)))
         usual |= {w: w if key in apart or case_may_matter(key) else best for w in labels}

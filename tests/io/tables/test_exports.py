@@ -102,8 +102,12 @@ def test_the_substitute_recovers_a_mean_that_the_detected_values_miss(read):
     low, high = jt.mean(["x", "x_below_limit"], table, sample).for_cohort().confint().T
     assert low[0] < x.mean() < high[0] < x[x >= 0.5].mean()
     assert low[1] < np.mean(x < 0.5) < high[1]
+
+
+def test_a_limit_in_a_frame_is_named_too():
+    data = {"x": ["<0.5", *map(str, np.arange(1, 9) + 0.5)] * 20}
     with pytest.warns(jt.DesignWarning, match="'<0.5' is a value below a detection limit"):
-        jt.mean("x", {"x": np.where(x < 0.5, "<0.5", x.round(1).clip(max=2))}, sample)
+        jt.mean("x", data, jt.draw(np.ones(180), 1))
 
 
 def test_redcaps_repeated_forms_and_checkboxes(read):
