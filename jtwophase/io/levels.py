@@ -26,8 +26,17 @@ def with_shared_levels(files: Sequence[DataFile], skip: Collection[str | None]) 
         if not all(map(holds_categories, columns)):
             continue  # The join refuses numbers beside words.
         declared = [file.levels[name] for file in having if name in file.levels]
-        preferred = [*columns[0].dropna().unique()] if having[0] is files[0] else []
-        usual = _spellings(columns, [preferred, [w for each in declared for w in each.order]])
+        # Capitals sort first, so one file's style must win: the cohort's, or else the fullest's.
+        ranks = [
+            (
+                file is not files[0],
+                name not in file.levels,
+                -v.count(),
+                sorted(map(str, v.unique())),
+            )
+            for file, v in zip(having, columns, strict=True)
+        ]
+        usual = _spellings([columns[k] for k in sorted(range(len(ranks)), key=ranks.__getitem__)])
         columns = [values.astype(object).map(usual) for values in columns]
         kind: pd.CategoricalDtype | None = None
         if declared:
@@ -50,24 +59,20 @@ def _in_words(file: DataFile, name: str) -> pd.Series:
     return file.frame[name].map(words) if words else file.frame[name]
 
 
-def _spellings(columns: list[pd.Series], preferred: list[list[object]]) -> dict[object, object]:
-    """For each label, the spelling that is `preferred`, or else the most frequent."""
-    counts: Counter[object] = Counter()
-    groups: dict[str, set[object]] = {}
+def _spellings(columns: list[pd.Series]) -> dict[object, object]:
+    """For each label, its spelling in the first of `columns` that has it."""
+    groups: dict[str, list[object]] = {}
     apart: set[str] = set()
     for values in columns:
-        own = values.astype(object).value_counts().to_dict()
-        counts.update(own)
-        keys = [spelling_key(str(label)) for label in own]
-        apart.update(key for key, times in Counter(keys).items() if times > 1)
-        for key, label in zip(keys, own, strict=True):
-            groups.setdefault(key, set()).add(label)
-    ranks = [*map(set, preferred)]
-    usual: dict[object, object] = {}
-    for key, labels in groups.items():
-        best = min(labels, key=lambda w: ([w not in each for each in ranks], -counts[w], str(w)))
-        usual |= {w: w if key in apart or case_may_matter(key) else best for w in labels}
-    return usual
+        keys = {label: spelling_key(str(label)) for label in values.dropna().unique()}
+        apart.update(key for key, times in Counter(keys.values()).items() if times > 1)
+        for label, key in keys.items():
+            groups.setdefault(key, []).append(label)
+    return {
+        label: label if key in apart or case_may_matter(key) else labels[0]
+        for key, labels in groups.items()
+        for label in labels
+    }
 
 
 def _in_order(

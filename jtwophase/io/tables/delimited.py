@@ -39,9 +39,10 @@ def read_delimited(data: bytes, file: str, hints: Hints) -> Grid:
     """The cells of a text file."""
     assumed: list[str] = []
     data = as_utf8(data, file, hints, assumed)
-    if re.match(rb'\s*(\{[ \t]*"|\[\s*(\{|\]\s*$))', data) or re.search(
-        r"(?i)\.(jsonl|ndjson)(\.gz)?$", file
-    ):
+    is_json = re.search(r"(?i)\.(jsonl|ndjson)(\.gz)?$", file) or (
+        file.lower().endswith(".json") and b"{" in data[:_END_BYTES]
+    )
+    if is_json or re.match(rb'\s*(\{[ \t]*"|\[\s*(\{|\]\s*$))', data):
         return read_json_lines(data, file, hints, assumed)
     if re.match(rb'\s*(<[!?a-zA-Z][^,;\t\n]*>|\{\s*"|\[\s*[{\[]|%PDF)', data):
         raise InputError(
