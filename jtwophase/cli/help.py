@@ -30,6 +30,7 @@ class GroupedHelp(TyperCommand):
 
 
 def _lines(flags: str, text: str, width: int) -> list[str]:
+    text = text.replace("\\[", "[")  # Older releases of Typer escape it for markup.
     room = max(width - _INDENT, 20)
     wrapped = textwrap.wrap(text, room, break_on_hyphens=False, break_long_words=False)
     lines = [" " * _INDENT + line for line in wrapped]
