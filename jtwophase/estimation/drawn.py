@@ -75,6 +75,7 @@ def bind_measured(
     They are those drawn or, with `nonresponse`, those of them whose rows have all that it reads.
     """
     units, measured = table.units, sample.selected
+    table.note_sample(sample.selected, sample.pi)
     if nonresponse:
         complete = units.of(model.complete(table, units.rows_where(measured)))
         if not (measured := np.bincount(complete, minlength=units.count) == units.sizes).any():
