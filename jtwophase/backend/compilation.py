@@ -145,7 +145,8 @@ class Compiled:
         leaves, structure = jax.tree.flatten((listed, named))
         shapes = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
         nested = is_traced(leaves)
-        kept, kind = _NESTED if nested else _OUTERMOST, (self, jax.config.jax_enable_x64, shapes)
+        kept = _NESTED if nested else _OUTERMOST
+        kind: tuple[object, ...] = self, jax.dtypes.canonicalize_dtype(float), shapes
         signature = kind, structure, *static.items()
         call = _Call(self._function, structure, static)
         if (entry := kept.get(signature)) is None:

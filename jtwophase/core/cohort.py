@@ -45,7 +45,7 @@ class Cohort:
         self._missing: dict[str, Bools] = {}
         self._labelled: dict[str, pd.Series] = {}
         self._remedy: str | None = None
-        self._sampled: list[Floats] = []  # a list, so that copies share it
+        self._sampled: list[tuple[Floats, bool]] = []  # a list, so that copies share it
         if isinstance(self._data, Mapping):
             self.names: list[str] = list(self._data)
             self.n_rows = self._common_length()
@@ -153,15 +153,23 @@ class Cohort:
         """The rows that `within` has not ruled out."""
         return np.ones(self.n_rows, bool) if self._members is None else self._members
 
-    def note_sample(self, selected: Bools, pi: Floats) -> None:
-        """Say which units phase 2 drew, so that a formula can weight its summaries of them."""
+    def note_sample(self, selected: Bools, pi: Floats, *, is_share: bool = False) -> None:
+        """Say which units phase 2 drew, so that a formula can weight its summaries of them.
+
+        A table that `is_share` has the whole sample, but only one process's other rows.
+        """
         weights = np.divide(1, pi, out=np.zeros(len(pi)), where=selected)
-        self._sampled[:] = [weights[self.units.of(np.arange(self.n_rows))]]
+        self._sampled[:] = [(weights[self.units.of(np.arange(self.n_rows))], is_share)]
 
     @property
     def sample_weights(self) -> Floats | None:
         """After `note_sample`, 1/π for each row that was drawn, and 0 for the others."""
-        return self._sampled[0] if self._sampled else None
+        return self._sampled[0][0] if self._sampled else None
+
+    @property
+    def is_share(self) -> bool:
+        """As `note_sample` was told."""
+        return bool(self._sampled) and self._sampled[0][1]
 
     def of_rows(self, rows: Ints) -> "Cohort":
         """Some rows as a plain table of their own, whose columns too are read on demand."""

@@ -75,6 +75,8 @@ class ModelFrame:
         rows: Ints | range | None = range(cohort.n_rows) if complete is None else complete
         if any(name in self.supplied and (name not in measured or lacking) for name in names):
             rows = None
+        elif cohort.is_share:
+            rows = np.asarray(rows)
         whole = functools.partial(whole_cohort, cohort, self.supplied)
         return BoundFactor(Factor(expression, variables, values, rows, whole), self, complete)
 

@@ -80,11 +80,12 @@ def whole_cohort(
         weights = shares * (cohort.members.sum() / shares.sum())
         return Whole(take_rows(values, _repeated(values, weights, counts_rows)))
     rows = np.flatnonzero(np.all(list(known.values()), axis=0))
-    if partial and weights is not None:
+    if weights is not None and (partial or cohort.is_share):
         rows = rows[weights[rows] > 0]
         values = {name: measured_values(cohort, name, rows) for name in known}
         # Probabilities that are far too small are warned of elsewhere, and must not fill memory.
-        shrunk = weights[rows] * min(1, 2 * cohort.n_rows / weights.sum())
+        most = np.inf if cohort.is_share else 2 * cohort.n_rows
+        shrunk = weights[rows] * min(1, most / weights.sum())
         rows = rows[_repeated(values, shrunk, counts_rows)]
     return Whole({name: measured_values(cohort, name, rows) for name in known}, rows)
 

@@ -1,10 +1,14 @@
 """A summary inside a formula or an expression is the cohort's, however the sample was drawn."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jtwophase as jt
+from jtwophase.core.cohort import Cohort
+from jtwophase.estimation.drawn import bind_measured
+from jtwophase.models.means import as_model
 
 # The marker is skewed, which the fits rightly warn of.
 pytestmark = pytest.mark.filterwarnings("ignore:.*of the variance of")
@@ -86,6 +90,16 @@ def test_equal_weights_give_the_samples_own_mean_and_the_cohorts_total():
 def test_a_summary_of_phase_one_comes_from_every_row(code, column):
     found = jt.mean([f"crp * {code}", "crp * ready"], TABLE.assign(ready=column), SAMPLE).coef
     assert found[0] == pytest.approx(found[1], rel=1e-10)
+
+
+@pytest.mark.parametrize("others", [slice(0, 300), slice(900, None)])
+def test_processes_agree_though_each_has_its_own_rows(others, monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 4)
+    own = np.union1d(SAMPLE.index, np.arange(SIZE)[others])
+    sample = jt.Sample(SAMPLE.selected[own], PI[own])
+    bound, _ = bind_measured(as_model("center(age)"), Cohort(TABLE.iloc[own]), sample, False)
+    (centred,) = bound.columns.values()
+    np.testing.assert_allclose(centred, AGE[SAMPLE.index] - REPEATED.age.mean(), atol=1e-12)
 
 
 def test_a_few_gaps_leave_a_variable_in_phase_one():
