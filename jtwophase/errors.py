@@ -10,6 +10,7 @@ from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
 _LISTENERS: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
+_MUTED: ContextVar[bool] = ContextVar("muted", default=False)
 
 
 class InputError(ValueError):
@@ -35,14 +36,26 @@ def keeping_warnings() -> Iterator[list[str]]:
         _LISTENERS.reset(token)
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drop the warnings issued meanwhile, since they are about no data of the user's."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
+
+
 def recall(*messages: str) -> None:
     """Have warnings kept, without issuing them again."""
-    for heard in _LISTENERS.get():
+    for heard in () if _MUTED.get() else _LISTENERS.get():
         heard += [message for message in dict.fromkeys(messages) if message not in heard]
 
 
 def warn(message: str) -> None:
     """Issue a `DesignWarning` that points at the user's line, however deep the call."""
+    if _MUTED.get():
+        return
     recall(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

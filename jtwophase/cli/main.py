@@ -3,9 +3,7 @@
 An option that a function does not pass on reaches the work through `Settings`.
 """
 
-import errno
 import io
-import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -13,18 +11,14 @@ from typing import Annotated
 import typer
 
 from . import options as o
-from .cache import use_compile_cache
-from .help import GroupedHelp
 from .options import MODEL, SIZE, STRATA, option
-from .output import remark
-from .running import BAD_INPUT, Invocation, command
+from .running import Invocation, command, use_compile_cache
 
 RESULTS = "Results"
 
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
-    rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
@@ -35,22 +29,14 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     use_compile_cache()
-    try:
-        app(prog_name="jtwophase")
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise
-        # Python would try again at its exit to write what is left.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        remark(f"Error: The output cannot be written: {error.strerror}.")
-        sys.exit(BAD_INPUT)
+    app(prog_name="jtwophase")
 
 
 def _print_version(asked: bool) -> None:
     if asked:
         from ..version import __version__
 
-        print(f"jtwophase {__version__}", flush=True)
+        print(f"jtwophase {__version__}")
         raise typer.Exit
 
 
@@ -63,7 +49,7 @@ def _start(
     """Optimal two-phase sampling: design, draw, measure, fit. Try 'jtwophase example'."""
 
 
-@app.command(cls=GroupedHelp)
+@app.command()
 @command(o.MODELS, o.SURVEY | o.GROUPS | {"accept_changes": o.COHORT["accept_changes"]} | o.READING)
 def design(
     call: Invocation,
@@ -132,7 +118,7 @@ def design(
     design_study(call, cohort, id, pilot, previous, lab or [], out, overwrite)
 
 
-@app.command(cls=GroupedHelp)
+@app.command()
 @command()
 def draw(
     call: Invocation,
@@ -153,7 +139,7 @@ def draw(
     draw_sample(call, record, seed, out, method, overwrite, redraw)
 
 
-@app.command(cls=GroupedHelp)
+@app.command()
 @command(o.MODELS, o.COHORT | o.READING)
 def fit(
     call: Invocation,
@@ -216,7 +202,7 @@ def fit(
     fit_study(call, record, labs or [], wanted, variance=variance, imputations=imputations)
 
 
-@app.command(cls=GroupedHelp)
+@app.command()
 @command(o.MODELS, o.COHORT | o.READING)
 def export(
     call: Invocation,
@@ -237,7 +223,7 @@ def export(
     export_study(call, record, labs or [], out, overwrite)
 
 
-@app.command(cls=GroupedHelp)
+@app.command()
 @command(o.MODELS | o.GROUPS, o.COHORT | o.READING)
 def compare(
     call: Invocation,
@@ -256,7 +242,7 @@ def compare(
     compare_designs(call, records, pilot)
 
 
-@app.command(cls=GroupedHelp)
+@app.command()
 @command(after=o.MODELS | o.AGAIN | o.COHORT | o.READING)
 def curve(
     call: Invocation,
@@ -275,7 +261,7 @@ def curve(
     show_curve(call, record, sizes, budgets, effect, alpha, power, out, overwrite)
 
 
-@app.command(cls=GroupedHelp)
+@app.command()
 @command(after=o.MODELS | o.AGAIN | o.COHORT | o.READING)
 def report(
     call: Invocation,
@@ -297,7 +283,7 @@ def report(
     write_page(call, record, out, title, overwrite, curve, (sizes, budgets), effect, alpha)
 
 
-@app.command(cls=GroupedHelp)
+@app.command()
 @command(after=o.READING)
 def predict(
     call: Invocation,
@@ -319,7 +305,7 @@ def predict(
     predict_from_files(call, clusters, units, names, variance_power, rho, k, level)
 
 
-@app.command(cls=GroupedHelp)
+@app.command()
 @command()
 def example(
     call: Invocation,

@@ -62,9 +62,9 @@ class Output:
             from ..io.writing import json_ready
 
             facts = {**self._facts, "assumed": self.assumed, "warnings": self.warnings}
-            print(json.dumps(json_ready(facts, lambda _: None), indent=2), flush=True)
+            print(json.dumps(json_ready(facts, lambda _: None), indent=2))
             return
-        print("\n".join(self._shown), flush=True)
+        print("\n".join(self._shown))
 
 
 def remark(text: str) -> None:

@@ -2,7 +2,6 @@
 
 import codecs
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +15,6 @@ from ..io.archive import Record, read_record
 from ..io.locking import lock_file
 from ..io.writing import csv_bytes, real_path, same_file
 from ..sampling.sample import Sample
-from .cache import CACHE_FAULT
 from .inputs import Inputs, as_reading
 from .modelling.settings import Settings
 from .modelling.user_code import code_files
@@ -77,8 +75,7 @@ class SavedStudy:
 
     def warnings(self) -> list[str]:
         """What the latest `design` warned of, in its own words."""
-        # Earlier releases also kept what JAX said of its cache.
-        return [text for text in self._texts("warnings") if not re.match(CACHE_FAULT, text)]
+        return self._texts("warnings")
 
     def _texts(self, key: str) -> list[str]:
         texts = self.record.command.get(key)

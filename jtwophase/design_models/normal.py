@@ -14,7 +14,6 @@ from ..core.cohort import Cohort
 from ..core.types import ArrayLike, Columns, Floats, TableLike
 from ..core.variables import STATIC, Variable, pytree, read_numbers
 from ..errors import InputError, listing
-from ..formulas.summaries import weighted
 from ..models.information import SINGULAR, host_spectrum
 from ..sampling.sample import Sample
 from .chain import BoundDesign, BuiltIn, Setting, example_draws
@@ -89,8 +88,7 @@ class _Moments:
     mean: Floats
     covariance: Floats
     values: Floats | None = None
-    weights: Floats | None = None
-    """Both are the pilot's, if there is one."""
+    """The pilot's, if there is one."""
 
 
 class MultivariateNormal(BuiltIn):
@@ -118,8 +116,7 @@ class MultivariateNormal(BuiltIn):
 
         def variable(j: int) -> Variable:
             seen = moments.values
-            plain = Variable(lambda: pd.Series(examples(drawn[j]) if seen is None else seen[:, j]))
-            return plain if moments.weights is None else weighted(plain, moments.weights)
+            return Variable(lambda: pd.Series(examples(drawn[j]) if seen is None else seen[:, j]))
 
         settings = {
             "kind": "multivariate_normal",
@@ -168,7 +165,7 @@ def _estimated(drawn: tuple[str, ...], given: tuple[str, ...], pilot: Pilot) -> 
     mean = np.average(values, axis=0, weights=pilot.weights)
     spread = np.atleast_2d(np.cov(values.T, aweights=pilot.weights, ddof=0)) * size / (size - 1)
     _require_definite(names, spread, "The pilot's columns are constant or collinear")
-    return _Moments(mean, spread, values, pilot.weights)
+    return _Moments(mean, spread, values)
 
 
 def _require_definite(names: tuple[str, ...], covariance: Floats, fault: str) -> None:

@@ -17,7 +17,7 @@ from ..core.types import ArrayLike, Bools, Floats, Ints, Names, TableLike
 from ..core.variables import doubt_categories, holds_categories
 from ..errors import InputError, listing
 from ..sampling.sample import Sample
-from .categories import table_without_gaps, without_gaps
+from .gaps import numbers_without_gaps, table_without_gaps, without_gaps
 
 Auxiliary: TypeAlias = Names | ArrayLike | TableLike
 """A formula, names of columns, a label per unit, or numbers with a row per unit."""
@@ -101,9 +101,9 @@ def _variables(auxiliary: Any, table: Cohort | None, sample: Sample, measured: I
     if isinstance(auxiliary, str):
         if table is None:
             raise InputError("A formula as `auxiliary` needs `data`, the cohort.")
-        table, notes = table_without_gaps(auxiliary, table, sample, measured)
+        table, flags, notes = table_without_gaps(auxiliary, table, sample, measured)
         variables = _formula_variables(auxiliary, table.offering(_KNOWN_FOR_ALL), None)
-        return replace(variables, doubts=tuple(notes))
+        return replace(_with_flags(variables, flags), doubts=tuple(notes))
     if _is_column(auxiliary) and holds_categories(auxiliary):
         doubt_categories(auxiliary, "auxiliary")
         return _auxiliary_groups(auxiliary, sample, measured)
@@ -113,7 +113,21 @@ def _variables(auxiliary: Any, table: Cohort | None, sample: Sample, measured: I
             f"`auxiliary` must have a row for each of the cohort's {size:,} units, "
             f"but has {len(matrix):,}."
         )
-    return _with_means(matrix, names)
+    flags = {}
+    if (incomplete := np.flatnonzero(np.isnan(np.einsum("ij->j", matrix)))).size:
+        matrix = matrix.copy()
+    for j in incomplete:
+        described = f"Column {names[j]} of `auxiliary`"
+        matrix[:, j], gaps = numbers_without_gaps(matrix[:, j], described, sample, measured)
+        flags |= {} if gaps is None else {f"the gaps in {names[j]}": gaps}
+    return _with_flags(_with_means(matrix, names), flags)
+
+
+def _with_flags(variables: Variables, flags: dict[str, Floats]) -> Variables:
+    if not flags:
+        return variables
+    values = np.column_stack([variables.values, *flags.values()])
+    return replace(variables, values=values, means=values.mean(0), names=[*variables.names, *flags])
 
 
 def _with_means(matrix: Floats, names: list[str]) -> Variables:

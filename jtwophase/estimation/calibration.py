@@ -112,8 +112,9 @@ def calibrate(
 
     Notes:
         Gaps in a category count as one more level, which joins the commonest if fewer than two of
-        those units were measured. Gaps in numbers are an error. So are gaps that the sample mostly
-        lacks, since such a column was filled in after the draw.
+        those units were measured. Gaps in numbers get the column's median, and an indicator of
+        their own. Gaps that the sample mostly lacks are an error, since such a column was filled
+        in after the draw.
 
     Example:
         >>> import jtwophase as jt

@@ -20,6 +20,7 @@ _UNSOLVED_AT_KINK = 0.9
 _DEPENDENT = 1e-10
 _RESOLUTION = 10 * np.finfo(float).eps
 _MOST_UNSEEN = 0.05
+_ALL_UNSEEN = 1 - 1e-6
 
 
 class Blindness(NamedTuple):
@@ -33,6 +34,11 @@ class Blindness(NamedTuple):
     def degenerate(self) -> Bools:
         """The quantities that would owe a fair share of their variance to that part."""
         return (self.unseen**2).sum(axis=1) > _MOST_UNSEEN * (self.whole**2).sum(axis=1)
+
+    @property
+    def complete(self) -> Bools:
+        """The quantities of whose variance the sample shows nothing at all."""
+        return (self.unseen**2).sum(axis=1) > _ALL_UNSEEN * (self.whole**2).sum(axis=1)
 
     def through(self, jacobian: Floats) -> "Blindness":
         """The same for a function of the quantities."""
@@ -84,5 +90,5 @@ def doubts_about_errors(names: Sequence[str], degenerate: Bools, cause: str) -> 
         return []
     return [
         f"The standard error of {listing(np.array(names)[degenerate])} is degenerate, so its "
-        f"interval is too narrow and there is no p-value. {cause}"
+        f"interval is missing or too narrow, and there is no p-value. {cause}"
     ]

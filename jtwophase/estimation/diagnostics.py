@@ -10,15 +10,17 @@ from ..core.types import Bools, Floats
 from ..errors import InputError, listing
 from ..models.density import UserDensity
 from ..models.means import WeightedSum, coded
-from ..models.subgroups import GROUP
 from .degeneracy import blind_to, blindness, vanished
 from .pipeline import Estimation
 from .proportions import sizes_of
 from .ranges import parameter_ranges, unlimited
 from .result import Fit
 from .student import shares_of_variance
+from .support import resting_on
 
 _HANDFUL = 5
+_FEWEST_UNITS = 20
+_FEWEST_PER_PARAMETER = 5
 _ROUNDING = 1e-12
 _NO_SPREAD = (
     "The measured values do not vary, or not within the groups that the weights respect, though "
@@ -61,6 +63,9 @@ def doubts_about_weights(estimation: Estimation) -> Iterator[str]:
 def doubts_about_handful(fit: Fit, estimation: Estimation, superpopulation: bool) -> list[str]:
     """A warning if a handful of units carry most of the variance of some estimate."""
     shares = shares_of_variance(estimation.terms(superpopulation)) * ~fit._degenerate
+    if fit._widened.any():  # a lone disagreement is no surprise, and has been allowed for
+        variance = np.nan_to_num(fit.se**2)
+        shares *= variance / np.maximum(variance + fit._allowance.max(axis=1), np.finfo(float).tiny)
     # In a small sample a few units always do, so there it takes fewer units and a larger share.
     units = np.count_nonzero(shares.any(axis=1))
     handful, most = int(np.clip(units // 50, 1, _HANDFUL)), (1 + 75 / (75 + units)) / 2
@@ -88,11 +93,33 @@ def doubts_about_handful(fit: Fit, estimation: Estimation, superpopulation: bool
     ]
 
 
+def doubts_about_size(fit: Fit, estimation: Estimation) -> list[str]:
+    """A warning if a sandwich rests on so few units that its interval covers under 92% or so.
+
+    It is for tables whose size hides that, through repeated rows, subgroups or many parameters.
+    """
+    analysis = estimation.analysis
+    rows = analysis.table.units.sizes[analysis.measured].sum()
+    if fit.variance != "sandwich" or analysis.table.survey or rows < 2 * _FEWEST_UNITS:
+        return []
+    counts = resting_on(estimation.parts).sum(axis=0)
+    # Separate means cost each other nothing, and Wilson's interval allows for few units.
+    fitted = 1 if analysis.sums else fit.coef.size
+    few = (counts < _FEWEST_UNITS) & ~fit._proportions & ~fit._degenerate
+    advice = 'so the intervals are too narrow. Use `variance="corrected"`.'
+    if few.any():
+        names = listing(np.array(fit.names)[few])
+        return [f"The variance of {names} rests on only {counts[few].max()} units, {advice}"]
+    if (units := analysis.contributing.size) < _FEWEST_PER_PARAMETER * fitted:
+        return [f"{fitted} parameters are estimated from only {units} units, {advice}"]
+    return []
+
+
 def testable(fit: Fit, estimation: Estimation) -> tuple[Fit, list[str]]:
     """Mark and warn of what cannot be tested. The scores show it for any kind of variance."""
     found, likelihood = estimation.found, estimation.analysis.bound.likelihood
     theta, information = map(np.asarray, (found.solution.theta, found.solution.information))
-    if isinstance(sums := getattr(likelihood, "inner", likelihood), WeightedSum):
+    if sums := estimation.analysis.sums:
         return _testable_sums(fit, estimation, sums)
     if likelihood.traits.dependent:
         influence = found.scores @ estimation.analysis.bound.invert(information)
@@ -114,16 +141,13 @@ def _testable_sums(fit: Fit, estimation: Estimation, sums: WeightedSum) -> tuple
     columns, weights = estimation.columns, estimation.row_weights
     values = np.column_stack([node(columns) for node in sums.nodes])[weights != 0]
     flags = (np.minimum(abs(values), abs(values - 1)) < _ROUNDING).all(axis=0)
-    groups = range(fit.coef.size // flags.size)
-    flags = np.tile(flags, len(groups))
+    flags = np.tile(flags, fit.coef.size // flags.size)
     ranges[flags] = 0, 1 if sums.averaged else np.inf
     if sums.averaged:
         theta, information = map(np.asarray, (found.solution.theta, found.solution.information))
         degenerate = vanished(found.scores, theta, information)
-        owners = estimation.analysis.table.units.of(estimation.rows)
-        own = (weights * (columns.get(GROUP, 0) == group) for group in groups)
-        sizes = [sizes_of(np.bincount(owners, each).astype(float)) for each in own]
-        fit = replace(fit, _sizes=np.repeat(sizes, values.shape[1], axis=0), _binary=flags)
+        sizes = np.array([sizes_of(each) for each in estimation.parts.T])
+        fit = replace(fit, _sizes=sizes, _binary=flags)
     elif fit.target == "population":
         degenerate = ~found.scores.any(axis=0)
     else:
@@ -139,6 +163,7 @@ def _exact_totals(fit: Fit, estimation: Estimation) -> tuple[Fit, Bools]:
     bound, table = estimation.analysis.bound, estimation.analysis.table
     sizes = np.linalg.norm(estimation.found.scores, axis=0)
     exact = np.sqrt(np.diag(estimation.found.phase2)) <= _ROUNDING * sizes
+    exact &= ~fit._widened | (sizes == 0)
     degenerate = exact & (estimation.analysis.measured.size < table.n_units)
     if degenerate.any():
         everyone: dict[str, Floats] = {}

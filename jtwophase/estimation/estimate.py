@@ -61,6 +61,14 @@ def _solve(
 
 
 @compiled(small=SMALL)
+def scores_at(
+    likelihood: EstimatingFunction, theta: Float[Array, " p"], columns: Columns, weights: PerRow
+) -> Float[Array, "rows p"]:
+    """Each unit's score, without its weight."""
+    return likelihood.scores(theta, columns, weights)
+
+
+@compiled(small=SMALL)
 def leverage_of(
     likelihood: EstimatingFunction,
     solution: Solution,

@@ -20,10 +20,11 @@ from ..sampling.sample import Sample
 from .account import Account
 from .adjustments import Auxiliary
 from .calibration import Method
-from .diagnostics import doubts_about_handful, doubts_about_weights, testable
+from .diagnostics import doubts_about_handful, doubts_about_size, doubts_about_weights, testable
 from .drawn import as_sample, doubts_about_plan, fixed_groups
 from .imputation_models import Impute
 from .options import Options, Variance, Weighting
+from .phase_one import doubts_about_phase_one
 from .pipeline import Analysis, Estimation, estimate_all
 from .pooling import Pool
 from .prediction import Predictor
@@ -72,7 +73,7 @@ def fit(
             weights to the cohort.
         auxiliary: For "poststratified", a group label per unit or the name of their column.
             For "raking", an (N, q) array, a table of numbers, a list of column names or the
-            right-hand side of a formula. Gaps in a category count as one more level.
+            right-hand side of a formula. Gaps count as a group of their own.
         impute: For "raking", how to predict each phase-2 variable: a formula, which is fitted
             to the sample with weights, a design model, or a list of these. The model is fitted
             to the imputed cohort, and its influence functions join the auxiliary variables. A
@@ -114,8 +115,13 @@ def fit(
 
         An imputation model that separates gets a slight ridge penalty. If the imputed cohort has no
         proper fit, influence functions are taken at the IPW estimate. Both warn, and bring no bias.
-        There is also a warning if 1 to 5 units carry most of a variance, as in at most 2% of
-        ordinary studies (`python -m experiments.small_samples --alarms --reps 200`).
+        There is also a warning if 1 to 5 units carry most of a variance, or if a sandwich rests on
+        fewer than 20 units of a larger table.
+
+        If phase 1 nearly gives the expensive variable away, a sample may show too few of the
+        errors that make the variance of phase 2. Intervals and tests then add the variance of two
+        more, which fades to nothing between 5 and 15 disagreements seen, or between 1 and 3 for a
+        continuous variable. `se` and `covariance` leave that allowance out.
 
         "No finite estimate" means separation, or a group with no events: merge or remove the term.
         "Cannot identify" means collinear columns, or a level with no sampled unit. If a
@@ -185,7 +191,10 @@ def _fit_sample(
             f"{result.coef.size} estimates, so the standard errors mean nothing."
         ]
     doubts = doubts or doubts_about_handful(result, estimation, superpopulation)
-    analysis.note(*doubts_about_weights(estimation), *doubts)
+    doubts = doubts or doubts_about_size(result, estimation)
+    analysis.note(
+        *doubts_about_weights(estimation), *doubts_about_phase_one(analysis, own), *doubts
+    )
     parts = estimation.auxiliaries
     if parts and all(part.codes is None for part in parts):
         raked = np.hstack([part.values for part in parts]) if parts[1:] else parts[0].values.view()

@@ -74,6 +74,9 @@ class Imputer:
         design, self._setting = bind_provisionally(self._parts, table, setting, bind)
         self.rows = cast(BoundModel, self._setting.model).rows
         """Those that are imputed: all, or a subset's."""
+        self.imputed = tuple(design.variables)
+        self.of_phase_one: tuple[str, ...] = ()
+        """The columns read for the whole cohort, which are known once the steps are fitted."""
         self._shared = None if learns(self._parts) else self._imputation(design)
         if self._shared is not None:
             del self._setting  # its columns have been copied, and may take gigabytes
@@ -88,6 +91,8 @@ class Imputer:
 
     def _imputation(self, design: BoundDesign) -> Imputation:
         table, measured, cohort = self._table, self._measured, cast(BoundModel, self._setting.model)
+        read = dict.fromkeys([*measured.reads, *(n for names in design.reads for n in names)])
+        self.of_phase_one = tuple(name for name in read if name not in self.imputed)
         design = keep_observed(design, table, measured.reads, self._drawn)
         targets = [step.unfitted for step in design.steps]
         refitted = [(t, *reads) for t, reads in zip(targets, design.reads, strict=True) if t]

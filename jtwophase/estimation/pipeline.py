@@ -6,6 +6,7 @@ takes any number of those through the compiled steps. `fit` has one, and `simula
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import cached_property
 from typing import cast
 
 import jax
@@ -14,16 +15,19 @@ import numpy as np
 from ..backend.compilation import SMALL, compiled
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
-from ..core.types import Floats, Ints
+from ..core.types import Columns, Floats, Ints
 from ..core.variables import take_rows
 from ..errors import ConvergenceError, InputError, listing, warn
-from ..models.bound import BaseModel
+from ..models.bound import BaseModel, BoundModel
+from ..models.estimating import EstimatingFunction
+from ..models.means import WeightedSum
 from ..models.newton import CONVERGED
 from ..models.subgroups import GROUP, ByGroup
 from ..sampling.sample import Sample
 from .adjustments import Variables, auxiliary_variables, response_variables
 from .batching import call_each
 from .calibration import margins_for, require_met
+from .disagreements import disagreements_in
 from .drawn import (
     ON_ALL_ROWS,
     bind_measured,
@@ -34,15 +38,17 @@ from .drawn import (
     observed_units,
     spread,
 )
-from .estimate import Estimate, FitInputs, estimate
+from .estimate import Estimate, FitInputs, estimate, scores_at
 from .hidden_curvature import doubts_about_jumps
 from .imputation import Imputation, Imputed, imputed_margins
 from .imputation_models import Imputer, remedies
+from .misreading import Misreadings
 from .options import Options
 from .pooling import Pool
 from .replicates import replicate, replicate_survey
 from .result import Fit
 from .student import Terms
+from .support import Support, rounding_in
 from .survey_variance import SurveyVariance
 from .unit_sums import unit_sums
 from .variance import COHORT, DRAW
@@ -109,6 +115,12 @@ class Analysis:
             self.imputer = Imputer(
                 model, bound, table, options.impute, options.imputations, not self.pool
             )
+        function = getattr(bound.likelihood, "inner", bound.likelihood)
+        self.sums = function if isinstance(function, WeightedSum) else None
+        """The estimating function, if it is that of means or totals."""
+        rows = np.sort(table.units.rows_of(measured))
+        imputed = self.imputer.imputed if self.imputer else ()
+        self.misreadings = Misreadings(model, bound, table, rows, imputed, bool(self.sums))
 
     def note(self, *doubts: str) -> None:
         """Warn now, and keep the warning for the result."""
@@ -127,17 +139,23 @@ class Estimation:
     ) -> None:
         self.analysis, self.sample, self.seed = analysis, sample, seed
         bound, table = analysis.bound, analysis.table
-        self.drawn, places = drawn_of(sample, groups, analysis.measured, size, table.survey)
-        self.function = bound.likelihood
-        if table.units.repeated or len(bound.rows) < len(analysis.measured):
-            self.function, places = unit_sums(self.function, bound.rows, table.units, sample.index)
-        self.rows = bound.rows[places]
-        self.columns, self.start = take_rows(bound.columns, places), analysis.start
+        self.drawn, self._places = drawn_of(sample, groups, analysis.measured, size, table.survey)
+        self.function, self.columns, self.rows = self._on_sample(bound)
+        self.start = analysis.start
         self.predictors = analysis.predictors if self.drawn.measured.sum() < sample.n else None
         # With imputation, calibration waits for the scores that the uncalibrated estimate gives.
         self.auxiliaries = [] if analysis.imputer else analysis.auxiliaries
         self.imputed: Imputed | None = None
         self.imputation: Imputation | None = None
+        self.unseen: list[str] = []
+        """The parameters on which all measured units have one imputed influence, unlike others."""
+
+    def _on_sample(self, bound: BoundModel) -> tuple[EstimatingFunction, Columns, Ints]:
+        """The function that scores each drawn unit, its padded columns, and their rows."""
+        units, function, places = self.analysis.table.units, bound.likelihood, self._places
+        if units.repeated or len(bound.rows) < len(self.analysis.measured):
+            function, places = unit_sums(function, bound.rows, units, self.sample.index)
+        return function, take_rows(bound.columns, places), bound.rows[places]
 
     @property
     def inputs(self) -> FitInputs:
@@ -163,19 +181,23 @@ class Estimation:
         index = np.searchsorted(imputer.rows, self.rows)
         return self.imputation, index, self.row_weights, self.found, np.int64(self.seed)
 
-    def rake_on(self, imputed: Imputed, names: Sequence[str], rows: Ints) -> None:
+    def rake_on(self, imputed: Imputed, labels: Sequence[str], rows: Ints) -> None:
         """Calibrate to the given auxiliaries, and then the scores of the imputed cohort."""
-        names = [f"the influence on {name!r}" for name in names]
+        names = [f"the influence on {label!r}" for label in labels]
         table, values = self.analysis.table, np.asarray(imputed.everyone)[: len(rows)]
         scores = Variables(values, imputed.means, names)
         if table.units.repeated or len(rows) < table.n_rows:
             values = table.units.totals(values, rows)
             scores = Variables(values, values.mean(axis=0), names).weighted(table.survey)
         scores = self.analysis.pooled(scores)
+        seen = scores.values[self.drawn.rows[self.drawn.measured]]
+        enough = (np.ptp(seen, axis=0) != 0) | np.isclose(seen[0], scores.means, 1e-9, 1e-12)
         if isinstance(self.analysis.bound.likelihood, ByGroup):
             # A few units could not reproduce their group's total, and would stop the others.
-            seen = scores.values[self.drawn.rows[self.drawn.measured]]
             enough = np.minimum((seen > 0).sum(axis=0), (seen < 0).sum(axis=0)) >= _FEWEST_A_SIDE
+        else:
+            self.unseen = [labels[j] for j in np.flatnonzero(~enough).tolist()]
+        if not enough.all():
             scores = Variables(scores.values * enough, scores.means * enough, names)
         self.auxiliaries = [*self.analysis.auxiliaries, scores]
         self.imputed, self.start = imputed, np.asarray(self.found.solution.theta)
@@ -221,7 +243,44 @@ class Estimation:
             _terms=self.terms(superpopulation) if options.variance == "corrected" else None,
             _binary=np.ones(coef.size, bool) if binary else None,
             _survey_df=survey.survey.degrees_of_freedom if survey else np.inf,
+            _support=self._support(survey) if survey else None,
+            _disagreements=disagreements_in(
+                found, self._inverse, analysis.misreadings, self._scores_under
+            ),
         )
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        information = np.asarray(self.found.solution.information)
+        scale = np.sqrt(abs(np.diag(information)))
+        outer = np.outer(*[np.where(scale > 0, scale, 1)] * 2)
+        return np.linalg.inv(information / outer) / outer
+
+    @cached_property
+    def parts(self) -> Floats:
+        """(units, p): what each drawn unit adds to each estimate, 0 only if it has no part in it.
+
+        A unit belongs to a mean or a total whatever its value, so there this is its weight.
+        """
+        size, p = self.sample.n, len(self.analysis.bound.names)
+        if self.analysis.sums is None:
+            return self.found.scores[:size] @ self._inverse
+        count = getattr(self.analysis.bound.likelihood, "count", 1)
+        owners = np.searchsorted(self.sample.index, self.analysis.table.units.of(self.rows))
+        cells = np.minimum(owners, size - 1) * count + self.columns.get(GROUP, 0)
+        weights = np.bincount(cells.astype(int), self.row_weights, size * count)
+        return np.repeat(weights.reshape(size, count), p // count, axis=1)
+
+    def _support(self, variance: SurveyVariance) -> Support:
+        survey, units, separate = variance.survey, self.sample.index, self.analysis.sums is not None
+        held = np.unique(survey.clusters[units[self.drawn.measured[: units.size]]])
+        parts = survey.cluster_totals(abs(self.parts) if separate else self.parts, units)[held]
+        return Support(parts, rounding_in(self.parts), separate, survey.strata[held])
+
+    def _scores_under(self, bound: BoundModel) -> Floats:
+        function, columns, _ = self._on_sample(bound)
+        at = self.found.solution.theta
+        return np.asarray(scores_at(function, at, columns, self.found.weights.final))
 
     @property
     def survey_variance(self) -> SurveyVariance | None:
@@ -240,10 +299,17 @@ class Estimation:
         if self.imputation and self.imputed and analysis.imputer:
             taken = remedies(self.imputation, self.imputed, analysis.imputer.rows)
             analysis.note(*self.imputation.doubts, *taken)
+        if self.unseen:
+            analysis.note(
+                f"For {listing(self.unseen)}, `impute` predicts the same of every measured unit, "
+                "as when the sample holds none of the few that a score flags. So the weights were "
+                "not calibrated to it. The estimate stays valid, but gains nothing from `impute`."
+            )
         if self.predictors and found.weights.response:
             require_met(found.weights.response, [self.predictors], index, "nonresponse")
         if calibration := found.weights.calibration:
-            require_met(calibration, self.auxiliaries, index, "auxiliary", analysis.bounds)
+            argument = "auxiliary" if analysis.auxiliaries else "impute"
+            require_met(calibration, self.auxiliaries, index, argument, analysis.bounds)
         analysis.note(*doubts_about_jumps(self.function, self.columns, found))
         analysis.bound.require_converged(found.solution)
         if analysis.options.variance == "jackknife" and found.solution.at_kink:

@@ -81,7 +81,12 @@ class Predictor:
         """The joint estimate of the coefficients and the factors."""
         inputs, found = self.inputs, self.found
         values, influence = _joint_influence(factors, inputs, found)
+        # Unseen errors of a proxy are allowed for in the coefficients only.
+        padded = np.eye(fit.coef.size + len(values), fit.coef.size)
+        errors = fit._disagreements and fit._disagreements.through(padded)
+        df = fit._cluster_df.max()
         fit = replace(fit, coef=np.append(fit.coef, values), _blindness=None, _ranges=None)
+        fit = replace(fit, _survey_df=df, _support=None, _disagreements=errors)
         if fit.replicates is not None:
             rows = np.flatnonzero(found.weights.responding > 0)
             weights = np.zeros((len(fit.replicates.scales), len(influence)))

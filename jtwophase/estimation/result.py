@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -17,19 +18,23 @@ from ..core.devices import in_float64
 from ..core.printing import Summary
 from ..core.types import ArrayLike, Bools, Floats, Ints, TableLike, Target
 from ..errors import InputError, listing, warn
-from ..models.combinations import linearize
+from ..models.combinations import kinks_near, linearize
 from ..models.families import LINKS
 from ..models.information import host_spectrum
 from . import skewness, student
 from .degeneracy import Blindness, doubts_about_errors
+from .disagreements import Disagreements
 from .proportions import wilson
 from .ranges import function_ranges, linear_ranges, outside, unlimited
+from .support import Support
 from .variance import DRAW
 
 if TYPE_CHECKING:
     from .account import Account
 
 _REDUNDANT = 1e-12
+_MOST_BIAS = 0.1
+"""In standard errors, from a kink."""
 _CANCELLED = 5e-8
 """A standard error this small beside those of its terms is the root of a rounding error."""
 
@@ -154,6 +159,10 @@ class Fit:
     _survey_df: float = math.inf
     """If phase 1 is a survey, its clusters less its strata."""
     _account: Account | None = None
+    _support: Support | None = None
+    """The clusters on which each quantity rests, which may be fewer."""
+    _disagreements: Disagreements | None = None
+    """Kept if a proxy is so good that the sample may show too few of its errors."""
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -176,8 +185,28 @@ class Fit:
     def df(self) -> Floats:
         """The degrees of freedom of each interval and test: finite if corrected, or of a survey."""
         if self._terms is None:
+            return self._cluster_df
+        return np.minimum(student.degrees_of_freedom(self._terms), self._cluster_df)
+
+    @property
+    def _cluster_df(self) -> Floats:
+        if self._support is None:
             return np.full(self.coef.size, 1.0 * self._survey_df)
-        return np.minimum(student.degrees_of_freedom(self._terms), self._survey_df)
+        return self._support.degrees_of_freedom(self._survey_df)
+
+    @cached_property
+    def _allowance(self) -> skewness.Sides:
+        """The variance that intervals and tests add for a proxy's unseen errors."""
+        found = self._disagreements
+        return np.zeros((self.coef.size, 2)) if found is None else found.allowance()
+
+    @property
+    def _widened(self) -> Bools:
+        return self._allowance.sum(axis=1) > 0
+
+    def _se_toward(self, distance: Floats) -> Floats:
+        """The standard errors with the allowance, for values this far below the estimates."""
+        return np.sqrt(np.diag(self.covariance) + np.where(distance > 0, *self._allowance.T))
 
     @property
     def theta(self) -> Any:
@@ -190,11 +219,21 @@ class Fit:
 
     @property
     def _without_variance(self) -> Bools:
-        return ~(self.se > 0) | (False if self._exact is None else self._exact)
+        none = ~(self.se > 0) | (False if self._exact is None else self._exact)
+        return none & ~self._widened
 
     @property
     def _degenerate(self) -> Bools:
-        return self._without_variance | (self._blindness.degenerate if self._blindness else False)
+        blind = self._blindness.degenerate if self._blindness else False
+        return self._without_variance | blind | (self._cluster_df == 0)
+
+    @property
+    def _without_interval(self) -> Bools:
+        """Where it would have no width, although the quantity is not known."""
+        lone = self._cluster_df == 0
+        if self._blindness is None or (self.target == "cohort" and self.weights.all()):
+            return lone
+        return lone | (self._blindness.complete & ~self._widened & ~self._proportions)
 
     @property
     def _skewness(self) -> skewness.Sides:
@@ -204,12 +243,15 @@ class Fit:
         sides = skewness.toward_each_side(self._terms)
         return sides if self._binary is None else sides * ~self._binary[:, None]
 
-    def _p_values(self, t: Floats) -> Floats:
-        """For values that lie t standard errors below the estimates."""
-        plain = student.p_value(t**2, 1, self.df)
+    def _p_values(self, distance: Floats) -> Floats:
+        """For values that lie this far below the estimates."""
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            t = distance / np.maximum(self.se, _CANCELLED * (se := self._se_toward(distance)))
+            cautious = student.p_value((distance / se) ** 2, 1, self._cluster_df)
+            found = np.maximum(student.p_value(t**2, 1, self.df), cautious)
         if self._terms is None:
-            return plain
-        return np.maximum(plain, skewness.p_value(t, self._skewness))
+            return found
+        return np.maximum(found, skewness.p_value(t, self._skewness))
 
     def confint(self, level: float = 0.95) -> Floats:
         """A row per parameter, with the lower and the upper limit.
@@ -218,6 +260,8 @@ class Fit:
         That gets Wilson's, on its effective sample size. Predictions get Wald's on the link scale,
         and `transform` can make them on the log scale.
         A corrected interval is Student's, lengthened toward a long tail, so it is not symmetric.
+        Any interval is widened if a proxy disagrees with few of the measured values. The limits are
+        NaN if the sample shows nothing of the variance, as for a subgroup in one cluster.
 
         Notes:
             The effective size is that of an equally precise uniform sample, and few means under 15
@@ -228,7 +272,21 @@ class Fit:
         reach = radius[:, None]
         if self._terms is not None:
             reach = np.maximum(reach, skewness.reach(level, self._skewness))
-        reach = reach * np.outer(self.se, [-1, 1])
+        limits = self._limits_at(reach * self.se[:, None])
+        if self._sizes is not None:
+            usual = self._sizes[:, int(self.target == "cohort")]
+            better, needed = wilson(self.coef, self.se, radius, self._degenerate, usual)
+            limits = np.where((needed & self._proportions)[:, None], better, limits)
+        if (few := self._widened).any():
+            se = np.sqrt(self.se[:, None] ** 2 + self._allowance) * (self._allowance > 0)
+            wide = self._limits_at(student.radius(level, 1, self._cluster_df)[:, None] * se)
+            wide = wide.clip(self._limits[:, :1], self._limits[:, 1:])
+            limits[few] = np.sort(np.hstack([limits, wide])[few])[:, ::3]
+        return np.where(self._without_interval[:, None], np.nan, limits)
+
+    def _limits_at(self, reach: Floats) -> Floats:
+        """The limits that lie so far below and above the estimates, on the intervals' scale."""
+        reach = reach * [-1, 1]
         if self._scale is not None:
             return self._scale.limits(reach)
         limits = self.coef[:, None] + reach
@@ -236,11 +294,7 @@ class Fit:
             values = self.coef[logged, None]
             with np.errstate(over="ignore"):
                 limits[logged] = values * np.exp(reach[logged] / values)
-        if self._sizes is None:
-            return limits
-        usual = self._sizes[:, int(self.target == "cohort")]
-        better, needed = wilson(self.coef, self.se, radius, self._degenerate, usual)
-        return np.where((needed & self._proportions)[:, None], better, limits)
+        return limits
 
     @property
     def _proportions(self) -> Bools:
@@ -248,8 +302,15 @@ class Fit:
 
     def _doubts(self, degenerate: Bools, cause: str) -> list[str]:
         """Warnings about the standard errors that are `degenerate`."""
-        degenerate = degenerate & ~(empty := np.isnan(self.coef))
+        lone = (self._cluster_df == 0) & ~(empty := np.isnan(self.coef))
+        degenerate = degenerate & ~empty & ~lone
         doubts = doubts_about_errors(self.names, degenerate & ~self._proportions, cause)
+        if lone.any():
+            doubts.append(
+                f"There is no interval or p-value for {listing(np.array(self.names)[lone])}, whose "
+                "measured units all lie in one cluster of the survey. Merge that subgroup with "
+                "another, or use `for_cohort()` for its value in the surveyed units alone."
+            )
         if empty.any():
             doubts.append(
                 f"There is no estimate of {listing(np.array(self.names)[empty])}, since no unit of "
@@ -308,7 +369,7 @@ class Fit:
         if math.isfinite(self._survey_df):  # those replicates do not tell the phases apart
             replicates = None
         own: dict[str, Any] = {"target": "cohort", "replicates": replicates, "_terms": terms}
-        return replace(self, phase1=0 * self.phase1, _survey_df=math.inf, **own)
+        return replace(self, phase1=0 * self.phase1, _survey_df=math.inf, _support=None, **own)
 
     def summary(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """Estimates, intervals, tests against zero, and the share of variance due to phase 2.
@@ -328,12 +389,13 @@ class Fit:
         degenerate = self._degenerate
         never_zero = outside(self._limits, 0.0) & ~degenerate
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            z = np.where(degenerate | never_zero, np.nan, self.coef / self.se)
+            tested = np.where(degenerate | never_zero, np.nan, self.coef)
+            z = tested / self._se_toward(tested)
             share = np.where(self.se == 0, 0.0, np.diag(self.phase2) / self.se**2)
             columns = {"coef": self.coef, "se": self.se, "lower": lower, "upper": upper, "z": z}
             if exponentiate:
                 columns |= {name: np.exp(columns[name]) for name in ("coef", "lower", "upper")}
-        columns["p_value"] = self._p_values(z)
+        columns["p_value"] = self._p_values(tested)
         columns["phase2_share"] = np.where(share > 1 - 1e-12, 1.0, share)
         if self._terms is not None or math.isfinite(self._survey_df):
             columns["df"] = self.df
@@ -341,6 +403,7 @@ class Fit:
             f"modelling {self.modelled}": self.modelled,
             f"{self.target} value": self.target == "cohort" or self._sizes is not None,
             "ratios (se of log)": exponentiate,
+            "widened for few disagreements": self._allowance.any(),
             "no test: cannot be 0": never_zero.any(),
             "no test: degenerate se": (degenerate & ~np.isnan(self.coef)).any(),
             "NaN: nothing sampled": np.isnan(self.coef).any(),
@@ -416,15 +479,27 @@ class Fit:
             result = replace(result, _ranges=ranges)
         if proportions or not (log_scale or self._logged is not None):
             result = replace(result, _logged=None, _ratios=None)
-        cause = "The sample shows none of its variance, or only a part."
+        doubts = self._doubts_about_kinks(of, result)
         # Where the fit has no variance at all, as in a census, no function of it has any.
-        return result._warned(cause) if self.se.any() or self._blindness is not None else result
-
-    def _warned(self, cause: str) -> Fit:
-        doubts = self._doubts(self._degenerate, cause)
+        if self.se.any() or self._blindness is not None:
+            cause = "The sample shows none of its variance, or only a part."
+            doubts += result._doubts(result._degenerate, cause)
         for doubt in doubts:
             warn(doubt)
-        return replace(self, warnings=(*self.warnings, *doubts))
+        return replace(result, warnings=(*result.warnings, *doubts))
+
+    def _doubts_about_kinks(self, of: Any, result: Fit) -> list[str]:
+        """A warning if the delta method, which gave `result`, does not hold for `of`."""
+        root = _root(np.nan_to_num(self.covariance)) if callable(of) else self.covariance
+        bias = kinks_near(of, np.nan_to_num(self.coef, nan=0.5), root, self._unflatten)
+        if not (near := bias > _MOST_BIAS * result.se + _REDUNDANT * abs(result.coef)).any():
+            return []
+        return [
+            f"{listing(np.array(result.names)[near])} has a kink or a jump within the error of the "
+            "estimates, as from abs, max or a comparison. So it can be biased, and its interval "
+            "and test do not hold. Report the smooth quantities that it is made of, such as the "
+            "signed differences, or test those together with `wald`."
+        ]
 
     def _transformed(self, of: Any, names: Sequence[str] | None = None) -> Fit:
         # Any value will do for an empty group, since what depends on it is refused.
@@ -494,6 +569,8 @@ class Fit:
             _terms=None if self._terms is None else self._terms @ jacobian.T,
             _binary=None if self._binary is None else np.abs(jacobian) @ ~self._binary == 0,
             _blindness=self._blindness and self._blindness.through(jacobian),
+            _support=self._support and self._support.through(jacobian),
+            _disagreements=self._disagreements and self._disagreements.through(jacobian),
             _exact=exact | (np.sqrt(np.diag(phase1 + phase2)) <= noise),
         )
 
@@ -505,11 +582,13 @@ class Fit:
         """
         tested = self._transformed(of)
         names, value = np.array(tested.names), as_vector(value, "value", tested.coef.size)
-        if (fixed := tested.se == 0).any():
+        if (fixed := (tested.se == 0) & ~tested._widened).any():
             raise InputError(
                 f"There is no variance in {listing(names[fixed])}, so it cannot be tested."
             )
         doubts = doubts_about_errors(tested.names, tested._degenerate, "It cannot be tested.")
+        for doubt in self._doubts_about_kinks(of, tested):
+            warn(doubt)
         if (beyond := outside(tested._limits, value)).any():
             doubts.append(
                 f"{listing(names[beyond])} cannot be {value[beyond][0]:g}, or only at the very "
@@ -519,24 +598,34 @@ class Fit:
         if doubts:
             warn(doubts[0])
             return WaldTest(math.nan, names.size, math.nan)
-        z = (tested.coef - value) / tested.se
-        _, variances, axes = host_spectrum(tested.covariance)
+        se, variances, axes = host_spectrum(tested._cautious_covariance)
+        z = (tested.coef - value) / se
         kept, along = variances > _REDUNDANT, z @ axes
         if (np.abs(along[~kept]) > 1e-5 * (1 + np.abs(z).max())).any():
             raise InputError("The rows of `of` are dependent, and `value` contradicts them.")
         statistic, df = float(np.sum(along[kept] ** 2 / variances[kept])), int(kept.sum())
         if df == 1:
-            return WaldTest(statistic, df, float(tested._p_values(z)[0]))
+            statistic *= float(se[0] / tested._se_toward(z)[0]) ** 2
+            return WaldTest(statistic, df, float(tested._p_values(tested.coef - value)[0]))
         return WaldTest(statistic, df, float(student.p_value(statistic, df, tested._joint_df())))
 
+    @property
+    def _cautious_covariance(self) -> Floats:
+        """With the allowance, whose correlations are those of the errors that it stands for."""
+        if self._disagreements is None or not self._allowance.any():
+            return self.covariance
+        sizes = np.sqrt(self._allowance.max(axis=1))
+        return self.covariance + np.outer(sizes, sizes) * self._disagreements.correlation()
+
     def _joint_df(self) -> float:
+        of_clusters = max(self._cluster_df.max(), self.coef.size)
         if self._terms is None or not self.se.any():
-            return max(self._survey_df, self.coef.size)
+            return of_clusters
         scale, variances, axes = host_spectrum(self.covariance)
         kept = variances > _REDUNDANT
         whitening = axes[:, kept] / np.sqrt(variances[kept]) / scale[:, None]
         df = student.joint_degrees_of_freedom(self._terms @ whitening)
-        return min(df, max(self._survey_df, self.coef.size))
+        return min(df, of_clusters)
 
     def ellipse(self, names: Any, level: float = 0.95) -> Floats:
         """Points, one per row, that trace the joint confidence region of two parameters."""
@@ -546,9 +635,10 @@ class Fit:
         angles = np.linspace(0, 2 * np.pi, 201)
         circle = pair._radius(level) * np.column_stack([np.cos(angles), np.sin(angles)])
         # The axes of two standardized quantities are known, and need no eigenvectors of any sign.
-        r = pair.covariance[0, 1] / (pair.se.prod() or 1.0)
+        se = np.sqrt(np.diag(covariance := pair._cautious_covariance))
+        r = covariance[0, 1] / (se.prod() or 1.0)
         sign, lengths = np.copysign(1, r), np.sqrt(np.maximum([1 - abs(r), 1 + abs(r)], 0) / 2)
-        return pair.coef + (circle * lengths) @ np.array([[-1, sign], [sign, 1]]) * pair.se
+        return pair.coef + (circle * lengths) @ np.array([[-1, sign], [sign, 1]]) * se
 
     def _radius(self, level: float) -> float:
         """That of a pair's joint confidence region, in standard errors."""

@@ -21,6 +21,7 @@ from .weights import Weights
 
 # Cluster totals lean on phase 1 if that takes a third or more off their squared error.
 _WORTHWHILE = 1.5
+_SINGULAR = 1e-14
 _LEAST_SHARE = 0.5
 """A whole variance below this share of phase 2's can only be the error of the estimator."""
 
@@ -51,15 +52,19 @@ class SurveyVariance:
         centred = left * np.sqrt(c[DRAW] * shares)[:, None]
         error = (chance[:, None] * left).T @ left
         error -= survey.covariance_within(centred, units, self.groups[units] + 1)
-        phase1 = survey.covariance(totals + survey.cluster_totals(left, units)) - error
+        between = survey.covariance(totals + survey.cluster_totals(left, units))
+        phase1 = between - error
         whole = phase1 + phase2
-        scale, spectrum, _ = host_spectrum(whole)
+        spectrum = host_spectrum(whole)[1]
         plausible = spectrum[0] > -1e-9 and (np.diag(whole - _LEAST_SHARE * phase2) >= 0).all()
         if plausible and not cautious:
             return (phase1 + phase1.T) / 2
-        scale = np.maximum(scale, np.sqrt(np.diag(phase2)))
-        values, axes = np.linalg.eigh(phase1 / np.outer(scale, scale))
-        root = scale[:, None] * axes * np.sqrt(np.maximum(values, 0))
+        # Negative parts are measured against a covariance, so that no recoding changes them.
+        scale, sizes, axes = host_spectrum(between + phase2)
+        sizes, axes = np.sqrt(sizes[sizes > _SINGULAR]), axes[:, sizes > _SINGULAR]
+        whitening = axes / sizes / scale[:, None]
+        values, turned = np.linalg.eigh(whitening.T @ phase1 @ whitening)
+        root = (scale[:, None] * axes * sizes) @ turned * np.sqrt(np.maximum(values, 0))
         return root @ root.T
 
     def _predictions(self, units: Ints, final: Floats, left: Floats) -> Iterator[Floats]:

@@ -40,8 +40,8 @@ def _rows(fit: Fit, level: float, exponentiate: bool | None) -> Iterator[dict[st
     rows = fit.summary(level)[list(_FIGURES)].rename(columns=_FIGURES).to_dict("records")
     if account and fit._ratios is not None and not as_ratios:
         with np.errstate(divide="ignore", invalid="ignore"):
-            z = np.log(fit.coef) * fit.coef / fit.se
-        p_values = fit._p_values(np.where(fit._ratios & ~fit._degenerate, z, np.nan))
+            distance = np.log(fit.coef) * fit.coef
+        p_values = fit._p_values(np.where(fit._ratios & ~fit._degenerate, distance, np.nan))
         for k in np.flatnonzero(fit._ratios):
             rows[k] |= {"measure": account.wording.ratio, "p_value": p_values[k]}
     named = [(name, labels.get(name, Label(name))) for name in fit.names]

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.indices import doubt_fixed_indices
-from ..backend.jaxprs import operations_of
-from ..backend.modes import in_both_modes, is_one_way
+from ..backend.jaxprs import body, operations_of
+from ..backend.modes import in_both_modes, is_one_way, loops
+from ..backend.switches import switches_on
 from ..backend.tracing import explained, record
 from ..core.checks import as_floats
 from ..core.devices import in_float64
@@ -59,6 +60,34 @@ def linearize(
     if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
         raise InputError("`of` or its derivative is not finite at these parameters.")
     return Linearized(values, jacobian, labels or tuple(f"of[{i}]" for i in range(values.size)))
+
+
+@in_float64
+def kinks_near(
+    of: Any, theta: Floats, root: Floats, unflatten: Callable[[Any], Any] | None
+) -> Floats | float:
+    """The bias of each result of `of` that is due to kinks near `theta`, or 0 if it has none.
+
+    `root`ᵀ `root` is the covariance of `theta`. The bias is half the sum of the second differences
+    along the rows of `root`, which are taken two standard errors to either side.
+    """
+    if not callable(of):
+        return 0.0
+
+    def flat(theta: jax.Array) -> jax.Array:
+        result = of(theta if unflatten is None else unflatten(theta))
+        return jnp.asarray(
+            [*result.values()] if isinstance(result, dict) else result, float
+        ).ravel()
+
+    program = record(flat, theta).program
+    if not switches_on(program, body(program).invars) or loops(operations_of(program)):
+        return 0.0
+    points = theta + 2 * np.vstack([0 * theta, root, -root])
+    values = np.asarray(jax.jit(lambda points: jax.lax.map(flat, points))(points))
+    above, below = np.split(values[1:] - values[0], 2)
+    with np.errstate(invalid="ignore"):
+        return np.nansum(abs(above + below), axis=0) / 8
 
 
 @in_float64

@@ -17,7 +17,6 @@ from ..estimation.drawn import as_sample, fixed_groups
 from ..estimation.estimate import Estimate
 from ..estimation.pipeline import Estimation, estimate_all
 from ..models import newton
-from ..models.means import WeightedSum
 from ..sampling.sample import Sample
 from .population import Estimators, Population
 from .strategies import Strategy
@@ -136,12 +135,11 @@ class Replications:
         except (InputError, ConvergenceError) as error:
             self.failures[cell] = str(error)
             return
-        function = estimation.analysis.bound.likelihood
         if np.isnan(fit.coef).any():
             warn(
                 f"Some groups have no estimate: {listing(np.array(fit.names)[np.isnan(fit.coef)])}."
             )
-        if isinstance(getattr(function, "inner", function), WeightedSum):
+        if estimation.analysis.sums:
             fit, _ = testable(fit, estimation)  # finds the proportions, whose intervals differ
         self._numbers[cell] = fit.coef, fit.se, fit.df, cohort.truth, *fit.confint(self._level).T
 

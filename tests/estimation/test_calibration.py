@@ -117,16 +117,31 @@ def test_too_many_margins_for_the_sandwich_warn():
         jt.total("y", {"y": np.arange(20.0)}, sample, estimator="poststratified", auxiliary=labels)
 
 
-def test_a_missing_auxiliary_value_is_located(cohort, sample, margins):
-    margins[17, 2] = cohort.loc[17, "z"] = np.nan
+def test_an_infinite_auxiliary_value_is_located(cohort, sample, margins):
+    margins[17, 2] = cohort.loc[17, "z"] = np.inf
     with pytest.raises(jt.InputError, match=r"Column 2 .* row 17"):
         jt.calibrate(sample, margins)
     with pytest.raises(jt.InputError, match=r"Column 'z' .* row 17"):
         jt.calibrate(sample, cohort[["case", "z"]])
-    with pytest.raises(jt.InputError, match=r"Column 'z' .* row 17.*known for every unit"):
-        jt.fit(LOGISTIC, cohort, sample, estimator="raking", auxiliary=MARGINS)
 
 
+@pytest.mark.parametrize("given", ["formula", "table", "array"])
+def test_gaps_in_numbers_are_a_group_of_their_own(given, cohort, sample):
+    gaps = np.arange(len(cohort)) % 7 == 0
+    cohort["z"] = cohort.z.mask(gaps)
+    auxiliary = {"formula": "z", "table": cohort[["z"]], "array": cohort.z.to_numpy()}[given]
+    by_hand = jt.calibrate(sample, np.column_stack([cohort.z.fillna(0), gaps]))
+    assert_allclose(jt.calibrate(sample, auxiliary, data=cohort), by_hand)
+    assert cohort.z.isna().sum() == gaps.sum()
+
+
+def test_numbers_known_only_in_the_sample_are_no_auxiliary(cohort, sample):
+    for auxiliary in "x", cohort[["x"]]:
+        with pytest.raises(jt.InputError, match=r"'x'.*filled in at phase 2"):
+            jt.calibrate(sample, auxiliary, data=cohort)
+
+
+@pytest.mark.filterwarnings("ignore:The weighted sample differs")
 def test_negative_weights_warn_and_leave_the_variance_positive(cohort, sample, margins):
     margins[~sample.selected, 0] += 1.5
     options = {"estimator": "raking", "auxiliary": margins, "calibration": "linear"}
