@@ -13,7 +13,6 @@ from jtwophase.core.variables import Variable, discrete_variable, levels_of
 from jtwophase.formulas.frame import ModelFrame
 from jtwophase.formulas.matrix import Coding, adjustment_matrix
 from jtwophase.formulas.nodes import OnHost
-from jtwophase.formulas.summaries import weighted
 from jtwophase.formulas.terms import parse
 from jtwophase.models.parameters import positions
 
@@ -55,7 +54,7 @@ def expected(formula, data):
 def supplied_by(pilot):
     def variable(values):
         if values.dtype.kind == "f":
-            return weighted(Variable(lambda: values), np.ones(len(values)), Cohort(pilot))
+            return Variable(lambda: values)
         return discrete_variable(levels_of(values), values)
 
     return {name: variable(pilot[name]) for name in UNMEASURED}
