@@ -35,6 +35,7 @@ _REWORDED = [
     ),
     (r"Use jt\.learn(?:(\.)| as the design model)", r"Use `learn` in place of `impute`\1"),
     (r"`design_model` needs data or guesses behind its formula\..*", "`impute` needs --pilot."),
+    (r"(?<=_limit`) of jt\.read_table", ""),
     (r"jt\.learn\b(?!\()", "`learn`"),
     (r"Give jt\.glm a `dispersion`", "Give `model` as FILE.py:NAME, a jt.glm with a dispersion"),
     (r', or "bootstrap" with fewer `replicates`', ""),
@@ -127,6 +128,8 @@ def spelt(name: str, value: object = None, file: str | None = None) -> str:
     flag = ("-" if len(name) == 1 else "--") + name.replace("_", "-")
     if value is None:
         return flag
+    if isinstance(value, dict):
+        value = [f"{key}={item}" for key, item in value.items()]
     if isinstance(value, list | tuple):
         return " ".join(spelt(name, item, file) for item in value)
     if isinstance(value, bool):

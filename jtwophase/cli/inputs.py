@@ -16,7 +16,9 @@ from .options import READING
 from .output import Output
 from .running import Reading
 
-LISTS = ("missing", "text", "numeric", "not_missing")
+_LIMITS = ("below_limit", "above_limit")
+_OF_COLUMNS = ("text", "numeric", "average", "majority")
+LISTS = ("missing", "not_missing", *_OF_COLUMNS, *_LIMITS)
 
 
 @dataclass
@@ -33,11 +35,21 @@ class Inputs:
         """Read a file, and say what was assumed about it."""
         options = {**self.remembered.get(path.resolve(), {})}
         for name, words in self.reading.items():
-            if meant := [value for word in words if (value := _meant_for(word, path)) is not None]:
+            parts = [_with_substitute(name, word) for word in words]
+            if meant := [v + end for w, end in parts if (v := _meant_for(w, path)) is not None]:
                 kept = options.get(name, []) if name in (*LISTS, "keep_rows") else []
-                options[name] = list(dict.fromkeys([*kept, *meant]))
+                options[name] = list(dict.fromkeys([*(w for w in kept if w not in meant), *meant]))
         self.remembered[path.resolve()] = options
-        file = read_file(path, _with_options(hints, options))
+        # Every file gets the flag, or its units would seem to lack a value.
+        flagged: dict[str, Any] = {
+            name: dict.fromkeys(
+                word.rpartition("=")[0].rpartition("=")[2]
+                for each in (self.reading, *self.remembered.values())
+                for word in each.get(name, ())
+            )
+            for name in _LIMITS
+        }
+        file = read_file(path, _with_options(replace(hints, **flagged), options))
         for note in file.assumed:
             self.output.assume(f"{file.name}: {note}")
         self._headers.update(file.headers)
@@ -53,8 +65,9 @@ class Inputs:
         return self.read(path, hints)
 
     def require_options_used(self) -> None:
-        """Refuse a column in --text or --numeric that none of the files has."""
-        for word in (*self.reading.get("text", ()), *self.reading.get("numeric", ())):
+        """Refuse a column in --text, --numeric or the like that none of the files has."""
+        given = [(name, w) for name in (*_OF_COLUMNS, *_LIMITS) for w in self.reading.get(name, ())]
+        for word, _ in (_with_substitute(*each) for each in given):
             name = word.rpartition("=")[2]
             if not {name_key(name), name_key(word)} & {*map(name_key, self._headers)}:
                 raise no_column("The input", name, self._headers)
@@ -100,6 +113,18 @@ def _in_files(message: str, files: Mapping[str, DataFile], id: str | None) -> st
     return message
 
 
+def _with_substitute(name: str, word: str) -> tuple[str, str]:
+    """`word` without the =VALUE of a detection limit, and that ending."""
+    if name not in _LIMITS:
+        return word, ""
+    column, equals, value = word.rpartition("=")
+    if not column:
+        raise InputError(
+            f"`{name}` needs a column and its substitute, as in x=limit, not {word!r}."
+        )
+    return column, equals + value
+
+
 def _meant_for(word: str, path: Path) -> str | None:
     """The value of VALUE or of FILE=VALUE, unless it is meant for another file."""
     file, equals, value = word.partition("=")
@@ -113,6 +138,9 @@ def _meant_for(word: str, path: Path) -> str | None:
 def _with_options(hints: Hints, options: Reading) -> Hints:
     values: dict[str, Any] = {name: words[-1] for name, words in options.items()}
     values |= {name: (*getattr(hints, name), *options.get(name, ())) for name in LISTS}
+    for name in _LIMITS:
+        pairs = (word.rpartition("=") for word in options.get(name, ()))
+        values[name] = getattr(hints, name) | {column: rule for column, _, rule in pairs}
     if "header" in values:
         if not values["header"].isdecimal():
             raise InputError(f"`header` must be a row number, not {values['header']!r}.")

@@ -3,7 +3,9 @@
 An option that a function does not pass on reaches the work through `Settings`.
 """
 
+import errno
 import io
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -11,14 +13,18 @@ from typing import Annotated
 import typer
 
 from . import options as o
+from .cache import use_compile_cache
+from .help import GroupedHelp
 from .options import MODEL, SIZE, STRATA, option
-from .running import Invocation, command, use_compile_cache
+from .output import remark
+from .running import BAD_INPUT, Invocation, command
 
 RESULTS = "Results"
 
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
+    rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
@@ -29,14 +35,22 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     use_compile_cache()
-    app(prog_name="jtwophase")
+    try:
+        app(prog_name="jtwophase")
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        # Python would try again at its exit to write what is left.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        remark(f"Error: The output cannot be written: {error.strerror}.")
+        sys.exit(BAD_INPUT)
 
 
 def _print_version(asked: bool) -> None:
     if asked:
         from ..version import __version__
 
-        print(f"jtwophase {__version__}")
+        print(f"jtwophase {__version__}", flush=True)
         raise typer.Exit
 
 
@@ -49,7 +63,7 @@ def _start(
     """Optimal two-phase sampling: design, draw, measure, fit. Try 'jtwophase example'."""
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @command(o.MODELS, o.SURVEY | o.GROUPS | {"accept_changes": o.COHORT["accept_changes"]} | o.READING)
 def design(
     call: Invocation,
@@ -118,7 +132,7 @@ def design(
     design_study(call, cohort, id, pilot, previous, lab or [], out, overwrite)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @command()
 def draw(
     call: Invocation,
@@ -139,7 +153,7 @@ def draw(
     draw_sample(call, record, seed, out, method, overwrite, redraw)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @command(o.MODELS, o.COHORT | o.READING)
 def fit(
     call: Invocation,
@@ -202,7 +216,7 @@ def fit(
     fit_study(call, record, labs or [], wanted, variance=variance, imputations=imputations)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @command(o.MODELS, o.COHORT | o.READING)
 def export(
     call: Invocation,
@@ -223,7 +237,7 @@ def export(
     export_study(call, record, labs or [], out, overwrite)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @command(o.MODELS | o.GROUPS, o.COHORT | o.READING)
 def compare(
     call: Invocation,
@@ -242,7 +256,7 @@ def compare(
     compare_designs(call, records, pilot)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @command(after=o.MODELS | o.AGAIN | o.COHORT | o.READING)
 def curve(
     call: Invocation,
@@ -261,7 +275,7 @@ def curve(
     show_curve(call, record, sizes, budgets, effect, alpha, power, out, overwrite)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @command(after=o.MODELS | o.AGAIN | o.COHORT | o.READING)
 def report(
     call: Invocation,
@@ -283,7 +297,7 @@ def report(
     write_page(call, record, out, title, overwrite, curve, (sizes, budgets), effect, alpha)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @command(after=o.READING)
 def predict(
     call: Invocation,
@@ -305,7 +319,7 @@ def predict(
     predict_from_files(call, clusters, units, names, variance_power, rho, k, level)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @command()
 def example(
     call: Invocation,

@@ -136,5 +136,9 @@ READING = {
         ("not_missing", "WORD", "A word such as NA that is a value, and not a missing one."),
         ("keep_rows", "ROWS", "Rows that are data, though they look like totals or notes: 7,8."),
         ("row_names", "yes|no", "Whether rows start with a field that has no name, as in R."),
+        ("below_limit", "COLUMN=VALUE", "In place of <0.5: half, sqrt2, limit or a number."),
+        ("above_limit", "COLUMN=VALUE", "In place of >200: limit or a number."),
+        ("average", "COLUMN", "Take the mean of an ID's rows, such as two wells."),
+        ("majority", "COLUMN", "Take the most frequent of an ID's labels."),
     ]
 }

@@ -62,9 +62,9 @@ class Output:
             from ..io.writing import json_ready
 
             facts = {**self._facts, "assumed": self.assumed, "warnings": self.warnings}
-            print(json.dumps(json_ready(facts, lambda _: None), indent=2))
+            print(json.dumps(json_ready(facts, lambda _: None), indent=2), flush=True)
             return
-        print("\n".join(self._shown))
+        print("\n".join(self._shown), flush=True)
 
 
 def remark(text: str) -> None:

@@ -1,9 +1,8 @@
-"""What happens around every command: shared options, warnings, errors and the compile cache."""
+"""What happens around every command: shared options, warnings and errors."""
 
 import contextlib
 import functools
 import inspect
-import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -15,10 +14,13 @@ import typer
 
 from ..errors import ConvergenceError, DesignWarning, InputError
 from .advice import Rewording
+from .cache import CACHE_FAULT, discard_if_broken
 from .options import READING, Json
 from .output import Output, remark
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
+_ABOUT_SOFTWARE = (DeprecationWarning, FutureWarning, ResourceWarning)
+"""These cast no doubt on a study, so they stay out of its record and its pages."""
 Reading = dict[str, list[str]]
 _Command = Callable[..., None]
 _OPTIONS: dict[str, frozenset[str]] = {}
@@ -86,10 +88,18 @@ def _files_read(given: Mapping[str, object]) -> list[Path]:
 @contextlib.contextmanager
 def _reported(output: Output) -> Iterator[None]:
     """Turn warnings and errors into messages that speak of the command's options."""
+
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        if issubclass(category, _ABOUT_SOFTWARE):
+            remark(f"{category.__name__}: {message}")
+        elif not discard_if_broken(str(message)):
+            output.warn(str(message))
+
     # A user's model may print, and standard output is for the result alone.
     with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("always", DesignWarning)
-        warnings.showwarning = lambda doubt, *_, **__: output.warn(str(doubt))
+        warnings.filterwarnings("always", CACHE_FAULT)
+        warnings.showwarning = show
         try:
             yield
         except (InputError, ConvergenceError) as error:
@@ -97,23 +107,3 @@ def _reported(output: Output) -> Iterator[None]:
             raise typer.Exit(
                 BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED
             ) from None
-
-
-def use_compile_cache() -> None:
-    """Keep compiled code between runs, in a folder of this user's. JAX reads these on import."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = _cache_home() / "jtwophase"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        if os.access(folder, os.W_OK):
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
-def _cache_home() -> Path:
-    chosen = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME", "")
-    if os.path.isabs(chosen):
-        return Path(chosen)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

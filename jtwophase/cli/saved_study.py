@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,7 @@ from ..io.archive import Record, read_record
 from ..io.locking import lock_file
 from ..io.writing import csv_bytes, real_path, same_file
 from ..sampling.sample import Sample
+from .cache import CACHE_FAULT
 from .inputs import Inputs, as_reading
 from .modelling.settings import Settings
 from .modelling.user_code import code_files
@@ -75,7 +77,8 @@ class SavedStudy:
 
     def warnings(self) -> list[str]:
         """What the latest `design` warned of, in its own words."""
-        return self._texts("warnings")
+        # Earlier releases also kept what JAX said of its cache.
+        return [text for text in self._texts("warnings") if not re.match(CACHE_FAULT, text)]
 
     def _texts(self, key: str) -> list[str]:
         texts = self.record.command.get(key)

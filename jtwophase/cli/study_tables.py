@@ -13,8 +13,9 @@ from ..core.types import Bools, Ints
 from ..errors import InputError, listing
 from ..io.joining import Keys, aligned, join, which_row
 from ..io.record import describe_change, in_units_of, match_units
+from ..io.rereading import notes_of
 from ..io.tables.grid import Hints, name_key
-from ..io.tables.reader import DataFile, no_column
+from ..io.tables.reader import DataFile, no_column, read_file
 from ..models.subgroups import Subgroups
 from .inputs import LISTS, Inputs, naming_rows
 from .modelling.arguments import NeededColumns, model_needs, needs_of
@@ -97,6 +98,10 @@ class StudyTables:
                     lab.name, [*lacking, *needs.imputed, *needs.columns, ""][0], lab.headers
                 )
             labs.append(lab)
+        labs = [
+            self._with_words(path, lab, [cohort, *labs])
+            for path, lab in zip(paths, labs, strict=True)
+        ]
         self.inputs.require_options_used()
         drawn = self.study.sample.selected[self.owners(cohort)]
         needed = (*needs.columns, *(needs.possible or ()))
@@ -113,6 +118,17 @@ class StudyTables:
                 headers = [header for file in (cohort, *labs) for header in file.headers]
                 raise no_column(f"{cohort.name}, with the laboratory's files,", name, headers)
         return joined
+
+    def _with_words(self, path: Path, lab: DataFile, files: list[DataFile]) -> DataFile:
+        """A column of nothing but "none" reads as empty, unless other files show it to be words."""
+        words = {n for file in files for n in file.frame if file.frame[n].dtype.kind == "O"}
+        empty = tuple(name for name in lab.frame if name in words and lab.frame[name].isna().all())
+        if not empty or (source := notes_of(lab.frame).source) is None:
+            return lab
+        again = read_file(path, replace(source[1], text=(*source[1].text, *empty)))
+        if found := [name for name in empty if name in again.frame and again.frame[name].count()]:
+            self.inputs.output.assume(f"{lab.name}: {listing(found)} is text, as in other files.")
+        return again if found else lab
 
     def unmeasured(self, data: DataFile, settings: Settings) -> str | None:
         """A sentence on the drawn units that lack a variable of the model, if there are any."""
@@ -167,6 +183,7 @@ def _inside(data: DataFile, settings: Settings) -> Bools:
 
 def _read_by_id(inputs: Inputs, path: Path, hints: Hints, keys: Keys) -> DataFile:
     """A file with the units' IDs, or else with those of their rows."""
+    hints = replace(hints, merges=True, row_id=keys.row_id)
     try:
         return inputs.read(path, hints)
     except InputError as error:
@@ -191,6 +208,11 @@ def read_pilot(
     units = (id,) * keys.repeats
     hints = Hints(columns=outcomes, optional=(*wanted, *units), text=units)
     pilot = inputs.read(path, hints)
+    how = inputs.remembered[path.resolve()]
+    if "average" in how or "majority" in how:
+        by_id = replace(hints, id=id, repeats=keys.repeats, optional=(*wanted, keys.row_id or id))
+        if name_key(id) in map(name_key, pilot.headers):
+            pilot = _read_by_id(inputs, path, replace(by_id, text=()), keys)
     needed = [name for name in names if name not in pilot.frame]
     lacking = [name for name in wanted if name not in pilot.frame]
     if not lacking or {name_key(id), name_key(keys.row_id or id)}.isdisjoint(

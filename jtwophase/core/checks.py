@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import InputError, listing, suggestion, warn
+from .text import limit_advice
 from .types import Bools, Floats, Ints
 
 _Word = TypeVar("_Word", bound=str)
@@ -186,7 +187,7 @@ def doubt_numbers_as_text(levels: Iterable[object], name: str, otherwise: str) -
         cause = f", perhaps because of {listing(words, most=3)}" if words else ""
         warn(
             f"`{name}` holds numbers as text{cause}, so it counts as a category with "
-            f"{len(levels):,} levels. Convert it to numbers. {otherwise}"
+            f"{len(levels):,} levels. Convert it to numbers.{limit_advice(words)} {otherwise}"
         )
 
 

@@ -7,6 +7,7 @@ Every release must read what any earlier one wrote. Add keys freely; for any oth
 import json
 import math
 import os
+import re
 import zipfile
 import zlib
 from dataclasses import dataclass, field, replace
@@ -35,6 +36,9 @@ FORMAT = "jtwophase study record"
 FORMAT_VERSION = 2
 """The newest. A record gets the oldest that can hold it, so that older releases read it too."""
 _ROLES = ("unit", "weights", "strata", "cluster")
+_TABLE_ENDING = (
+    r"(?i)\.([ct]sv|txt|(nd)?jsonl?|xls[xmb]?|ods|parquet|feather|dta|sav|sas7bdat|xpt)(\.gz)?$"
+)
 _LATER_OPTIONS = ("link", "trials", "dispersion", "q", "entry", "subset", "by")
 """A reader of format 1 would pass over these options of a command, and so fit another model."""
 _TYPES = {"float64": "<f8", "int32": "<i4", "uint8": "u1"}
@@ -122,7 +126,7 @@ def read_record(path: Path) -> Record:
     """Open a record of this or any earlier format."""
     with reading(path), path.open("rb") as stream:
         if stream.read(2) != b"PK":
-            raise InputError(f"{path} is not a study record, or its start is damaged.")
+            raise _no_record(path, "start")
         try:
             with zipfile.ZipFile(stream) as archive:
                 header = _header(archive)
@@ -133,12 +137,22 @@ def read_record(path: Path) -> Record:
             cause = f"{error} is lacking" if type(error) is KeyError else str(error).rstrip(".")
             raise InputError(f"{path} is damaged ({cause}). Restore it from a copy.") from None
     if header is None:
-        raise InputError(f"{path} is not a study record, or its contents list is damaged.")
+        raise _no_record(path, "contents list")
     raise InputError(
         f"{path} has format {header['format_version']}, from jtwophase "
         f"{header.get('library_version')}, and this release reads up to format {FORMAT_VERSION}. "
         "Upgrade jtwophase."
     )
+
+
+def _no_record(path: Path, part: str) -> InputError:
+    if re.search(_TABLE_ENDING, path.name):
+        return InputError(
+            f"{path} is a table, not a study record. Give the file that the design or the sample "
+            "was saved in, such as study.jtp. A sample that was drawn elsewhere gets one in "
+            "Python, from jt.Sample(...).save(...)."
+        )
+    return InputError(f"{path} is not a study record, or its {part} is damaged.")
 
 
 def _header(archive: zipfile.ZipFile) -> dict[str, Any] | None:

@@ -5,6 +5,8 @@ Its `twophase` knows no balanced draws, cannot rake to a survey's weighted total
 """
 
 import json
+import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ import pandas as pd
 
 from ..core.checks import as_groups
 from ..core.types import Bools, Floats, Ints
+from ..core.variables import levels_of
 from ..estimation.result import Fit, Replicates
 from ..sampling.sample import Sample
 
@@ -71,43 +74,70 @@ def replicate_weights(fit: Fit, replicates: Replicates) -> tuple[pd.DataFrame, f
     return frame, float(largest / _STEP**2)
 
 
-def r_replicates(file: Path, id: str, weights: Path, scale: float, df: float) -> str:
-    """R code that makes a design from the exported file, and that of `replicate_weights`."""
+def r_replicates(weights: Path, scale: float, df: float) -> str:
+    """R code that makes a design from the table of `r_reading`, and that of `replicate_weights`."""
     lines = [
-        *_reading(file, id),
         f"w <- read.csv({_quoted(weights.as_posix())})",
         f"d <- d[d${_PREFIX}unit %in% w${_PREFIX}unit, ]",
         f"w <- w[match(d${_PREFIX}unit, w${_PREFIX}unit), ]",
         "design <- svrepdesign(data = d, weights = w$weight, repweights = w[-(1:2)],",
         f'                      type = "other", scale = {scale:.10g}, rscales = 1, mse = TRUE)',
     ]
-    return "\n".join(lines + [f"design$degf <- {df:.0f}"] * bool(np.isfinite(df)))
+    if np.isfinite(df):  # Without the mark, `subset` counts the replicates in its place.
+        lines.append(f'design$degf <- structure({df:.0f}, "set-by-user" = TRUE)')
+    return "\n".join(lines)
 
 
 def _quoted(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 
-def _reading(file: Path, id: str) -> list[str]:
-    return [
+def _vector(items: Iterable[object]) -> str:
+    """R code for some text, in ASCII so that it means the same in every locale."""
+    words = [
+        '"' + re.sub(r'[^ -~]|["\\]', lambda odd: f"\\U{{{ord(odd[0]):x}}}", str(item)) + '"'
+        for item in items
+    ]
+    lines = (", ".join(words[k : k + 6]) for k in range(0, len(words), 6))
+    return "c(" + ",\n    ".join(lines) + ")"
+
+
+def r_reading(file: Path, frame: pd.DataFrame, id: str) -> str:
+    """R code that reads the exported `frame`, with its types and the order of its levels.
+
+    Left to itself, R takes the code 01 for a number, and sorts levels by the user's locale.
+    """
+    text = [name for name in frame if frame[name].dtype.kind == "O" and name != id]
+    lines = [
         "library(survey)",
         f'd <- read.csv({_quoted(file.as_posix())}, na.strings = "",',
         '              encoding = "UTF-8", check.names = FALSE, colClasses = "character")',
-        f"others <- names(d) != {_quoted(id)}",
+        """plain <- function(x) sub("^'('*[-=+@])", "\\\\1", x)""",
+        "names(d) <- plain(names(d))",
+        "d[] <- lapply(d, plain)",
+        f"others <- !names(d) %in% {_vector([id, *text])}",
         "d[others] <- type.convert(d[others], as.is = TRUE)",
-        """d[!others] <- sub("^'('*[-=+@])", "\\\\1", d[, !others])""",
     ]
+    if text:
+        lines += [
+            f"text <- !others & names(d) != {_vector([id])}",
+            'd[text] <- lapply(d[text], function(x) factor(x, sort(unique(x), method = "radix")))',
+        ]
+    for name in text:
+        if isinstance(frame[name].dtype, pd.CategoricalDtype):
+            column = f"d[[{_vector([name])[2:-1]}]]"
+            lines.append(f"{column} <- factor({column}, {_vector(levels_of(frame[name]))})")
+    return "\n".join(lines)
 
 
-def r_lines(file: Path, id: str, sample: Sample, lost: bool, n_auxiliaries: int) -> str:
-    """R code that makes a `twophase` design from the exported file."""
+def r_twophase(sample: Sample, lost: bool, n_auxiliaries: int) -> str:
+    """R code that makes a `twophase` design from the table of `r_reading`."""
     stratified = sample.method == "stratified"
     phase2 = [f"strata = list(NULL, ~{_PREFIX}stratum)"] * stratified
     if lost or not stratified:
         phase2.append(f"probs = list(NULL, ~{_PREFIX}{'prob' if lost else 'pi'})")
     kept = "measured" if lost else "selected"
     lines = [
-        *_reading(file, id),
         f"design <- twophase(id = list(~1, ~1), {', '.join(phase2)},",
         f"                   subset = ~I({_PREFIX}{kept} == 1), data = d)",
     ]

@@ -11,7 +11,7 @@ from ..core.cohort import Cohort
 from ..core.types import Bools, Ints
 from ..errors import InputError, listing, warn
 from .ids import near_miss, row_keys
-from .tables.categories import case_may_matter, spelling_key
+from .levels import with_shared_levels
 from .tables.reader import DataFile, no_column
 
 
@@ -98,7 +98,8 @@ def which_row(file: DataFile, name: str, keys: Keys) -> InputError:
     remedy = remedy if keys.row_id is None else f"add the column {keys.row_id!r}"
     return InputError(
         f"{file.name} has several values of {name!r} for ID {counts.idxmax()!r}. "
-        f"If it is measured on each row, {remedy}."
+        f"If it is measured on each row, {remedy}. If these are repeated measurements of the unit, "
+        f"give `average={[name]}`, or `majority={[name]}` for labels."
     )
 
 
@@ -106,7 +107,8 @@ def join(
     cohort: DataFile, labs: Sequence[DataFile], keys: Keys, drawn: Bools, needed: Collection[str]
 ) -> pd.DataFrame:
     """The cohort with the values of its `drawn` rows filled in. Files may overlap if they agree."""
-    frame, id = cohort.frame.copy(deep=False), keys.id
+    cohort, *labs = with_shared_levels([cohort, *labs], (keys.id, keys.row_id))
+    frame, id = cohort.frame, keys.id
     sources = {name: [cohort.name] for name in frame if frame[name].notna().any()}
     for file in labs:
         lab, positions = aligned(cohort, file, keys)
@@ -127,7 +129,6 @@ def join(
         for name in values:
             column = values[name].iloc[rows].set_axis(positions[rows]).dropna()
             if name in sources and len(column):
-                column = _respelt(column, frame[name])
                 _require_agreement(frame, column, lab.name, in_file, id, sources[name])
                 frame[name] = _filled(frame[name], column)
             elif name not in sources:
@@ -137,24 +138,9 @@ def join(
     return frame
 
 
-def _respelt(new: pd.Series, known: pd.Series) -> pd.Series:
-    """A later file's categories as the earlier ones spell them."""
-    if new.dtype.kind != "O" or known.dtype.kind != "O":
-        return new
-    labels = set(known.dropna().unique())
-    usual = {spelling_key(label): label for label in labels if isinstance(label, str)}
-    keys = {label: spelling_key(str(label)) for label in new.unique() if label not in labels}
-    same = {label: usual[k] for label, k in keys.items() if k in usual and not case_may_matter(k)}
-    return new.astype(object).replace(same) if same else new
-
-
 def _filled(known: pd.Series, new: pd.Series) -> pd.Series:
     if not known.loc[new.index].isna().any():
         return known
-    if isinstance(known.dtype, pd.CategoricalDtype):
-        known = known.cat.add_categories(
-            pd.Index(list(new.unique())).difference(known.cat.categories)
-        )
     filled = known.copy()
     gaps = new.index[known.loc[new.index].isna()]
     filled.loc[gaps] = new.loc[gaps].to_numpy()

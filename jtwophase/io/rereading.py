@@ -22,6 +22,8 @@ from .tables.columns import ANSWERS
 from .tables.grid import NUMBER_LIKE, Hints
 from .tables.reader import Assumed, read_file
 
+_CHECKBOXES = [("Unchecked", "Checked"), ("unchecked", "checked")]
+
 
 def notes_of(cohort: TableLike) -> Assumed:
     """What the reader attached to a frame; nothing if the table came from elsewhere."""
@@ -33,9 +35,17 @@ def only_read_differently(
     record: Record, cohort: TableLike, order: Ints | None, changed: list[str]
 ) -> list[str]:
     """Those `changed` columns that have the record's values in another reading."""
-    if record.sizes is not None:  # The first release had no units of several rows.
-        return []
     left = {name: record.prints[name] for name in changed}
+    table = Cohort(cohort)
+    table.roles = record.roles
+    for name in changed:  # Checkboxes used to stay text.
+        if isinstance(cells := table.column(name), pd.Series) and cells.dtype.kind in "if":
+            for words in _CHECKBOXES:
+                ticked = table.replacing({name: cells.map(dict(enumerate(words)))})
+                if not changed_columns({name: record.prints[name]}, ticked, order)[0]:
+                    left.pop(name, None)
+    if not left or record.sizes is not None:  # The first release had no units of several rows.
+        return [name for name in changed if name not in left]
     with suppress(InputError):  # The file may be gone, or have changed since it was read.
         for frame in _readings(record, cohort, order, changed):
             differing = changed_columns(left, Cohort(frame), None)[0]

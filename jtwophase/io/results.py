@@ -19,9 +19,8 @@ def write_table(table: pd.DataFrame, path: PathLike) -> Path:
     """Write the result of `Fit.table`, in the format that the name's ending says."""
     target = as_path(path)
     require_ending(target, tuple(FORMATS), "a table")
-    content = FORMATS[target.suffix.lower()](table)
-    with atomic(target) as scratch:
-        scratch.write_bytes(content)
+    with atomic(target) as scratch:  # openpyxl needs the disk too, while it makes the content.
+        scratch.write_bytes(FORMATS[target.suffix.lower()](table))
     return target
 
 
@@ -46,7 +45,9 @@ def _excel(table: pd.DataFrame) -> bytes:
                 cell.number_format = "0.00E+00" if tiny else "0.000"
             elif not pd.isna(value) and value != "":
                 # Left to itself, openpyxl takes "=1+1" for a formula and "#N/A" for an error.
-                cell.value = re.sub("[\ud800-\udfff\ufffe\uffff]", "\ufffd", printable(str(value)))
+                text = re.sub("[\ud800-\udfff\ufffe\uffff]", "\ufffd", printable(str(value)))
+                # In a workbook _x0041_ spells "A", unless its first mark is itself spelt so.
+                cell.value = re.sub(r"_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", text)
                 cell.data_type, cell.quotePrefix = "s", True
         heading = sheet.cell(1, column)
         longest = 0 if values.dtype.kind == "f" else values.astype(str).str.len().max()

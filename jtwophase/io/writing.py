@@ -3,8 +3,11 @@
 import csv
 import math
 import os
+import re
 import secrets
+import socket
 import stat
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import psutil
 
 from ..errors import InputError, listing
 
@@ -79,7 +83,15 @@ def set_aside(path: Path, still_valid: Callable[[], bool]) -> Iterator[None]:
 
 
 def _hidden_beside(target: Path) -> Path:
-    return target.parent / f".{secrets.token_hex(6)}{target.suffix}"
+    """A new scratch name. Those that killed processes of this machine left there are deleted."""
+    prefix = f".jtwophase-{zlib.crc32(os.fsencode(socket.gethostname())):08x}-"
+    with suppress(OSError):
+        for file in target.parent.glob(f"{prefix}*"):
+            owner = re.match(r"(\d{1,9})-", file.name.removeprefix(prefix))
+            if owner and not psutil.pid_exists(int(owner[1])):
+                with suppress(OSError):  # It may be a colleague's.
+                    file.unlink()
+    return target.parent / f"{prefix}{os.getpid()}-{secrets.token_hex(6)}{target.suffix}"
 
 
 def _mode_to_keep(path: Path, target: Path) -> int | None:

@@ -14,7 +14,14 @@ from ...core.cohort import Cohort
 from ...core.types import Bools, Floats
 from ...errors import InputError
 from ...estimation.result import Replicates
-from ...io.export import for_survey, r_lines, r_replicates, replicate_weights, well_posed
+from ...io.export import (
+    for_survey,
+    r_reading,
+    r_replicates,
+    r_twophase,
+    replicate_weights,
+    well_posed,
+)
 from ...io.tables.reader import DataFile
 from ...io.writing import atomic, csv_bytes
 from ...sampling.sample import Sample
@@ -88,12 +95,13 @@ def export_study(
         frame = for_survey(data.frame, sample, None, None, owners)
         files = {out: frame.iloc[np.argsort(owners, kind="stable")]}
         files[second], scale = replicate_weights(fit, cast(Replicates, fit.replicates))
-        lines = r_replicates(out, study.id, second, scale, float(np.min(fit.df)))
+        lines = r_replicates(second, scale, float(np.min(fit.df)))
         output.say(f"The weights have {fit.variance} replicates.", variance=fit.variance)
     else:
         files = {out: for_survey(data.frame, sample, responding, auxiliaries)}
         count = 0 if auxiliaries is None else auxiliaries.shape[1]
-        lines = r_lines(out, study.id, sample, responding is not None, count)
+        lines = r_twophase(sample, responding is not None, count)
+    lines = f"{r_reading(out, files[out], study.id)}\n{lines}"
     with ExitStack() as together:
         for file, frame in files.items():
             together.enter_context(atomic(file)).write_bytes(csv_bytes(frame))

@@ -93,15 +93,16 @@ def fit_study(
     elif given.proportions:
         raise InputError("`proportions` is for the arithmetic of `of`, and there is none.")
     _show_estimates(output, results, level, bool(wanted.exponentiate))
-    predicted = None
+    predicted, shown = None, None
     if wanted.predict is not None:
         reads = model_needs(replace(settings, subset=None))
         columns, times = [*reads.columns, *(reads.possible or ())], (wanted.at, wanted.start)
         rows, key = read_new_rows(tables.inputs, wanted.predict, data, study.id, columns, *times)
         predicted = predictions(result, rows, key, *times, level)
+        shown = as_results(predicted, level, [*columns, *filter(None, times)])
         _show_predictions(output, predicted, wanted, model_of(settings).wording().predicted)
     show_target(output, result.target, "Standard errors and intervals", sample.pi.size)
-    _write(output, study, results, predicted, wanted)
+    _write(output, study, results, predicted, shown, wanted)
 
 
 def _require_possible(call: Invocation, study: SavedStudy, wanted: Wanted) -> None:
@@ -124,15 +125,15 @@ def _write(
     study: SavedStudy,
     results: dict[str, jt.Fit],
     predicted: pd.DataFrame | None,
+    for_page: pd.DataFrame | None,
     wanted: Wanted,
 ) -> None:
     result, *derived = results.values()
     table = result.table(wanted.level, wanted.exponentiate)
     others = [each.table(wanted.level) for each in derived]
     more = {"Further quantities": others[0]} if others else {}
-    if predicted is not None:
-        heading = "Predictions" if wanted.at is None else _risk(wanted)
-        more[heading] = as_results(predicted, wanted.level)
+    if for_page is not None:
+        more["Predictions" if wanted.at is None else _risk(wanted)] = for_page
     for out in wanted.out:
         if out.suffix.lower() not in _PAGES:
             write_table(pd.concat([table, *others], ignore_index=True), out)

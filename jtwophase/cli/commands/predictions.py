@@ -10,6 +10,7 @@ import pandas as pd
 
 import jtwophase as jt
 
+from ...core.text import row_names
 from ...errors import InputError
 from ...io.tables.grid import Hints, name_key
 from ...io.tables.reader import DataFile
@@ -82,9 +83,18 @@ def predictions(
     return pd.concat([given, found], axis="columns").set_index(key)
 
 
-def as_results(predicted: pd.DataFrame, level: float) -> pd.DataFrame:
-    """The predictions with the columns of `Fit.table`."""
+def as_results(predicted: pd.DataFrame, level: float, columns: list[str]) -> pd.DataFrame:
+    """The predictions with the columns of `Fit.table`.
+
+    A row with no ID or label is named by its values in `columns`.
+    """
     names = [f"{predicted.index.name} {key}" for key in predicted.index]
+    given = {
+        name: f"{name} (given)" if f"{name} (given)" in predicted else name for name in columns
+    }
+    values = {name: predicted[column] for name, column in given.items() if column in predicted}
+    if predicted.index.name == "row" and values:
+        names = row_names(values)
     by = predicted["by"].map("by {:g}".format) if "by" in predicted else predicted.get("of", "")
     words = {"term": names, "level": by, "measure": "estimate", "name": names}
     return predicted[["estimate", "lower", "upper"]].assign(

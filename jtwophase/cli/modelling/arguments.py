@@ -44,7 +44,7 @@ class NeededColumns:
         strict = (*self.columns, *(self.possible or ()))
         optional = tuple(name for name in names if name != keys.id)
         columns = () if self.possible is None else None
-        return Hints(keys.id, columns, optional, strict, repeats=keys.repeats)
+        return Hints(keys.id, columns, optional, strict, repeats=keys.repeats, row_id=keys.row_id)
 
 
 def needs_of(settings: Settings) -> NeededColumns:

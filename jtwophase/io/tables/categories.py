@@ -1,16 +1,48 @@
-"""Categories that were typed in several ways, such as Male, male and MALE."""
+"""Categories: those that a file declares, and those typed in several ways, as Male and MALE."""
 
 import re
 import unicodedata
 from collections.abc import Iterable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from .grid import Column, Grid, doubt
 
 _MOST_CATEGORIES = 200
+
+
+class Levels(NamedTuple):
+    """What a file declares of a category, be it used in the file's rows or not."""
+
+    order: list[object]
+    ordered: bool
+    words: dict[float, object]
+    """If the column was read as 0 and 1, the label of each."""
+
+
+def declared_levels(column: Column, read: pd.Series) -> Levels | None:
+    """The stored categories or the value labels of a column, unless it was `read` otherwise."""
+    cells, labels = column.cells, column.labels
+    if pa.types.is_dictionary(cells.type):
+        levels = Levels(cells.dictionary.to_pylist(), cells.type.ordered, {})
+    elif codes := sorted(code for code in labels if not isinstance(code, str)):
+        levels = Levels([labels[code] for code in codes], True, {})
+    else:
+        return None
+    if isinstance(read.dtype, pd.CategoricalDtype):
+        return levels
+    if (
+        read.dtype.kind not in "if"
+        or not (shown := read.dropna().drop_duplicates()).isin([0, 1]).all()
+    ):
+        return None
+    stored = cells.take(shown.index.to_numpy()).to_pylist()
+    words = [labels.get(code) for code in stored] if labels else stored
+    return None if None in words else levels._replace(words=dict(zip(shown, words, strict=True)))
 
 
 def spelling_key(label: str) -> str:

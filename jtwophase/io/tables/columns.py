@@ -8,8 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...core.text import limit_side
 from ...core.types import Floats
-from ...errors import InputError, listing
+from ...errors import InputError, listing, warn
 from .categories import merge_spellings
 from .dates import read_dates
 from .grid import Column, Grid, Hints, as_mask, blank_where
@@ -21,8 +22,9 @@ _MISSING = ["na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#
 _MISSING_AMONG_NUMBERS = ["none", "missing", "unknown", "-", "--", "–", "—", "?", "..", "._"] + [
     f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"
 ]
-_YES = ["yes", "y", "true", "t", "ja", "oui", "si", "sí", "wahr", "vrai", "1"]
+_YES = ["yes", "y", "true", "t", "ja", "oui", "si", "sí", "wahr", "vrai", "checked", "1"]
 _NO = ["no", "n", "false", "f", "nein", "nej", "nee", "nei", "non", "falsch", "faux", "0"]
+_NO += ["unchecked"]
 ANSWERS = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
 _EXACT_WHOLE = 2**53
 _MOST_DIGITS = 15
@@ -92,8 +94,10 @@ def read_ids(grid: Grid, column: Column, repeats: bool = False) -> pd.Series:
             f"{grid.file}, row {row}: there is no ID in column {column.name!r}. "
             "Fill it in, or delete the row."
         )
+    if repeats:
+        return ids.to_pandas()
     codes = ids.dictionary_encode().indices.to_numpy()
-    if not repeats and (repeated := np.flatnonzero(codes != np.arange(len(codes)))).size:
+    if (repeated := np.flatnonzero(codes != np.arange(len(codes)))).size:
         again = repeated[0]
         raise InputError(
             f"{grid.file}: ID {ids[again].as_py()!r} is in row {grid.rows[codes[again]]} and "
@@ -187,7 +191,13 @@ def _read_text(grid: Grid, column: Column, hints: Hints, numeric: bool) -> pd.Se
         grid.assumed.append(f"Column {column.name!r} is text, since it holds {code!r}.")
         return read_labels(grid, column, hints)
     if (values := read_numbers(grid, bare, hints.decimal, numeric)) is not None:
-        return _narrowed(_without_codes(values, hints))
+        if limits := [word for word in pc.unique(blanked).to_pylist() if limit_side(word)]:
+            warn(
+                f"{grid.file}: column {column.name!r} loses the values in `missing`, which biases "
+                f"the estimates if they were measured. {limits[0]!r} is {limit_side(limits[0])} a "
+                f"detection limit, so give it a substitute with `{limit_side(limits[0])}_limit`."
+            )
+        return narrowed(_without_codes(values, hints))
     del grid.assumed[said:]
     return merge_spellings(grid, column, read_labels(grid, column, hints))
 
@@ -224,9 +234,11 @@ def _read_answers(grid: Grid, column: Column) -> pd.Series | None:
             return None
     if words <= {"0", "1"} or not _letters_are_answers(words):
         return None
-    grid.assumed.append(f"In column {column.name!r}, yes is 1 and no is 0.")
+    boxes = "Checked is 1 and Unchecked is 0, as is a box on a form that nobody filled in"
+    meaning = boxes if words & {"checked", "unchecked"} else "yes is 1 and no is 0"
+    grid.assumed.append(f"In column {column.name!r}, {meaning}.")
     yes = as_mask(pc.is_in(pc.utf8_lower(cells), pa.array(_YES, cells.type)))
-    return _narrowed(np.where(as_mask(cells.is_valid()), yes, np.nan))
+    return narrowed(np.where(as_mask(cells.is_valid()), yes, np.nan))
 
 
 def _letters_are_answers(words: set[str]) -> bool:
@@ -252,17 +264,17 @@ def _read_stored_numbers(grid: Grid, column: Column, hints: Hints, numeric: bool
             np.isin(values, [c for c in named if not isinstance(c, str)]), np.nan, values
         )
     if not column.labels or numeric:
-        return _narrowed(values)
+        return narrowed(values)
     codes = np.unique(values[~np.isnan(values)])
     labels = [column.labels.get(code) for code in codes]
     if None in labels or len(set(labels)) < len(labels) or set(codes) <= {0, 1}:
         pairs = ", ".join(f"{code:g} = {label}" for code, label in [*column.labels.items()][:6]
                           if not isinstance(code, str))  # fmt: skip
         grid.assumed.append(f"Column {column.name!r} keeps its codes ({pairs}).")
-        return _narrowed(values)
-    grid.assumed.append(f"Column {column.name!r} is read as its value labels.")
+        return narrowed(values)
+    grid.assumed.append(f"Column {column.name!r} is read as its value labels, in their order.")
     positions = np.where(np.isnan(values), -1, np.searchsorted(codes, values))
-    labelled = pa.array(pd.Categorical.from_codes(positions, labels))
+    labelled = pa.array(pd.Categorical.from_codes(positions, labels, ordered=True))
     return read_values(grid, Column(column.name, labelled), hints, numeric)
 
 
@@ -274,7 +286,7 @@ def _without_codes(values: Floats, hints: Hints) -> Floats:
     return np.where(np.isin(values, codes), np.nan, values) if len(codes) else values
 
 
-def _narrowed(values: Floats) -> pd.Series:
+def narrowed(values: Floats) -> pd.Series:
     """Integers where all are whole, since SAS, SPSS and Excel do not tell 2 from 2.0."""
     whole = all((some == np.rint(some)).all() for some in (values[:100], values))
     if whole and (np.abs(values) < _EXACT_WHOLE).all():

@@ -39,11 +39,15 @@ def read_delimited(data: bytes, file: str, hints: Hints) -> Grid:
     """The cells of a text file."""
     assumed: list[str] = []
     data = as_utf8(data, file, hints, assumed)
-    if re.match(rb'\s*\{[ \t]*"', data) or re.search(r"(?i)\.(jsonl|ndjson)(\.gz)?$", file):
+    is_json = re.search(r"(?i)\.(jsonl|ndjson)(\.gz)?$", file) or (
+        file.lower().endswith(".json") and b"{" in data[:_END_BYTES]
+    )
+    if is_json or re.match(rb'\s*(\{[ \t]*"|\[\s*(\{|\]\s*$))', data):
         return read_json_lines(data, file, hints, assumed)
     if re.match(rb'\s*(<[!?a-zA-Z][^,;\t\n]*>|\{\s*"|\[\s*[{\[]|%PDF)', data):
         raise InputError(
-            f"{file} holds HTML, XML, JSON or PDF, not a table. Save it as CSV or JSON Lines."
+            f"{file} holds HTML, XML, JSON or PDF, not a table. Save it as CSV, or as an array of "
+            "JSON objects."
         )
     separator = hints.separator
     if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*(?=\n)', data):

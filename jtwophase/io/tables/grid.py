@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
@@ -51,11 +51,35 @@ class Hints:
     """The IDs in a study's record, which settle whether a row like a total is a unit."""
     repeats: bool = False
     """Whether an ID may stand in several rows."""
+    row_id: str | None = None
+    """The column that then tells those rows apart."""
+    merges: bool = False
+    """Whether rows that speak of the same unit, or of the same row of one, become one."""
+    average: tuple[str, ...] = ()
+    majority: tuple[str, ...] = ()
+    below_limit: Mapping[str, str | float | None] = field(default_factory=dict)
+    above_limit: Mapping[str, str | float | None] = field(default_factory=dict)
+
+    @property
+    def named(self) -> tuple[str, ...]:
+        """The columns of which the user has said how to read them."""
+        return (*self.text, *self.numeric, *self.average, *self.majority, *self.limited)
+
+    @property
+    def limited(self) -> tuple[str, ...]:
+        """The columns that have a detection limit."""
+        return (*self.below_limit, *self.above_limit)
+
+    def substitutes(self, name: str) -> dict[str, str | float | None]:
+        """What stands in for a column's values "below" and "above" a detection limit."""
+        sides = {"below": self.below_limit, "above": self.above_limit}.items()
+        key = name_key(name)
+        return {s: rule for s, rules in sides for n, rule in rules.items() if name_key(n) == key}
 
     @property
     def expected(self) -> list[str]:
         """Every column name that the user has mentioned."""
-        named = [self.id, *(self.columns or ()), *self.optional, *self.text, *self.numeric]
+        named = [self.id, *(self.columns or ()), *self.optional, *self.named]
         return list(dict.fromkeys(name for name in named if name is not None))
 
     @cached_property
@@ -119,6 +143,11 @@ def as_mask(condition: pa.Array) -> Bools:
 def name_key(name: str) -> str:
     """What is left of a column's name without letter case, spaces and joining marks."""
     return re.sub(r"[\s_.\-]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def flag_name(name: str, side: str) -> str:
+    """The column that is 1 where `name` was below, or above, a detection limit."""
+    return f"{name}_{side}_limit"
 
 
 def require_within(file: str, amount: int, limit: int, what: str) -> None:

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from ...core.types import Bools, Floats
 from ...errors import InputError
+from .detection import beyond, limit_error
 from .grid import NUMBER_LIKE, Column, Grid, Mark, as_mask, blank_where, doubt
 
 _GROUPING: dict[Mark, str] = {".": ",", ",": "."}
@@ -100,7 +101,7 @@ def _remark_on_spelling(column: Column, values: Floats) -> None:
 
 def _is_censored(cells: pa.Array, numbers: Bools) -> bool:
     """Whether measurements stand beside nothing but limits, such as <0.1 or >LOQ."""
-    limits = as_mask(pc.match_substring_regex(cells, "^[<>≤≥＜＞]"))
+    limits = beyond(cells) | as_mask(pc.match_substring_regex(cells, "^[<>≤≥＜＞]"))
     measured = pc.unique(cells.filter(numbers))
     varied = len(measured) > 1 or not measured[0].as_py().isdecimal()
     return varied and bool((limits | numbers).sum() == len(cells) - cells.null_count)
@@ -158,6 +159,8 @@ def _is_meant_as_numbers(cells: pa.Array, numbers: Bools) -> bool:
 
 def stray_error(grid: Grid, column: Column, stray: Bools) -> InputError:
     """The message for cells that are not numbers, in a column of numbers."""
+    if column.cells.type == pa.large_string() and (error := limit_error(grid, column, stray)):
+        return error
     first, count = int(np.argmax(stray)), int(stray.sum())
     others = f" ({count - 1:,} more rows are like it)" if count > 1 else ""
     heading = (

@@ -4,9 +4,9 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
@@ -17,10 +17,13 @@ from ...core.progress import progress
 from ...core.types import Ints
 from ...errors import InputError, listing, suggestion
 from ..paths import PathLike, as_path, reading
-from .columns import read_ids, read_labels, read_values
+from .categories import Levels, declared_levels
+from .columns import narrowed, read_ids, read_labels, read_values
 from .delimited import read_delimited
-from .grid import MOST_BYTES, Column, Grid, Hints, Mark, name_key, require_within
+from .detection import checked_substitutes, substituted
+from .grid import MOST_BYTES, Column, Grid, Hints, Mark, flag_name, name_key, require_within
 from .memory import BYTES_PER_TEXT_BYTE, SMALLER, free_memory, require_room
+from .repeats import may_merge, merged
 from .typed_formats import read_typed, typed_format
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -56,6 +59,7 @@ class DataFile:
     assumed: tuple[str, ...]
     headers: tuple[str, ...]
     """The names in the file, those of the columns that were not read included."""
+    levels: Mapping[str, Levels] = field(default_factory=dict)
 
 
 def read_table(
@@ -75,8 +79,12 @@ def read_table(
     not_missing: Iterable[str] = (),
     keep_rows: Iterable[int] = (),
     row_names: bool | None = None,
+    below_limit: Mapping[str, str | float] | None = None,
+    above_limit: Mapping[str, str | float] | None = None,
+    average: Iterable[str] = (),
+    majority: Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, JSON Lines, Excel, Parquet, Stata, SAS or SPSS file as people save it.
+    """Read a CSV, TSV, JSON, Excel, Parquet, Stata, SAS or SPSS file as people save it.
 
     The format, encoding, separator, decimal mark and header row are found from the contents.
     `frame.attrs["assumed"]` lists what was assumed. Where a file is ambiguous, an `InputError`
@@ -84,7 +92,8 @@ def read_table(
 
     Args:
         path: The file.
-        id: The column of IDs, which stay text and must be present and distinct.
+        id: The column of IDs, which stay text and must be present. Rows with the same ID become
+            one if they agree, or if `average` or `majority` settles where they differ.
         columns: The only columns to read; the others may hold anything. Names given here or in
             any other argument match whatever their letter case and spaces in the file, and the
             result spells them as given.
@@ -100,6 +109,12 @@ def read_table(
         not_missing: Usual spellings of a missing value, such as `"NA"`, that are values here.
         keep_rows: Rows, counted from 1, that are data although they look like totals or notes.
         row_names: Whether each row starts with a field that the header has no name for.
+        below_limit: For each column with values such as `<0.5` or `<LOD`, their substitute: a
+            number, `"half"` the limit, `"sqrt2"` for the limit divided by √2, or the `"limit"`.
+            With `{"x": "half"}`, a new column `x_below_limit` is 1 in those rows.
+        above_limit: The same for values such as `>200`: a number, or the `"limit"`.
+        average: Columns in which an ID gets the mean of its rows, as of an assay's wells.
+        majority: Columns in which an ID gets its most frequent value. A tie is an error.
 
     Notes:
         Text may be gzipped, in UTF-8, -16 or -32, and separated by commas, semicolons, tabs, bars
@@ -114,8 +129,9 @@ def read_table(
 
         A workbook is read by its stored values, and a note says where an .xlsx file shows something
         else. Error cells, formulas with no saved result and SPSS's user-missing codes are missing.
-        In JSON Lines, `null` and a key that a line lacks are missing. A list or an object as a
-        value is an error, unless `columns` leaves it out.
+        JSON is an array of objects, or has one on each line. `null`, an empty list and an absent
+        key are missing. A list of one value is that value. A longer list or an object is an error,
+        unless `columns` leaves it out.
 
         The limits are 4 GB of unpacked text, 2 GB of unpacked workbook, 10⁸ cells on a sheet,
         50,000 columns and 10⁹ cells in all. Text needs about eight times its size in memory, and a
@@ -144,10 +160,17 @@ def read_table(
         not_missing=_words(not_missing, "not_missing"),
         keep_rows=row_numbers(_words(keep_rows, "keep_rows")),
         row_names=row_names,
+        merges=True,
+        average=_words(average, "average"),
+        majority=_words(majority, "majority"),
+        below_limit={} if below_limit is None else below_limit,
+        above_limit={} if above_limit is None else above_limit,
     )
+    if id is None and (hints.average or hints.majority):
+        raise InputError("`average` and `majority` need `id`, which says whose each row is.")
     read = read_file(path, hints)
     known = {*map(name_key, read.headers)}
-    for name in (*hints.text, *hints.numeric):
+    for name in hints.named:
         if name_key(name) not in known:
             raise no_column(read.name, name, read.headers)
     return read.frame
@@ -158,28 +181,34 @@ def read_file(path: PathLike, hints: Hints) -> DataFile:
     file = as_path(path)
     try:
         with progress(f"Reading {file.name}"):
-            grid = _read_grid(file, _checked(hints))
-            frame = _typed(grid, hints)
+            grid = _read_grid(file, hints := _checked(hints))
+            frame, levels = _typed(grid, hints)
     except MemoryError:
         raise InputError(f"{file} does not fit in the memory that is free. {SMALLER}") from None
     assumed = frame.attrs["assumed"] = Assumed(dict.fromkeys(grid.assumed))
     assumed.source = file.absolute(), hints
     headers = tuple(column.name for column in grid.columns)
-    return DataFile(grid.file, frame, grid.rows, tuple(assumed), headers)
+    return DataFile(grid.file, frame, grid.rows, tuple(assumed), headers, levels)
 
 
-def _typed(grid: Grid, hints: Hints) -> pd.DataFrame:
+def _typed(grid: Grid, hints: Hints) -> tuple[pd.DataFrame, dict[str, Levels]]:
     if len(grid.rows) == 0:
         raise InputError(f"{grid.file} has column names but no rows of data.")
     text, numeric, recorded = (
-        {*map(name_key, names)} for names in (hints.text, hints.numeric, hints.recorded or ())
+        {*map(name_key, names)}
+        for names in (hints.text, hints.numeric + hints.average, hints.recorded or ())
     )
+    merging, flags = may_merge(grid, hints), dict[str, pd.Series]()
 
     def typed(name: str, column: Column) -> tuple[pd.Series, list[str]]:
         own = replace(grid, assumed=[])  # so that the notes keep the order of the columns
         column.recorded = name_key(name) in recorded
         if name == hints.id:
-            found = read_ids(own, column, hints.repeats)
+            found = read_ids(own, column, hints.repeats or merging)
+        elif hints.substitutes(name):
+            read = substituted(own, column, name, hints, lambda c: read_values(own, c, hints, True))
+            flags.update({key: narrowed(values.to_numpy()) for key, values in read.items()})
+            found = flags.pop(name)
         elif name_key(name) in text:
             found = read_labels(own, column, hints, asked=True)
         else:
@@ -202,8 +231,15 @@ def _typed(grid: Grid, hints: Hints) -> pd.DataFrame:
         results = each(typed, selected, selected.values())
         for name, (column, notes) in zip(selected, results, strict=True):
             values[name] = column
+            for flag in (flag_name(name, side) for side in hints.substitutes(name)):
+                if flag in selected:
+                    raise InputError(f"{grid.file} has a column {flag!r} already. Rename it.")
+                values[flag] = flags[flag]
             grid.assumed.extend(notes)
-    return pd.DataFrame(values, index=pd.RangeIndex(len(grid.rows)), copy=False)
+    frame = pd.DataFrame(values, index=pd.RangeIndex(len(grid.rows)), copy=False)
+    declared = {name: declared_levels(column, values[name]) for name, column in selected.items()}
+    levels = {name: each for name, each in declared.items() if each is not None}
+    return merged(grid, frame, hints) if merging else frame, levels
 
 
 def row_numbers(words: Iterable[str]) -> tuple[int, ...]:
@@ -239,7 +275,16 @@ def _checked(hints: Hints) -> Hints:
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(hints.separator), hints.separator)
     if separator is not None and (len(str(separator).encode()) != 1 or separator in '"\r\n'):
         raise InputError(f"`separator` must be one ASCII character or 'tab', not {separator!r}.")
-    return replace(hints, header=header, separator=separator)
+    below = checked_substitutes(hints.below_limit, "below")
+    above = checked_substitutes(hints.above_limit, "above")
+    hints = replace(hints, header=header, separator=separator, below_limit=below, above_limit=above)
+    as_text = {*map(name_key, (*hints.text, hints.id or ""))}
+    if both := [name for name in (*hints.limited, *hints.average) if name_key(name) in as_text]:
+        raise InputError(f"Column {both[0]!r} is to stay text, so it has no limit and no average.")
+    # The flags are made here, so they are not looked for in the file.
+    made = {flag_name(name, side) for name in hints.limited for side in hints.substitutes(name)}
+    columns = hints.columns and tuple(name for name in hints.columns if name not in made)
+    return replace(hints, columns=columns)
 
 
 def _read_grid(path: Path, hints: Hints) -> Grid:
@@ -308,7 +353,7 @@ def _select(grid: Grid, hints: Hints) -> dict[str, Column]:
             raise no_column(grid.file, name, (column.name for column in grid.columns))
         if found:
             given.setdefault(found[0], name)
-    wanted = {hints.id, *(hints.columns or ()), *hints.optional}
+    wanted = {hints.id, *(hints.columns or ()), *hints.optional, *hints.limited}
     selected: dict[str, Column] = {}
     for position, column in enumerate(grid.columns):
         name = given.get(position, column.name)

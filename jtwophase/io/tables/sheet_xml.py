@@ -44,18 +44,32 @@ class Survey:
 
 def survey_sheets(archive: zipfile.ZipFile) -> dict[str, Survey]:
     """Each sheet by its name; none if the workbook is of another kind."""
-    members = set(archive.namelist())
-    if not {"xl/workbook.xml", "xl/_rels/workbook.xml.rels"} <= members:
+    book = _part(_links(archive, ""), "officeDocument") or "xl/workbook.xml"
+    if not book.endswith(".xml") or not (links := _links(archive, book)):
         return {}
-    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    paths = {link.get("Id"): posixpath.join("/xl", link.get("Target", ""))[1:] for link in links}
-    displays = _displays(archive) if "xl/styles.xml" in members else {}
+    displays = _displays(archive, styles) if (styles := _part(links, "styles")) else {}
     surveys = {}
-    for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet"):
+    for sheet in ElementTree.fromstring(archive.read(book)).iterfind(".//{*}sheet"):
         link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
-        if paths.get(link) in members:
-            surveys[sheet.get("name", "")] = _survey(archive, paths[link], displays)
+        if link in links:
+            surveys[sheet.get("name", "")] = _survey(archive, links[link][1], displays)
     return surveys
+
+
+def _links(archive: zipfile.ZipFile, source: str) -> dict[str, tuple[str, str]]:
+    """The kind and the member of each part that `source` refers to. Parts may lie anywhere."""
+    folder, name = posixpath.split(source)
+    members, links = set(archive.namelist()), {}
+    if (listed := posixpath.join(folder, "_rels", f"{name}.rels")) in members:
+        for link in ElementTree.fromstring(archive.read(listed)):
+            member = posixpath.normpath(posixpath.join("/", folder, link.get("Target", "")))[1:]
+            if member in members:
+                links[link.get("Id", "")] = posixpath.basename(link.get("Type", "")), member
+    return links
+
+
+def _part(links: dict[str, tuple[str, str]], kind: str) -> str | None:
+    return dict(links.values()).get(kind)
 
 
 def squeezed(
@@ -92,9 +106,9 @@ def _letters(number: int) -> bytes:
     return _letters((number - 1) // 26) + bytes([65 + (number - 1) % 26]) if number else b""
 
 
-def _displays(archive: zipfile.ZipFile) -> dict[int, str]:
+def _displays(archive: zipfile.ZipFile, member: str) -> dict[int, str]:
     """The cell styles that show another number than the one stored, each with a remark."""
-    styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
+    styles = ElementTree.fromstring(archive.read(member))
     formats = _BUILT_IN_FORMATS | {
         item.get("numFmtId", ""): item.get("formatCode", "")
         for item in styles.iterfind("{*}numFmts/{*}numFmt")

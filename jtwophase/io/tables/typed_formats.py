@@ -5,10 +5,13 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .grid import MOST_CELLS, MOST_COLUMNS, Column, Grid, Hints, name_key, require_within
+from ...core.text import limit_side
+from ...errors import warn
+from .grid import MOST_CELLS, MOST_COLUMNS, Column, Grid, Hints, as_mask, name_key, require_within
 from .layout import tidy_text
 from .memory import require_room
 
@@ -73,10 +76,36 @@ def _read_arrow(path: Path, kind: Format, file: str, hints: Hints) -> list[Colum
         Column(name, pa.array(np.arange(r.start, r.stop, r.step)))
         for name, r in _ranges(schema, rows).items()
     ] + [
-        _column(name.strip(), cells.combine_chunks())
-        for name, cells in zip(table.column_names, table.columns, strict=True)
-        if not name.startswith("__index_level_")
+        _column(field.name.strip(), _with_levels(cells, field, schema))
+        for field, cells in zip(table.schema, table.columns, strict=True)
+        if not field.name.startswith("__index_level_")
     ]
+
+
+def _with_levels(cells: pa.ChunkedArray, field: pa.Field, schema: pa.Schema) -> pa.Array:
+    """A column in one piece. Categories keep their order only if someone has chosen it."""
+    if not pa.types.is_dictionary(kind := cells.type):
+        return cells.combine_chunks()
+    ordered = kind.ordered or any(key.startswith(b"_PL_ENUM") for key in field.metadata or ())
+    chunks = [
+        pa.DictionaryArray.from_arrays(each.indices.cast(pa.int32()), _unviewed(each.dictionary))
+        for each in cells.chunks or [cells.combine_chunks()]
+    ]
+    whole = pa.chunked_array(chunks).combine_chunks()
+    codes, levels = whole.indices, whole.dictionary
+    # pandas and R store a factor with narrow codes. Polars and Arrow list values as they come.
+    by_pandas_or_r = {b"pandas", b"r"} & {*(schema.metadata or ())}
+    if not (ordered or by_pandas_or_r or kind.index_type in (pa.int8(), pa.int16())):
+        order = pc.sort_indices(levels)
+        codes, levels = pc.sort_indices(order).cast(pa.int32()).take(codes), levels.take(order)
+    return pa.DictionaryArray.from_arrays(codes, levels, ordered=ordered)
+
+
+def _unviewed(cells: pa.Array) -> pa.Array:
+    """Few of Arrow's functions take a view of text, and older releases cannot cast one."""
+    if cells.type != pa.string_view():
+        return cells
+    return pa.array(cells.to_numpy(zero_copy_only=False), pa.large_string())
 
 
 def _ranges(schema: pa.Schema, rows: int) -> dict[str, range]:
@@ -102,8 +131,37 @@ def _read_statistical(path: Path, kind: Format, file: str, hints: Hints) -> list
         if about.readstat_variable_types.get(name) == "float" and pa.types.is_floating(cells.type):
             cells = cells.cast(pa.float32())
         columns.append(_column(name, cells))
-        columns[-1].labels = about.variable_value_labels.get(name, {})
+        labels = columns[-1].labels = about.variable_value_labels.get(name, {})
+        limits = {code: label for code, label in labels.items() if limit_side(label)}
+        if (
+            limits
+            and frame[name].dtype.kind in "if"
+            and not frame[name].dropna().isin(labels).all()
+        ):
+            # Such a code is often declared missing, which would hide it.
+            shown = options | ({} if kind == "por" else {"user_missing": True})
+            words = read(str(path), usecols=[name], **shown)[0][name].map(limits)
+            _mark_limits(columns[-1], words, file, hints)
     return columns
+
+
+def _mark_limits(column: Column, words: pd.Series, file: str, hints: Hints) -> None:
+    """Put the labels `words` among a column's measurements, if there are substitutes for them."""
+    if words.isna().all():
+        return
+    if any(rule is not None for rule in hints.substitutes(column.name).values()):
+        labels = pa.array(words.astype(object), pa.large_string(), from_pandas=True)
+        column.cells = pc.coalesce(labels, column.cells.cast(pa.large_string()))
+        column.labels, column.stored_numbers = {}, words.isna().to_numpy()
+        return
+    label, code = words[row := words.first_valid_index()], column.cells[row].as_py()
+    if code is None or f"{code:g}" not in label:  # 80 for "over 80" is a substitute already.
+        warn(
+            f"{file}: column {column.name!r} has the label {label!r}, which is read as "
+            f"{'no value' if code is None else f'its code {code:g}'}. If that is a value "
+            f"{limit_side(label)} a detection limit, give it a substitute with "
+            f"`{limit_side(label)}_limit`."
+        )
 
 
 def _column(name: str, cells: pa.Array) -> Column:
@@ -115,9 +173,14 @@ def _column(name: str, cells: pa.Array) -> Column:
 
 def _plain(cells: pa.Array) -> pa.Array:
     """Text as the other formats give it, and 0.1 in single precision as the 0.1 that was typed."""
-    kind = cells.type
-    if kind == pa.string_view():  # Older releases of Arrow cannot cast it.
-        return tidy_text(pa.array(cells.to_numpy(zero_copy_only=False), pa.large_string()))
+    kind = (cells := _unviewed(cells)).type
+    is_list = pa.types.is_list(kind) or pa.types.is_large_list(kind)
+    if is_list and pc.max(lengths := pc.list_value_length(cells)).as_py() == 1:
+        # Labelling tools wrap a single label in a list.
+        filled = as_mask(pc.equal(lengths, 1))
+        return _plain(
+            _unviewed(cells.flatten()).take(pa.array(np.cumsum(filled) - 1, mask=~filled))
+        )
     if kind in (pa.string(), pa.large_string(), pa.null()):
         return tidy_text(cells)
     if pa.types.is_decimal(kind):

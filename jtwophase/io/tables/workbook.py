@@ -65,12 +65,14 @@ def _opened(
     if not data.startswith(b"PK"):
         return io.BytesIO(data), {}, {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if not any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist()):
-            raise InputError(f"{file} is a ZIP archive, not a workbook. Unpack the table first.")
         size = sum(member.file_size for member in archive.infolist())
         require_within(file, size, MOST_WORKBOOK_BYTES, "bytes when unpacked")
         require_room(file, size)
-        surveys, places = survey_sheets(archive), {}
+        surveys, places, members = survey_sheets(archive), {}, archive.namelist()
+        if "record.json" in members:
+            raise InputError(f"{file} is a study record, not a table.")
+        if not surveys and not any(m.startswith("xl/") or m == "content.xml" for m in members):
+            raise InputError(f"{file} is a ZIP archive, not a workbook. Unpack the table first.")
         for survey in surveys.values():
             area = survey.area
             if area > _SMALL_AREA:
