@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks import as_seed
-from ..core.cohort import Cohort
+from ..core.cohort import Cohort, Values
 from ..core.survey import WEIGHT
 from ..core.types import Floats, Ints
 from ..core.units import Units
-from ..core.variables import take_rows
+from ..core.variables import measured_values, take_rows
 from ..design_models.binding import WithSample, bind_design, bind_provisionally, learns, parts_of
 from ..design_models.chain import BoundDesign, BuiltIn, Setting
 from ..design_models.gaps import keep_observed
@@ -64,6 +64,8 @@ def join(
     design_model, sample = (
         design_model if isinstance(design_model, WithSample) else (design_model, None)
     )
+    if sample is not None:
+        table.note_sample(sample.selected, sample.pi)
 
     def bind(design: BoundDesign) -> BoundModel:
         try:
@@ -126,9 +128,13 @@ def _bind_unseen(model: BaseModel, table: Cohort, design: BoundDesign, theta: An
     Made-up values serve as well, provided that the formula learns nothing from them.
     """
 
+    def examples(name: str, values: Floats) -> Values:
+        given = np.flatnonzero(~table.missing(name)) if name in table else np.arange(0)
+        return measured_values(table, name, given) if given.size else pd.Series(values)
+
     def bind(values: Floats) -> BoundModel:
         made_up = {
-            name: replace(variable, examples=pd.Series(values).copy)
+            name: replace(variable, examples=examples(name, values).copy)
             for name, variable in design.variables.items()
             if variable.levels is None
         }

@@ -7,8 +7,8 @@ names, such as those of their columns, trace to the same program and share it.
 
 import functools
 import inspect
+import itertools
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -71,31 +71,40 @@ class _Program:
         return fingerprint_of(self._traced)
 
 
+@dataclass
+class _Entry:
+    program: _Program
+    result: Any
+    """The structure of what this signature's calls return."""
+    used: int
+
+
 class _Kept:
-    """The program and the structure of the result for each signature that was recently called."""
+    """An entry for each signature that was recently called."""
 
     def __init__(self, *, shared: bool) -> None:
-        self._entries: OrderedDict[Hashable, tuple[_Program, Any]] = OrderedDict()
-        self._shared, self._lock = shared, threading.RLock()
+        # Signatures that differ in names hash alike, so an `OrderedDict` would be slow to go over.
+        self._entries: dict[Hashable, _Entry] = {}
+        self._shared, self._lock, self._clock = shared, threading.RLock(), itertools.count()
 
-    def get(self, signature: Hashable) -> tuple[_Program, Any] | None:
-        with self._lock:
-            if entry := self._entries.get(signature):
-                self._entries.move_to_end(signature)
+    def get(self, signature: Hashable) -> _Entry | None:
+        if entry := self._entries.get(signature):
+            entry.used = next(self._clock)
         return entry
 
-    def add(self, signature: Hashable, program: _Program, result: Any) -> tuple[_Program, Any]:
+    def add(self, signature: Hashable, program: _Program, result: Any) -> _Entry:
         with self._lock:
             entries, others = self._entries, self._programs() if self._shared else ()
-            entries[signature] = entry = next(filter(program.is_like, others), program), result
+            program = next(filter(program.is_like, others), program)
+            entries[signature] = entry = _Entry(program, result, next(self._clock))
             while len(entries) > _MOST_SIGNATURES or (
                 len(entries) > 1 and sum(each.steps for each in self._programs()) > _MOST_STEPS
             ):
-                entries.popitem(last=False)
+                del entries[min(entries.items(), key=lambda item: item[1].used)[0]]
         return entry
 
     def _programs(self) -> set[_Program]:
-        return {program for program, _ in self._entries.values()}
+        return {entry.program for entry in self._entries.values()}
 
 
 _OUTERMOST = _Kept(shared=True)
@@ -136,7 +145,8 @@ class Compiled:
         leaves, structure = jax.tree.flatten((listed, named))
         shapes = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
         nested = is_traced(leaves)
-        kept, kind = _NESTED if nested else _OUTERMOST, (self, jax.config.jax_enable_x64, shapes)
+        kept = _NESTED if nested else _OUTERMOST
+        kind: tuple[object, ...] = self, jax.dtypes.canonicalize_dtype(float), shapes
         signature = kind, structure, *static.items()
         call = _Call(self._function, structure, static)
         if (entry := kept.get(signature)) is None:
@@ -145,7 +155,7 @@ class Compiled:
             options = None if nested else self._options(leaves)
             program = _Program(call, leaves, kind, donate_argnums=donated, compiler_options=options)
             entry = kept.add(signature, program, call.result)
-        return entry[1].unflatten(entry[0].run(call, *leaves))
+        return entry.result.unflatten(entry.program.run(call, *leaves))
 
     def _options(self, leaves: list[Any]) -> dict[str, object] | None:
         options: dict[str, object] = {**_OLDER_EMITTERS, **({} if self._hoist else _NO_HOISTING)}

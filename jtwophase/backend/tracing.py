@@ -34,7 +34,7 @@ class Recording(NamedTuple):
     @property
     def fingerprint(self) -> tuple[Hashable, ...]:
         """Equal for two functions that compute the same, with the same constants."""
-        return str(jax.tree.structure(self.shapes)), fingerprint_of(self.program)
+        return str(jax.tree.structure(self.shapes)), *fingerprint_of(self.program)
 
 
 def record(function: Callable[..., Any], *arguments: Any) -> Recording:

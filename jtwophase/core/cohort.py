@@ -38,12 +38,14 @@ class Cohort:
         elif hasattr(type(data), "roles"):
             self._data, self.roles = given.table, given.roles
         self._hidden: Bools | None = None
+        self._members: Bools | None = None
         self._source: tuple[Cohort, Ints] | None = None
         self.role = role
         self._columns: dict[str, Values] = {}
         self._missing: dict[str, Bools] = {}
         self._labelled: dict[str, pd.Series] = {}
         self._remedy: str | None = None
+        self._sampled: list[tuple[Floats, bool]] = []  # a list, so that copies share it
         if isinstance(self._data, Mapping):
             self.names: list[str] = list(self._data)
             self.n_rows = self._common_length()
@@ -134,13 +136,40 @@ class Cohort:
                 )
         return units.first
 
-    def within(self, rows: Ints) -> Self:
-        """The same cohort, with gaps in all other rows, so that those supply no level or knot."""
+    def within(self, rows: Ints, undecided: Bools | bool = False) -> Self:
+        """The same cohort, with gaps in all other rows, so that those supply no level or knot.
+
+        The `undecided` rows may belong with them, for all that is known.
+        """
         self.survey  # noqa: B018  (read while every row still shows)
         other = copy.copy(self)
         other._hidden, other._missing = np.bincount(rows, minlength=self.n_rows) == 0, {}
+        other._members = ~other._hidden | undecided
         other._columns = {name: other._masked(column) for name, column in self._columns.items()}
         return other
+
+    @property
+    def members(self) -> Bools:
+        """The rows that `within` has not ruled out."""
+        return np.ones(self.n_rows, bool) if self._members is None else self._members
+
+    def note_sample(self, selected: Bools, pi: Floats, *, is_share: bool = False) -> None:
+        """Say which units phase 2 drew, so that a formula can weight its summaries of them.
+
+        A table that `is_share` has the whole sample, but only one process's other rows.
+        """
+        weights = np.divide(1, pi, out=np.zeros(len(pi)), where=selected)
+        self._sampled[:] = [(weights[self.units.of(np.arange(self.n_rows))], is_share)]
+
+    @property
+    def sample_weights(self) -> Floats | None:
+        """After `note_sample`, 1/π for each row that was drawn, and 0 for the others."""
+        return self._sampled[0][0] if self._sampled else None
+
+    @property
+    def is_share(self) -> bool:
+        """As `note_sample` was told."""
+        return bool(self._sampled) and self._sampled[0][1]
 
     def of_rows(self, rows: Ints) -> "Cohort":
         """Some rows as a plain table of their own, whose columns too are read on demand."""
@@ -152,6 +181,7 @@ class Cohort:
         if self._hidden is None:
             return column
         if isinstance(column, pd.Series):
+            column = column.convert_dtypes() if exceeds_floats(column) else column
             return column.mask(self._hidden)
         return np.where(self._hidden.reshape(-1, *[1] * (column.ndim - 1)), np.nan, column)
 
@@ -284,6 +314,11 @@ class Cohort:
                 "it. If the rows were reordered since the draw, this is not non-response: restore "
                 "their order, or let jt.load(path, cohort) follow the IDs saved with the sample."
             )
+
+
+def exceeds_floats(column: Values) -> bool:
+    """Whether it has whole numbers that floats would round, as a code of 18 digits is."""
+    return column.dtype.kind in "iu" and bool(((column > 2**53) | (column < -(2**53))).any())
 
 
 def _library(value: object) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,10 +10,13 @@ from jax.typing import ArrayLike
 from ..core.cohort import Cohort
 from ..core.devices import in_float64
 from ..errors import InputError
+from ..formulas.summaries import weighted
 from ..models.bound import BoundModel
 from ..sampling.sample import Sample
 from .chain import BoundDesign, BuiltIn, Setting, coded_as_categories
 from .function import bind_function
+from .learning.learn import LearnOne
+from .pilot import Pilot
 from .repeated import across_rows
 
 _One: TypeAlias = BuiltIn | Callable[[Array, Mapping[str, Array]], Mapping[str, ArrayLike]]
@@ -61,6 +64,8 @@ def bind_design(
     for part in parts_of(design_model):
         if isinstance(part, BuiltIn):
             step = part.bind(table, bound, setting or Setting())
+            if isinstance(part, LearnOne):
+                step = _with_weights(step, part.detached(table, setting or Setting()))
         elif callable(part):
             step = bind_function(part, table, bound)
         elif isinstance(part, str):
@@ -76,6 +81,13 @@ def bind_design(
             )
         bound = bound.then(across_rows(step, table, bound) if table.units.repeated else step)
     return bound
+
+
+def _with_weights(step: BoundDesign, detached: BuiltIn) -> BoundDesign:
+    """A learned variable's examples are its measured values, which have weights."""
+    table, rows, weights = cast(Pilot, cast(LearnOne, detached).pilot)
+    variables = {name: weighted(v, weights, table, rows) for name, v in step.variables.items()}
+    return replace(step, variables=variables)
 
 
 def parts_of(design_model: Any) -> list[Any]:

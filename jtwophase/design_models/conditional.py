@@ -18,6 +18,7 @@ from ..core.variables import Variable, discrete_variable
 from ..errors import InputError, keeping_warnings, listing, recall, warn
 from ..formulas.frame import ModelFrame
 from ..formulas.matrix import Coding
+from ..formulas.summaries import weighted
 from ..models.newton import DIVERGED, drifting, require_converged
 from ..models.parameters import ThetaShape
 from ..models.responses import as_trials, count_response
@@ -248,6 +249,8 @@ class Conditional(BuiltIn):
             drawn = example_draws((*earlier.steps, step), earlier.columns | columns, table.n_rows)
             decode = variable.decode
             variable = replace(variable, examples=lambda: decode(drawn(step.name)))
+        elif pilot := settled.pilot:
+            variable = weighted(variable, pilot.weights, pilot.table, pilot.rows)
         names = specification.coefficient_names(coding)
         settings = {
             "kind": "conditional",

@@ -14,6 +14,7 @@ from ..core.cohort import Cohort
 from ..core.types import ArrayLike, Columns, Floats, TableLike
 from ..core.variables import STATIC, Variable, pytree, read_numbers
 from ..errors import InputError, listing
+from ..formulas.summaries import weighted
 from ..models.information import SINGULAR, host_spectrum
 from ..sampling.sample import Sample
 from .chain import BoundDesign, BuiltIn, Setting, example_draws
@@ -88,7 +89,8 @@ class _Moments:
     mean: Floats
     covariance: Floats
     values: Floats | None = None
-    """The pilot's, if there is one."""
+    weights: Floats | None = None
+    """Both are the pilot's, if there is one."""
 
 
 class MultivariateNormal(BuiltIn):
@@ -116,7 +118,8 @@ class MultivariateNormal(BuiltIn):
 
         def variable(j: int) -> Variable:
             seen = moments.values
-            return Variable(lambda: pd.Series(examples(drawn[j]) if seen is None else seen[:, j]))
+            plain = Variable(lambda: pd.Series(examples(drawn[j]) if seen is None else seen[:, j]))
+            return plain if moments.weights is None else weighted(plain, moments.weights)
 
         settings = {
             "kind": "multivariate_normal",
@@ -165,7 +168,7 @@ def _estimated(drawn: tuple[str, ...], given: tuple[str, ...], pilot: Pilot) -> 
     mean = np.average(values, axis=0, weights=pilot.weights)
     spread = np.atleast_2d(np.cov(values.T, aweights=pilot.weights, ddof=0)) * size / (size - 1)
     _require_definite(names, spread, "The pilot's columns are constant or collinear")
-    return _Moments(mean, spread, values)
+    return _Moments(mean, spread, values, pilot.weights)
 
 
 def _require_definite(names: tuple[str, ...], covariance: Floats, fault: str) -> None:

@@ -43,5 +43,6 @@ def as_pilot(data: Any, sample: Any) -> Pilot:
             f"{table.n_units:,} {'units' if table.units.repeated else 'rows'}. Give the whole "
             "cohort, in the order used for the draw."
         )
+    table.note_sample(sample.selected, sample.pi)
     rows = table.units.rows_where(sample.selected)
     return Pilot(table, rows, 1 / sample.pi[table.units.of(rows)])

@@ -12,6 +12,7 @@ from ..core.types import Floats
 from ..core.variables import Variable, discrete_variable, is_categorical, is_zero_or_one
 from ..errors import InputError, listing
 from ..formulas.frame import ModelFrame
+from ..formulas.summaries import weighted
 from ..formulas.terms import Expression
 from .chain import BoundDesign, BuiltIn, Setting
 from .distribution import Tabulated
@@ -77,12 +78,14 @@ class Predicted(BuiltIn):
             step = Tabulated(self.variable, 2, variable.points)
             chance = self._chance(scores)
             columns = {step.keys[1]: np.column_stack([1 - chance, chance])}
+            variable = weighted(variable, columns[step.keys[1]].mean(axis=0))
         else:
             sd = _finite(table, self.sd) if isinstance(self.sd, str) else np.array([self.sd])
             require_each(sd >= 0, sd, str(self.sd), "be 0 or more")
             nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
             points = scores[:, None] + sd[:, None] * nodes
-            typical = points[:: len(points) // _EXAMPLES + 1, _NODES // 2 - 1 : _NODES // 2 + 1]
+            # One standard deviation each way gives the examples the variable's mean and variance.
+            typical = np.column_stack([scores - sd, scores + sd])[:: len(points) // _EXAMPLES + 1]
             variable = Variable(pd.Series(typical.ravel()).copy)
             step = Tabulated(self.variable, _NODES, None)
             chances = np.broadcast_to(weights / weights.sum(), points.shape)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -75,6 +76,8 @@ def bind_measured(
     They are those drawn or, with `nonresponse`, those of them whose rows have all that it reads.
     """
     units, measured = table.units, sample.selected
+    is_share = jax.process_count() > 1 and sample.distributed is not False
+    table.note_sample(sample.selected, sample.pi, is_share=is_share)
     if nonresponse:
         complete = units.of(model.complete(table, units.rows_where(measured)))
         if not (measured := np.bincount(complete, minlength=units.count) == units.sizes).any():

@@ -2,7 +2,7 @@
 
 import ast
 import copy
-import functools
+from collections.abc import Callable, Collection
 from typing import Any
 
 import formulaic
@@ -13,11 +13,13 @@ from formulaic.materializers.types.factor_values import FactorValuesMetadata
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..core.checks import doubt_numbers_as_text
+from ..core.cohort import exceeds_floats
 from ..core.types import Columns, Floats, Ints
 from ..core.variables import find_levels, is_categorical, is_zero_or_one, levels_of, take_rows
 from ..errors import InputError, listing, warn
 from .hints import hint
-from .rewriting import FlagRules, FrozenSummaries
+from .rewriting import EXACT, CohortSummaries, FlagRules, with_exact_codes
+from .summaries import Whole
 from .terms import FUNCTIONS, Expression, unwrapped
 
 _MOST_LEVELS = 2000
@@ -26,24 +28,35 @@ _WITH_INTERCEPT = {True: f"1 + {_PLACEHOLDER}", False: f"0 + {_PLACEHOLDER}"}
 
 
 class Factor:
-    """An expression with the levels, knots, centres and scales that it took from `training`.
+    """An expression with the levels, knots, centres and scales that it took from the cohort.
 
     `training` and other `values` are complete columns of equal length, in the user's own types.
-    `reduced` is formulaic's word for the coding that leaves out what an intercept would span.
+    `rows` and `whole` are as for `CohortSummaries`. `reduced` is formulaic's word for the coding
+    that leaves out what an intercept would span.
     """
 
     def __init__(
-        self, expression: Expression, variables: dict[str, str], training: Columns
+        self,
+        expression: Expression,
+        variables: dict[str, str],
+        training: Columns,
+        rows: Ints | range | None,
+        whole: Callable[[Collection[str], bool], Whole],
     ) -> None:
         self.text, self.context = expression.text, expression.context
-        self.variables, self.training = variables, training
+        codes = [alias for alias, name in variables.items() if exceeds_floats(training[name])]
+        self.variables = variables | {alias + EXACT: variables[alias] for alias in codes}
+        self.training = training
         self.state: dict[str, Any] = {}
         self._level_tables: dict[bool, tuple[Floats, list[str]]] = {}
         self._keeps_integers = expression.function == "C"
         self._in_days = expression.in_days
-        evaluate = functools.partial(self.run, values=training)
-        tree = FlagRules(evaluate, self.text).visit(copy.deepcopy(expression.tree))
-        self.tree = FrozenSummaries(evaluate, variables, _length(training)).visit(tree)
+        summaries = CohortSummaries(self.run, self.variables, training, rows, whole)
+        self._fixed = summaries.fixed
+        tree = with_exact_codes(copy.deepcopy(expression.tree), codes)
+        tree = FlagRules(summaries.evaluate, self.text).visit(tree)
+        self.state.clear()  # it came from the training alone
+        self.tree, self._row_wise = summaries.visit(tree), summaries.row_wise
         self._learned = self._evaluate(training)
         self._metadata = getattr(self._learned, "__formulaic_metadata__", FactorValuesMetadata())
         kind = self._metadata.kind.value
@@ -54,10 +67,10 @@ class Factor:
 
     def run(self, tree: ast.expr, values: Columns) -> Any:
         """Evaluate the expression, or a part of it, with the state learned."""
-        known = {a: self._typed(n, values[n]) for a, n in self.variables.items() if n in values}
+        known = {a: self._typed(a, values[n]) for a, n in self.variables.items() if n in values}
         if isinstance(tree, ast.Name) and tree.id in known:
             return known[tree.id]
-        scope = {**FUNCTIONS, **self.context, **known}
+        scope = {**FUNCTIONS, **self.context, **self._fixed, **known}
         try:
             with np.errstate(all="ignore"):  # what is not finite is reported by row
                 return stateful_eval(ast.unparse(tree), scope, None, self.state, None)
@@ -70,7 +83,7 @@ class Factor:
     def fingerprint(self) -> str:
         """The code with all that it learned, in full precision."""
         with np.printoptions(floatmode="unique", threshold=10**6):
-            return repr((ast.unparse(self.tree), self.state, self.levels))
+            return repr((ast.unparse(self.tree), self.state, self._fixed, self.levels))
 
     def _evaluate(self, values: Columns) -> Any:
         result = self.run(self.tree, values)
@@ -79,17 +92,17 @@ class Factor:
             return result / pd.Timedelta(days=1) if result.dtype.kind == "m" else result
         return result
 
-    def _typed(self, name: str, values: Any) -> Any:
+    def _typed(self, alias: str, values: Any) -> Any:
         if not isinstance(values, pd.Series) or values.dtype.kind not in "biuf":
             return values
-        trained = self.training[name]
+        trained = self.training[self.variables[alias]]
         # `FlagRules` went by the training's types, and another table may store flags differently.
         if trained.dtype.kind == "b" and is_zero_or_one(values):
             return values.astype(bool)
         if values.dtype.kind == "f":
             return values
         # Small integer types overflow, and no integer has a negative power.
-        if self._keeps_integers or is_categorical(trained):
+        if self._keeps_integers or alias.endswith(EXACT) or is_categorical(trained):
             return values if values.max() >= 2**63 else values.astype(np.int64)
         return values.astype(np.float64)
 
@@ -180,19 +193,25 @@ class Factor:
                 na_action="ignore",
             )
         except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
-            raise InputError(f"`{self.text}` in the formula cannot be coded: {error}") from error
+            reason = str(error).rstrip(".")
+            reason += f". Its levels are {listing(self.levels)}" if self.levels else ""
+            raise InputError(f"`{self.text}` in the formula cannot be coded: {reason}.") from error
         names = [name.replace(_PLACEHOLDER, self.text, 1) for name in matrix.columns]
         return matrix.to_numpy(dtype=np.float64)[:, int(reduced) :], names[int(reduced) :]
 
     def require_row_wise(self) -> None:
         """Refuse to carry to other units a factor that depends on its neighbours, like a rank."""
-        if isinstance(self.tree, ast.Name):
+        if isinstance(self.tree, ast.Name) and self._row_wise:
             return
         size = _length(self.training)
         some = np.array([size - 1, size // 2, size // 3, size // 3])
-        alone = self.columns(False, take_rows(self.training, some))[0]
-        among = self.columns(False)[0][some]
-        if not np.allclose(alone, among, rtol=1e-8, atol=0, equal_nan=True):
+        if not self._row_wise or not np.allclose(
+            self.columns(False, take_rows(self.training, some))[0],
+            self.columns(False)[0][some],
+            rtol=1e-8,
+            atol=0,
+            equal_nan=True,
+        ):
             raise InputError(
                 f"`{self.text}` in the formula depends on other rows, so it cannot be carried over "
                 "to new units or values. Give its cut points or constants as numbers."

@@ -23,6 +23,7 @@ from ..errors import InputError, listing
 from .factors import Factor
 from .hints import require_backticks
 from .nodes import Given, Node
+from .summaries import whole_cohort
 from .terms import Expression
 from .translation import Translation
 
@@ -46,7 +47,7 @@ class ModelFrame:
     def learn(self, expression: Expression) -> "BoundFactor":
         """Set up a factor from every row that has its variables, or else from their examples.
 
-        The same cohort thus gives the same knots and levels in design, imputation and fitting.
+        Each summary in it is that of the `whole_cohort`, in design, imputation and fitting alike.
         """
         cohort = self.cohort
         available = {*cohort.names, *self.supplied}
@@ -71,7 +72,13 @@ class ModelFrame:
         for name in names:
             if (length := len(values[name])) < longest:
                 values[name] = take(values[name], np.arange(longest) % length)
-        return BoundFactor(Factor(expression, variables, values), self, complete)
+        rows: Ints | range | None = range(cohort.n_rows) if complete is None else complete
+        if any(name in self.supplied and (name not in measured or lacking) for name in names):
+            rows = None
+        elif cohort.is_share:
+            rows = np.asarray(rows)
+        whole = functools.partial(whole_cohort, cohort, self.supplied)
+        return BoundFactor(Factor(expression, variables, values, rows, whole), self, complete)
 
     def require(self, names: list[str]) -> None:
         """Check that the cohort has these variables in every row, unless they are supplied."""

@@ -1,17 +1,25 @@
 """Changes to a factor's code, so that it means the same for any storage and on any rows."""
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.variables import is_zero_or_one
+from ..core.types import Columns, Ints
+from ..core.variables import is_zero_or_one, take
 from ..errors import InputError, warn
-from .terms import FUNCTIONS, mentioned, unwrapped
+from .summaries import Whole
+from .terms import mentioned, unwrapped
 
 _COUNTING = (ast.Add, ast.Sub, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow)
+_COMPARING = ("isin", "between", "eq", "ne", "lt", "le", "gt", "ge", "map", "astype", "groupby")
+_COUNT_ROWS = ("poly", "sum", "nansum", "len", "count", "count_nonzero", "size", "rank", "rankdata")
+_ROW_WISE = ("I", "C", "abs", "np.where", "np.clip")
+_ARRAYS = (np.ndarray, pd.Series, pd.Categorical)
+EXACT = "_as_integer"
+"""Ends the alias of a variable that is to be read as it is, and not as floats."""
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor)
 
 
@@ -27,25 +35,106 @@ class _Rewriter(ast.NodeTransformer):
     visit_ListComp = visit_SetComp = visit_GeneratorExp = visit_DictComp = visit_Lambda
 
 
-class FrozenSummaries(_Rewriter):
-    """Replace `z.mean()` and the like by their values, or new rows would be centred anew."""
+class CohortSummaries(_Rewriter):
+    """Fix `z.mean()`, knots and the like at the cohort's values, for any rows that come later.
 
-    def __init__(self, evaluate: Callable[[ast.expr], Any], variables: dict[str, str], rows: int):
-        super().__init__(evaluate)
-        self.variables, self.rows = variables, rows
+    `run` evaluates code on given columns, and `whole` gives those that stand for the cohort.
+    `rows` are the cohort's rows of the `training`, unless that holds values yet to be measured.
+    """
+
+    def __init__(
+        self,
+        run: Callable[[ast.expr, Columns], Any],
+        variables: dict[str, str],
+        training: Columns,
+        rows: Ints | range | None,
+        whole: Callable[[Collection[str], bool], Whole],
+    ) -> None:
+        super().__init__(lambda node: run(node, training))
+        self.run, self.variables, self.rows, self.whole = run, variables, rows, whole
+        self.size = len(next(iter(training.values())))
+        self.fixed: dict[str, object] = {}
+        """The values that no literal can express, by the names that replace their code."""
+        self.row_wise = True
+        """False once one of those has a value for each row of the training, as ranks do."""
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
-        if ast.unparse(node.func) in FUNCTIONS or not mentioned(node, self.variables):
+        if not (names := mentioned(node, self.variables)):
             return node
-        value = self.evaluate(node)
-        if not isinstance(value, int | float | np.number | np.ndarray | pd.Series):
+        function = self.evaluate(node.func)
+        counts_rows = ast.unparse(node.func).rpartition(".")[2] in _COUNT_ROWS
+        if getattr(function, "__is_stateful_transform__", False):
+            # It keeps what it learns from its first call.
+            if not self._is_whole():
+                self.run(node, self.whole(names, counts_rows).values)
             return node
+        if isinstance(function, np.ufunc) or ast.unparse(node.func) in _ROW_WISE:
+            return node
+        value = unwrapped(self.evaluate(node))
+        if not (pd.api.types.is_scalar(value) or isinstance(value, _ARRAYS)):
+            return node
+        if np.shape(value)[:1] == (self.size,):
+            return self._per_row(node, value, names, counts_rows)
+        if not self._is_whole():
+            value = self.run(node, self.whole(names, counts_rows).values)
         summary = np.asarray(value)
-        per_row = summary.shape[:1] == (self.rows,)
-        if per_row or summary.dtype.kind not in "iuf" or not np.isfinite(summary).all():
-            return node
+        if summary.dtype.kind not in "iuf" or not np.isfinite(summary).all():
+            return self._named(value)
         return ast.parse(repr(summary.astype(np.float64).tolist()), mode="eval").body
+
+    def _is_whole(self) -> bool:
+        return isinstance(self.rows, range)
+
+    def _named(self, value: object) -> ast.expr:
+        self.fixed[name := f"_fixed{len(self.fixed)}"] = value
+        return ast.Name(name, ast.Load())
+
+    def _per_row(
+        self, node: ast.Call, value: object, names: set[str], counts_rows: bool
+    ) -> ast.AST:
+        """A rank or a quartile group is replaced by the one that each row has in the cohort."""
+        if self.rows is None or self._is_whole():
+            return node
+        values, rows = self.whole(names, counts_rows)
+        if rows is None or np.array_equal(rows, self.rows):
+            return node
+        everyone, places = unwrapped(self.run(node, values)), np.searchsorted(rows, self.rows)
+        found = np.isin(self.rows, rows)
+        if _same(take(everyone, places[found]), take(value, np.flatnonzero(found))):
+            return node
+        if not found.all() or not _same(everyone, take(everyone, np.searchsorted(rows, rows))):
+            raise InputError(
+                f"`{ast.unparse(node)}` in the formula depends on other rows, and its value in the "
+                "cohort cannot be told from the sample. Give its cut points or constants as "
+                "numbers, or work it out in a column of its own."
+            )
+        self.row_wise = False
+        return self._named(take(everyone, places))
+
+
+def _same(first: object, second: object) -> bool:
+    one, other = np.asarray(first), np.asarray(second)
+    if one.shape == other.shape and one.dtype.kind == other.dtype.kind == "f":
+        return np.allclose(one, other, rtol=1e-10, atol=0, equal_nan=True)
+    return pd.DataFrame(one).equals(pd.DataFrame(other))
+
+
+def with_exact_codes(tree: ast.expr, aliases: Collection[str]) -> ast.expr:
+    """Mark these variables wherever they are compared or taken apart, and not calculated with."""
+    for node in ast.walk(tree):
+        operands: list[ast.expr] = []
+        match node:
+            case ast.Compare(left, _, others):
+                operands = [left, *others]
+            case ast.BinOp(left, ast.Mod() | ast.FloorDiv(), right):
+                operands = [left, right]
+            case ast.Call(ast.Attribute(owner, method), arguments) if method in _COMPARING:
+                operands = [owner, *arguments]
+        for operand in operands:
+            if isinstance(operand, ast.Name) and operand.id in aliases:
+                operand.id += EXACT
+    return tree
 
 
 class FlagRules(_Rewriter):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ..core.cohort import exceeds_floats
 from ..core.types import Columns, Floats
 from ..core.variables import Supplied, find_levels, is_categorical, levels_of
 from ..errors import InputError
@@ -175,7 +176,7 @@ class Translation:
                 variable = self.supplied[name]
                 labels[name] = variable.levels if variable.is_text else None
                 arguments.append(Given(name))
-            elif is_categorical(values) or values.dtype.kind not in "iuf":
+            elif is_categorical(values) or exceeds_floats(values) or values.dtype.kind not in "iuf":
                 labels[name] = levels = levels_of(values)
                 arguments.append(self._keep(find_levels(levels, values).astype(np.float64)))
             else:

@@ -11,6 +11,7 @@ import numpy as np
 from ..core.checks import as_floats
 from ..core.cohort import Cohort
 from ..core.types import Floats, Ints, Theta
+from ..core.variables import is_zero_or_one
 from ..errors import InputError, listing, warn
 from ..formulas.events import modelled_level
 from ..formulas.frame import BoundFactor, ModelFrame
@@ -115,15 +116,25 @@ class FormulaModel(BaseModel):
 
 def _empty_cell(terms: Terms, frame: ModelFrame) -> str | None:
     """Name the first term with a level, or a combination of levels, that no row has."""
-    levels, codes = {}, {}
+    levels, codes, flags = {}, {}, set()
     for text, code in terms.factors.items():
         learned = frame.learn(code)
-        if learned.factor.levels is not None and not learned.varies(frame):
-            levels[text] = learned.factor.levels
-            codes[text] = learned.columns(frame, False).argmax(axis=1).tolist()
+        if learned.varies(frame):
+            continue
+        factor, matrix = learned.factor, learned.columns(frame, False)
+        if factor.levels is not None:
+            levels[text], codes[text] = factor.levels, matrix.argmax(axis=1).tolist()
+        elif matrix.shape[1] == 1 and is_zero_or_one(matrix) and np.ptp(matrix):
+            is_boolean = np.asarray(factor.run(factor.tree, factor.training)).dtype == bool
+            levels[text] = (False, True) if is_boolean else (0, 1)
+            codes[text] = matrix[:, 0].astype(int).tolist()
+            flags.add(text)
+    listed = [set(factors) for _, factors in terms.terms]
     unit = "unit" if len(frame.positions) == frame.cohort.n_rows else "sampled and measured unit"
     for _, factors in sorted(terms.terms, key=lambda term: len(term[1])):
-        if not (crossed := [text for text in factors if text in levels]):
+        # A flag is one column, which needs both its values only beside the term without it.
+        lone = {text for text in flags if set(factors) - {text} not in listed}
+        if not (crossed := [text for text in factors if text in levels.keys() - lone]):
             continue
         seen = set(zip(*(codes[text] for text in crossed), strict=True))
         cells = itertools.product(*(range(len(levels[text])) for text in crossed))

@@ -67,10 +67,10 @@ def glm(
             such as `"right + wrong"`, or one number.
 
     Notes:
-        Levels, knots, centres and scales come from all rows that have the variable. For one that
-        the table lacks altogether, they come from the design model's pilot, or else its draws. A
-        summary such as `I(z - z.mean())` is fixed once, and holds for new rows. `bs()` continues
-        its end polynomials outside its range, unless `extrapolation=` says otherwise.
+        Knots, centres, scales and summaries such as `z.mean()` are the cohort's: from all rows for
+        a variable of phase 1, weighted for one of phase 2, and from the design model for one that
+        is yet to be measured. Each is fixed once, and holds for new rows. `bs()` continues its end
+        polynomials outside its range, unless `extrapolation=` says otherwise.
 
         Levels follow the order of a pandas `Categorical`, a Polars `Enum` or an ordered Arrow
         dictionary, and are otherwise sorted. A category that no row has gets no column. Inside

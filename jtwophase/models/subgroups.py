@@ -148,7 +148,8 @@ class Subgroups(BaseModel):
         if not (rows := rows[flags[rows] == 1]).size:
             which = "measured row" if (flags == 1).any() else "row"
             raise InputError(f"No {which} is in `subset`, so there is nothing to estimate from.")
-        table = table if self._subset is None else table.within(np.flatnonzero(flags == 1))
+        if self._subset is not None:
+            table = table.within(np.flatnonzero(flags == 1), np.isnan(flags))
         bound = self._model.bind(table, rows, supplied, None if self._by else theta)
         bound = replace(bound, reads=tuple(dict.fromkeys([*bound.reads, *self._by])))
         return self._grouped(bound, table, theta) if self._by else bound

@@ -70,7 +70,11 @@ def test_what_cannot_be_matched_is_refused(visits):
     for lab, options, message in [
         (rows, "", "several values of 'resp' for ID"),
         (rows.drop(columns="age"), "--id age", "add the column 'age'"),
-        (pd.concat([rows, rows[:1]]), "--id age", f"in row 2 and again in row {len(rows) + 2}"),
+        (
+            pd.concat([rows, rows[:1].assign(resp=2)]),
+            "--id age",
+            f"in row 2 and again in row {len(rows) + 2}",
+        ),
         (rows.assign(age=rows["age"] + 9), "--id age", "has no row with age"),
         (rows[1:], "--id age", f"1 of the 120 drawn units (wave 1; ID '{rows['id'][0]}')"),
         (rows, "--id age --by age --weights age", "`age` must be positive"),

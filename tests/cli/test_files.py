@@ -1,11 +1,13 @@
 """No command loses a file, and a list is always its record's sample."""
 
+import contextvars
 import errno
 import os
 import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +18,8 @@ import jtwophase as jt
 from jtwophase.cli import saved_study
 from jtwophase.cli.commands import design, draw
 from jtwophase.io.archive import read_record, write_record
+from jtwophase.io.locking import locked
+from jtwophase.io.writing import atomic
 
 from .conftest import COHORT, MODELS, invoke, measure, refusal, run
 
@@ -140,6 +144,62 @@ def test_the_lock_holds_between_processes_and_dies_with_its_holder():
         assert "another command" in refusal("draw study.jtp")
         holder.kill()
     assert run("draw study.jtp")["ids"] == recorded()
+
+
+@pytest.mark.skipif(os.name == "nt", reason="The race needs a file that is deleted while open.")
+@pytest.mark.parametrize("moment", ["flock", "release"])
+def test_a_lock_that_changes_hands_has_one_holder(monkeypatch, moment):
+    """The next writer comes just as the last one deletes the lock's file."""
+    import fcntl
+
+    def enter():
+        lock, context = locked(RECORD), contextvars.Context()
+        with suppress(jt.InputError):
+            context.run(lock.__enter__)
+            holders.append(lambda: context.run(lock.__exit__, None, None, None))
+
+    def interrupted(*arguments, **options):
+        monkeypatch.setattr(owner, moment, usual)
+        between()
+        return usual(*arguments, **options)
+
+    holders = []
+    enter()
+    leave = holders.pop()
+    owner, first, between = (
+        (fcntl, enter, leave) if moment == "flock" else (filelock.FileLock, leave, enter)
+    )
+    usual = getattr(owner, moment)
+    monkeypatch.setattr(owner, moment, interrupted)
+    first()
+    enter()
+    count = len(holders)
+    for leave in holders:
+        leave()
+    assert count == 1
+
+
+def test_what_a_killed_draw_leaves_is_gone_after_the_next():
+    run("design cohort.csv -n 50")
+    run("draw study.jtp --seed 1")
+    code = (
+        "import os, signal; from jtwophase.cli.main import main; "
+        "os.fsync = lambda _: os.kill(os.getpid(), signal.SIGTERM); main()"
+    )
+    line = "draw study.jtp --seed 2 --redraw --overwrite"
+    assert subprocess.run([sys.executable, "-c", code, *line.split()], check=False).returncode
+    assert len(list(Path().glob(".jtwophase-*"))) == 3
+    with atomic(Path("other.txt")) as scratch:  # That of a living process must stay.
+        scratch.write_text("mine")
+        assert run(line)["ids"] == recorded() == listed()
+    assert not list(Path().glob(".*"))
+
+
+def test_a_table_and_a_record_in_each_others_place(drawn):
+    drawn.to_excel("lab.xlsx")
+    for name in ("lab.xlsx", "lab.csv"):
+        assert f"{name} is a table, not a study record" in refusal(f"fit {name}")
+    assert "is a study record, not a table" in refusal("design study.jtp -n 9 --out b.jtp")
 
 
 def test_a_disk_without_locks_gets_a_warning(monkeypatch):

@@ -82,7 +82,10 @@ def test_a_changed_cohort(drawn):
             "bad.csv, row 5: ID 'X9' is not in",
         ),
         (lambda lab: lab.assign(id=lab["id"].str.lstrip("0")), "drops leading zeros"),
-        (lambda lab: pd.concat([lab, lab[:1]]), "in row 2 and again in row 122"),
+        (
+            lambda lab: pd.concat([lab, lab[:1].assign(histology=2)]),
+            "in row 2 and again in row 122",
+        ),
         (
             lambda lab: lab.assign(histology=["lost", *lab["histology"][1:]]),
             "row 2: column 'histology' holds 'lost'",

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -9,10 +10,13 @@ import sys
 import sysconfig
 
 import numpy as np
+import pytest
+import typer
 
 import jtwophase as jt
+from jtwophase.cli.main import app
 
-from .conftest import COHORT, IMPUTE, MODEL, MODELS, column, measure, revealed
+from .conftest import COHORT, IMPUTE, MODEL, MODELS, column, measure, revealed, shown
 
 PROGRAM = shutil.which("jtwophase", path=sysconfig.get_path("scripts"))
 
@@ -63,6 +67,37 @@ def test_a_two_wave_study_from_a_messy_file_gets_the_librarys_numbers(folder):
     np.testing.assert_allclose(column(final, "coef"), right.coef, rtol=1e-9)
     np.testing.assert_allclose(final["covariance"], right.covariance, rtol=1e-9)
     assert sys.platform == "darwin" or any((folder / "cache" / "jtwophase").iterdir())
+
+
+@pytest.mark.skipif(sys.platform == "darwin", reason="The cache is in the user's own folder.")
+def test_a_cache_entry_that_was_cut_short_is_mended_without_a_word(drawn, folder):
+    line = "fit study.jtp lab.csv --out page.html --overwrite"
+    sound = installed(line, folder)
+    entry = max((folder / "cache" / "jtwophase").glob("*-cache"), key=os.path.getsize)
+    os.truncate(entry, 100)
+    assert installed(line, folder) == sound
+    assert entry.stat().st_size > 100 and "cache" not in (folder / "page.html").read_text("utf-8")
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="No device stands for a full disk.")
+@pytest.mark.parametrize("line", ["--help", "design cohort.csv -n 9"])
+def test_standard_output_on_a_full_disk(line):
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(
+            [PROGRAM, *line.split()], stdout=full, stderr=subprocess.PIPE, text=True, check=False
+        )
+    assert done.returncode == 2
+    assert done.stderr == "Error: The output cannot be written: No space left on device.\n"
+
+
+def test_help_shows_every_flag_whole_in_80_columns(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    for name, command in typer.main.get_command(app).commands.items():
+        text = shown(f"{name} --help")
+        flags = {flag for each in command.params for flag in each.opts + each.secondary_opts}
+        assert {flag for flag in flags if flag.startswith("-")} <= {*re.findall(r"-[\w-]+", text)}
+        assert max(map(len, text.splitlines())) <= 80 and not re.search(r"--[\w-]*-\n", text)
+    assert "...\n" not in shown("--help").partition("Commands:")[2]
 
 
 def test_help_imports_nothing_slow():

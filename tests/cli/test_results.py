@@ -81,6 +81,8 @@ def test_risks_by_several_times_and_by_a_column(drawn):
     own = run(f"{line} --at until --start 20")
     assert column(own, "estimate", "predictions") == approx(right.coef[[0, 3]])
     assert "by some --at" in refusal(line)
+    run(f"{line} --at until --out risks.html")
+    assert "histology 1, age 5, until 300" in Page(Path("risks.html")).text
 
 
 def test_a_case_cohort_design_to_compare_with():

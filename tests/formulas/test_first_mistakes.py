@@ -1,6 +1,7 @@
 """What someone who comes from R writes first, and whether the message leads on."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jtwophase as jt
@@ -107,3 +108,17 @@ def test_an_effect_that_phase_one_cannot_see_is_not_estimated_as_zero(family, da
     guess = jt.conditional("x ~ z", coef=[0.5, 0.7], sd=1.0)
     with pytest.raises(jt.InputError, match=r"cannot identify .*'x'"):
         jt.anticipate(model, cohort.drop(columns="x"), guess)
+
+
+def test_an_unknown_reference_level_is_answered_with_the_levels():
+    table = pd.DataFrame({"y": np.arange(8.0), "diet": ["fish", "meat"] * 4})
+    with pytest.raises(jt.InputError, match="Its levels are 'fish', 'meat'"):
+        jt.fit(jt.glm("y ~ C(diet, contr.treatment('Fish'))"), table)
+
+
+@pytest.mark.parametrize(("kind", "shown"), [(bool, "True"), (int, "1")])
+def test_an_empty_cell_of_a_flag_is_named(kind, shown):
+    table = pd.DataFrame({"y": np.arange(12.0) ** 2, "diet": ["fish", "fish", "meat"] * 4})
+    table["smokes"] = np.array([0, 1, 0] * 4, kind)
+    with pytest.raises(jt.InputError, match=f"no unit has diet = 'meat' and smokes = {shown}"):
+        jt.fit(jt.glm("y ~ diet * smokes"), table)

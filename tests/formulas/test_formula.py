@@ -13,6 +13,7 @@ from jtwophase.core.variables import Variable, discrete_variable, levels_of
 from jtwophase.formulas.frame import ModelFrame
 from jtwophase.formulas.matrix import Coding, adjustment_matrix
 from jtwophase.formulas.nodes import OnHost
+from jtwophase.formulas.summaries import weighted
 from jtwophase.formulas.terms import parse
 from jtwophase.models.parameters import positions
 
@@ -54,7 +55,7 @@ def expected(formula, data):
 def supplied_by(pilot):
     def variable(values):
         if values.dtype.kind == "f":
-            return Variable(lambda: values)
+            return weighted(Variable(lambda: values), np.ones(len(values)), Cohort(pilot))
         return discrete_variable(levels_of(values), values)
 
     return {name: variable(pilot[name]) for name in UNMEASURED}

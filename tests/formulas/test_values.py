@@ -248,3 +248,20 @@ def test_pi_and_wave_may_be_missing_outside_the_sample():
     assert_allclose(jt.fit(model, DATA, sample).se, jt.fit(model, DATA, SAMPLE).se)
     with pytest.raises(jt.InputError, match="finite"):
         jt.Sample(drawn, np.where(drawn, np.nan, PI))
+
+
+@pytest.mark.parametrize("kind", ["int64", "uint64", "Int64"])
+def test_codes_of_eighteen_digits_stay_apart(kind):
+    first, ward = 987_000_000_000_000_001, np.arange(90) % 3
+    table = pd.DataFrame({"home": pd.array(first + ward, kind), "v": ward + np.tile([0, 1], 45)})
+    for test in (
+        f"home == {first}",
+        f"home.isin([{first}])",
+        "home % 10 == 1",
+        f"home < {first + 1}",
+    ):
+        assert jt.mean("v", table, None, subset=test).coef == pytest.approx(0.5)
+        assert jt.mean(f"v * ({test})", table, None).coef == pytest.approx(0.5 / 3)
+    groups = jt.mean("v", table, None, subset=f"home > {first}", by="home")
+    assert groups.coef == pytest.approx([1.5, 2.5])
+    assert jt.mean("v * (home * 100)", table, None).coef == pytest.approx(150.0 * first)

@@ -1,4 +1,4 @@
-"""JSON Lines is read like any table."""
+"""JSON is read like any table."""
 
 import gzip
 import json
@@ -42,8 +42,11 @@ LINES = TABLE.to_json(orient="records", lines=True, force_ascii=False)
         (LINES, "items.jsonl"),
         (gzip.compress(LINES.encode()), "items.ndjson.gz"),
         (("\n" + LINES.replace("\n", "\r\n\r\n")).encode("utf-16"), "items.txt"),
+        (TABLE.to_json(orient="records"), "items.json"),
+        (TABLE.to_json(orient="records", indent=2).encode("utf-8-sig"), "items.json"),
+        (TABLE.map(lambda v: [] if pd.isna(v) else [v]).to_json(orient="records"), "items.json"),
     ],
-    ids=["plain", "gzip", "utf-16"],
+    ids=["plain", "gzip", "utf-16", "array", "indented", "lists of one"],
 )
 def test_it_gives_the_table_that_csv_gives(content, name, read):
     options = {"id": "ID", "missing": [-99]}
@@ -74,7 +77,7 @@ def test_absent_keys_are_missing_and_unread_ones_may_hold_anything(read):
         ('{"id": 2, "x": ', "line 3, character 15: this is not valid JSON"),
         ("[2, 1]", "line 3: this is not an object"),
         ('{"id": 2, "x": 1, "x": 2}', "line 3: key 'x' is there twice"),
-        ('{"id": 2, "x": [1]}', "line 3: key 'x' holds a list or an object"),
+        ('{"id": 2, "x": [1, 2]}', "line 3: key 'x' holds a list or an object"),
         ('{"id": 2, "X": 1}', "line 3: key 'X' is 'x' on line 1"),
         ('{"id": 1, "x": 1}', "ID '1' is in row 1 and again in row 3"),
         ('{"x": 1}', "row 3: there is no ID"),
@@ -85,6 +88,20 @@ def test_absent_keys_are_missing_and_unread_ones_may_hold_anything(read):
 def test_a_fault_is_named_with_its_line(second, message, read):
     with pytest.raises(jt.InputError, match=message):
         read('{"id": 1, "x": 0.5}\n\n' + second, id="id")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('[\n{"x": 1},\n{"x": }]', "line 3, character 7: this is not valid JSON"),
+        ('[{"x": 1}, 2]', "item 2: this is not an object"),
+        ('[{"x": 1}, {"x": ["a", "b"]}]', "item 2: key 'x' holds a list"),
+        ("[]", "is empty"),
+    ],
+)
+def test_a_fault_in_an_array_is_named_with_its_place(content, message, read):
+    with pytest.raises(jt.InputError, match=message):
+        read(content, "items.json")
 
 
 def test_a_file_whose_keys_never_repeat_is_refused(read, monkeypatch):
