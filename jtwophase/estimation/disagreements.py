@@ -33,6 +33,9 @@ how large its errors are.
 """
 _LEFT_BY_PHASE_ONE = (0.4, 0.7)
 """It fades too as this share of the variance remains, since a poor proxy hides nothing."""
+_NEGLIGIBLE = (0.1, 0.2)
+"""And as it falls to this share of the whole variance, so that a sound interval stays Wald's."""
+_TINY = np.finfo(float).tiny
 _EXACT = 1e-6
 _MANY = 50
 _SLACK = 2
@@ -77,8 +80,8 @@ class Disagreements:
         one = (apart * _typical(self.scales[:, None])) ** 2
         return bool(((reliance > 0) & (variance <= _SLACK * _FADING[True][1] * one)).any())
 
-    def allowance(self) -> Sides:
-        """The variance to add below and above each quantity: 2 J, if few disagreements are seen.
+    def allowance(self, variance: Floats) -> Sides:
+        """What to add to each `variance`, below and above: 2 J, if few disagreements are seen.
 
         J = (Σ t² / Σ |t|)² is what one error adds, where t is a unit's scale times its shift, and
         the sums are over the shifts toward that side. For a proportion from a uniform sample of n,
@@ -86,7 +89,9 @@ class Disagreements:
         """
         jacobian = np.eye(self.influence.shape[1]) if self.jacobian is None else self.jacobian
         blocks = np.array_split(jacobian, 1 + len(jacobian) * len(self.scales) // _BLOCK)
-        return np.concatenate([self._allowance(block) for block in blocks])
+        added = np.concatenate([self._allowance(block) for block in blocks])
+        share = added / np.maximum(np.nan_to_num(variance)[:, None], _ROUNDING * added + _TINY)
+        return added * np.interp(share, _NEGLIGIBLE, (0, 1))
 
     def correlation(self) -> Floats:
         """That of the changes which one error makes in the quantities."""
@@ -117,11 +122,11 @@ class Disagreements:
         Reliance is 1 where the variance is far below that of a sample which ignored phase 1.
         """
         squares = np.einsum("sij,sij->ij", terms, terms)
-        variance, tiny = squares.sum(axis=0), np.finfo(float).tiny
-        shares = squares / (variance + tiny)
+        variance = squares.sum(axis=0)
+        shares = squares / (variance + _TINY)
         inside = abs(influence) > _ROUNDING * abs(influence).max(axis=0)  # a subgroup's units
-        spread = self.weights @ influence**2 / (self.weights @ inside + tiny)
-        left = variance / (spread * (self.scales**2 @ inside) + tiny)
+        spread = self.weights @ influence**2 / (self.weights @ inside + _TINY)
+        left = variance / (spread * (self.scales**2 @ inside) + _TINY)
         reliance = np.interp(np.where(inside.any(axis=0), left, 0), _LEFT_BY_PHASE_ONE, (1, 0))
         carriers = 1 / np.maximum((shares**2).sum(axis=0), 1 / len(squares))
         # Among a dozen units a few carry the variance by chance, whatever the errors are like.

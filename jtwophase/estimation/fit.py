@@ -120,8 +120,8 @@ def fit(
 
         If phase 1 nearly gives the expensive variable away, a sample may show too few of the
         errors that make the variance of phase 2. Intervals and tests then add the variance of two
-        more, which fades to nothing between 5 and 15 disagreements seen, or between 1 and 3 for a
-        continuous variable. `se` and `covariance` leave that allowance out.
+        more. That allowance fades to nothing as 5 to 10 disagreements are seen, or 1 to 3 for a
+        continuous variable. `se` and `covariance` leave it out.
 
         "No finite estimate" means separation, or a group with no events: merge or remove the term.
         "Cannot identify" means collinear columns, or a level with no sampled unit. If a

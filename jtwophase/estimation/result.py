@@ -198,7 +198,7 @@ class Fit:
     def _allowance(self) -> skewness.Sides:
         """The variance that intervals and tests add for a proxy's unseen errors."""
         found = self._disagreements
-        return np.zeros((self.coef.size, 2)) if found is None else found.allowance()
+        return np.zeros((self.coef.size, 2)) if found is None else found.allowance(self.se**2)
 
     @property
     def _widened(self) -> Bools:
