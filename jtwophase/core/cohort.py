@@ -45,7 +45,7 @@ class Cohort:
         self._missing: dict[str, Bools] = {}
         self._labelled: dict[str, pd.Series] = {}
         self._remedy: str | None = None
-        self._sampled: list[tuple[Floats, bool]] = []  # a list, so that copies share it
+        self._sampled: list[tuple[Bools, Floats, bool]] = []  # a list, which copies share
         if isinstance(self._data, Mapping):
             self.names: list[str] = list(self._data)
             self.n_rows = self._common_length()
@@ -158,18 +158,21 @@ class Cohort:
 
         A table that `is_share` has the whole sample, but only one process's other rows.
         """
-        weights = np.divide(1, pi, out=np.zeros(len(pi)), where=selected)
-        self._sampled[:] = [(weights[self.units.of(np.arange(self.n_rows))], is_share)]
+        self._sampled[:] = [(selected, pi, is_share)]
 
     @property
     def sample_weights(self) -> Floats | None:
         """After `note_sample`, 1/π for each row that was drawn, and 0 for the others."""
-        return self._sampled[0][0] if self._sampled else None
+        if not self._sampled:
+            return None
+        selected, pi, _ = self._sampled[0]
+        weights = np.divide(1, pi, out=np.zeros(len(pi)), where=selected)
+        return weights[self.units.of(np.arange(self.n_rows))]
 
     @property
     def is_share(self) -> bool:
         """As `note_sample` was told."""
-        return bool(self._sampled) and self._sampled[0][1]
+        return any(is_share for *_, is_share in self._sampled)
 
     def of_rows(self, rows: Ints) -> "Cohort":
         """Some rows as a plain table of their own, whose columns too are read on demand."""
