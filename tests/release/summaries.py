@@ -18,6 +18,9 @@ ATTRIBUTES = {
     jt.Sample: "selected n pi strata method wave seeds estimator",
 }
 LONGEST = 16
+TOLERANCE = 1e-9
+MARGIN = 4
+"""Times the largest change over six seeds. A seventh exceeds that about once in a thousand."""
 ROUNDING = 1e-13
 """A difference this small is rounding about zero: the cases' numbers are of ordinary size."""
 
@@ -58,10 +61,11 @@ def _rounded(number):
     return float(f"{number:.12g}") if np.isfinite(number) else str(number)
 
 
-def differences(released, found, tolerance, path=""):
+def differences(released, found, tolerance, path="", error=0):
     """Where `found` departs from `released`. It may have further keys and columns.
 
     Floats agree to `tolerance` times the largest in their array. All else agrees exactly.
+    `error`, from noise.py, allows for chance. A count that is left to chance keeps only its type.
     """
     if isinstance(released, dict) and isinstance(found, dict):
         for name, value in released.items():
@@ -71,15 +75,19 @@ def differences(released, found, tolerance, path=""):
                 kept = [column for column in found[name] if column in value]
                 yield from differences(value, kept, tolerance, f"{path}/{name}")
             else:
-                yield from differences(value, found[name], tolerance, f"{path}/{name}")
-    elif not _agree(np.array(released, object), np.array(found, object), tolerance):
+                own = error.get(name, 0) if error else 0
+                yield from differences(value, found[name], tolerance, f"{path}/{name}", own)
+    elif error == "any":
+        if type(found) is not type(released):
+            yield f"{path} was like {released}, and is {found}"
+    elif not _agree(np.array(released, object), np.array(found, object), tolerance, error):
         yield f"{path} was {released}, and is {found}"
 
 
-def _agree(released, found, tolerance):
+def _agree(released, found, tolerance, error):
     scale = max((abs(old) for old in released.flat if isinstance(old, float)), default=0)
     return released.shape == found.shape and all(
-        abs(new - old) <= tolerance * scale + ROUNDING
+        abs(new - old) <= tolerance * scale + MARGIN * (error or 0) + ROUNDING
         if isinstance(old, float) and isinstance(new, float)
         else (type(new), new) == (type(old), old)
         for old, new in zip(released.flat, found.flat, strict=True)

@@ -10,14 +10,22 @@ import pandas as pd
 import pytest
 
 from .cases import AREAS, answers
-from .record import ANSWERS
-from .summaries import differences, summarize
+from .record import ANSWERS, ERRORS
+from .summaries import TOLERANCE, differences, summarize
 
-TOLERANCE = 1e-9
 # These solvers stop at a gap of 1e-6, which fixes the probabilities only to about its square root.
 LOOSER = dict.fromkeys(("largest_eigenvalue", "targets", "constraints", "single_precision"), 1e-3)
 # The release's derivative is itself 2e-8 from the exact one, by complex steps on the fixed point.
 LOOSER["optimal_pi"] = 1e-7
+# Departures from the release that are not known to be corrections.
+DIFFERENT = {"ratio_of_means": "the mean of `flag * y` gets Wilson's interval, and had Student's"}
+CASES = [
+    pytest.param(area, name, marks=pytest.mark.xfail(reason=DIFFERENT[name], strict=True))
+    if name in DIFFERENT
+    else (area, name)
+    for area in AREAS
+    for name in AREAS[area]
+]
 
 
 @pytest.fixture(scope="module")
@@ -36,12 +44,14 @@ def optimizations_are_down():
     return jax.config.read("jax_disable_most_optimizations")
 
 
-@pytest.mark.parametrize(("area", "name"), [(area, name) for area in AREAS for name in AREAS[area]])
+@pytest.mark.parametrize(("area", "name"), CASES)
 def test_answers(area, name, users_process):
     released = json.loads((ANSWERS / f"{area}.json").read_text(encoding="utf-8"))[name]
     found = users_process.submit(answers, AREAS[area][name]).result()
     assert list(found) == list(released), "these calls have not been recorded"
-    changes = list(differences(released, found, LOOSER.get(name, TOLERANCE), name))
+    measured = ERRORS / f"{area}.json"
+    errors = json.loads(measured.read_text(encoding="utf-8")).get(name) if measured.exists() else 0
+    changes = list(differences(released, found, LOOSER.get(name, TOLERANCE), name, errors))
     assert not changes, "\n".join(changes)
 
 
@@ -70,3 +80,18 @@ FRAME = pd.DataFrame({"coef": [1.0, 2.0], "se": [0.1, 0.2]})
 )
 def test_additions_pass_and_changes_do_not(released, found, agree):
     assert agree == (not list(differences(summarize(released), summarize(found), TOLERANCE)))
+
+
+@pytest.mark.parametrize(
+    ("change", "agree"),
+    [
+        ({"se": 1.03}, True),
+        ({"se": 1.05}, False),
+        ({"coef": 2.000001}, False),
+        ({"draws": 64}, True),
+        ({"draws": None}, False),
+    ],
+)
+def test_only_what_moves_by_chance_may_move(change, agree):
+    released, error = {"coef": 2.0, "se": 1.0, "draws": 32}, {"se": 0.01, "draws": "any"}
+    assert agree == (not list(differences(released, released | change, TOLERANCE, error=error)))

@@ -99,6 +99,47 @@ SIGNATURES = {
     "stratify": "cohort, by=(), *, cuts=None, quantiles=None",
     "total": f"columns, data, sample=None ** {FIT_OPTIONS}",
 }
+
+# What 0a16970 added. A name that is in both tables must serve the calls written for either.
+GROUP = "subset=None, by=None"
+TABLE = "level=0.95, exponentiate=None"
+MEAN = f"{GROUP}, impute=None, imputations=None, {FIT_OPTIONS}"
+TARGET = "target='population'"
+ADDED = {
+    "Cohort": "table, *, unit=None, weights=None, strata=None, cluster=None",
+    "Cohort.per_unit": "self, column",
+    "Cohort.rows": "self, selected",
+    "Design.power": "self, effect, alpha=0.05",
+    "Design.report": "self, path ** effect=None, alpha=0.05",
+    "Equations": "function, theta, names=None",
+    "Fit.for_cohort": "self",
+    "Fit.predict": "self, table, *, time=None, start=None",
+    "Fit.report": f"self, path ** {TABLE}, title=None",
+    "Fit.summary": "self, level=0.95, exponentiate=False",
+    "Fit.table": f"self, {TABLE}",
+    "Fit.transform": "self, of, names=None, *, proportions=False, log_scale=False",
+    "Fit.write_table": f"self, path ** {TABLE}",
+    "Model": SIGNATURES["Model"] + ", *, whole_unit=False",
+    "Sample": SIGNATURES["Sample"] + ", balance=None, distributed=None",
+    "Sample.report": "self, path, *, title=None",
+    "anticipate": SIGNATURES["anticipate"] + f", {GROUP}",
+    "conditional": SIGNATURES["conditional"] + ", dispersion=None, trials=None",
+    "cox": SIGNATURES["cox"] + ", *, entry=None",
+    "draw": SIGNATURES["draw"] + ", cost=None",
+    "fit": SIGNATURES["fit"] + ", subset=None",
+    "glm": SIGNATURES["glm"] + ", trials=None",
+    "learn": "formula, pilot=None, *, sample=None, learner=None, seed=0",
+    "mean": f"columns, data, sample=None ** {MEAN}",
+    "next_wave": f"model, cohort, sample, design_model=None, *, {GROUP} ** {TARGET}",
+    "optimize": SIGNATURES["optimize"] + f", {TARGET}",
+    "precision_curve": "anticipated, n=None, *, effect=None, alpha=0.05",
+    "predicted": "variable, column, *, sd=None",
+    "quantile": f"columns, data, sample=None, *, q=0.5 ** {MEAN}",
+    "quantreg": "formula, q=0.5, theta=None",
+    "read_table": SIGNATURES["read_table"] + ", not_missing=(), keep_rows=(), row_names=None",
+    "simulate": SIGNATURES["simulate"] + f", {GROUP}",
+    "total": f"columns, data, sample=None ** {MEAN}",
+}
 ERRORS = {"InputError": ValueError, "ConvergenceError": RuntimeError, "DesignWarning": UserWarning}
 
 MODELS = "--model --family --time --event --theta --impute"
@@ -134,6 +175,33 @@ FLAGS = {
     "example": ("-n --n --seed", "--json"),
 }
 
+MORE_MODELS = (
+    "--link --trials --entry --mean --predicted --sd --learn --impute-family --dispersion --q "
+    "--ridge --subset --by"
+)
+MORE_READING = "--not-missing --keep-rows --row-names"
+STUDY = f"{MORE_MODELS} {MORE_READING} --weights --survey-strata --cluster --id"
+CURVE = f"{MODELS} {STUDY} -n --n --budget --effect --alpha --pilot --lab"
+ADDED_FLAGS = {
+    "design": (
+        f"{STUDY} --unit --draws --cases",
+        "--whole-cohort --number-rows --no-condition-on-outcome --for-cohort --proportions "
+        "--case-cohort",
+    ),
+    "fit": (
+        f"{STUDY} --of --out --title --predict --at --start --predict-out",
+        "--whole-cohort --proportions --for-cohort --exponentiate --no-exponentiate --overwrite",
+    ),
+    "export": (f"{STUDY} --nonresponse", "--whole-cohort"),
+    "compare": (STUDY, "--whole-cohort --case-cohort"),
+    "curve": (
+        f"{CURVE} {READING} --power --out --cohort",
+        "--json --overwrite --whole-cohort --accept-changes",
+    ),
+    "report": (CURVE, "--curve --no-curve --whole-cohort"),
+    "predict": (MORE_READING, ""),
+}
+
 
 def parameters(text):
     return inspect.signature(eval(f"lambda {text}: None")).parameters
@@ -162,10 +230,12 @@ def breaks(released, function):
             yield f"{name} is required"
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_arguments(name):
+@pytest.mark.parametrize(
+    ("name", "released"), [*SIGNATURES.items(), *ADDED.items()], ids=[*SIGNATURES, *ADDED]
+)
+def test_arguments(name, released):
     assert name.split(".")[0] in jt.__all__
-    assert list(breaks(SIGNATURES[name], operator.attrgetter(name)(jt))) == []
+    assert list(breaks(released, operator.attrgetter(name)(jt))) == []
 
 
 @pytest.mark.parametrize(
@@ -198,10 +268,12 @@ def test_version():
     assert program.run("--version")[:2] == (0, f"jtwophase {jt.__version__}\n")
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_flags(command):
+@pytest.mark.parametrize(
+    ("command", "released"), [*FLAGS.items(), *ADDED_FLAGS.items()], ids=[*FLAGS, *ADDED_FLAGS]
+)
+def test_flags(command, released):
     """The whole line is parsed before the help is shown, so a flag that has changed fails it."""
-    with_value, switches = (flags.split() for flags in FLAGS[command])
+    with_value, switches = (flags.split() for flags in released)
     values = " ".join(f"{flag}=1" if flag.startswith("--") else f"{flag}1" for flag in with_value)
     for flags in (values, *switches):
         status, _, remarks = program.run(f"{command} --help {flags}")

@@ -8,13 +8,35 @@ import warnings
 import jtwophase as jt
 
 from ..summaries import summarize
-from . import analysis, anticipation, design, files, sampling
+from . import (
+    analysis,
+    anticipation,
+    cohorts,
+    commands,
+    design,
+    files,
+    learning,
+    models,
+    results,
+    sampling,
+)
 
 AREAS = {
     module.__name__.rpartition(".")[2]: {
         name: case for name, case in vars(module).items() if inspect.isgeneratorfunction(case)
     }
-    for module in (analysis, anticipation, design, files, sampling)
+    for module in (
+        analysis,
+        anticipation,
+        cohorts,
+        commands,
+        design,
+        files,
+        learning,
+        models,
+        results,
+        sampling,
+    )
 }
 
 
@@ -25,6 +47,6 @@ def answers(case):
         contextlib.chdir(folder),
         warnings.catch_warnings(action="ignore", category=jt.DesignWarning),
     ):
-        results = [(label, summarize(result)) for label, result in case()]
-    assert len(dict(results)) == len(results), "two results share a label"
-    return dict(results)
+        found = [(label, summarize(result)) for label, result in case()]
+    assert len(dict(found)) == len(found), "two results share a label"
+    return dict(found)

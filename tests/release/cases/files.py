@@ -18,7 +18,7 @@ RECORD = Path(__file__).with_name("study.jtp")
 """What `study_in_waves` left behind when the release ran it."""
 MODELS = "--model 'y ~ x + age' --family binomial --impute 'x ~ z'"
 # Wording may change, and so may a gap within its tolerance. Of these keys only the type is kept.
-UNPINNED = ("assumed", "warnings", "gap", "r")
+UNPINNED = ("assumed", "warnings", "gap", "r", "in_words", "target_meaning")
 
 
 def reader():
@@ -57,10 +57,15 @@ def records_and_pictures():
 def _command(line):
     status, output, remarks = program.run(f"{line} --json")
     assert status == 0, remarks
-    facts = json.loads(output)
+    return _pinned(json.loads(output))
+
+
+def _pinned(facts):
     for key, value in facts.items():
         if key in UNPINNED:
             facts[key] = type(value).__name__
+        elif isinstance(value, dict):
+            facts[key] = _pinned(value)
         elif isinstance(value, list) and value and isinstance(value[0], dict):
             facts[key] = pd.DataFrame(value).to_dict("list")
     return facts

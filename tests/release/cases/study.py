@@ -87,3 +87,20 @@ def two_stage():
     labels = np.repeat(np.arange(8), random.randint(4, 10, 8))
     units = {"cluster": labels, "y": random.normal(random.uniform(3, 6, 8)[labels])}
     return pd.DataFrame({"cluster": range(20), "x": x, "size": size}), pd.DataFrame(units)
+
+
+ROLES = {"weights": "weight", "strata": "region", "cluster": "town"}
+PERSON = np.repeat(np.arange(160), [1, 2, 3, 4] * 40)
+
+
+def surveyed(table):
+    """Thirty-two towns in four regions. The rows of a person in `VISITS` share all three roles."""
+    return table.assign(weight=1.0 + PERSON % 3, region=PERSON // 40, town=PERSON // 5)
+
+
+VISITS = surveyed(TRUTH).assign(person=PERSON)
+
+
+def scored(table):
+    """With a middling classifier's probability that `flag` is 1."""
+    return table.assign(chance=(1 / (1 + np.exp(0.5 - 1.5 * table["z"]))).round(3))
