@@ -18,7 +18,7 @@ LOOSER = dict.fromkeys(("largest_eigenvalue", "targets", "constraints", "single_
 # The release's derivative is itself 2e-8 from the exact one, by complex steps on the fixed point.
 LOOSER["optimal_pi"] = 1e-7
 # Departures from the release that are not known to be corrections.
-DIFFERENT = {"ratio_of_means": "the mean of `flag * y` gets Wilson's interval, and had Student's"}
+DIFFERENT = {"ratio_of_means": "the interval of `flag * y` is wider, and is listed under `wilson`"}
 CASES = [
     pytest.param(area, name, marks=pytest.mark.xfail(reason=DIFFERENT[name], strict=True))
     if name in DIFFERENT

@@ -29,7 +29,7 @@ def families():
 
 def formulas():
     for formula, family in [
-        ("score ~ bs(x, df=4) + center(age) * C(site, contr.treatment('north'))", "gaussian"),
+        ("score ~ bs(z, df=4) + center(age) * C(site, contr.treatment('north'))", "gaussian"),
         ("visits ~ grade + poly(z, 2) + I(x > 0) + log(dose) + offset(log(price))", "poisson"),
     ]:
         yield formula, jt.fit(jt.glm(formula, family), DATA, SAMPLE)
