@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..backend.compilation import compiled
 from ..core.devices import from_each_process, require_memory
 from ..core.processes import failing_together, gathered, total
 from ..core.survey import WEIGHT
@@ -214,7 +215,7 @@ def _by_unit(moments: Moments, units: Units) -> Moments:
     return moments._replace(value=units.sums(moments.value), score=units.sums(moments.score))
 
 
-_every_point = jax.jit(Rule.every_point, static_argnums=3)
+_every_point = compiled("count")(Rule.every_point)
 
 
 class _NotFinite(Exception):

@@ -1,6 +1,5 @@
 """Influence functions as a pure JAX function, for those who differentiate through a design."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..backend.compilation import compiled
 from ..backend.jaxprs import is_traced, untraced
 from ..core.checks import as_count
 from ..core.devices import own_settings
@@ -154,7 +154,7 @@ class _Traced:
         return jax.lax.fori_loop(0, rounds, lambda _, state: step(state), state)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@compiled("shape", "conditioned", "symmetric")
 def _influence(
     shape: tuple[int, int],
     conditioned: bool,

@@ -125,14 +125,16 @@ def require_each(holds: Bools, values: NDArray[Any], name: str, requirement: str
 def require_same_order(**arguments: object) -> None:
     """Refuse pandas objects that have the same index labels in different orders.
 
-    Rows are paired by position, which such an index contradicts. Beside the default index
-    0, 1, 2, ... it is a warning, since `pd.Series(array)` may be meant by position. A dict of
-    Series counts as its first one, and anything else passes.
+    Rows are paired by position, which such an index contradicts. If a Series has the default
+    index 0, 1, 2, ... it is a warning, since `pd.Series(array)` may be meant by position. A dict
+    of Series counts as its first one, and anything else passes.
     """
     indexes = {name: index for name, v in arguments.items() if (index := index_of(v)) is not None}
     pairs = itertools.combinations(indexes, 2)
     clashes = [(a, b) for a, b in pairs if is_reordering(indexes[a], indexes[b])]
     unlabelled = {name for name, index in indexes.items() if _is_default(index)}
+    # A table's own index is no accident, even if it is the default one.
+    unlabelled -= {name for name in [*arguments][:1] if hasattr(arguments[name], "columns")}
     if not clashes:
         return
     first, second = pair = min(clashes, key=lambda pair: not unlabelled.isdisjoint(pair))

@@ -12,6 +12,7 @@ from ..errors import InputError, listing, suggestion, warn
 from .checks import as_floats, index_of, require_each, require_same_order
 from .padding import pad
 from .survey import Survey
+from .text import limit_advice
 from .types import Bools, Columns, Floats, Ints, TableLike
 from .units import Units
 
@@ -225,6 +226,10 @@ class Cohort:
             self._columns[name] = self._masked(self._read(name))
         return self._columns[name]
 
+    def columns_read(self) -> dict[str, Values]:
+        """The columns that have been asked for so far, in the table's order."""
+        return {name: self._columns[name] for name in self.names if name in self._columns}
+
     def _read(self, name: str) -> Values:
         if self._source is not None:
             whole, rows = self._source[0].column(name), self._source[1]
@@ -282,6 +287,7 @@ class Cohort:
                 raise InputError(
                     f"Column {name!r} of `{self.role}` must hold numbers, "
                     f"but row {stray[0]} is {values[stray[0]]!r}."
+                    + limit_advice(values[stray[:1000]])
                 )
             values = numbers
         return as_floats(values, name)

@@ -21,7 +21,10 @@ from .gaps import numbers_without_gaps, table_without_gaps, without_gaps
 
 Auxiliary: TypeAlias = Names | ArrayLike | TableLike
 """A formula, names of columns, a label per unit, or numbers with a row per unit."""
-_KNOWN_FOR_ALL = "An auxiliary variable must be known for every unit: fill it in or leave it out."
+_KNOWN_FOR_ALL = (
+    "An auxiliary variable must be known for every unit. Fill gaps only in a column from before "
+    "the draw, and leave out one that phase 2 measured."
+)
 _MOST_LEVELS = 20
 
 
@@ -188,7 +191,7 @@ def _groups(
             "none of them was sampled and measured. Merge it with a similar group."
         )
     work = f"Adjusting for {distinct.size:,} groups"
-    require_memory(48.0 * capacity(sample.n) * distinct.size, work, "Use fewer groups.")
+    require_memory(48.0 * capacity(sample.n) * distinct.size, work, "Use fewer groups.", "device")
     names, doubts = [listing([label]) for label in distinct], []
     if (lonely := (sizes > 1) & (seen == 1)).any():
         doubts.append(

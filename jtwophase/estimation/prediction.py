@@ -11,11 +11,13 @@ from ..backend.compilation import compiled
 from ..core.checks import as_floats, require_each
 from ..core.cohort import Cohort
 from ..core.devices import in_float64, require_memory
+from ..core.text import row_names
 from ..core.types import ArrayLike, Floats, TableLike
-from ..errors import InputError, listing, warn
+from ..errors import InputError, keeping_warnings, listing, warn
+from ..formulas.labels import Label
 from ..models.families import LINKS
 from ..models.information import traced_inverse
-from ..models.prediction import Predict
+from ..models.prediction import LinearPredictor, Predict
 from .estimate import Estimate, FitInputs, leverage_of
 from .result import Fit, LinkScale
 from .survey_variance import SurveyVariance
@@ -41,11 +43,13 @@ class Predictor:
     def __call__(
         self, fit: Fit, data: TableLike, time: ArrayLike | str | None, start: ArrayLike | str | None
     ) -> Fit:
-        table = Cohort(data, "table")
+        table, named = Cohort(data, "table"), {"from": start, "by": time}
         time, start = _as_times(time, "time", table), _as_times(start, "start", table)
         if time is not None and start is not None and len({time.size, start.size} - {1}) > 1:
             raise InputError("`time` and `start` must be equally long, or one a single number.")
-        linear = self.predict(table, time, start)
+        with keeping_warnings() as heard:
+            linear = self.predict(table, time, start)
+        fit = replace(fit, warnings=(*fit.warnings, *heard))
         link, factors, which, size = linear.link, linear.factors, linear.which, len(linear.names())
         work = f"The covariance of {size:,} predictions"
         require_memory(32.0 * size**2, work, "Predict a few thousand rows at a time.")
@@ -59,6 +63,11 @@ class Predictor:
             matrix = np.hstack([matrix, slopes])
         mean, slope = jax.device_get(jax.jvp(LINKS[link].mean, (eta,), (np.ones(size),)))
         found = fit._through(mean, slope[:, None] * matrix, linear.names())
+        times = {k: v for k, v in (("from", start), ("by", time)) if v is not None}
+        timing = {given for given in named.values() if isinstance(given, str)}
+        if found._account:
+            labels = _labels(table, timing, times, linear)
+            found = replace(found, _account=replace(found._account, labels=labels))
         scale = LinkScale(eta, slope, link)
         ranges = np.tile(LINKS[link].limits, (size, 1))
         found = replace(found, _scale=scale, _ranges=ranges)
@@ -139,6 +148,19 @@ def _at_replicates(factors: Any, inputs: FitInputs, coef: Any, weights: Any) -> 
 
 def _factors_at(factors: Any, inputs: FitInputs, theta: Any, weights: Any) -> Any:
     return factors(theta, inputs.columns, inputs.likelihood.row_weights(weights))
+
+
+def _labels(
+    table: Cohort, timing: set[str], times: dict[str, Floats], linear: LinearPredictor
+) -> dict[str, Label]:
+    """Each prediction by its row's values, and by its times or its level of the outcome."""
+    read = {k: v for k, v in table.columns_read().items() if v.ndim == 1 and k not in timing}
+    terms = row_names(read) or [f"row {row}" for row in range(table.n_rows)]
+    names = linear.names()
+    when = row_names({k: np.broadcast_to(v, len(names)) for k, v in times.items()})
+    levels = when or (linear.levels or ("",)) * table.n_rows
+    each = len(names) // table.n_rows
+    return {name: Label(terms[k // each], levels[k]) for k, name in enumerate(names)}
 
 
 def _as_times(given: ArrayLike | str | None, name: str, table: Cohort) -> Floats | None:

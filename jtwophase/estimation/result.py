@@ -268,21 +268,29 @@ class Fit:
             in it. If the measured values do not vary, it is (Σ w)² / Σ w² for the weights w.
         """
         level = as_level(level)
-        radius = student.radius(level, 1, self.df)
-        reach = radius[:, None]
+        reach = student.radius(level, 1, self.df)[:, None]
         if self._terms is not None:
             reach = np.maximum(reach, skewness.reach(level, self._skewness))
         limits = self._limits_at(reach * self.se[:, None])
-        if self._sizes is not None:
-            usual = self._sizes[:, int(self.target == "cohort")]
-            better, needed = wilson(self.coef, self.se, radius, self._degenerate, usual)
-            limits = np.where((needed & self._proportions)[:, None], better, limits)
+        better, needed = self._wilson(level)
+        limits = np.where(needed[:, None], better, limits)
         if (few := self._widened).any():
             se = np.sqrt(self.se[:, None] ** 2 + self._allowance) * (self._allowance > 0)
             wide = self._limits_at(student.radius(level, 1, self._cluster_df)[:, None] * se)
             wide = wide.clip(self._limits[:, :1], self._limits[:, 1:])
             limits[few] = np.sort(np.hstack([limits, wide])[few])[:, ::3]
         return np.where(self._without_interval[:, None], np.nan, limits)
+
+    def _wilson(self, level: float) -> tuple[Floats, Bools]:
+        """Wilson's limits, and the proportions that need them."""
+        if self._sizes is None:
+            return self._limits, self._proportions
+        usual, radius = (
+            self._sizes[:, int(self.target == "cohort")],
+            student.radius(level, 1, self.df),
+        )
+        limits, needed = wilson(self.coef, self.se, radius, self._degenerate, usual)
+        return limits, needed & self._proportions & np.isfinite(limits[:, 0])
 
     def _limits_at(self, reach: Floats) -> Floats:
         """The limits that lie so far below and above the estimates, on the intervals' scale."""
@@ -353,7 +361,7 @@ class Fit:
             )
         found = self._predictor(self, table, time, start)
         return replace(
-            found, _account=self._account and replace(self._account, holds="predictions")
+            found, _account=found._account and replace(found._account, holds="predictions")
         )
 
     def for_cohort(self) -> Fit:

@@ -44,7 +44,8 @@ def _rows(fit: Fit, level: float, exponentiate: bool | None) -> Iterator[dict[st
         p_values = fit._p_values(np.where(fit._ratios & ~fit._degenerate, distance, np.nan))
         for k in np.flatnonzero(fit._ratios):
             rows[k] |= {"measure": account.wording.ratio, "p_value": p_values[k]}
-    named = [(name, labels.get(name, Label(name))) for name in fit.names]
+    shown = account.labels if account and account.holds == "predictions" else labels
+    named = [(name, shown.get(name, Label(name))) for name in fit.names]
     for (term, reference), members in groupby(
         named, lambda each: (each[1].term, each[1].reference)
     ):

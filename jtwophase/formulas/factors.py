@@ -14,6 +14,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..core.checks import doubt_numbers_as_text
 from ..core.cohort import exceeds_floats
+from ..core.text import limit_advice
 from ..core.types import Columns, Floats, Ints
 from ..core.variables import find_levels, is_categorical, is_zero_or_one, levels_of, take_rows
 from ..errors import InputError, listing, warn
@@ -181,6 +182,7 @@ class Factor:
             raise InputError(
                 f"`{self.text}` in the formula must hold numbers, but has values such as "
                 f"{listing(np.asarray(plain)[:1])}. Convert it."
+                + limit_advice(np.ravel(plain)[:1000].tolist())
             )
         return np.asarray(plain, dtype=np.float64)[:, None], [self.text]
 

@@ -172,7 +172,9 @@ class Subgroups(BaseModel):
         ]
         names = tuple(f"{name}:{group}" for group in groups for name in bound.names)
         work = f"Estimating in {len(groups):,} groups"
-        require_memory(48.0 * len(names) * (len(bound.rows) + len(names)), work, "Use fewer.")
+        require_memory(
+            48.0 * len(names) * (len(bound.rows) + len(names)), work, "Use fewer.", "device"
+        )
         shape = ThetaShape.of(np.zeros(len(names)))
         guess = None if bound.guess is None else np.tile(bound.guess, len(groups))
         guess = guess if theta is None else shape.flatten(theta, names)

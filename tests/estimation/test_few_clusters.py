@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import jtwophase as jt
 
@@ -83,3 +84,13 @@ def test_a_kink_near_the_estimate_is_named():
             fit.transform(kinked)
     assert not fit.transform(lambda m: jnp.abs(m[1]) + m[0]).warnings
     assert not fit.transform(jnp.exp).warnings
+
+
+def test_matched_sets_are_told_to_be_units():
+    case, random = np.tile([1, 0, 0], 500), np.random.default_rng(0)
+    table = pd.DataFrame({"set": np.arange(1500) // 3, "case": case, "time": 1.0})
+    table["x"], model = random.normal(0.2 * case), jt.cox("x + strata(set)", "time", "case")
+    with pytest.warns(jt.DesignWarning, match='about 3 units each.*unit="set"'):
+        jt.fit(model, table)
+    theirs = ConditionalLogit(table.case, table[["x"]], groups=table.set).fit(disp=0)
+    assert_allclose(jt.fit(model, jt.Cohort(table, unit="set")).se, theirs.bse, rtol=0.05)

@@ -20,8 +20,9 @@ CALLS = {
 
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
-def test_a_series_in_another_order_is_not_paired_by_position(call, cohort, sample):
-    cohort.index += 1000
+@pytest.mark.parametrize("first_label", [0, 1000])
+def test_a_series_in_another_order_is_not_paired_by_position(first_label, call, cohort, sample):
+    cohort.index += first_label
     moved = cohort.case.sort_values()
     with pytest.raises(jt.InputError, match="different orders"):
         call(cohort, sample, moved)

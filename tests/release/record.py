@@ -4,7 +4,8 @@
     python -m tests.release.record ../released [--only AREA ...] [--errors-only]
 
 Record from the release when a case is added. Record from a later commit only to correct an answer
-that was wrong. Two answers of `anticipation.influence` were corrected so: keep them.
+that was wrong. Keep those that were corrected so: two of `anticipation.influence`, and
+`commands.ratio_of_means`, whose sample shows few of its proxy's errors.
 """
 
 import argparse

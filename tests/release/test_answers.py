@@ -17,15 +17,7 @@ from .summaries import TOLERANCE, differences, summarize
 LOOSER = dict.fromkeys(("largest_eigenvalue", "targets", "constraints", "single_precision"), 1e-3)
 # The release's derivative is itself 2e-8 from the exact one, by complex steps on the fixed point.
 LOOSER["optimal_pi"] = 1e-7
-# Departures from the release that are not known to be corrections.
-DIFFERENT = {"ratio_of_means": "the interval of `flag * y` is wider, and is listed under `wilson`"}
-CASES = [
-    pytest.param(area, name, marks=pytest.mark.xfail(reason=DIFFERENT[name], strict=True))
-    if name in DIFFERENT
-    else (area, name)
-    for area in AREAS
-    for name in AREAS[area]
-]
+CASES = [(area, name) for area in AREAS for name in AREAS[area]]
 
 
 @pytest.fixture(scope="module")

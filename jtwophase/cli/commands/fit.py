@@ -184,9 +184,7 @@ def _show_estimates(output: Output, results: dict[str, jt.Fit], level: float, ra
             )
         else:
             output.table(key, table)
-        shift = (table["lower"] + table["upper"]) / 2 - table["coef"]
-        shifted = shift.abs() > 1e-9 * (table["coef"].abs() + table["se"])
-        wilson += list(table.index[shifted & result._proportions])
+        wilson += list(table.index[result._wilson(level)[1]])
         if result._logged is not None:
             logged = list(table.index[result._logged])
             output.say(

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...backend.compilation import compiled
 from ...core.padding import pad
 from ...core.survey import WEIGHT
 from ...core.types import Columns, Floats, Ints
@@ -121,7 +122,7 @@ def _groups(
     return 2 * np.searchsorted(distinct, time, side="right") + (event > 0), entries
 
 
-@jax.jit
+@compiled()
 def _hazards(
     sums: Array, event_times: Array, tied_before: Array, weight: Array
 ) -> tuple[Array, Array]:

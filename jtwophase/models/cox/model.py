@@ -20,6 +20,8 @@ from .partial_likelihood import PartialLikelihood
 from .risk import RiskPredictor
 from .strata import BaselineStrata, without_strata
 
+_MOST_MISSED = 0.11
+
 
 def cox(
     formula: str, time: str, event: str, theta: Theta | None = None, *, entry: str | None = None
@@ -134,6 +136,8 @@ class CoxModel(FormulaModel):
         observed_times, entries = columns.get(TIME, np.zeros(0)), columns.get(ENTRY)
         if entries is not None and table.units.repeated:
             _doubt_overlaps(frame, entries, observed_times, strata.of_rows)
+        if self._strata and EVENT in columns:
+            _doubt_matched_sets(frame, strata.of_rows, columns[EVENT])
         if self._strata:
             columns |= end_to_end(observed_times, entries, strata.of_rows)
             # What a stratum's units share belongs to its baseline, and would only leave rounding.
@@ -184,6 +188,20 @@ def _intervals(frame: ModelFrame, time: Floats, entry: BoundFactor) -> dict[str,
             "count from one origin, such as birth. Correct such rows, or leave them out."
         )
     return {TIME: time, ENTRY: start}
+
+
+def _doubt_matched_sets(frame: ModelFrame, stratum: Ints, event: Floats) -> None:
+    """The scores of a stratum of m independent units miss a share 1/m of its variance."""
+    table, rows = frame.cohort, frame.positions
+    units = table.units.of(rows)
+    clusters = table.survey.clusters[units] if table.survey else units
+    sizes = np.bincount(np.unique(np.column_stack([stratum, clusters]), axis=0)[:, 0])[stratum]
+    if (missed := event @ np.where(sizes > 1, 1 / sizes, 0) / max(event.sum(), 1)) > _MOST_MISSED:
+        warn(
+            f"The strata hold only about {1 / missed:.0f} units each, as matched sets do. Their "
+            "units are compared with each other, so the standard errors are too small. Make each "
+            'set one unit, with jt.Cohort(table, unit="set") for the column that names the sets.'
+        )
 
 
 def _doubt_overlaps(frame: ModelFrame, entry: Floats, time: Floats, stratum: Ints) -> None:
