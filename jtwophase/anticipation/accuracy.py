@@ -7,10 +7,10 @@ import numpy as np
 
 from ..core.processes import total
 from ..core.types import Floats, Ints
-from .expectation import Evaluation, Expectation
-from .moments import Moments
-from .quadrature import Rule
-from .root_search import Search
+from ..integration.expectation import Evaluation, Expectation
+from ..integration.moments import Moments
+from ..integration.quadrature import Rule
+from ..integration.root_search import Search
 
 FIRST_DRAWS, FIRST_NODES = 64, 32
 _FIRST_FOR_JUMPS = 256

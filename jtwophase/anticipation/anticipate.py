@@ -14,16 +14,16 @@ from ..core.progress import progress
 from ..core.types import Floats, Names, Precision, TableLike, Theta
 from ..design_models.binding import DesignModelLike, WithSample
 from ..errors import ConvergenceError, InputError, keeping_warnings, warn
+from ..integration.expectation import Evaluation, Expectation
+from ..integration.joint import JointModel, join
+from ..integration.moments import influence_moments
+from ..integration.root_search import search_for
 from ..models.means import ModelLike, as_model
 from ..models.subgroups import Subset, in_subgroups
 from .accuracy import Accuracy, conditioning_matters, inverse_of, refine
 from .diagnostics import doubts_about_balance, doubts_about_independence, doubts_about_jumps
-from .expectation import Evaluation, Expectation
 from .hedge import Hedge, hedge
-from .joint import JointModel, join
-from .moments import influence_moments
 from .result import Anticipation
-from .root_search import search_for
 from .scenario import SecondOpinion
 from .second_opinion import probe_opinion, search_with_pilot
 from .subsample import sweep_from_part

@@ -5,11 +5,11 @@ import numpy as np
 from ..core.processes import gathered, total
 from ..core.types import Floats
 from ..errors import listing
-from ..models.hidden_curvature import Scored, doubts_about_curvature
+from ..integration.expectation import Evaluation, Expectation
+from ..integration.moments import Moments
+from ..integration.root_search import NewtonStep
+from ..models.fitting.hidden_curvature import Scored, doubts_about_curvature
 from .accuracy import FIRST_NODES, choose_probe
-from .expectation import Evaluation, Expectation
-from .moments import Moments
-from .root_search import NewtonStep
 
 # A root this far off, in one unit's standard deviations, adds a tenth to the variance.
 _FAR = 0.3

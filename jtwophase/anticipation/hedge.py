@@ -17,10 +17,10 @@ from ..core.types import Columns, Floats, Ints
 from ..core.units import Units
 from ..core.variables import take_rows
 from ..design_models.chain import BoundDesign
+from ..integration.expectation import Expectation
+from ..models.hand_written.whole_units import UNIT, unit_columns
 from ..models.integrands import Integrand
 from ..models.subgroups import GROUP, ByGroup
-from ..models.whole_units import UNIT, unit_columns
-from .expectation import Expectation
 
 _SHARES = 0.06 * 2.0 ** np.arange(7)
 # The share's prior is log-normal, with a standard deviation of one and this median before doubt.

@@ -15,12 +15,12 @@ from ..core.devices import own_settings
 from ..core.types import Columns, TableLike, Theta
 from ..design_models.binding import DesignModelLike
 from ..errors import InputError, listing, warn
+from ..integration.joint import join
+from ..integration.quadrature import Rule
 from ..models.bound import BoundModel
-from ..models.information import equilibrated, scaled_spectrum, traced_inverse
+from ..models.fitting.information import equilibrated, scaled_spectrum, traced_inverse
 from ..models.integrands import Integrand, Profile, State
 from ..models.means import ModelLike
-from .joint import join
-from .quadrature import Rule
 
 # A fixed number, since reverse-mode derivatives cannot follow a loop of unknown length.
 _ROUNDS = 50

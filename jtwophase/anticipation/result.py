@@ -30,7 +30,7 @@ from ..core.processes import total
 from ..core.survey import Survey
 from ..core.types import Floats
 from ..errors import InputError, listing
-from .moments import is_packed
+from ..integration.moments import is_packed
 from .scenario import Scenario, SecondOpinion
 
 ESTIMATORS = ("ipw", "raking")

@@ -8,11 +8,11 @@ import numpy as np
 from ..core.types import Floats
 from ..core.variables import take_rows
 from ..errors import ConvergenceError, InputError
+from ..integration.expectation import Evaluation, Expectation
+from ..integration.moments import influence_moments
+from ..integration.root_search import Search, search_for
 from .accuracy import FIRST_DRAWS, Probe, choose_probe, refine
-from .expectation import Evaluation, Expectation
 from .hedge import hedge
-from .moments import influence_moments
-from .root_search import Search, search_for
 from .scenario import SecondOpinion
 
 

@@ -14,6 +14,9 @@ from ..core.survey import WEIGHT
 from ..core.types import Columns, Floats
 from ..core.variables import take_rows
 from ..errors import ConvergenceError, InputError
+from ..integration.device_sweep import DeviceSweep
+from ..integration.expectation import Evaluation, Expectation
+from ..integration.root_search import search_for
 from .accuracy import (
     ENOUGH_FOR_DRAWS,
     Accuracy,
@@ -23,9 +26,6 @@ from .accuracy import (
     loss_from_theta,
     refine,
 )
-from .device_sweep import DeviceSweep
-from .expectation import Evaluation, Expectation
-from .root_search import search_for
 
 _UNITS = 20_000
 _TOLERATED_LOSS = ENOUGH_FOR_DRAWS

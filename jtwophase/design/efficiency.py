@@ -9,9 +9,9 @@ from ..core.checks import compact
 from ..core.processes import total
 from ..core.types import Floats, Ints
 from ..sampling.sample import Sample
-from .goal import Goal
+from .request.goal import Goal
 from .result import Brief, Deferred, Design, WholeStudy
-from .risk import equal_probabilities, worst_case
+from .risk.assessment import equal_probabilities, worst_case
 
 
 def evaluate(

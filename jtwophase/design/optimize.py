@@ -15,16 +15,16 @@ from ..errors import InputError, warn
 from ..sampling.sample import Sample
 from ..solvers.problem import Criterion
 from ..solvers.solve import SolverName, choose_solver
-from .constraints import Constraint, ConstraintLike, ConstraintSet
-from .goal import Anticipated, CriterionLike, Goal, Of
 from .per_unit import design_units
 from .power import Effect
-from .request import Request, as_bounds, as_spending, require_earlier_waves
+from .request.arguments import Request, as_bounds, as_spending, require_earlier_waves
+from .request.constraints import Constraint, ConstraintLike, ConstraintSet
+from .request.goal import Anticipated, CriterionLike, Goal, Of
+from .request.targets import TargetSE
 from .result import Design, key_figures
-from .second_opinion import second_opinion
+from .risk.second_opinion import second_opinion
 from .strata.optimum import design_strata
 from .strata.variance import Strata
-from .targets import TargetSE
 
 
 @in_float64

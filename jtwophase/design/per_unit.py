@@ -22,13 +22,13 @@ from ..core.padding import pad
 from ..core.types import Floats
 from ..errors import InputError
 from ..sampling.sample import Sample
+from ..solvers.dual.waterfill import restore_budget
+from ..solvers.numerics.roots import false_position
 from ..solvers.problem import LEAST_LOWER, Candidate, DesignProblem, PerUnit, Scalar
-from ..solvers.roots import false_position
-from ..solvers.waterfill import restore_budget
 from .relaxation import conclude, is_proven, optimum, relaxation
-from .request import DEFAULT_LOWER, Request, total
+from .request.arguments import DEFAULT_LOWER, Request, total
+from .request.targets import Targets, already_reached
 from .result import Design, entry_rates
-from .targets import Targets, already_reached
 
 _SCALARS_FROM = 2**17
 """From this many rows, uniform bounds stay scalars: quicker, but compiled apart from arrays."""

@@ -12,10 +12,10 @@ from ..core.types import Floats, Ints
 from ..errors import ConvergenceError
 from ..solvers.problem import Candidate, DesignProblem
 from ..solvers.solve import solve
-from .constraints import KINKS
-from .criterion import is_semidefinite
 from .efficiency import evaluate
-from .request import Request
+from .request.arguments import Request
+from .request.constraints import KINKS
+from .request.criterion import is_semidefinite
 from .result import Design
 
 

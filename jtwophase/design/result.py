@@ -21,12 +21,12 @@ from ..errors import InputError
 from ..sampling.draw import prepare_wave
 from ..sampling.sample import Method, Sample
 from .power import Effect, as_effects, power_of
-from .spending import cost_sd
+from .risk.spending import cost_sd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .goal import Anticipated, CriterionLike, Of
+    from .request.goal import Anticipated, CriterionLike, Of
 
 
 class Brief(NamedTuple):
@@ -278,7 +278,7 @@ class Design:
 
         `criterion` and `of` default to the design's own.
         """
-        from .goal import Goal
+        from .request.goal import Goal
         from .strata.variance import Strata
 
         own = self._brief

@@ -18,8 +18,8 @@ from ..errors import InputError, listing
 from ..sampling.allocation import allocate
 from ..sampling.whole_numbers import best_totals
 from .efficiency import evaluate
-from .goal import Anticipated, CriterionLike, Goal, Of
-from .request import as_sample_size, total
+from .request.arguments import as_sample_size, total
+from .request.goal import Anticipated, CriterionLike, Goal, Of
 from .result import Design
 from .strata.variance import Strata
 

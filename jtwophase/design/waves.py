@@ -13,9 +13,9 @@ from ..core.cohort import Cohort
 from ..core.devices import in_float64
 from ..core.types import Floats, Ints, Names, TableLike, Theta
 from ..design_models.binding import DesignModelLike, WithSample, learns, parts_of
-from ..design_models.conditional import Conditional, conditional
-from ..design_models.regression import parse_regression
-from ..design_models.regression_step import SLIGHT_RIDGE
+from ..design_models.regression.binding import parse_regression
+from ..design_models.regression.conditional import Conditional, conditional
+from ..design_models.regression.step import SLIGHT_RIDGE
 from ..errors import ConvergenceError, InputError, warn
 from ..estimation.drawn import as_sample, bind_measured
 from ..models.bound import BoundModel

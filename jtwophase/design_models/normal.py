@@ -15,7 +15,7 @@ from ..core.types import ArrayLike, Columns, Floats, TableLike
 from ..core.variables import STATIC, Variable, pytree, read_numbers
 from ..errors import InputError, listing
 from ..formulas.summaries import weighted
-from ..models.information import SINGULAR, host_spectrum
+from ..models.fitting.information import SINGULAR, host_spectrum
 from ..sampling.sample import Sample
 from .chain import BoundDesign, BuiltIn, Setting, example_draws
 from .distribution import Distribution

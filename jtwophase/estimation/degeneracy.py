@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.types import Bools, Floats
 from ..errors import listing
-from ..models.information import host_spectrum
+from ..models.fitting.information import host_spectrum
 
 _UNSOLVED = 0.01
 """True scores sum to zero at the estimate. Error does not: it sums to this share of its norm."""

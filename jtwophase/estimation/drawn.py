@@ -15,7 +15,7 @@ from ..core.types import Bools, Floats, Ints
 from ..errors import InputError, listing
 from ..models.bound import BaseModel, BoundModel
 from ..sampling.sample import Sample
-from .balance import balanced_variables
+from .variance.balance import balanced_variables
 
 PerRow: TypeAlias = Float[Any, " rows"]
 """A number for each padded row of a sample. Records such as `Drawn` hold NumPy or JAX arrays."""

@@ -9,12 +9,12 @@ from jaxtyping import Array, Float
 from ..backend.compilation import SMALL, compiled
 from ..core.types import Columns
 from ..models.estimating import EstimatingFunction
-from ..models.information import traced_inverse
-from ..models.newton import Solution
-from .calibration import Distance
+from ..models.fitting.information import traced_inverse
+from ..models.fitting.newton import Solution
 from .drawn import Drawn, PerRow
-from .variance import variances
-from .weights import Adjustments, Weights, adjusted
+from .variance.sandwich import variances
+from .weighting.calibration import Distance
+from .weighting.weights import Adjustments, Weights, adjusted
 
 
 class FitInputs(NamedTuple):

@@ -18,17 +18,22 @@ from ..models.means import ModelLike, as_model
 from ..models.subgroups import Subset, in_subgroups
 from ..sampling.sample import Sample
 from .account import Account
-from .adjustments import Auxiliary
-from .calibration import Method
-from .diagnostics import doubts_about_handful, doubts_about_size, doubts_about_weights, testable
+from .diagnostics.estimates import (
+    doubts_about_handful,
+    doubts_about_size,
+    doubts_about_weights,
+    testable,
+)
+from .diagnostics.phase_one import doubts_about_phase_one
 from .drawn import as_sample, doubts_about_plan, fixed_groups
-from .imputation_models import Impute
 from .options import Options, Variance, Weighting
-from .phase_one import doubts_about_phase_one
 from .pipeline import Analysis, Estimation, estimate_all
 from .pooling import Pool
 from .prediction import Predictor
 from .result import Fit
+from .weighting.adjustments import Auxiliary
+from .weighting.calibration import Method
+from .weighting.imputation_models import Impute
 
 _NO_SAMPLE = "If only some units were measured, give their `sample`."
 _OWN_ROWS = (

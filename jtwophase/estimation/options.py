@@ -7,9 +7,9 @@ from typing import Literal, TypeAlias, get_args
 from ..core.checks import as_choice, as_count, as_seed
 from ..core.types import ArrayLike, Estimator, Floats
 from ..errors import InputError
-from .adjustments import Auxiliary
-from .calibration import Distance, Method, as_distance
-from .imputation_models import Impute
+from .weighting.adjustments import Auxiliary
+from .weighting.calibration import Distance, Method, as_distance
+from .weighting.imputation_models import Impute
 
 Weighting: TypeAlias = Literal[Estimator, "poststratified"]
 Variance: TypeAlias = Literal["sandwich", "corrected", "jackknife", "bootstrap"]

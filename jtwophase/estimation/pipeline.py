@@ -20,14 +20,12 @@ from ..core.variables import take_rows
 from ..errors import ConvergenceError, InputError, listing, warn
 from ..models.bound import BaseModel, BoundModel
 from ..models.estimating import EstimatingFunction
+from ..models.fitting.newton import CONVERGED
 from ..models.means import WeightedSum
-from ..models.newton import CONVERGED
 from ..models.subgroups import GROUP, ByGroup
 from ..sampling.sample import Sample
-from .adjustments import Variables, auxiliary_variables, response_variables
 from .batching import call_each
-from .calibration import margins_for, require_met
-from .disagreements import disagreements_in
+from .diagnostics.hidden_curvature import doubts_about_jumps
 from .drawn import (
     ON_ALL_ROWS,
     bind_measured,
@@ -39,20 +37,22 @@ from .drawn import (
     spread,
 )
 from .estimate import Estimate, FitInputs, estimate, scores_at
-from .hidden_curvature import doubts_about_jumps
-from .imputation import Imputation, Imputed, imputed_margins
-from .imputation_models import Imputer, remedies
-from .misreading import Misreadings
+from .intervals.disagreements import disagreements_in
+from .intervals.misreading import Misreadings
+from .intervals.student import Terms
+from .intervals.support import Support, rounding_in
 from .options import Options
 from .pooling import Pool
-from .replicates import replicate, replicate_survey
 from .result import Fit
-from .student import Terms
-from .support import Support, rounding_in
-from .survey_variance import SurveyVariance
 from .unit_sums import unit_sums
-from .variance import COHORT, DRAW
-from .weights import Adjustments
+from .variance.replicates import replicate, replicate_survey
+from .variance.sandwich import COHORT, DRAW
+from .variance.survey import SurveyVariance
+from .weighting.adjustments import Variables, auxiliary_variables, response_variables
+from .weighting.calibration import margins_for, require_met
+from .weighting.imputation import Imputation, Imputed, imputed_margins
+from .weighting.imputation_models import Imputer, remedies
+from .weighting.weights import Adjustments
 
 _FEWEST_A_SIDE = 5
 _NO_JACKKNIFE = (

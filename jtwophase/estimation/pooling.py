@@ -19,9 +19,9 @@ from ..core.processes import exchanged, failing_together, require_same, shared_g
 from ..core.types import Ints
 from ..errors import InputError
 from ..sampling.sample import Sample
-from .adjustments import Variables
 from .drawn import doubts_about, fixed_groups
 from .options import Options
+from .weighting.adjustments import Variables
 
 
 class Pool:

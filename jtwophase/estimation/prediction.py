@@ -15,13 +15,13 @@ from ..core.text import row_names
 from ..core.types import ArrayLike, Floats, TableLike
 from ..errors import InputError, keeping_warnings, listing, warn
 from ..formulas.labels import Label
-from ..models.families import LINKS
-from ..models.information import traced_inverse
+from ..models.fitting.information import traced_inverse
+from ..models.glm.families import LINKS
 from ..models.prediction import LinearPredictor, Predict
 from .estimate import Estimate, FitInputs, leverage_of
 from .result import Fit, LinkScale
-from .survey_variance import SurveyVariance
-from .variance import COHORT, DRAW, variances
+from .variance.sandwich import COHORT, DRAW, variances
+from .variance.survey import SurveyVariance
 
 _NO_EVENT = "No measured unit had the event in that interval."
 _FROM_ORIGIN = (

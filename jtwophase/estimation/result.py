@@ -19,15 +19,15 @@ from ..core.printing import Summary
 from ..core.types import ArrayLike, Bools, Floats, Ints, TableLike, Target
 from ..errors import InputError, listing, warn
 from ..models.combinations import kinks_near, linearize
-from ..models.families import LINKS
-from ..models.information import host_spectrum
-from . import skewness, student
+from ..models.fitting.information import host_spectrum
+from ..models.glm.families import LINKS
 from .degeneracy import Blindness, doubts_about_errors
-from .disagreements import Disagreements
-from .proportions import wilson
-from .ranges import function_ranges, linear_ranges, outside, unlimited
-from .support import Support
-from .variance import DRAW
+from .intervals import skewness, student
+from .intervals.disagreements import Disagreements
+from .intervals.proportions import wilson
+from .intervals.ranges import function_ranges, linear_ranges, outside, unlimited
+from .intervals.support import Support
+from .variance.sandwich import DRAW
 
 if TYPE_CHECKING:
     from .account import Account

@@ -13,7 +13,7 @@ from ..core.types import Columns, Floats, Ints
 from ..core.units import Units
 from ..core.variables import pytree
 from ..models.estimating import EstimatingFunction, Flat, Traits
-from ..models.newton import Solution
+from ..models.fitting.newton import Solution
 from .drawn import PerRow
 
 

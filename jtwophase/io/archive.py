@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from ..core.checks import as_groups, as_probabilities, as_vector
 from ..core.types import ArrayLike, Floats, Ints
 from ..design.result import Deferred, Design, WholeStudy, WorstCase
-from ..design.sentences import in_words
+from ..design.risk.sentences import in_words
 from ..errors import InputError
 from ..sampling.sample import Method, Sample
 from ..version import __version__

@@ -18,9 +18,9 @@ from ..errors import ConvergenceError, InputError
 from ..formulas.labels import Label
 from ..formulas.terms import Expression
 from .estimating import EstimatingFunction
-from .information import invert_information, invert_jacobian
+from .fitting.information import invert_information, invert_jacobian
+from .fitting.newton import CONVERGED, NOT_FINITE, Solution
 from .integrands import Integrand
-from .newton import CONVERGED, NOT_FINITE, Solution
 from .parameters import ThetaShape
 from .prediction import Predict
 

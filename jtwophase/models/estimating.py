@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from ..core.types import Columns, Floats
+from .fitting.jumps import jump_along, with_jumps
+from .fitting.kinks import along_kinks
+from .fitting.newton import Objective, Solution, maximize, require_converged
 from .integrands import Integrand, Profile
-from .jumps import jump_along, with_jumps
-from .kinks import along_kinks
-from .newton import Objective, Solution, maximize, require_converged
 
 Flat = Float[Array, " p"]
 RowWeights = Float[Array, " rows"]

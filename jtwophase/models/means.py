@@ -27,7 +27,7 @@ from ..formulas.nodes import Given, Lookup, Node
 from ..formulas.terms import Expression, callers_scope
 from .bound import BaseModel, BoundModel, Wording
 from .estimating import Density, Flat, RowWeights
-from .newton import CONVERGED, Solution
+from .fitting.newton import CONVERGED, Solution
 from .parameters import ThetaShape
 
 

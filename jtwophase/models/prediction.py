@@ -15,7 +15,7 @@ from ..core.types import Columns, Floats, Ints
 from ..errors import InputError
 from ..formulas.frame import ModelFrame
 from ..formulas.matrix import Coding
-from .families import FAMILIES, LINKS, Levelled
+from .glm.families import FAMILIES, LINKS, Levelled
 
 
 class LinearPredictor(NamedTuple):

@@ -21,8 +21,8 @@ from ..formulas.hints import require_backticks
 from ..formulas.terms import Expression, callers_scope
 from .bound import BaseModel, BoundModel, Wording
 from .estimating import EstimatingFunction, Flat, Gather, RowWeights, Traits
+from .fitting.newton import CONVERGED, Solution
 from .integrands import Integrand, LinkedIntegrand, Profile
-from .newton import CONVERGED, Solution
 from .parameters import ThetaShape
 
 Subset: TypeAlias = str | ArrayLike | None

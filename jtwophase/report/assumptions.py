@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ..design.result import Design
-from ..design.sentences import cohort_in_words, what_was_learned
-from .canvas import count, in_series, number, readable
+from ..design.risk.sentences import cohort_in_words, what_was_learned
+from .figures.canvas import count, in_series, number, readable
 from .methods import model_in_words
 
 _SETTINGS = {

@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 
 from ..core.checks import as_groups
 from ..core.types import Floats
-from ..design.sentences import cohort_in_words
+from ..design.risk.sentences import cohort_in_words
 from ..errors import InputError
 from ..io.paths import PathLike
 from ..sampling.sample import Sample
-from . import diagnostics, tables
-from .canvas import NORMAL_95, count
+from . import tables
+from .figures import diagnostics
+from .figures.canvas import NORMAL_95, count
 from .methods import how_drawn
 from .rendering import page_path, picture, write_page
 from .wording import probabilities, units

@@ -11,7 +11,7 @@ from ..estimation.result import Fit
 from ..models.subgroups import BY_FLAGS
 from ..sampling.sample import Sample
 from ..version import __version__
-from .canvas import count, in_series, number
+from .figures.canvas import count, in_series, number
 
 _SAMPLING = {
     "poisson": "Poisson sampling",

@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 from ..core.types import Names, TableLike
 from ..design.power import Effect
 from ..design.result import Design
-from ..design.sentences import cost_in_words, if_wrong
+from ..design.risk.sentences import cost_in_words, if_wrong
 from ..errors import InputError
 from ..io.paths import PathLike
-from . import assumptions, canvas, diagnostics, precision, tables, wording
-from .columns import as_cohort, most_telling
-from .probability import probability
+from . import assumptions, tables, wording
+from .figures import canvas, diagnostics, precision
+from .figures.columns import as_cohort, most_telling
+from .figures.probability import probability
 from .rendering import Picture, Table, page_path, picture, write_page
 from .risk import carriers
 

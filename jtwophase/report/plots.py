@@ -12,9 +12,9 @@ from ..core.types import Names, TableLike
 from ..design.result import Design, compare
 from ..errors import InputError
 from ..estimation.result import Fit
-from . import canvas, diagnostics, precision
-from .columns import PerUnit
-from .probability import probability
+from .figures import canvas, diagnostics, precision
+from .figures.columns import PerUnit
+from .figures.probability import probability
 
 Kind: TypeAlias = Literal[
     "probability", "ellipse", "allocation", "gap", "weights", "precision", "comparison"

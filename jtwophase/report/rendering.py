@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from ..io.paths import PathLike, as_path
 from ..io.writing import atomic, require_ending
 from ..version import __version__
-from . import canvas
+from .figures import canvas
 
 MOST_ROWS = 500
 # Text stays text, so that the browser finds a font for any script. The salt makes ids repeatable.

@@ -11,9 +11,9 @@ from ..errors import InputError
 from ..estimation.result import Fit
 from ..estimation.table import main_measure
 from ..io.paths import PathLike
-from . import diagnostics
-from .canvas import count, number
-from .forest import forest
+from .figures import diagnostics
+from .figures.canvas import count, number
+from .figures.forest import forest
 from .methods import methods, model_in_words
 from .rendering import Table, page_path, picture, write_page
 

@@ -6,9 +6,9 @@ import pandas as pd
 from ..core.cohort import Cohort
 from ..core.types import Floats, TableLike
 from ..design.result import Design
-from ..design.sentences import riskiest
-from .canvas import number
-from .columns import PlottedColumn, as_column, level_name
+from ..design.risk.sentences import riskiest
+from .figures.canvas import number
+from .figures.columns import PlottedColumn, as_column, level_name
 
 
 def carriers(

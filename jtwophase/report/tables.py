@@ -7,8 +7,8 @@ import pandas as pd
 
 from ..design.power import power_of
 from ..design.result import Design
-from .canvas import NORMAL_95, count, number, readable
-from .columns import level_name
+from .figures.canvas import NORMAL_95, count, number, readable
+from .figures.columns import level_name
 from .rendering import Table
 from .wording import has_costs, percent, with_ratio
 

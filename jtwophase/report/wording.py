@@ -8,8 +8,8 @@ import numpy as np
 from ..core.types import Floats
 from ..design.power import USUAL_POWER, standard_errors_apart
 from ..design.result import Design
-from ..design.sentences import ratio_name
-from .canvas import NORMAL_95, count, in_series, label, number, readable
+from ..design.risk.sentences import ratio_name
+from .figures.canvas import NORMAL_95, count, in_series, label, number, readable
 
 _MOST_LEADING = 3
 _CRITERIA = {

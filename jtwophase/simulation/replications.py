@@ -12,11 +12,11 @@ import pandas as pd
 from ..core.padding import capacity
 from ..core.types import Ints
 from ..errors import ConvergenceError, DesignWarning, InputError, listing, warn
-from ..estimation.diagnostics import testable
+from ..estimation.diagnostics.estimates import testable
 from ..estimation.drawn import as_sample, fixed_groups
 from ..estimation.estimate import Estimate
 from ..estimation.pipeline import Estimation, estimate_all
-from ..models import newton
+from ..models.fitting import newton
 from ..sampling.sample import Sample
 from .population import Estimators, Population
 from .strategies import Strategy

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.contributions import Terms, sums
-from .kinks import PerKink, tangent
+from .auglag.kinks import PerKink, tangent
 from .problem import Candidate, Covariances, DesignProblem, Focused, PerRow, PerUnit, Scalar
 
 

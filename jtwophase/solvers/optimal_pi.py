@@ -20,11 +20,11 @@ from ..core.contributions import Contributions
 from ..core.devices import own_settings, require_float64
 from ..errors import ConvergenceError, InputError
 from .certificate import Multipliers, certify
+from .dual.waterfill import fill, ideal_size
+from .numerics.spectral import power
 from .problem import LEAST_LOWER, Candidate, Criterion, DesignProblem, PerUnit, Scalar, either
 from .sensitivity import Chart, chart_at, linearize, relative_change
 from .solve import choose_solver, unfinished
-from .spectral import power
-from .waterfill import fill, ideal_size
 
 _CERTIFIED = 1e-6
 """The gap within which a design is returned: the default `tol` of `optimize`."""

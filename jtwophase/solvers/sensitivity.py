@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.contributions import Contributions, pack, unpack
+from .dual.waterfill import fill, ideal_size
+from .numerics.spectral import power
 from .problem import Candidate, Criterion, DesignProblem, PerUnit, Scalar
-from .spectral import power
-from .waterfill import fill, ideal_size
 
 _SINGULAR = 1e-7
 """The equations' slopes are about 1, and below this they are the solver's own error."""

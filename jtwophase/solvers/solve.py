@@ -14,9 +14,9 @@ from ..core.contributions import Contributions
 from ..core.progress import progress
 from ..core.types import Floats
 from ..errors import InputError
-from .ascent import EigenvalueAscent, TargetAscent
-from .auglag import AugmentedLagrangian
-from .fixed_point import FixedPoint
+from .auglag.solver import AugmentedLagrangian
+from .dual.ascent import EigenvalueAscent, TargetAscent
+from .dual.fixed_point import FixedPoint
 from .problem import Candidate, Covariances, Criterion, DesignProblem
 from .protocol import Solver, State, first_state
 from .whitening import Whitening

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import jtwophase as jt
-from jtwophase.anticipation import sweep
-from jtwophase.anticipation.expectation import Expectation
-from jtwophase.anticipation.joint import join
 from jtwophase.core import devices
+from jtwophase.integration import sweep
+from jtwophase.integration.expectation import Expectation
+from jtwophase.integration.joint import join
 from jtwophase.models.cox import baseline
 
 from .cases import BINARY, MODEL, THETA, assert_moments, cohort, noisy, spread_of

@@ -10,7 +10,7 @@ import pytest
 import jtwophase as jt
 from experiments.benchmarks.job import cohort_of
 from jtwophase.anticipation import result, subsample
-from jtwophase.estimation import imputation_models
+from jtwophase.estimation.weighting import imputation_models
 
 from .cases import spread_of
 

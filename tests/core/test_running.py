@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import jtwophase as jt
-from jtwophase.anticipation import sweep
 from jtwophase.core import progress
+from jtwophase.integration import sweep
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -11,7 +11,7 @@ import jtwophase as jt
 from jtwophase.core.cohort import Cohort
 from jtwophase.design_models.binding import bind_design
 from jtwophase.design_models.distribution import draw_in_turn
-from jtwophase.design_models.regression import UnfittedRegression
+from jtwophase.design_models.regression.binding import UnfittedRegression
 
 QUANTILES = special.ndtri((np.arange(4000) + 0.5) / 4000)
 support = jax.jit(jax.vmap(lambda step, unit: step.support(unit), (None, 0)))

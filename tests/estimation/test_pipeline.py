@@ -9,7 +9,7 @@ from jtwophase.estimation import pipeline
 from jtwophase.estimation.drawn import as_sample, fixed_groups
 from jtwophase.estimation.estimate import estimate
 from jtwophase.estimation.options import Options
-from jtwophase.models.newton import DIVERGED
+from jtwophase.models.fitting.newton import DIVERGED
 
 from .conftest import LOGISTIC
 

@@ -14,7 +14,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import jtwophase as jt
 from jtwophase.core.cohort import Cohort
-from jtwophase.models.families import FAMILIES, LINKS
+from jtwophase.models.glm.families import FAMILIES, LINKS
 
 from .conftest import clustered
 

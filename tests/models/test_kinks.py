@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jtwophase as jt
 from jtwophase.core.cohort import Cohort
-from jtwophase.models.jumps import jump_along
+from jtwophase.models.fitting.jumps import jump_along
 
 
 def bent(theta, unit):

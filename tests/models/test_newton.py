@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import jtwophase as jt
-from jtwophase.models.information import invert_information
-from jtwophase.models.newton import CONVERGED, DIVERGED, maximize, require_converged
+from jtwophase.models.fitting.information import invert_information
+from jtwophase.models.fitting.newton import CONVERGED, DIVERGED, maximize, require_converged
 
 NAMES = ["one", "x", "rare"]
 

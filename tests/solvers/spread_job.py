@@ -10,7 +10,7 @@ import numpy as np
 import jtwophase as jt
 from jtwophase.core.processes import total
 from jtwophase.estimation import pipeline
-from jtwophase.estimation.imputation_models import Imputer
+from jtwophase.estimation.weighting.imputation_models import Imputer
 
 UNITS = 2003
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from jtwophase.core.devices import in_float64
-from jtwophase.solvers.waterfill import water_level
+from jtwophase.solvers.dual.waterfill import water_level
 
 level_of = in_float64(jax.jit(water_level))
 

@@ -14,9 +14,9 @@ import jtwophase as jt
 
 from ...core.text import figure
 from ...design.power import Effect, standard_errors_apart
+from ...design.request.targets import AlreadyReached
 from ...design.result import Design
-from ...design.sentences import ratio_name
-from ...design.targets import AlreadyReached
+from ...design.risk.sentences import ratio_name
 from ...design.waves import anticipate_wave
 from ...errors import InputError
 from ...io.results import write_table

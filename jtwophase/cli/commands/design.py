@@ -14,7 +14,7 @@ from ...core.cohort import Cohort
 from ...core.text import figure
 from ...core.types import Ints, TableLike
 from ...design.result import Design
-from ...design.sentences import cost_in_words, if_wrong, risk_figures, riskiest
+from ...design.risk.sentences import cost_in_words, if_wrong, risk_figures, riskiest
 from ...errors import InputError, listing
 from ...io.archive import FirstWave, Record, write_record
 from ...io.ids import row_keys

@@ -11,14 +11,14 @@ import jtwophase as jt
 from ...core.checks import as_choice
 from ...core.cohort import Cohort
 from ...core.types import TableLike, Theta
-from ...design.sentences import cohort_in_words
+from ...design.risk.sentences import cohort_in_words
 from ...design.waves import regression_in_sample
-from ...design_models.regression import KINDS, parse_regression
+from ...design_models.regression.binding import KINDS, parse_regression
 from ...errors import InputError, suggestion, warn
 from ...io.tables.reader import DataFile
 from ...models.bound import BaseModel
-from ...models.families import FamilyName
-from ...models.glm import GeneralizedLinearModel
+from ...models.glm.families import FamilyName
+from ...models.glm.model import GeneralizedLinearModel
 from ...models.means import as_model
 from ...models.subgroups import in_subgroups
 from ...sampling.sample import Sample

@@ -16,8 +16,8 @@ from ...core.contributions import host_traces
 from ...core.devices import in_float64
 from ...core.types import Estimator, Floats, Ints
 from ...errors import DesignWarning, InputError
-from ..goal import Anticipated, CriterionLike, Goal, Of
 from ..optimize import optimize
+from ..request.goal import Anticipated, CriterionLike, Goal, Of
 
 _BINS = 512
 _MOST_SWEEPS = 30

@@ -14,7 +14,7 @@ import numpy as np
 from ...core.progress import progress
 from ...core.types import Floats, Ints
 from ...solvers.problem import Candidate, DesignProblem
-from ..request import Request
+from ..request.arguments import Request
 from .cuts import Cuts, at_most, joined, relax
 from .limits import ROUNDING, Limits
 from .tangents import Tangents, Trial

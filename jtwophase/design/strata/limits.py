@@ -8,7 +8,7 @@ from ...core.types import Floats, Ints
 from ...errors import InputError, listing
 from ...sampling.draw import require_poolable
 from ...sampling.whole_numbers import best_totals, spendable
-from ..request import DEFAULT_LOWER, Request
+from ..request.arguments import DEFAULT_LOWER, Request
 from .variance import Strata
 
 ROUNDING = 1e-9

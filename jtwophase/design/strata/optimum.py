@@ -10,9 +10,9 @@ from ...core.padding import pad
 from ...core.types import Floats, Ints
 from ...errors import InputError
 from ..relaxation import conclude, is_proven, optimum, relaxation
-from ..request import Request
+from ..request.arguments import Request
+from ..request.targets import already_reached
 from ..result import Design
-from ..targets import already_reached
 from .branch_and_bound import best_whole_numbers
 from .limits import Limits, limits_for
 from .variance import Strata

@@ -19,7 +19,7 @@ from ...core.padding import pad
 from ...core.types import Floats, Ints
 from ...sampling.whole_numbers import spendable
 from ...solvers.problem import DesignProblem, Focused, PerUnit
-from ..request import Request
+from ..request.arguments import Request
 from .cuts import Cuts, at_most, joined, terms
 from .limits import ROUNDING, Limits
 

@@ -12,7 +12,7 @@ from ...core.devices import from_each_process, require_memory
 from ...core.processes import shared_groups, total
 from ...core.types import ArrayLike, Floats, Ints
 from ...sampling.sample import Sample
-from ..goal import Goal
+from ..request.goal import Goal
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from ...sampling.sample import Sample
 from ..chain import BoundDesign, BuiltIn, Setting
 from ..distribution import Tabulated
 from ..pilot import Pilot, as_pilot
-from ..regression import parse_regression, specify
+from ..regression.binding import parse_regression, specify
 from ..repeated import correlation_within, measured_once, units_of
 from .cross_fitting import FOLDS, Learner
 from .held_out import held_out_units

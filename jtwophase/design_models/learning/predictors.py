@@ -17,7 +17,7 @@ from ...formulas.matrix import Coding, Row
 from ...formulas.terms import Expression, Terms
 from ...models.bound import Predictor
 from ..gaps import TIERS, follows_the_draw
-from ..regression import PREDICTOR_MISSING
+from ..regression.binding import PREDICTOR_MISSING
 
 # Fewer gaps than this, expected among the measured units, may be absent there by chance.
 _TELLING_GAPS = 10

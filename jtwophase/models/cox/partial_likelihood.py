@@ -11,8 +11,8 @@ from ...core.variables import pytree, take_rows
 from ...formulas.matrix import Row, scalar
 from ...formulas.nodes import Node
 from ..estimating import Gather, Likelihood, without_unweighted
+from ..fitting.newton import Objective
 from ..integrands import Profile
-from ..newton import Objective
 from .baseline import Baseline
 from .follow_up import ENTRY, EVENT, TIME
 

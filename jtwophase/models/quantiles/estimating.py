@@ -16,9 +16,8 @@ from ...errors import ConvergenceError, listing
 from ...formulas.matrix import Row, scalar
 from ...formulas.nodes import Node
 from ..estimating import EstimatingFunction, Flat, Gather, RowWeights, Traits, without_unweighted
-from ..information import SINGULAR, scaled_spectrum
-from ..integrands import Profile
-from ..newton import (
+from ..fitting.information import SINGULAR, scaled_spectrum
+from ..fitting.newton import (
     CONVERGED,
     NOT_A_MAXIMUM,
     NOT_FINITE,
@@ -27,6 +26,7 @@ from ..newton import (
     Solution,
     require_converged,
 )
+from ..integrands import Profile
 from .density import Curvature, curvature
 from .expected import CheckLoss, Smoothed
 from .interior_point import least_check_loss, typical_size

@@ -1,0 +1,1 @@
+"""What a design would lose if its assumptions were wrong, in figures and in words."""

@@ -1,0 +1,1 @@
+"""The reasons to doubt an estimate, of which a fit warns."""

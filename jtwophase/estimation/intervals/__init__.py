@@ -1,0 +1,1 @@
+"""From a covariance to intervals and tests that hold in small and uneven samples."""

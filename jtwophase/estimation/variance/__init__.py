@@ -1,0 +1,1 @@
+"""The covariance of an estimate: by linearization, for a survey, or from replicates."""

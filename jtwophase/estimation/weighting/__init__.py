@@ -1,0 +1,1 @@
+"""From design weights to final ones: non-response, calibration and imputed auxiliaries."""

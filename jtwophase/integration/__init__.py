@@ -1,0 +1,1 @@
+"""Expectations over a design model, for designs and imputation alike."""

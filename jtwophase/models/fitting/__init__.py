@@ -1,0 +1,1 @@
+"""Solving an estimating function, and judging the information at the solution."""

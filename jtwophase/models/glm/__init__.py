@@ -1,0 +1,1 @@
+"""Generalized linear models: their formula, their families and their outcomes."""

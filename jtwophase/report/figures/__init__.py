@@ -1,0 +1,1 @@
+"""The plots, one kind to a file, and what they share."""

@@ -1,0 +1,1 @@
+"""The general solver: an augmented Lagrangian, for any criterion and constraints."""

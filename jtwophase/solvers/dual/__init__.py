@@ -1,0 +1,1 @@
+"""The fast solvers, which search over a few multipliers and fill in the probabilities."""

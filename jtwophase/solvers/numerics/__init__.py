@@ -1,0 +1,1 @@
+"""Searches and matrix functions that know nothing of designs."""
