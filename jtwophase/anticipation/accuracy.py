@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.processes import total
+from ..core.processes import all_sum
 from ..core.types import Floats, Ints
 from ..integration.expectation import Evaluation, Expectation
 from ..integration.moments import Moments
@@ -45,7 +45,7 @@ class Accuracy(NamedTuple):
         limit = ENOUGH_FOR_DRAWS if self.rule.random or not smooth else _ENOUGH_FOR_NODES
         return self.loss <= limit and self.starved <= _TOLERATED_SHARE
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """What to warn of."""
         count = f"{self.rule.draws:,} {'draws' if self.rule.random else 'nodes'}"
         remedy = f"Try `draws={4 * self.rule.draws}`, or a built-in design model (jt.conditional)"
@@ -68,7 +68,7 @@ class Probe(NamedTuple):
 
     def mean(self, values: Floats) -> Floats:
         """The estimated mean over the cohort of both halves' values, given as (2, rows, p)."""
-        return total((self.weights @ values).mean(axis=0))
+        return all_sum((self.weights @ values).mean(axis=0))
 
     @classmethod
     def systematic(cls, chances: Floats, positions: Ints, among: "Probe | None" = None) -> "Probe":
@@ -77,7 +77,7 @@ class Probe(NamedTuple):
         steps = positions * ((np.sqrt(5) - 1) / 2)
         rows = np.flatnonzero(steps - np.floor(steps) < chances)
         weights = (among.weights[rows] if among else 1) / chances[rows]
-        return cls(among.rows[rows] if among else rows, weights / total(weights.sum()))
+        return cls(among.rows[rows] if among else rows, weights / all_sum(weights.sum()))
 
 
 def choose_probe(expectation: Expectation, effective: Floats, among: Probe | None = None) -> Probe:
@@ -88,7 +88,7 @@ def choose_probe(expectation: Expectation, effective: Floats, among: Probe | Non
     size = expectation.cohort_size
     mass = among.weights if among else 1 / size
     risk = mass * effective**-2.0
-    share = (mass + risk / total(risk.sum())) / 2 if size > _PROBED_UNITS else np.ones_like(risk)
+    share = (mass + risk / all_sum(risk.sum())) / 2 if size > _PROBED_UNITS else np.ones_like(risk)
     positions = np.arange(len(risk)) if among else expectation.positions
     return Probe.systematic(np.minimum(_PROBED_UNITS * share, 1), positions, among)
 
@@ -115,7 +115,7 @@ def assess(
         blame[0, starved], blame[1, starved] = 2, 0
     # Where even those see no variance, a mean that moves reveals it.
     loss = _worse_loss(probe, means, variances, (means[0] - means[1]) ** 2 / 2, blame)
-    return Accuracy(rule, loss, float(total(probe.weights @ starved)))
+    return Accuracy(rule, loss, float(all_sum(probe.weights @ starved)))
 
 
 def loss_from_theta(
@@ -134,7 +134,7 @@ def loss_from_theta(
     found = [expectation.of_rows(at, rule, conditioned, probe.rows) for at in (used, better)]
     means, variances = _influences(found, inverse)
     loss = _worse_loss(probe, means, variances, 0 * means[0], np.array([2.0, 0.0])[:, None, None])
-    before, after = (total(probe.weights @ np.sqrt(each)) for each in variances)
+    before, after = (all_sum(probe.weights @ np.sqrt(each)) for each in variances)
     return loss, float(np.max(abs(after - before) / np.maximum(after, 1e-300)))
 
 
@@ -163,7 +163,7 @@ def refine(
     Also returns the matrix that maps scores to influence functions.
     """
     joint = expectation.joint
-    smooth = joint.model.likelihood.traits.smooth
+    smooth = joint.model.estimating_function.traits.smooth
     first = FIRST_DRAWS if joint.rule.random else joint.rule.batch
     count = draws or (first if smooth else _FIRST_FOR_JUMPS)
     while True:
@@ -208,7 +208,7 @@ def conditioning_matters(
         with np.errstate(invalid="ignore", over="ignore"):
             raking = ((moments.factor @ inverse) ** 2).sum(axis=1)
             both = np.stack([raking, raking + (moments.score @ inverse) ** 2])
-        return total(probe.weights @ np.nan_to_num(both, posinf=0))
+        return all_sum(probe.weights @ np.nan_to_num(both, posinf=0))
 
     return not np.allclose(variances(False), variances(True), rtol=_MATERIAL_CHANGE, atol=0)
 

@@ -9,7 +9,7 @@ from ..backend.resident import Resident
 from ..core.checks import as_choice, as_count
 from ..core.devices import in_float64
 from ..core.padding import LARGE
-from ..core.processes import failing_together, require_same, total
+from ..core.processes import all_sum, failing_together, require_same
 from ..core.progress import progress
 from ..core.types import Floats, Names, Precision, TableLike, Theta
 from ..design_models.binding import DesignModelLike, WithSample
@@ -21,7 +21,7 @@ from ..integration.root_search import search_for
 from ..models.means import ModelLike, as_model
 from ..models.subgroups import Subset, in_subgroups
 from .accuracy import Accuracy, conditioning_matters, inverse_of, refine
-from .diagnostics import doubts_about_balance, doubts_about_independence, doubts_about_jumps
+from .diagnostics import warnings_about_balance, warnings_about_independence, warnings_about_jumps
 from .hedge import Hedge, hedge
 from .result import Anticipation
 from .scenario import SecondOpinion
@@ -112,13 +112,13 @@ def anticipate(
                 joint = _guess_as_start(joint)
         _require_agreement(joint, draws, single)
         found = None
-        if total(len(joint.model.rows)) > LARGE and not joint.table.units.repeated:
+        if all_sum(len(joint.model.rows)) > LARGE and not joint.table.units.repeated:
             joint = replace(joint, rule=joint.rule.from_few_nodes())
             found = _from_part(Expectation(joint, single, show), draws)
         found = found or _from_all(Expectation(joint, single, show), draws)
-    doubts, size = [*joint.doubts, *found.doubts], len(joint.model.names)
-    for doubt in doubts:
-        warn(doubt)
+    warnings, size = [*joint.warnings, *found.warnings], len(joint.model.names)
+    for warning in warnings:
+        warn(warning)
     theta, information = found.theta[:size].copy(), found.information[:size, :size].copy()
     theta.flags.writeable = information.flags.writeable = False
     effects = [name for name, label in joint.model.labels().items() if not label.is_baseline]
@@ -150,7 +150,7 @@ def anticipate(
         draws=int(found.accuracy.rule.points),
         monte_carlo_error=found.accuracy.loss,
         settings=settings,
-        warnings=list(dict.fromkeys([*heard, *doubts])),
+        warnings=list(dict.fromkeys([*heard, *warnings])),
         index=joint.table.unit_index,
         survey=joint.table.survey,
         second_opinion=found.second_opinion,
@@ -166,7 +166,7 @@ class _Found(NamedTuple):
     accuracy: Accuracy
     hedge: Hedge | None
     second_opinion: SecondOpinion | None
-    doubts: list[str]
+    warnings: list[str]
 
 
 def _from_all(expectation: Expectation, draws: int | None) -> _Found:
@@ -174,17 +174,17 @@ def _from_all(expectation: Expectation, draws: int | None) -> _Found:
     try:
         found, inverse, accuracy = refine(expectation, search, draws)
     except (ConvergenceError, InputError) as error:
-        doubts_about_jumps(expectation, expectation.start)  # may know the cause
+        warnings_about_jumps(expectation, expectation.start)  # may know the cause
         search = search_with_pilot(expectation, error)
         found, inverse, accuracy = refine(expectation, search, draws)
-    doubts = _doubts(expectation, found, inverse, accuracy, search.doubts)
+    warnings = _warnings_about(expectation, found, inverse, accuracy, search.warnings)
     opinion = probe_opinion(expectation, found, inverse, None)
     (mean, spread), hedged = influence_moments(found.moments, inverse, is_hedged), None
     if is_hedged and spread is not None:
         shares = np.full(len(spread), 1 / expectation.cohort_size)
         hedged, _ = hedge(spread, shares, expectation, found.theta, inverse)
     parts = _for_everyone(expectation, mean), _for_everyone(expectation, spread, True)
-    return _Found(*parts, found.theta, found.information, accuracy, hedged, opinion, doubts)
+    return _Found(*parts, found.theta, found.information, accuracy, hedged, opinion, warnings)
 
 
 def _from_part(whole: Expectation, draws: int | None) -> _Found | None:
@@ -192,7 +192,7 @@ def _from_part(whole: Expectation, draws: int | None) -> _Found | None:
         return None
     (part, units, found, own_inverse, accuracy), sweep, information = swept
     inverse, hedged, floors = inverse_of(whole, information), None, None
-    doubts = _doubts(part, found, own_inverse, accuracy, [])
+    warnings = _warnings_about(part, found, own_inverse, accuracy, [])
     opinion = probe_opinion(whole, found, inverse, units)
     if whole.joint.design.hedged:
         _, spread = influence_moments(found.moments, inverse, True)
@@ -201,23 +201,23 @@ def _from_part(whole: Expectation, draws: int | None) -> _Found | None:
     inflation = hedged.inflation if hedged else 1.0
     mean, rest = sweep.influence(inverse[: inverse.shape[1]], floors, inflation)
     parts = Resident(mean), None if rest is None else Resident(rest)
-    return _Found(*parts, found.theta, information, accuracy, hedged, opinion, doubts)
+    return _Found(*parts, found.theta, information, accuracy, hedged, opinion, warnings)
 
 
-def _doubts(
+def _warnings_about(
     expectation: Expectation,
     found: Evaluation,
     inverse: Floats,
     accuracy: Accuracy,
     of_search: list[str],
 ) -> list[str]:
-    unsound = doubts_about_jumps(expectation, found.theta)
-    unsound += doubts_about_balance(expectation, found, inverse)
+    unsound = warnings_about_jumps(expectation, found.theta)
+    unsound += warnings_about_balance(expectation, found, inverse)
     unconditioned = expectation.joint.conditioning.if_it_matters
     if unconditioned and not conditioning_matters(expectation, found, accuracy.rule, inverse):
         unconditioned = ()
-    dependent = doubts_about_independence(expectation, found)
-    return [*dependent, *unconditioned, *of_search, *unsound, *accuracy.doubts()]
+    dependent = warnings_about_independence(expectation, found)
+    return [*dependent, *unconditioned, *of_search, *unsound, *accuracy.warnings()]
 
 
 def _for_everyone(expectation: Expectation, values: Any, spread: bool = False) -> Any:

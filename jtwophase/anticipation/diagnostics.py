@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..core.processes import gathered, total
+from ..core.processes import all_sum, gathered
 from ..core.types import Floats
 from ..errors import listing
 from ..integration.expectation import Evaluation, Expectation
 from ..integration.moments import Moments
 from ..integration.root_search import NewtonStep
-from ..models.fitting.hidden_curvature import Scored, doubts_about_curvature
+from ..models.fitting.hidden_curvature import Scored, warnings_about_curvature
 from .accuracy import FIRST_NODES, choose_probe
 
 # A root this far off, in one unit's standard deviations, adds a tenth to the variance.
@@ -16,10 +16,10 @@ _FAR = 0.3
 _DEPENDENT = 1.5
 
 
-def doubts_about_jumps(expectation: Expectation, theta: Floats) -> list[str]:
+def warnings_about_jumps(expectation: Expectation, theta: Floats) -> list[str]:
     """Try a hand-written function on a probe of the units, and refuse it if it hides curvature."""
     joint = expectation.joint
-    if not joint.model.likelihood.traits.hand_written:
+    if not joint.model.estimating_function.traits.hand_written:
         return []
     rows = choose_probe(expectation, np.ones(len(expectation.positions))).rows
     rule = joint.rule.with_draws(FIRST_NODES)
@@ -32,21 +32,23 @@ def doubts_about_jumps(expectation: Expectation, theta: Floats) -> list[str]:
     def slope(found: Moments) -> Floats:
         # Under conditioning the weights of the points follow `theta` too (Louis's identity).
         factor = found.factor.reshape(-1, len(theta))
-        return total(found.information - joint.conditioned * factor.T @ factor)
+        return all_sum(found.information - joint.conditioned * factor.T @ factor)
 
     with np.errstate(all="ignore"):
         here = moments(theta)
-        noise = np.sqrt(total((here.score**2).sum(axis=0) + (here.factor**2).sum(axis=(0, 1))))
+        noise = np.sqrt(all_sum((here.score**2).sum(axis=0) + (here.factor**2).sum(axis=(0, 1))))
         units = Scored(
             lambda at: np.concatenate(gathered(moments(at).score)), lambda at: slope(moments(at))
         )
-        return doubts_about_curvature(units, theta, slope(here), noise)
+        return warnings_about_curvature(units, theta, slope(here), noise)
 
 
-def doubts_about_balance(expectation: Expectation, found: Evaluation, inverse: Floats) -> list[str]:
+def warnings_about_balance(
+    expectation: Expectation, found: Evaluation, inverse: Floats
+) -> list[str]:
     """Warn if equations without a density are far from zero at the `theta` that was given."""
     model = expectation.joint.model
-    if model.likelihood.traits.has_density or model.guess is None:
+    if model.estimating_function.traits.has_density or model.guess is None:
         return []
     step = NewtonStep.at(found, inverse)
     far = abs(step.change) > max(4, _FAR * np.sqrt(expectation.cohort_size)) * step.se
@@ -60,7 +62,7 @@ def doubts_about_balance(expectation: Expectation, found: Evaluation, inverse: F
     ]
 
 
-def doubts_about_independence(expectation: Expectation, found: Evaluation) -> list[str]:
+def warnings_about_independence(expectation: Expectation, found: Evaluation) -> list[str]:
     """Conditioning multiplies the densities of a unit's rows, whose scores may belie that."""
     joint, moments = expectation.joint, found.moments
     if not (joint.conditioned and expectation.units.repeated and joint.model.outcomes):

@@ -12,11 +12,11 @@ import numpy as np
 from ..backend.compilation import SMALL, compiled
 from ..core.contributions import pack, unpack
 from ..core.padding import pad
-from ..core.processes import total
+from ..core.processes import all_sum
 from ..core.types import Columns, Floats, Ints
 from ..core.units import Units
 from ..core.variables import take_rows
-from ..design_models.chain import BoundDesign
+from ..design_models.chain import BoundDesignModel
 from ..integration.expectation import Expectation
 from ..models.hand_written.whole_units import UNIT, unit_columns
 from ..models.integrands import Integrand
@@ -56,17 +56,17 @@ def hedge(
         present = np.unique(codes).astype(int).tolist()
         groups = [codes == code for code in present]
         floors = np.zeros((int(columns[GROUP].max()) + 1, spread.shape[1]))
-    sizes = [_usual_size(spread[own], weights[own] / total(weights[own].sum())) for own in groups]
+    sizes = [_usual_size(spread[own], weights[own] / all_sum(weights[own].sum())) for own in groups]
     chosen = Hedge()
     if expectation.joint.design.held_out:
-        errors, variances, counts, doubt, rows = _held_out_errors(expectation, theta, inverse)
+        errors, variances, counts, relative_se, rows = _held_out_errors(expectation, theta, inverse)
         typical: Any = sum(each for each, _ in sizes) ** 2 / rows
-        if isinstance(grouped := expectation.joint.model.likelihood, ByGroup):
+        if isinstance(grouped := expectation.joint.model.estimating_function, ByGroup):
             typical, shape = np.where(typical > 0, typical, 1), (len(errors), grouped.count, -1)
             errors = (errors / np.sqrt(typical)).reshape(shape).sum(axis=1)
             variances = (variances / typical).reshape(shape).sum(axis=1)
             typical = np.ones(errors.shape[1])
-        chosen = _choose(errors, variances, counts, doubt, typical)
+        chosen = _choose(errors, variances, counts, relative_se, typical)
     floors[present] = [chosen.share * floor for _, floor in sizes]
     for own, code in zip(groups, present, strict=True):
         spread[own] += floors[code]
@@ -76,10 +76,10 @@ def hedge(
 
 def _usual_size(spread: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """A typical unit's standard deviations, and the packed S that has them."""
-    mean = unpack(total(weights @ spread))
+    mean = unpack(all_sum(weights @ spread))
     diagonal = np.flatnonzero(pack(np.eye(len(mean))))
     # The mean of C would let a few outlying units set everyone's hedge. That of its root does not.
-    typical = total(weights @ np.sqrt(np.maximum(spread[:, diagonal], 0)))
+    typical = all_sum(weights @ np.sqrt(np.maximum(spread[:, diagonal], 0)))
     ratio = typical / np.sqrt(np.where(typical > 0, np.diag(mean), 1))
     return typical, pack(mean * np.outer(ratio, ratio))
 
@@ -118,11 +118,16 @@ def _held_out_errors(
         squares = (h[:, 1:] - mean[:, None]) ** 2
         variances = variances + np.einsum("uk,ukj->uj", each.probabilities, squares)
     usable = np.isfinite(errors + variances).all(axis=1)
-    found = errors[usable], variances[usable], last.weights[usable], max(e.doubt for e in same)
+    found = (
+        errors[usable],
+        variances[usable],
+        last.weights[usable],
+        max(e.relative_se for e in same),
+    )
     return *found, 1.0 if once else float(units.sizes.mean())
 
 
-def _place(design: BoundDesign, name: str) -> int:
+def _place(design: BoundDesignModel, name: str) -> int:
     return next(place for place, names in enumerate(design.supplies) if name in names)
 
 
@@ -140,13 +145,13 @@ def _scores_at(
 
 
 def _choose(
-    errors: Floats, variances: Floats, weights: Floats, doubt: float, typical: Floats
+    errors: Floats, variances: Floats, weights: Floats, relative_se: float, typical: Floats
 ) -> Hedge:
     """One hedge for every coefficient, criterion and sample size."""
     unknown = (typical > 0) & (np.abs(errors).max(axis=0, initial=0) > 1e-9 * np.sqrt(typical))
-    usual = _USUAL_SHARE * np.exp(2 * doubt)
+    usual = _USUAL_SHARE * np.exp(2 * relative_se)
     if not unknown.any():
-        return Hedge(float(usual), float(np.exp(_MARGIN * doubt)))
+        return Hedge(float(usual), float(np.exp(_MARGIN * relative_se)))
     mass, squares = weights / weights.sum(), errors[:, unknown] ** 2
 
     def log_sums(share: float) -> tuple[float, float]:
@@ -161,5 +166,5 @@ def _choose(
     seen, claimed = log_sums(share)
     # Errors below the claim are mostly the luck of missing a rare surprise, so they count for less.
     excess = max(seen - claimed, (seen - claimed) / 4, -0.25)
-    tail = np.clip(doubt - np.sqrt(2 / len(errors)), 0, _MOST_TAIL)
-    return Hedge(float(share), float(np.exp(excess + _MARGIN * (doubt + tail))))
+    tail = np.clip(relative_se - np.sqrt(2 / len(errors)), 0, _MOST_TAIL)
+    return Hedge(float(share), float(np.exp(excess + _MARGIN * (relative_se + tail))))

@@ -73,8 +73,8 @@ def influence(
             "jt.influence takes a plain table, since a design for a jt.Cohort needs more than each "
             "row's influence. Use jt.anticipate."
         )
-    for doubt in (*joint.doubts, *joint.conditioning.if_it_matters):
-        warn(doubt)
+    for warning in (*joint.warnings, *joint.conditioning.if_it_matters):
+        warn(warning)
     bound, columns = joint.model, joint.columns
     flat = _flattened(theta, bound) if traced else bound.guess
     if flat is None:
@@ -85,11 +85,11 @@ def influence(
         raise InputError("For this model, the design model must read the outcome here.")
     rule = joint.rule.with_draws(as_count(draws, "draws"))
     shape = (len(bound.rows), int(rule.points))
-    profile = bound.likelihood.profile(bound.start, bound.columns, lambda local: local)
+    profile = bound.estimating_function.profile(bound.start, bound.columns, lambda local: local)
     arguments = (
         shape,
         joint.conditioned,
-        bound.likelihood.traits.symmetric,
+        bound.estimating_function.traits.symmetric,
         profile,
         rule,
         flat,
@@ -173,9 +173,9 @@ def _influence(
     integrand, added = profile.integrand, profile.columns
     roots = jnp.exp(cohort.log_weights(integrand, added, conditioned) / 2)
     hessian = jax.hessian(lambda at: (roots**2 * cohort.at_points(integrand, at, added)[0]).sum())
-    information = profile.whole_sums(0.0, -hessian(theta).T)[1]
+    information = profile.add_nuisance_terms(0.0, -hessian(theta).T)[1]
     scores = cohort.at_points(jax.grad(integrand, has_aux=True), theta, added)[0]
-    scores = profile.whole_scores(scores.swapaxes(0, 1)).swapaxes(0, 1)
+    scores = profile.corrected_scores(scores.swapaxes(0, 1)).swapaxes(0, 1)
     h = _equally_likely(scores, roots[..., None]) @ traced_inverse(information)
     fixed = jax.lax.stop_gradient(information)
     values = abs(

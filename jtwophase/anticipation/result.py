@@ -26,7 +26,7 @@ from ..core.checks import (
 from ..core.contributions import pack
 from ..core.devices import by_unit, in_float64, padded_length, require_memory, unit_mesh
 from ..core.padding import LARGE, pad
-from ..core.processes import total
+from ..core.processes import all_sum
 from ..core.survey import Survey
 from ..core.types import Floats
 from ..errors import InputError, listing
@@ -75,7 +75,7 @@ class Anticipation:
         length = padded_length(self._units, unit_mesh())
         self._mean_part = _held(mean if isinstance(mean, Resident) else mean[:, None], length)
         self._spread_part = None if spread is None else _held(spread, length)
-        self._cohort_size = int(total(self._units))
+        self._cohort_size = int(all_sum(self._units))
         self._unflatten, self._redundant = unflatten, tuple(redundant)
         self._index, self._second_opinion = index, second_opinion
         # What a survey's strata and clusters add to the variance of independent units, or save.

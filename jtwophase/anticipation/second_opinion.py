@@ -28,12 +28,12 @@ def search_with_pilot(expectation: Expectation, error: Exception) -> Search:
         theta = refine(other, search_for(other), None)[0].theta
     except (ConvergenceError, InputError):
         raise error from None
-    doubt = (
+    warning = (
         "The design model gives no estimate of `theta` from phase 1 alone, so it was estimated "
         "from the pilot and the cohort together. jt.learn does that from the start, and assumes "
         "less."
     )
-    return search_for(expectation, theta, doubt)
+    return search_for(expectation, theta, warning)
 
 
 def probe_opinion(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.processes import total
+from ..core.processes import all_sum
 from ..core.survey import WEIGHT
 from ..core.types import Columns, Floats
 from ..core.variables import take_rows
@@ -66,7 +66,7 @@ def _sweep_from_part(
     search, scale = search_for(part), whole.cohort_size / part.cohort_size
     found, inverse, accuracy = refine(part, search, draws)
     sweep, rule = None, accuracy.rule
-    for _ in range(0 if search.doubts else _MOST_PASSES):
+    for _ in range(0 if search.warnings else _MOST_PASSES):
         if (profile := part.profile.extended_to(joint.columns)) is None:
             return None
         whole.profile = profile  # before the sweep asks for one, which would take all the rows
@@ -86,7 +86,7 @@ def _sweep_from_part(
             probe = choose_probe(whole, found.moments.effective, units)
             loss, shift = loss_from_theta(whole, probe, theta, better, rule, inverse)
         if loss <= _TOLERATED_LOSS and shift <= _TOLERATED_SHIFT:
-            information = scale * part.whole_sums(0.0, totals.information / scale)[1]
+            information = scale * part.add_nuisance_terms(0.0, totals.information / scale)[1]
             accuracy = accuracy._replace(loss=accuracy.loss + loss)
             return Part(part, units, found, inverse, accuracy), sweep, information
         found, inverse = evaluated(part, better, rule)
@@ -96,7 +96,7 @@ def _sweep_from_part(
 def _unusual_units(whole: Expectation) -> Probe:
     """A sample that favours units far from the mean, such as those with a rare event."""
     unusual = _unusualness(whole.joint.model.columns, len(whole.positions))
-    shares = (1 / whole.cohort_size + unusual / total(unusual.sum())) / 2
+    shares = (1 / whole.cohort_size + unusual / all_sum(unusual.sum())) / 2
     size = np.clip(whole.cohort_size / 16, _UNITS / 2, _UNITS)
     return Probe.systematic(np.minimum(size * shares, 1), whole.positions)
 
@@ -104,7 +104,7 @@ def _unusual_units(whole: Expectation) -> Probe:
 def _part_of(whole: Expectation, units: Probe) -> Expectation:
     joint, rows = whole.joint, units.rows
     model, design, weights = joint.model, joint.design, whole.weighted(units.weights, 1, rows)
-    weights = weights * total(len(rows)) / total(weights.sum())
+    weights = weights * all_sum(len(rows)) / all_sum(weights.sum())
     part = replace(
         joint,
         model=model.among(rows),

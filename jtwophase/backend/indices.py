@@ -20,7 +20,7 @@ _PREPARING: dict[str, Callable[..., Any]] = {
 }
 
 
-def doubt_fixed_indices(program: Any, role: str) -> None:
+def warn_of_fixed_indices(program: Any, role: str) -> None:
     """Warn of `theta[3]` among three parameters, as someone who counts from 1 would write."""
     whole = body(program)
     known = {

@@ -29,7 +29,7 @@ _FROZEN = (
 )
 
 
-def doubts_about_draws(function: UnitFunction, unit: Columns, name: str) -> list[str]:
+def warnings_about_draws(function: UnitFunction, unit: Columns, name: str) -> list[str]:
     """Warnings about a design model `(key, unit) -> dict`, given the shapes of one unit."""
     key = jax.eval_shape(lambda: jax.random.key(0))
     first = record(function, key, unit)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from ..core.contributions import Contributions, host_sum
 from ..core.devices import by_unit, in_float64, local_rows, spread_rows, unit_mesh
 from ..core.padding import pad
-from ..core.processes import total
+from ..core.processes import all_sum
 from ..core.types import Floats
 from .compilation import compiled
 
@@ -51,7 +51,7 @@ class Resident:
     def summed(self, rows: int, weights: Floats | None = None) -> Floats:
         """Σ weights_k A_k over all processes, of which this one has `rows` units."""
         if not self.on_device:
-            return total(host_sum(self.host[:rows], weights))
+            return all_sum(host_sum(self.host[:rows], weights))
         mesh = unit_mesh()
         spread = None if weights is None else spread_rows(pad(weights, self.shape[0], 0), mesh)
         return local_rows(_summed(Contributions((self.device,), mesh), spread))

@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from ..core.variables import STATIC, pytree
 from ..errors import InputError
-from .indices import doubt_fixed_indices
+from .indices import warn_of_fixed_indices
 from .jaxprs import body, evaluate, excerpt, fingerprint_of, operations_of, varying_if_linear
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
@@ -77,7 +77,7 @@ def trace(function: Callable[..., jax.Array], *shapes: tuple[int, ...], role: st
     """Trace `function` on float arrays of the given shapes. A user's function has a `role`."""
     closed = record(function, *(jax.ShapeDtypeStruct(shape, float) for shape in shapes)).program
     if role:
-        doubt_fixed_indices(closed, role)
+        warn_of_fixed_indices(closed, role)
     whole = body(closed)
     jaxpr = excerpt(whole, whole.invars, whole.eqns, whole.outvars)
     fingerprint = len(closed.consts), fingerprint_of(jaxpr)

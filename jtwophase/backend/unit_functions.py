@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Columns, Floats, Ints
 from ..core.variables import Supplied, declared_order, is_zero_or_one, read_numbers
 from ..errors import InputError
 from .casts import Casts, CastTrial, least_casts
-from .indices import doubt_fixed_indices
+from .indices import warn_of_fixed_indices
 from .jaxprs import operations_of
 from .tracing import Recording, explained, record, returned
 
@@ -50,7 +50,7 @@ class UnitFunction:
 class _StandIn(Mapping[str, Any]):
     """One unit, which loads each column when the function first asks for it."""
 
-    def __init__(self, cohort: Cohort, rows: Ints | None, supplied: Supplied) -> None:
+    def __init__(self, cohort: CohortTable, rows: Ints | None, supplied: Supplied) -> None:
         self.cohort, self.rows, self.supplied = cohort, rows, supplied
         self.columns: dict[str, Floats] = {}
         self.reads: dict[str, None] = {}
@@ -114,7 +114,7 @@ class _StandIn(Mapping[str, Any]):
 def trace_on_unit(
     function: Callable[..., Any],
     first: Callable[[], Any],
-    cohort: Cohort,
+    cohort: CohortTable,
     rows: Ints | None,
     supplied: Supplied,
     role: str,
@@ -141,7 +141,7 @@ def trace_on_unit(
     trial = least_casts(attempt, unit.exact_types, unit.is_flag, role)
     if isinstance(found := trial.outcome, InputError):
         raise found
-    doubt_fixed_indices(found.program, role)
+    warn_of_fixed_indices(found.program, role)
     fingerprint = (getattr(function, "__code__", type(function)), trial.asked, found.fingerprint)
     casts, operations = tuple(trial.casts.items()), operations_of(found.program)
     ready = UnitFunction(

@@ -87,7 +87,7 @@ def naming_rows(files: Mapping[str, DataFile], id: str | None = None) -> Iterato
     `files` maps each table's role in the library's messages; the first is the default.
     """
     show = warnings.showwarning
-    warnings.showwarning = lambda doubt, *rest: show(_in_files(str(doubt), files, id), *rest)
+    warnings.showwarning = lambda warning, *rest: show(_in_files(str(warning), files, id), *rest)
     try:
         yield
     except InputError as error:

@@ -8,7 +8,7 @@ from typing import Self, cast
 import numpy as np
 import pandas as pd
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Bools, Ints
 from ..errors import InputError, listing
 from ..io.joining import Keys, aligned, join, which_row
@@ -161,7 +161,7 @@ def _keys(study: SavedStudy, call: Invocation) -> Keys:
     return Keys(study.id, repeats, id)
 
 
-def in_order(cohort: DataFile, table: Cohort, units: Ints) -> tuple[DataFile, Ints]:
+def in_order(cohort: DataFile, table: CohortTable, units: Ints) -> tuple[DataFile, Ints]:
     """The cohort with the first row of each of `units`, then their other rows; and whose they are.
 
     A position in one of the library's messages then finds its ID, be it a row's or a unit's.
@@ -178,7 +178,7 @@ def _inside(data: DataFile, settings: Settings) -> Bools:
     if settings.subset is None:
         return np.ones(len(data.frame), bool)
     with naming_rows({"cohort": data}):
-        return np.asarray(cast(Subgroups, model_of(settings)).flags(Cohort(data.frame)) == 1)
+        return np.asarray(cast(Subgroups, model_of(settings)).flags(CohortTable(data.frame)) == 1)
 
 
 def _read_by_id(inputs: Inputs, path: Path, hints: Hints, keys: Keys) -> DataFile:

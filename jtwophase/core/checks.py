@@ -172,7 +172,7 @@ def _is_default(index: pd.Index) -> bool:
     return is_range and index.equals(pd.RangeIndex(len(index)))
 
 
-def doubt_numbers_as_text(levels: Iterable[object], name: str, otherwise: str) -> None:
+def warn_of_numbers_as_text(levels: Iterable[object], name: str, otherwise: str) -> None:
     """Warn if the distinct values of a category look like measurements, as with "<2.5" among them.
 
     `otherwise` is a sentence that says how to ask for categories on purpose.

@@ -22,25 +22,25 @@ Values: TypeAlias = pd.Series | np.ndarray
 _FEW_STRAYS = 10
 
 
-class Cohort:
+class CohortTable:
     """A user's table for the length of one call.
 
     Each column is read once, when it is first asked for, so that unused ones may hold anything.
     `role` is how messages refer to the table. Rows are positions, counted from 0.
     """
 
-    def __init__(self, data: "TableLike | Cohort", role: str = "cohort") -> None:
+    def __init__(self, data: "TableLike | CohortTable", role: str = "cohort") -> None:
         given: Any = data
         self._data: Any = given
         self.roles: dict[str, str] = {}
         """The columns that a `jt.Cohort` names, by their argument."""
-        if isinstance(data, Cohort):
+        if isinstance(data, CohortTable):
             self._data, self.roles = data._data, data.roles
         elif hasattr(type(data), "roles"):
             self._data, self.roles = given.table, given.roles
         self._hidden: Bools | None = None
         self._members: Bools | None = None
-        self._source: tuple[Cohort, Ints] | None = None
+        self._source: tuple[CohortTable, Ints] | None = None
         self.role = role
         self._columns: dict[str, Values] = {}
         self._missing: dict[str, Bools] = {}
@@ -175,9 +175,9 @@ class Cohort:
         """As `note_sample` was told."""
         return any(is_share for *_, is_share in self._sampled)
 
-    def of_rows(self, rows: Ints) -> "Cohort":
+    def of_rows(self, rows: Ints) -> "CohortTable":
         """Some rows as a plain table of their own, whose columns too are read on demand."""
-        other = Cohort({"": rows}, self.role)
+        other = CohortTable({"": rows}, self.role)
         other.names, other._source = self.names, (self, rows)
         return other
 
@@ -298,7 +298,7 @@ class Cohort:
             missing = self.missing(name)
             gaps = np.flatnonzero(missing) if rows is None else rows[missing[rows]]
             if gaps.size:
-                self._doubt_order(name, gaps.size, self.n_rows if rows is None else len(rows))
+                self._warn_of_order(name, gaps.size, self.n_rows if rows is None else len(rows))
                 others = f" and {gaps.size - 1:,} more" if gaps.size > 1 else ""
                 raise InputError(
                     f"Column {name!r} of `{self.role}` is missing in row {gaps[0]}{others}. "
@@ -310,11 +310,11 @@ class Cohort:
         lost = np.zeros(rows.size, dtype=bool)
         for name in filter(self.__contains__, dict.fromkeys(names)):
             if (missing := self.missing(name)[rows]).any():
-                self._doubt_order(name, int(missing.sum()), rows.size)
+                self._warn_of_order(name, int(missing.sum()), rows.size)
                 lost |= missing
         return rows[~lost]
 
-    def _doubt_order(self, name: str, lost: int, drawn: int) -> None:
+    def _warn_of_order(self, name: str, lost: int, drawn: int) -> None:
         """Sorting or merging moves the measurements off the drawn rows, like mass non-response."""
         strays = np.count_nonzero(~self.missing(name)) - (drawn - lost)
         if max(_FEW_STRAYS, lost / 2) <= strays <= lost:

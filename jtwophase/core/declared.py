@@ -64,7 +64,7 @@ class Cohort:
         for role, name in self.roles.items():
             if not isinstance(name, str):
                 raise InputError(f"`{role}` must be the name of a column, not its values.")
-        cohort.Cohort(self, "table").survey  # noqa: B018  (reading it checks every column)
+        cohort.CohortTable(self, "table").survey  # noqa: B018  (reading it checks every column)
 
     @property
     def roles(self) -> dict[str, str]:
@@ -79,19 +79,19 @@ class Cohort:
 
     def per_unit(self, column: str) -> NDArray[Any]:
         """Each unit's value in a column that does not vary within units, as for `cost`."""
-        return np.asarray(cohort.Cohort(self).per_unit(column))
+        return np.asarray(cohort.CohortTable(self).per_unit(column))
 
     def rows(self, selected: Any) -> NDArray[np.bool_]:
         """Flags for the table's rows, from a `Sample` or from a flag per unit."""
-        units, flags = cohort.Cohort(self).units, getattr(selected, "selected", selected)
+        units, flags = cohort.CohortTable(self).units, getattr(selected, "selected", selected)
         if np.shape(flags) != (units.count,) or not pd.api.types.is_bool_dtype(np.asarray(flags)):
             raise InputError(f"`selected` must be True or False for each of {units.count:,} units.")
         return units.by_row(np.array(flags))
 
     def __len__(self) -> int:
-        return cohort.Cohort(self).n_units
+        return cohort.CohortTable(self).n_units
 
     def __repr__(self) -> str:
-        rows = "" if self.unit is None else f" in {cohort.Cohort(self).n_rows:,} rows"
+        rows = "" if self.unit is None else f" in {cohort.CohortTable(self).n_rows:,} rows"
         roles = "".join(f", {role}={name!r}" for role, name in self.roles.items())
         return f"Cohort({len(self):,} units{rows}{roles})"

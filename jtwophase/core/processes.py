@@ -20,7 +20,7 @@ from .types import Ints
 _KINDS: tuple[type[Exception], ...] = (InputError, ConvergenceError, RuntimeError)
 
 
-def total(local: Any) -> Any:
+def all_sum(local: Any) -> Any:
     """The sum over processes of a small array."""
     return from_each_process(local).sum(axis=0)
 

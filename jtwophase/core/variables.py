@@ -11,8 +11,8 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from ..errors import InputError, listing, suggestion
-from .checks import doubt_numbers_as_text
-from .cohort import Cohort, Values
+from .checks import warn_of_numbers_as_text
+from .cohort import CohortTable, Values
 from .types import Columns, Floats, Ints
 
 UNMEASURED = (
@@ -56,7 +56,7 @@ class Variable:
         levels = self.levels or ()
         return np.array(range(len(levels)) if self.is_text else levels, dtype=np.float64)
 
-    def encode(self, cohort: Cohort, name: str, rows: Ints | None = None) -> Floats:
+    def encode(self, cohort: CohortTable, name: str, rows: Ints | None = None) -> Floats:
         """A column, or some `rows` of it, as compiled code sees it: NaN where it is missing."""
         rows = np.arange(cohort.n_rows) if rows is None else rows
         if self.levels is None:
@@ -120,11 +120,11 @@ def _is_declared(values: Any) -> bool:
     return isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
 
 
-def doubt_categories(values: Any, name: str, rows: Ints | slice = slice(None)) -> None:
+def warn_of_categories(values: Any, name: str, rows: Ints | slice = slice(None)) -> None:
     """Warn if `rows` of a column of text look like measurements."""
     if np.ndim(values) == 1 and holds_categories(values) and not _is_declared(values):
         levels = pd.unique(np.asarray(values, dtype=object)[rows])
-        doubt_numbers_as_text(levels, name, 'If that is meant, give it the type "category".')
+        warn_of_numbers_as_text(levels, name, 'If that is meant, give it the type "category".')
 
 
 def is_zero_or_one(values: object) -> bool:
@@ -145,7 +145,7 @@ def find_levels(levels: tuple[Any, ...], values: pd.Series) -> Ints:
     return np.array([*(position.get(value, -1) for value in distinct), -1])[codes]
 
 
-def measured_values(cohort: Cohort, name: str, rows: Ints | None = None) -> Values:
+def measured_values(cohort: CohortTable, name: str, rows: Ints | None = None) -> Values:
     """Complete `rows` of a column, in the type that they would have had without its gaps."""
     column = cohort.column(name)
     if not isinstance(column, pd.Series):
@@ -164,7 +164,7 @@ def measured_values(cohort: Cohort, name: str, rows: Ints | None = None) -> Valu
 
 
 def require_measured(
-    cohort: Cohort, name: str, rows: Ints | None, supplied: Supplied, remedy: str = UNMEASURED
+    cohort: CohortTable, name: str, rows: Ints | None, supplied: Supplied, remedy: str = UNMEASURED
 ) -> None:
     """Refuse a variable that the cohort lacks in some of `rows` (all, if `None`)."""
     if name not in cohort:
@@ -177,7 +177,7 @@ def require_measured(
     cohort.require_complete([name], rows, remedy)
 
 
-def read_numbers(cohort: Cohort, name: str, rows: Ints | None, supplied: Supplied) -> Floats:
+def read_numbers(cohort: CohortTable, name: str, rows: Ints | None, supplied: Supplied) -> Floats:
     """Some `rows` (or all) of a column that must be numeric and complete in them.
 
     An ordered category that is not a number counts as its position.

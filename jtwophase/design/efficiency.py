@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.checks import compact
-from ..core.processes import total
+from ..core.processes import all_sum
 from ..core.types import Floats, Ints
 from ..sampling.sample import Sample
 from .request.goal import Goal
@@ -40,7 +40,7 @@ def evaluate(
     def shortfall(other: Floats) -> float:
         return math.expm1(min(goal.log_values(other).mean() - own, 100))
 
-    waiting = goal.units - (0 if previous is None else int(total(previous.n)))
+    waiting = goal.units - (0 if previous is None else int(all_sum(previous.n)))
     worst = Deferred(
         lambda: worst_case(
             goal, pi, equal_probabilities(fraction, previous, len(pi)), covariance, codes
@@ -50,7 +50,7 @@ def evaluate(
         worst.get()
     whole = None
     if previous is not None:
-        spent = total(previous.n if costs is None else costs[previous.selected].sum())
+        spent = all_sum(previous.n if costs is None else costs[previous.selected].sum())
         share = min(max((spent + cost) / (spent + waiting_cost), 1e-15), 1.0)
         simple = goal.equal_covariance(share)
         as_precise = goal.units * goal.fraction_that_reaches(shortfall, None, share)

@@ -143,11 +143,11 @@ def optimize(
         precision=precision,
     )
     design = _solve(request)
-    doubts = (*design.warnings, *second_opinion(request, design, _solve))
-    for doubt in doubts:
-        if doubt not in goal.warnings:  # `anticipate` has issued those
-            warn(doubt)
-    return replace(design, warnings=doubts)
+    warnings = (*design.warnings, *second_opinion(request, design, _solve))
+    for warning in warnings:
+        if warning not in goal.warnings:  # `anticipate` has issued those
+            warn(warning)
+    return replace(design, warnings=warnings)
 
 
 def _solve(request: Request) -> Design:

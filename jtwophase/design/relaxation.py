@@ -98,21 +98,21 @@ def conclude(
     allocation: Ints | None = None,
 ) -> Design:
     """The result, with its warnings. Unless `proven`, `gap` is from a stationary point only."""
-    gap, strata, doubts = float(np.clip(np.nan_to_num(gap, nan=1), 0, 1)), request.strata, []
+    gap, strata, warnings = float(np.clip(np.nan_to_num(gap, nan=1), 0, 1)), request.strata, []
     if gap > request.tol and strata is not None:
-        doubts.append(
+        warnings.append(
             f"The allocation {'is' if proven else 'seems to be'} within {100 * gap:.2g}% "
             "of the best one in whole units, but is not proven to be within "
             f"`tol` = {request.tol:g}. Raise `tol` to accept it."
         )
     elif gap > request.tol:
         kinks = KINKS if request.may_have_kinks else ""
-        doubts.append(
+        warnings.append(
             f"The {request.solver.name} solver stopped after {history[-1, 0]:.0f} passes with a "
             f"gap of {gap:.2g}, above `tol` = {request.tol:g}. The design is feasible.{kinks}"
         )
     if at_upper and cost < request.budget * (1 - 1e-9):
-        doubts.append(
+        warnings.append(
             f"`budget` is {request.budget:,.10g}, but measuring every unit that `upper` allows "
             f"costs only {cost:,.10g}."
         )
@@ -133,5 +133,5 @@ def conclude(
         _all_strata=None if strata is None else strata.spread_over_processes(pi),
         costs=request.cost if request.priced else None,
         previous=request.previous,
-        warnings=tuple(doubts),
+        warnings=tuple(warnings),
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..anticipation.anticipate import anticipate
 from ..anticipation.result import Anticipation
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.devices import in_float64
 from ..core.types import Floats, Ints, Names, TableLike, Theta
 from ..design_models.binding import DesignModelLike, WithSample, learns, parts_of
@@ -96,10 +96,10 @@ def next_wave(
         raise InputError("`sample` holds the earlier waves. Leave out `previous`.")
     model = in_subgroups(as_model(model), subset, by)
     expecting = theta, ridge, draws, seed, condition_on_outcome
-    anticipated, doubts = anticipate_wave(model, cohort, sample, design_model, *expecting)
+    anticipated, warnings = anticipate_wave(model, cohort, sample, design_model, *expecting)
     options.setdefault("estimator", sample.estimator or "ipw")
     design = optimize(anticipated, n, previous=sample, **options)
-    return replace(design, warnings=tuple(dict.fromkeys([*doubts, *design.warnings])))
+    return replace(design, warnings=tuple(dict.fromkeys([*warnings, *design.warnings])))
 
 
 @in_float64
@@ -116,26 +116,26 @@ def anticipate_wave(
 ) -> tuple[Anticipation, list[str]]:
     """What `next_wave` optimizes, and its warnings about the waves so far."""
     parts = parts_of(design_model)
-    doubts: list[str] = []
+    warnings: list[str] = []
     if theta is None or any(isinstance(part, str) for part in parts):
-        table = Cohort(cohort)
+        table = CohortTable(cohort)
         bound, measured = bind_measured(as_model(model), table, as_sample(sample, table), True)
-        pilot = _measured(sample, measured, doubts)
+        pilot = _measured(sample, measured, warnings)
         if theta is None and not learns(parts):
-            theta = _estimate(bound, table, sample, doubts)
+            theta = _estimate(bound, table, sample, warnings)
         # A formula may fill the gaps of a phase-1 column, which some measured units have too.
         targets = [parse_regression(part, None)[1] for part in parts if isinstance(part, str)]
         known = [table.units.sums(1.0 * table.missing(n)) == 0 for n in targets if n in table]
         complete = np.all([pilot.selected, *known], axis=0)
         fitted_to = Sample(complete, sample.pi) if complete.any() else pilot
         parts = [
-            regression_in_sample(part, cohort, fitted_to, ridge, doubts.append)
+            regression_in_sample(part, cohort, fitted_to, ridge, warnings.append)
             if isinstance(part, str)
             else part
             for part in parts
         ]
-    for doubt in doubts:
-        warn(doubt)
+    for warning in warnings:
+        warn(warning)
     anticipated = anticipate(
         model,
         cohort,
@@ -145,10 +145,10 @@ def anticipate_wave(
         seed=seed,
         condition_on_outcome=condition_on_outcome,
     )
-    return anticipated, doubts
+    return anticipated, warnings
 
 
-def _measured(sample: Sample, rows: Ints, doubts: list[str]) -> Sample:
+def _measured(sample: Sample, rows: Ints, warnings: list[str]) -> Sample:
     """The sample's `rows`, which have every variable of the model."""
     measured = np.zeros_like(sample.selected)
     measured[rows] = True
@@ -159,7 +159,7 @@ def _measured(sample: Sample, rows: Ints, doubts: list[str]) -> Sample:
             "Fill in that wave's measurements first."
         )
     if lacking.size:
-        doubts.append(
+        warnings.append(
             f"{lacking.size:,} of the {sample.n:,} units drawn lack a variable of the model, the "
             f"first in row {lacking[0]}. The design learns from the others, and does not draw "
             "these again. Give `nonresponse=` to the final fit."
@@ -167,12 +167,14 @@ def _measured(sample: Sample, rows: Ints, doubts: list[str]) -> Sample:
     return Sample(measured, sample.pi)
 
 
-def _estimate(bound: BoundModel, table: Cohort, sample: Sample, doubts: list[str]) -> Floats | None:
+def _estimate(
+    bound: BoundModel, table: CohortTable, sample: Sample, warnings: list[str]
+) -> Floats | None:
     weights = (table.survey.weights if table.survey else 1) / np.maximum(sample.pi, 1e-300)
     try:
         return np.asarray(bound.fit(weights[table.units.of(bound.rows)]).theta)
     except (ConvergenceError, InputError) as error:
-        doubts.append(
+        warnings.append(
             "The waves so far give no estimate of `theta`, so the design rests on the model's "
             f"guess or, if it has none, on an estimate from phase 1. In the sample: {error}"
         )
@@ -184,7 +186,7 @@ def regression_in_sample(
     cohort: TableLike,
     pilot: Sample,
     ridge: float | None,
-    doubt: Callable[[str], None],
+    report: Callable[[str], None],
     family: Any = None,
 ) -> Conditional:
     """A design model fitted to the units measured so far."""
@@ -196,7 +198,7 @@ def regression_in_sample(
         reason = error
     # A penalty settles an effect of which the sample says nothing. Any other fault comes again.
     fitted = conditional(formula, cohort, family, sample=pilot, ridge=SLIGHT_RIDGE)
-    doubt(
+    report(
         f"The model {formula!r} was fitted with ridge={SLIGHT_RIDGE}. Give `ridge` yourself to "
         f"choose the penalty and end this warning. In the sample: {reason}"
     )

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, TypeAlias, cast
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.devices import in_float64
 from ..errors import InputError
 from ..formulas.summaries import weighted
 from ..models.bound import BoundModel
 from ..sampling.sample import Sample
-from .chain import BoundDesign, BuiltIn, Setting, coded_as_categories
+from .chain import BoundDesignModel, BuiltIn, Setting, coded_as_categories
 from .function import bind_function
 from .learning.learn import LearnOne
 from .pilot import Pilot
@@ -32,8 +32,11 @@ class WithSample(NamedTuple):
 
 
 def bind_provisionally(
-    parts: Sequence[Any], table: Cohort, setting: Setting, bind: Callable[[BoundDesign], BoundModel]
-) -> tuple[BoundDesign, Setting]:
+    parts: Sequence[Any],
+    table: CohortTable,
+    setting: Setting,
+    bind: Callable[[BoundDesignModel], BoundModel],
+) -> tuple[BoundDesignModel, Setting]:
     """The design model, and the setting with the model of interest that `bind` makes of it.
 
     If a part `learns`, bind it again in that setting.
@@ -42,7 +45,9 @@ def bind_provisionally(
     model = bind(design)
     categories = coded_as_categories(design, model.names if learns(parts) else (), model.categories)
     if learns(parts):
-        categories += [name for name in design.variables if model.likelihood.needs_draws(name, 0)]
+        categories += [
+            name for name in design.variables if model.estimating_function.needs_draws(name, 0)
+        ]
     if categories:
         setting = replace(setting, categories=categories)
         design = bind_design(parts, table, setting)
@@ -57,10 +62,10 @@ def learns(design_model: DesignModelLike) -> bool:
 
 @in_float64
 def bind_design(
-    design_model: DesignModelLike, table: Cohort, setting: Setting | None = None
-) -> BoundDesign:
+    design_model: DesignModelLike, table: CohortTable, setting: Setting | None = None
+) -> BoundDesignModel:
     """Join `None`, a function, a built-in design model or a list of these to a table."""
-    bound = BoundDesign()
+    bound = BoundDesignModel()
     for part in parts_of(design_model):
         if isinstance(part, BuiltIn):
             step = part.bind(table, bound, setting or Setting())
@@ -83,7 +88,7 @@ def bind_design(
     return bound
 
 
-def _with_weights(step: BoundDesign, detached: BuiltIn) -> BoundDesign:
+def _with_weights(step: BoundDesignModel, detached: BuiltIn) -> BoundDesignModel:
     """A learned variable's examples are its measured values, which have weights."""
     table, rows, weights = cast(Pilot, cast(LearnOne, detached).pilot)
     variables = {name: weighted(v, weights, table, rows) for name, v in step.variables.items()}

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..backend.compilation import SMALL, compiled
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.devices import in_float64
 from ..core.types import Columns, Floats, Ints
 from ..core.variables import Supplied, Variable, take_rows
@@ -32,12 +32,12 @@ class HeldOut(NamedTuple):
     """Its measurements."""
     points: Floats
     probabilities: Floats
-    doubt: float
+    relative_se: float
     """The relative standard error of their mean squared error."""
 
 
 @dataclass(frozen=True, eq=False)
-class BoundDesign:
+class BoundDesignModel:
     """A design model joined to every row of a table."""
 
     steps: tuple[Distribution, ...] = ()
@@ -51,7 +51,7 @@ class BoundDesign:
     """For each step, JSON values that describe it."""
     supplies: tuple[tuple[str, ...], ...] = ()
     """For each step, the names of its variables."""
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     hedged: bool = False
     """Whether a step asks for caution. `held_out` says how much."""
     held_out: tuple[HeldOut, ...] = ()
@@ -60,16 +60,16 @@ class BoundDesign:
     sharing: tuple[float, ...] = ()
     """With several rows per unit, each step's correlation between them: 1 if it is drawn once."""
 
-    def then(self, later: "BoundDesign") -> "BoundDesign":
+    def then(self, later: "BoundDesignModel") -> "BoundDesignModel":
         """These steps, followed by the one step of `later`."""
-        return BoundDesign(
+        return BoundDesignModel(
             self.steps + later.steps,
             self.columns | later.columns,
             self.variables | later.variables,
             self.reads + later.reads,
             self.settings + later.settings,
             (*self.supplies, tuple(later.variables)),
-            self.doubts + later.doubts,
+            self.warnings + later.warnings,
             self.hedged or later.hedged,
             self.held_out + later.held_out,
             self.supplies_theta or later.supplies_theta,
@@ -78,7 +78,7 @@ class BoundDesign:
 
 
 def coded_as_categories(
-    design: BoundDesign, parameters: Sequence[str], outcomes: Sequence[str] = ()
+    design: BoundDesignModel, parameters: Sequence[str], outcomes: Sequence[str] = ()
 ) -> list[str]:
     """The variables that are supplied as numbers, and that a formula takes for categories."""
     return [
@@ -92,7 +92,9 @@ def coded_as_categories(
     ]
 
 
-def miscoded(design: BoundDesign, parameters: Sequence[str], outcomes: Sequence[str] = ()) -> str:
+def miscoded(
+    design: BoundDesignModel, parameters: Sequence[str], outcomes: Sequence[str] = ()
+) -> str:
     """Advice on the first of those, if there is one."""
     for name in coded_as_categories(design, parameters, outcomes):
         return (
@@ -125,7 +127,7 @@ class BuiltIn:
     learns = False
     """Whether it needs the model of interest, which needs its variables first."""
 
-    def detached(self, table: Cohort, setting: Setting) -> "BuiltIn":
+    def detached(self, table: CohortTable, setting: Setting) -> "BuiltIn":
         """With any measured units that it takes from `table`, so that it can serve another."""
         return self
 
@@ -137,7 +139,9 @@ class BuiltIn:
         """A model of the same variables and data that assumes less, if there is one."""
         return None
 
-    def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
+    def bind(
+        self, table: CohortTable, earlier: BoundDesignModel, setting: Setting
+    ) -> BoundDesignModel:
         """This model's own step, given those before it."""
         raise NotImplementedError
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import pandas as pd
 
-from ..backend.randomness import doubts_about_draws
+from ..backend.randomness import warnings_about_draws
 from ..backend.unit_functions import UnitFunction, trace_on_unit
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Columns
 from ..core.variables import STATIC, Variable, discrete_variable, is_categorical, pytree
 from ..errors import InputError
-from .chain import BoundDesign, example_draws
+from .chain import BoundDesignModel, example_draws
 from .distribution import Distribution
 
 
@@ -29,7 +29,9 @@ class DrawnByFunction(Distribution):
         return {name: jnp.asarray(value).astype(float) for name, value in drawn.items()}
 
 
-def bind_function(function: Callable[..., Any], table: Cohort, earlier: BoundDesign) -> BoundDesign:
+def bind_function(
+    function: Callable[..., Any], table: CohortTable, earlier: BoundDesignModel
+) -> BoundDesignModel:
     """The function's own step, given those before it."""
     ready, columns, shapes = trace_on_unit(
         function, lambda: jax.random.key(0), table, None, earlier.variables, "The design model"
@@ -54,11 +56,13 @@ def bind_function(function: Callable[..., Any], table: Cohort, earlier: BoundDes
     known = {name: column.shape[1:] for name, column in columns.items()}
     known |= {name: earlier.variables[name].shape for name in ready.reads if name not in known}
     unit = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in known.items()}
-    doubts = tuple(doubts_about_draws(ready, unit, name))
-    return BoundDesign((step,), columns, variables, (ready.reads,), (settings,), doubts=doubts)
+    warnings = tuple(warnings_about_draws(ready, unit, name))
+    return BoundDesignModel(
+        (step,), columns, variables, (ready.reads,), (settings,), warnings=warnings
+    )
 
 
-def _text_levels(table: Cohort, name: str) -> tuple[str, ...] | None:
+def _text_levels(table: CohortTable, name: str) -> tuple[str, ...] | None:
     """A function cannot return text, so it gives the position among the column's categories."""
     if name not in table or not is_categorical(column := table.column(name)):
         return None

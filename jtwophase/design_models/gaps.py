@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Bools, Columns
 from ..core.variables import STATIC, pytree
 from ..errors import InputError
-from .chain import BoundDesign
+from .chain import BoundDesignModel
 from .distribution import Distribution, Values
 
 # Fewer gaps than this, expected among the measured units, may be absent there by chance.
@@ -81,22 +81,25 @@ class GapFiller(Distribution):
 
 
 def keep_observed(
-    design: BoundDesign, table: Cohort, modelled: Collection[str], drawn: Bools | None = None
-) -> BoundDesign:
+    design: BoundDesignModel,
+    table: CohortTable,
+    modelled: Collection[str],
+    drawn: Bools | None = None,
+) -> BoundDesignModel:
     """Let the design model fill only the gaps of phase-1 columns.
 
     `modelled` names the variables of the model of interest, and `drawn` flags the sample so far.
     """
     predictors = {name for reads in design.reads for name in reads} - set(modelled)
     drawn = None if drawn is None else table.units.by_row(drawn)
-    kept, doubts = sort_columns(table, design.variables, predictors, drawn)
+    kept, warnings = sort_columns(table, design.variables, predictors, drawn)
     columns = dict(design.columns)
     keys = {name: f"(observed {name})" for name in kept}
     for name in kept:
         try:
             columns[keys[name]] = design.variables[name].encode(table, name)
         except InputError as error:
-            doubts += (f"The observed values of {name!r} are set aside. {error}",)
+            warnings += (f"The observed values of {name!r} are set aside. {error}",)
             del keys[name]
     steps, settings = list(design.steps), list(design.settings)
     for place, names in enumerate(design.supplies):
@@ -109,11 +112,11 @@ def keep_observed(
         steps=tuple(steps),
         columns=columns,
         settings=tuple(settings),
-        doubts=design.doubts + doubts,
+        warnings=design.warnings + warnings,
     )
 
 
-def filled(design: BoundDesign) -> set[str]:
+def filled(design: BoundDesignModel) -> set[str]:
     """The variables of which only the gaps are supplied."""
     return {name for step in design.steps if isinstance(step, GapFiller) for name in step.points}
 
@@ -122,11 +125,11 @@ class Verdict(NamedTuple):
     """The columns whose observed values are kept, and warnings about others that are not."""
 
     kept: tuple[str, ...]
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 def sort_columns(
-    table: Cohort,
+    table: CohortTable,
     supplied: Collection[str],
     predictors: Collection[str],
     drawn: Bools | None = None,
@@ -138,7 +141,7 @@ def sort_columns(
     """
     nobody = np.zeros(table.n_rows, dtype=bool)
     known = {name: ~table.missing(name) if name in table else nobody for name in supplied}
-    kept, doubts = [], []
+    kept, warnings = [], []
     for name, has in known.items():
         if has.all() or not has.any():
             continue
@@ -150,26 +153,26 @@ def sort_columns(
         if measured is None:
             # A fit knows its sample, and its data may well hold more than was drawn.
             if has.mean() > 0.5 and drawn is None:
-                doubts.append(
+                warnings.append(
                     f"{aside} it seems to be what phase 2 measures. If so, leave the column out. "
                     "If it belongs to phase 1, add a design model for what phase 2 measures, and "
                     "leave that column out."
                 )
         elif has[~measured].mean() <= 0.5:
             if has[~measured].mean() > _FEW_STRAYS:
-                doubts.append(
+                warnings.append(
                     f"{aside} most units lack it. {TIERS} Otherwise, give jt.learn its values from "
                     "before the draw as a predictor, with their gaps, in a column of their own."
                 )
         elif follows_the_draw(~has, measured, _TELLING_GAPS):
-            doubts.append(
+            warnings.append(
                 f"{aside} phase 2 seems to have filled its gaps for the measured units. {TIERS} "
                 "Otherwise, give jt.learn its values from before the draw as a predictor, with "
                 "their gaps, in a column of their own."
             )
         else:
             kept.append(name)
-    return Verdict(tuple(kept), tuple(doubts))
+    return Verdict(tuple(kept), tuple(warnings))
 
 
 def follows_the_draw(gaps: Bools, measured: Bools, telling: float) -> bool:

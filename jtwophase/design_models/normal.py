@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks import as_floats, as_vector, require_each
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import ArrayLike, Columns, Floats, TableLike
 from ..core.variables import STATIC, Variable, pytree, read_numbers
 from ..errors import InputError, listing
 from ..formulas.summaries import weighted
 from ..models.fitting.information import SINGULAR, host_spectrum
 from ..sampling.sample import Sample
-from .chain import BoundDesign, BuiltIn, Setting, example_draws
+from .chain import BoundDesignModel, BuiltIn, Setting, example_draws
 from .distribution import Distribution
 from .pilot import Pilot, as_pilot
 
@@ -103,7 +103,9 @@ class MultivariateNormal(BuiltIn):
         given = f" given {listing(self._given)}" if self._given else ""
         return f"multivariate_normal({listing(self._variables)}{given})"
 
-    def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
+    def bind(
+        self, table: CohortTable, earlier: BoundDesignModel, setting: Setting
+    ) -> BoundDesignModel:
         drawn, given, moments = self._variables, self._given, self._source
         if not isinstance(moments, _Moments):
             moments = _estimated(drawn, given, as_pilot(table, moments))
@@ -130,7 +132,7 @@ class MultivariateNormal(BuiltIn):
             "pilot": None if moments.values is None else len(moments.values),
         }
         variables = {name: variable(j) for j, name in enumerate(drawn)}
-        return BoundDesign((step,), columns, variables, (given,), (settings,))
+        return BoundDesignModel((step,), columns, variables, (given,), (settings,))
 
 
 def _as_names(names: Any, argument: str) -> tuple[str, ...]:
@@ -140,7 +142,7 @@ def _as_names(names: Any, argument: str) -> tuple[str, ...]:
     return listed
 
 
-def _column(table: Cohort, name: str, rows: Any, supplied: Mapping[str, Variable]) -> Floats:
+def _column(table: CohortTable, name: str, rows: Any, supplied: Mapping[str, Variable]) -> Floats:
     values = read_numbers(table, name, rows, supplied)
     if values.ndim > 1:
         raise InputError(f"{name!r} is a matrix. Use a column for each part of it.")

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Floats, Ints
 from ..errors import InputError
 from ..sampling.sample import Sample
@@ -13,16 +13,16 @@ from ..sampling.sample import Sample
 class Pilot(NamedTuple):
     """The measured rows of a table (all, if `None`), each with its weight."""
 
-    table: Cohort
+    table: CohortTable
     rows: Ints | None
     weights: Floats
 
-    def with_units_of(self, cohort: Cohort) -> "Pilot":
+    def with_units_of(self, cohort: CohortTable) -> "Pilot":
         """A plain table that has the cohort's `unit` column has units too."""
         unit = cohort.roles.get("unit")
         if unit is None or unit not in self.table or self.table.units.repeated:
             return self
-        table = Cohort(self.table, self.table.role)
+        table = CohortTable(self.table, self.table.role)
         table.roles = {"unit": unit}
         return self._replace(table=table)
 
@@ -30,13 +30,13 @@ class Pilot(NamedTuple):
 def as_pilot(data: Any, sample: Any) -> Pilot:
     """A table of measured units, or a cohort with the sample of it that was measured."""
     if sample is None:
-        table = Cohort(data, "pilot")
+        table = CohortTable(data, "pilot")
         return Pilot(table, None, np.ones(table.n_rows))
     if not isinstance(sample, Sample):
         raise InputError(f"`sample` must be a jt.Sample, not {type(sample).__name__}.")
     if isinstance(data, Sample):
         raise InputError("With `sample`, `pilot` must be the cohort that it was drawn from.")
-    table = Cohort(data, "cohort")
+    table = CohortTable(data, "cohort")
     if len(sample.selected) != table.n_units:
         raise InputError(
             f"The sample was drawn from {len(sample.selected):,} units, but the table has "

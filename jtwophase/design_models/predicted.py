@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks import as_number, require_each
-from ..core.cohort import Cohort
-from ..core.processes import total
+from ..core.cohort import CohortTable
+from ..core.processes import all_sum
 from ..core.types import Floats
 from ..core.variables import Variable, discrete_variable, is_categorical, is_zero_or_one
 from ..errors import InputError, listing
 from ..formulas.frame import ModelFrame
 from ..formulas.summaries import weighted
 from ..formulas.terms import Expression
-from .chain import BoundDesign, BuiltIn, Setting
+from .chain import BoundDesignModel, BuiltIn, Setting
 from .distribution import Tabulated
 
 _DISBELIEF = 0.1
@@ -69,7 +69,9 @@ class Predicted(BuiltIn):
         sd = "" if self.sd is None else f", sd={self.sd!r}"
         return f"predicted({self.variable!r}, {self.column!r}{sd})"
 
-    def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
+    def bind(
+        self, table: CohortTable, earlier: BoundDesignModel, setting: Setting
+    ) -> BoundDesignModel:
         texts = (self.column, *([self.sd] if isinstance(self.sd, str) else []))
         reads = tuple(name for text in texts for name in _reads(table, text))
         scores = _finite(table, self.column)
@@ -97,15 +99,15 @@ class Predicted(BuiltIn):
             "sd": self.sd,
         }
         variables = {self.variable: variable}
-        return BoundDesign((step,), columns, variables, (reads,), (settings,), hedged=True)
+        return BoundDesignModel((step,), columns, variables, (reads,), (settings,), hedged=True)
 
     def _chance(self, scores: Floats) -> Floats:
         requirement = "be a probability (for the prediction of a number, give `sd`)"
         require_each((scores >= 0) & (scores <= 1), scores, self.column, requirement)
-        mean = (total(scores.sum()) + 0.5) / (total(len(scores)) + 1)
+        mean = (all_sum(scores.sum()) + 0.5) / (all_sum(len(scores)) + 1)
         return (1 - _DISBELIEF) * scores + _DISBELIEF * mean
 
-    def _levels(self, table: Cohort) -> tuple[int, int]:
+    def _levels(self, table: CohortTable) -> tuple[int, int]:
         name = self.variable
         if name in table and not (gaps := table.missing(name)).all():
             seen = pd.Series(table.column(name))[~gaps].infer_objects()
@@ -118,12 +120,12 @@ class Predicted(BuiltIn):
         return 0, 1
 
 
-def _reads(table: Cohort, text: str) -> list[str]:
+def _reads(table: CohortTable, text: str) -> list[str]:
     code = Expression.of_code_or_column(text, {})
     return [text] if text in table else [*code.variables(table.names).values()] or [text]
 
 
-def _finite(table: Cohort, name: str) -> Floats:
+def _finite(table: CohortTable, name: str) -> Floats:
     reads = _reads(table, name)
     table.require_complete(reads, None, "Give every unit a prediction, if only the average one.")
     if reads == [name]:

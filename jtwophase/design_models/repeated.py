@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Floats, Ints
 from ..core.units import Units
-from .chain import BoundDesign
+from .chain import BoundDesignModel
 
 
-def measured_once(table: Cohort, names: Iterable[str]) -> bool | None:
+def measured_once(table: CohortTable, names: Iterable[str]) -> bool | None:
     """Whether each unit's rows share their measurements; `None` if no unit has two."""
     verdicts = []
     for name in filter(table.__contains__, names if table.units.repeated else ()):
@@ -32,7 +32,9 @@ def correlation_within(residuals: Floats, units: Units) -> float:
     return float(np.clip(products.sum() / (squares.sum() or np.inf), 0, 0.99))
 
 
-def across_rows(step: BoundDesign, table: Cohort, earlier: BoundDesign) -> BoundDesign:
+def across_rows(
+    step: BoundDesignModel, table: CohortTable, earlier: BoundDesignModel
+) -> BoundDesignModel:
     """Settle a step's `sharing`. One that is drawn once per unit reads the means of its rows.
 
     With no measurements to go by, it is drawn once if all that it reads is the same on every row.
@@ -59,6 +61,6 @@ def unit_means(values: Floats, units: Units) -> Floats:
     return units.by_row(units.means(values)) if values.size else values
 
 
-def units_of(table: Cohort, rows: Ints | None) -> Units:
+def units_of(table: CohortTable, rows: Ints | None) -> Units:
     """Those of some rows of a table, or of all."""
     return table.units if rows is None else table.units.among(rows)[0]

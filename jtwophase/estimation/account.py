@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Bools
 from ..design_models.binding import parts_of
 from ..formulas.labels import Label
@@ -24,7 +24,7 @@ class Counts(NamedTuple):
     strata: int
 
     @classmethod
-    def of(cls, table: Cohort, bound: BoundModel) -> "Counts":
+    def of(cls, table: CohortTable, bound: BoundModel) -> "Counts":
         survey = (len(table.survey.strata), len(table.survey.sizes)) if table.survey else (0, 0)
         return cls(table.n_rows, len(bound.rows), table.units.among(bound.rows)[0].count, *survey)
 
@@ -53,7 +53,7 @@ class Account:
         cls,
         model: BaseModel,
         bound: BoundModel,
-        table: Cohort,
+        table: CohortTable,
         sample: Sample,
         options: Options,
         measured: Bools,

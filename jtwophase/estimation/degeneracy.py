@@ -84,7 +84,7 @@ def _inverse_root(information: Floats) -> Floats:
     return vectors / np.sqrt(np.maximum(values, _RESOLUTION)) / scale[:, None]
 
 
-def doubts_about_errors(names: Sequence[str], degenerate: Bools, cause: str) -> list[str]:
+def warnings_about_errors(names: Sequence[str], degenerate: Bools, cause: str) -> list[str]:
     """A warning about the `degenerate` estimates, if there are any."""
     if not degenerate.any():
         return []

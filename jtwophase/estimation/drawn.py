@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..core.checks import as_groups
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.padding import pad
 from ..core.survey import Survey
 from ..core.types import Bools, Floats, Ints
@@ -42,7 +42,7 @@ class Drawn(NamedTuple):
         return weights if self.survey_weights is None else weights * self.survey_weights
 
 
-def as_sample(sample: Sample | None, table: Cohort | None = None) -> Sample:
+def as_sample(sample: Sample | None, table: CohortTable | None = None) -> Sample:
     """A `Sample` of this cohort; `None` stands for all of it."""
     size = table.n_units if table else None
     if sample is None and size is not None:
@@ -69,7 +69,7 @@ def as_sample(sample: Sample | None, table: Cohort | None = None) -> Sample:
 
 
 def bind_measured(
-    model: BaseModel, table: Cohort, sample: Sample, nonresponse: bool
+    model: BaseModel, table: CohortTable, sample: Sample, nonresponse: bool
 ) -> tuple[BoundModel, Ints]:
     """Join `model` to the measured units, and list them.
 
@@ -88,7 +88,9 @@ def bind_measured(
     return model.bind(table, units.rows_where(measured)), np.flatnonzero(measured)
 
 
-def observed_units(model: BaseModel, table: Cohort, bound: BoundModel, measured: Ints) -> Bools:
+def observed_units(
+    model: BaseModel, table: CohortTable, bound: BoundModel, measured: Ints
+) -> Bools:
     """Flags for `measured`, less the units that count as such only for being outside a subgroup."""
     units, observed = table.units, np.zeros(table.n_units, bool)
     observed[measured] = True
@@ -103,7 +105,7 @@ def observed_units(model: BaseModel, table: Cohort, bound: BoundModel, measured:
     return observed
 
 
-def doubts_about_waves(sample: Sample, measured: Ints, observed: Bools) -> list[str]:
+def warnings_about_waves(sample: Sample, measured: Ints, observed: Bools) -> list[str]:
     """A warning if a whole wave is reweighted away, since its results were probably left out."""
     if measured.size == sample.n:
         return []
@@ -185,7 +187,7 @@ def _require_two_per_stratum(labels: np.ndarray, taken: Ints, sizes: Ints) -> No
         )
 
 
-def doubts_about(sample: Sample, total: Callable[[Any], Any] = np.asarray) -> list[str]:
+def warnings_about(sample: Sample, total: Callable[[Any], Any] = np.asarray) -> list[str]:
     """A warning if the sample, with its probabilities, does not seem to stand for the cohort.
 
     `total` sums over the processes that share it.
@@ -209,12 +211,12 @@ def doubts_about(sample: Sample, total: Callable[[Any], Any] = np.asarray) -> li
     return []
 
 
-def doubts_about_plan(sample: Sample, model: BaseModel, table: Cohort) -> list[str]:
+def warnings_about_plan(sample: Sample, model: BaseModel, table: CohortTable) -> list[str]:
     """Warnings if a fit forgets the survey or the subgroup for which its sample was designed."""
-    doubts, roles = [], sample._planned.get("cohort", {})
+    warnings, roles = [], sample._planned.get("cohort", {})
     if lacking := [role for role in roles if role not in table.roles]:
         given = ", ".join(f"{role}={name!r}" for role, name in roles.items())
-        doubts.append(
+        warnings.append(
             f"`data` does not name the {' or '.join(lacking)} with which the sample was designed. "
             f"Fit to jt.Cohort(table, {given})."
         )
@@ -225,9 +227,9 @@ def doubts_about_plan(sample: Sample, model: BaseModel, table: Cohort) -> list[s
         pi = sample.pi if inside is None else sample.pi[inside]
         scarce = pi[pi < sample.pi.mean() / 20]
         if scarce.size > pi.size / 10:
-            doubts.append(
+            warnings.append(
                 f"The sample was designed for a subgroup ({subset}). This estimate also covers "
                 f"{scarce.size:,} units of which only {scarce.sum():.2g} were expected in it, so "
                 "it and its standard error can be far off. Give the same `subset`."
             )
-    return doubts
+    return warnings

@@ -20,7 +20,7 @@ from .weighting.weights import Adjustments, Weights, adjusted
 class FitInputs(NamedTuple):
     """All that an estimate depends on. Arrays have a row for each padded row of the sample."""
 
-    likelihood: EstimatingFunction
+    estimating_function: EstimatingFunction
     start: Float[Any, " p"]
     columns: Columns
     drawn: Drawn
@@ -41,36 +41,42 @@ class Estimate(NamedTuple):
 
 def estimate(inputs: FitInputs, distance: Distance, corrected: bool) -> Estimate:
     """The steps are compiled apart, so that each model and each adjustment is compiled once."""
-    likelihood, start, columns, drawn, adjustments = inputs
+    estimating_function, start, columns, drawn, adjustments = inputs
     weights = adjusted(drawn, adjustments, distance)
-    solution, influence, scores = _solve(likelihood, start, columns, weights.final)
+    solution, influence, scores = _solve(estimating_function, start, columns, weights.final)
     leverage = None
     if corrected:
-        leverage = leverage_of(likelihood, solution, columns, weights.final, influence)
+        leverage = leverage_of(estimating_function, solution, columns, weights.final, influence)
     return Estimate(solution, weights, scores, *variances(influence, drawn, weights, leverage))
 
 
 @compiled(small=SMALL)
 def _solve(
-    likelihood: EstimatingFunction, start: Float[Array, " p"], columns: Columns, weights: PerRow
+    estimating_function: EstimatingFunction,
+    start: Float[Array, " p"],
+    columns: Columns,
+    weights: PerRow,
 ) -> tuple[Solution, Float[Array, "rows p"], Float[Array, "rows p"]]:
-    solution = likelihood.fit(start, columns, weights)
-    scores = likelihood.scores(solution.theta, columns, weights)
+    solution = estimating_function.fit(start, columns, weights)
+    scores = estimating_function.scores(solution.theta, columns, weights)
     scores = jnp.where(weights[:, None] != 0, scores, 0.0)
     return solution, scores @ traced_inverse(solution.information), weights[:, None] * scores
 
 
 @compiled(small=SMALL)
 def scores_at(
-    likelihood: EstimatingFunction, theta: Float[Array, " p"], columns: Columns, weights: PerRow
+    estimating_function: EstimatingFunction,
+    theta: Float[Array, " p"],
+    columns: Columns,
+    weights: PerRow,
 ) -> Float[Array, "rows p"]:
     """Each unit's score, without its weight."""
-    return likelihood.scores(theta, columns, weights)
+    return estimating_function.scores(theta, columns, weights)
 
 
 @compiled(small=SMALL)
 def leverage_of(
-    likelihood: EstimatingFunction,
+    estimating_function: EstimatingFunction,
     solution: Solution,
     columns: Columns,
     weights: PerRow,
@@ -83,14 +89,14 @@ def leverage_of(
     """
 
     def scores(theta: Float[Array, " p"]) -> Float[Array, "rows p"]:
-        return likelihood.scores(theta, columns, weights)
+        return estimating_function.scores(theta, columns, weights)
 
     def add(own: PerRow, axis: Float[Array, " p"]) -> tuple[PerRow, None]:
         slopes = jax.jvp(scores, (solution.theta,), (axis,))[1]
         return own - (influence @ axis) * jnp.sum(slopes * gauge, axis=1), None
 
     gauge = influence
-    if not likelihood.traits.symmetric:
+    if not estimating_function.traits.symmetric:
         # Such information measures no lengths, so the covariance of the influences does.
         weighted = weights[:, None] * influence
         norms = jnp.linalg.norm(weighted, axis=0) + jnp.finfo(weights.dtype).tiny ** 0.25

@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.devices import in_float64
 from ..core.padding import capacity
 from ..core.processes import failing_together
@@ -19,13 +19,13 @@ from ..models.subgroups import Subset, in_subgroups
 from ..sampling.sample import Sample
 from .account import Account
 from .diagnostics.estimates import (
-    doubts_about_handful,
-    doubts_about_size,
-    doubts_about_weights,
     testable,
+    warnings_about_handful,
+    warnings_about_size,
+    warnings_about_weights,
 )
-from .diagnostics.phase_one import doubts_about_phase_one
-from .drawn import as_sample, doubts_about_plan, fixed_groups
+from .diagnostics.phase_one import warnings_about_phase_one
+from .drawn import as_sample, fixed_groups, warnings_about_plan
 from .options import Options, Variance, Weighting
 from .pipeline import Analysis, Estimation, estimate_all
 from .pooling import Pool
@@ -175,7 +175,7 @@ def _fit_sample(
     if spread is None:
         warn(_OWN_ROWS)
     with failing_together() if spread else nullcontext():
-        table = Cohort(data, "data")
+        table = CohortTable(data, "data")
         remedy, own = _NOT_MEASURED if sample else _NO_SAMPLE, as_sample(sample, table)
     if pool := Pool(table, own, options) if spread else None:
         table, sample, groups = pool.table, pool.sample, pool.groups
@@ -183,22 +183,22 @@ def _fit_sample(
         sample, groups = own, fixed_groups(own)
     superpopulation = superpopulation or table.survey is not None
     analysis = Analysis(model, table, sample, pool.options if pool else options, remedy, pool)
-    analysis.note(*doubts_about_plan(own, model, table))
+    analysis.note(*warnings_about_plan(own, model, table))
     estimation = Estimation(analysis, sample, groups, int(options.seed), capacity(sample.n))
     estimate_all([estimation])
-    result, doubts = testable(estimation.result(superpopulation), estimation)
+    result, warnings = testable(estimation.result(superpopulation), estimation)
     if (
         superpopulation
         and (measured := analysis.contributing.size) <= np.isfinite(result.coef).sum()
     ):
-        doubts = [
+        warnings = [
             f"{measured} measured units leave nothing over for the variance of "
             f"{result.coef.size} estimates, so the standard errors mean nothing."
         ]
-    doubts = doubts or doubts_about_handful(result, estimation, superpopulation)
-    doubts = doubts or doubts_about_size(result, estimation)
+    warnings = warnings or warnings_about_handful(result, estimation, superpopulation)
+    warnings = warnings or warnings_about_size(result, estimation)
     analysis.note(
-        *doubts_about_weights(estimation), *doubts_about_phase_one(analysis, own), *doubts
+        *warnings_about_weights(estimation), *warnings_about_phase_one(analysis, own), *warnings
     )
     parts = estimation.auxiliaries
     if parts and all(part.codes is None for part in parts):

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from ..backend.compilation import SMALL, compiled
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.devices import in_float64
 from ..core.types import Columns, Floats, Ints
 from ..core.variables import take_rows
@@ -25,16 +25,16 @@ from ..models.means import WeightedSum
 from ..models.subgroups import GROUP, ByGroup
 from ..sampling.sample import Sample
 from .batching import call_each
-from .diagnostics.hidden_curvature import doubts_about_jumps
+from .diagnostics.hidden_curvature import warnings_about_jumps
 from .drawn import (
     ON_ALL_ROWS,
     bind_measured,
-    doubts_about,
-    doubts_about_waves,
     drawn_of,
     everyones_groups,
     observed_units,
     spread,
+    warnings_about,
+    warnings_about_waves,
 )
 from .estimate import Estimate, FitInputs, estimate, scores_at
 from .intervals.disagreements import disagreements_in
@@ -67,7 +67,7 @@ class Analysis:
     def __init__(
         self,
         model: BaseModel,
-        table: Cohort,
+        table: CohortTable,
         sample: Sample,
         options: Options,
         remedy: str,
@@ -83,7 +83,7 @@ class Analysis:
         return self.pool.pooled(variables) if self.pool else variables
 
     def _read(
-        self, model: BaseModel, table: Cohort, sample: Sample, options: Options, remedy: str
+        self, model: BaseModel, table: CohortTable, sample: Sample, options: Options, remedy: str
     ) -> None:
         auxiliary, nonresponse = options.auxiliary, options.nonresponse
         table.require_order(auxiliary=auxiliary, nonresponse=nonresponse)
@@ -95,11 +95,11 @@ class Analysis:
         self.contributing = table.units.among(bound.rows)[1]
         """The measured units that have a row in the estimate."""
         self.observed = observed_units(model, table, bound, measured)
-        if options.variance == "jackknife" and not bound.likelihood.traits.smooth:
+        if options.variance == "jackknife" and not bound.estimating_function.traits.smooth:
             raise InputError(_NO_JACKKNIFE.format("for a quantile, which moves in jumps"))
         self.notes = list(bound.warned)
-        self.note(*(self.pool.doubts if self.pool else doubts_about(sample)))
-        self.note(*doubts_about_waves(sample, measured, self.observed))
+        self.note(*(self.pool.warnings if self.pool else warnings_about(sample)))
+        self.note(*warnings_about_waves(sample, measured, self.observed))
         self.predictors: Variables | None = None
         self.auxiliaries = []
         self.imputer: Imputer | None = None
@@ -115,18 +115,18 @@ class Analysis:
             self.imputer = Imputer(
                 model, bound, table, options.impute, options.imputations, not self.pool
             )
-        function = getattr(bound.likelihood, "inner", bound.likelihood)
+        function = getattr(bound.estimating_function, "inner", bound.estimating_function)
         self.sums = function if isinstance(function, WeightedSum) else None
         """The estimating function, if it is that of means or totals."""
         rows = np.sort(table.units.rows_of(measured))
         imputed = self.imputer.imputed if self.imputer else ()
         self.misreadings = Misreadings(model, bound, table, rows, imputed, bool(self.sums))
 
-    def note(self, *doubts: str) -> None:
+    def note(self, *warnings: str) -> None:
         """Warn now, and keep the warning for the result."""
-        self.notes.extend(doubts)
-        for doubt in doubts:
-            warn(doubt)
+        self.notes.extend(warnings)
+        for warning in warnings:
+            warn(warning)
 
 
 class Estimation:
@@ -152,7 +152,7 @@ class Estimation:
 
     def _on_sample(self, bound: BoundModel) -> tuple[EstimatingFunction, Columns, Ints]:
         """The function that scores each drawn unit, its padded columns, and their rows."""
-        units, function, places = self.analysis.table.units, bound.likelihood, self._places
+        units, function, places = self.analysis.table.units, bound.estimating_function, self._places
         if units.repeated or len(bound.rows) < len(self.analysis.measured):
             function, places = unit_sums(function, bound.rows, units, self.sample.index)
         return function, take_rows(bound.columns, places), bound.rows[places]
@@ -192,7 +192,7 @@ class Estimation:
         scores = self.analysis.pooled(scores)
         seen = scores.values[self.drawn.rows[self.drawn.measured]]
         enough = (np.ptp(seen, axis=0) != 0) | np.isclose(seen[0], scores.means, 1e-9, 1e-12)
-        if isinstance(self.analysis.bound.likelihood, ByGroup):
+        if isinstance(self.analysis.bound.estimating_function, ByGroup):
             # A few units could not reproduce their group's total, and would stop the others.
             enough = np.minimum((seen > 0).sum(axis=0), (seen < 0).sum(axis=0)) >= _FEWEST_A_SIDE
         else:
@@ -222,8 +222,8 @@ class Estimation:
             replicates, notes = replicate(self.inputs, analysis.distance, found, *scheme)
             analysis.note(*notes)
             phase1, phase2 = replicates.variances(coef)
-        binary = analysis.bound.likelihood.traits.binary
-        if isinstance(grouped := analysis.bound.likelihood, ByGroup):
+        binary = analysis.bound.estimating_function.traits.binary
+        if isinstance(grouped := analysis.bound.estimating_function, ByGroup):
             seen = np.isin(np.arange(grouped.count), self.columns[GROUP][self.row_weights != 0])
             empty = np.repeat(~seen, coef.size // grouped.count)
             coef[empty], phase2 = np.nan, phase2 + np.diag(np.where(empty, np.nan, 0))
@@ -265,7 +265,7 @@ class Estimation:
         size, p = self.sample.n, len(self.analysis.bound.names)
         if self.analysis.sums is None:
             return self.found.scores[:size] @ self._inverse
-        count = getattr(self.analysis.bound.likelihood, "count", 1)
+        count = getattr(self.analysis.bound.estimating_function, "count", 1)
         owners = np.searchsorted(self.sample.index, self.analysis.table.units.of(self.rows))
         cells = np.minimum(owners, size - 1) * count + self.columns.get(GROUP, 0)
         weights = np.bincount(cells.astype(int), self.row_weights, size * count)
@@ -298,7 +298,7 @@ class Estimation:
         analysis, found, index = self.analysis, self.found, self.drawn.rows
         if self.imputation and self.imputed and analysis.imputer:
             taken = remedies(self.imputation, self.imputed, analysis.imputer.rows)
-            analysis.note(*self.imputation.doubts, *taken)
+            analysis.note(*self.imputation.warnings, *taken)
         if self.unseen:
             analysis.note(
                 f"For {listing(self.unseen)}, `impute` predicts the same of every measured unit, "
@@ -310,7 +310,7 @@ class Estimation:
         if calibration := found.weights.calibration:
             argument = "auxiliary" if analysis.auxiliaries else "impute"
             require_met(calibration, self.auxiliaries, index, argument, analysis.bounds)
-        analysis.note(*doubts_about_jumps(self.function, self.columns, found))
+        analysis.note(*warnings_about_jumps(self.function, self.columns, found))
         analysis.bound.require_converged(found.solution)
         if analysis.options.variance == "jackknife" and found.solution.at_kink:
             raise InputError(_NO_JACKKNIFE.format("at a kink, on which the estimate rests"))

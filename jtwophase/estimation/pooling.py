@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks import as_groups
-from ..core.cohort import Cohort
-from ..core.processes import exchanged, failing_together, require_same, shared_groups, total
+from ..core.cohort import CohortTable
+from ..core.processes import all_sum, exchanged, failing_together, require_same, shared_groups
 from ..core.types import Ints
 from ..errors import InputError
 from ..sampling.sample import Sample
-from .drawn import doubts_about, fixed_groups
+from .drawn import fixed_groups, warnings_about
 from .options import Options
 from .weighting.adjustments import Variables
 
@@ -27,7 +27,7 @@ from .weighting.adjustments import Variables
 class Pool:
     """This process's rows, between the drawn rows of the processes before it and after it."""
 
-    def __init__(self, table: Cohort, sample: Sample, options: Options) -> None:
+    def __init__(self, table: CohortTable, sample: Sample, options: Options) -> None:
         with failing_together():
             if table.roles:
                 raise InputError("A jt.Cohort needs all units in one process.")
@@ -39,7 +39,7 @@ class Pool:
         self.own = slice(self._before, self._before + table.n_rows)
         self.index = np.concatenate(exchanged(counts[:me, 1].sum() + sample.index))
         """The drawn units' positions in the whole cohort."""
-        self.groups, self.doubts = _groups(sample), doubts_about(sample, total)
+        self.groups, self.warnings = _groups(sample), warnings_about(sample, all_sum)
         self.table = self._table(table)
         balance = None if sample.balance is None else self._joined(sample.balance)
         self.sample = Sample(
@@ -59,7 +59,7 @@ class Pool:
         parts[jax.process_index()] = own
         return pd.concat(parts, ignore_index=True) if is_series else np.concatenate(parts)
 
-    def _table(self, table: Cohort) -> Cohort:
+    def _table(self, table: CohortTable) -> CohortTable:
         """The columns that every process can read. An analysis that needs another will say so."""
         columns = {}
         for name in table.names:
@@ -67,12 +67,12 @@ class Pool:
                 columns[name] = table.column(name)
         first, *others = exchanged(list(columns))
         shared = [name for name in first if all(name in names for names in others)]
-        return Cohort({name: self._joined(columns[name]) for name in shared}, table.role)
+        return CohortTable({name: self._joined(columns[name]) for name in shared}, table.role)
 
     def _argument(self, given: Any) -> Any:
         """Names and formulas as they are, and anything with an entry per unit joined."""
         if isinstance(given, dict) or hasattr(given, "columns"):
-            joined = self._table(Cohort(given, "auxiliary"))
+            joined = self._table(CohortTable(given, "auxiliary"))
             return {name: joined.column(name) for name in joined.names}
         if given is None or isinstance(given, str) or not any(exchanged(len(given) == self._rows)):
             return given
@@ -87,10 +87,10 @@ class Pool:
         values, codes, index = variables.values, variables.codes, self.sample.index
         if codes is not None:
             sums = np.bincount(codes[self.own], minlength=len(values)) @ values
-            return replace(variables, means=total(sums) / self.size)
+            return replace(variables, means=all_sum(sums) / self.size)
         values = np.array(values)
         values[index] = np.concatenate(exchanged(values[self.own][self._drawn]))
-        return replace(variables, values=values, means=total(values[self.own].sum(0)) / self.size)
+        return replace(variables, values=values, means=all_sum(values[self.own].sum(0)) / self.size)
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -109,7 +109,7 @@ def _groups(sample: Sample) -> Ints:
     """`fixed_groups` over all processes. A size may be fixed in each, or only in their sum."""
     pi, index = sample.pi, sample.index
     if sample.method == "poisson" or (sample.method == "balanced" and sample.strata is None):
-        return np.full(total(sample.n), -1)
+        return np.full(all_sum(sample.n), -1)
     if sample.method == "stratified":
         with failing_together():
             codes = fixed_groups(sample)
@@ -118,7 +118,7 @@ def _groups(sample: Sample) -> Ints:
         strata = np.zeros(pi.size, int) if sample.strata is None else sample.strata
         labels, codes = shared_groups(strata, "strata", pi.size)
         excess = np.bincount(codes, sample.selected - pi, len(labels))
-        apart = sample.strata is None and not total(int(abs(excess[0]) > 1))
-        codes = codes[index] * np.allclose(total(excess), 0, atol=1e-3)
+        apart = sample.strata is None and not all_sum(int(abs(excess[0]) > 1))
+        codes = codes[index] * np.allclose(all_sum(excess), 0, atol=1e-3)
     keys = codes * jax.process_count() + jax.process_index() * apart
     return as_groups(np.concatenate(exchanged(keys)), "strata")[1]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend.compilation import compiled
 from ..core.checks import as_floats, require_each
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.devices import in_float64, require_memory
 from ..core.text import row_names
 from ..core.types import ArrayLike, Floats, TableLike
@@ -43,7 +43,7 @@ class Predictor:
     def __call__(
         self, fit: Fit, data: TableLike, time: ArrayLike | str | None, start: ArrayLike | str | None
     ) -> Fit:
-        table, named = Cohort(data, "table"), {"from": start, "by": time}
+        table, named = CohortTable(data, "table"), {"from": start, "by": time}
         time, start = _as_times(time, "time", table), _as_times(start, "start", table)
         if time is not None and start is not None and len({time.size, start.size} - {1}) > 1:
             raise InputError("`time` and `start` must be equally long, or one a single number.")
@@ -79,12 +79,12 @@ class Predictor:
         cause += _FROM_ORIGIN * bool(fit._account and "entry" in fit._account.model)
         # A row has several predictions if there are several levels, or times.
         rows = np.unique(np.flatnonzero(found._degenerate) // (size // table.n_rows))
-        doubt = (
+        warning = (
             f"The standard error for row{'s' * (rows.size > 1)} {listing(rows)} of `table` is "
             f"degenerate, so the interval is too narrow. {cause}"
         )
-        warn(doubt)
-        return replace(found, warnings=(*found.warnings, doubt))
+        warn(warning)
+        return replace(found, warnings=(*found.warnings, warning))
 
     def _with_factors(self, fit: Fit, factors: Any) -> Fit:
         """The joint estimate of the coefficients and the factors."""
@@ -113,7 +113,7 @@ class Predictor:
                 own = influence[:, : len(found.solution.theta)]
                 final = found.weights.final
                 leverage = leverage_of(
-                    inputs.likelihood, found.solution, inputs.columns, final, own
+                    inputs.estimating_function, found.solution, inputs.columns, final, own
                 )
             phase1, phase2, terms = jax.device_get(
                 variances(influence, inputs.drawn, found.weights, leverage)
@@ -133,7 +133,7 @@ class Predictor:
 def _joint_influence(factors: Any, inputs: FitInputs, found: Estimate) -> tuple[Any, Any]:
     """The factors, and the derivatives of the coefficients and of them in each unit's weight."""
     theta, weights = found.solution.theta, found.weights.final
-    scores = inputs.likelihood.scores(theta, inputs.columns, weights)
+    scores = inputs.estimating_function.scores(theta, inputs.columns, weights)
     own = scores @ traced_inverse(found.solution.information)
     at = partial(_factors_at, factors, inputs)
     in_theta, in_weights = jax.jacrev(at, (0, 1))(theta, weights)
@@ -147,11 +147,11 @@ def _at_replicates(factors: Any, inputs: FitInputs, coef: Any, weights: Any) -> 
 
 
 def _factors_at(factors: Any, inputs: FitInputs, theta: Any, weights: Any) -> Any:
-    return factors(theta, inputs.columns, inputs.likelihood.row_weights(weights))
+    return factors(theta, inputs.columns, inputs.estimating_function.row_weights(weights))
 
 
 def _labels(
-    table: Cohort, timing: set[str], times: dict[str, Floats], linear: LinearPredictor
+    table: CohortTable, timing: set[str], times: dict[str, Floats], linear: LinearPredictor
 ) -> dict[str, Label]:
     """Each prediction by its row's values, and by its times or its level of the outcome."""
     read = {k: v for k, v in table.columns_read().items() if v.ndim == 1 and k not in timing}
@@ -163,7 +163,7 @@ def _labels(
     return {name: Label(terms[k // each], levels[k]) for k, name in enumerate(names)}
 
 
-def _as_times(given: ArrayLike | str | None, name: str, table: Cohort) -> Floats | None:
+def _as_times(given: ArrayLike | str | None, name: str, table: CohortTable) -> Floats | None:
     """A column, a number, or a number for each row; with one row, any number of them."""
     if given is None:
         return None

@@ -21,7 +21,7 @@ from ..errors import InputError, listing, warn
 from ..models.combinations import kinks_near, linearize
 from ..models.fitting.information import host_spectrum
 from ..models.glm.families import LINKS
-from .degeneracy import Blindness, doubts_about_errors
+from .degeneracy import Blindness, warnings_about_errors
 from .intervals import skewness, student
 from .intervals.disagreements import Disagreements
 from .intervals.proportions import wilson
@@ -308,29 +308,29 @@ class Fit:
     def _proportions(self) -> Bools:
         return (self._limits == (0, 1)).all(axis=1) & (self._sizes is not None)
 
-    def _doubts(self, degenerate: Bools, cause: str) -> list[str]:
+    def _warnings_about(self, degenerate: Bools, cause: str) -> list[str]:
         """Warnings about the standard errors that are `degenerate`."""
         lone = (self._cluster_df == 0) & ~(empty := np.isnan(self.coef))
         degenerate = degenerate & ~empty & ~lone
-        doubts = doubts_about_errors(self.names, degenerate & ~self._proportions, cause)
+        warnings = warnings_about_errors(self.names, degenerate & ~self._proportions, cause)
         if lone.any():
-            doubts.append(
+            warnings.append(
                 f"There is no interval or p-value for {listing(np.array(self.names)[lone])}, whose "
                 "measured units all lie in one cluster of the survey. Merge that subgroup with "
                 "another, or use `for_cohort()` for its value in the surveyed units alone."
             )
         if empty.any():
-            doubts.append(
+            warnings.append(
                 f"There is no estimate of {listing(np.array(self.names)[empty])}, since no unit of "
                 "that group was sampled and measured."
             )
         if (rare := degenerate & self._proportions).any():
-            doubts.append(
+            warnings.append(
                 f"The sample shows no variance in {listing(np.array(self.names)[rare])}, so its "
                 "standard error is degenerate and there is no p-value. Its interval is Wilson's, "
                 "which allows for that."
             )
-        return doubts
+        return warnings
 
     def predict(
         self,
@@ -487,16 +487,16 @@ class Fit:
             result = replace(result, _ranges=ranges)
         if proportions or not (log_scale or self._logged is not None):
             result = replace(result, _logged=None, _ratios=None)
-        doubts = self._doubts_about_kinks(of, result)
+        warnings = self._warnings_about_kinks(of, result)
         # Where the fit has no variance at all, as in a census, no function of it has any.
         if self.se.any() or self._blindness is not None:
             cause = "The sample shows none of its variance, or only a part."
-            doubts += result._doubts(result._degenerate, cause)
-        for doubt in doubts:
-            warn(doubt)
-        return replace(result, warnings=(*result.warnings, *doubts))
+            warnings += result._warnings_about(result._degenerate, cause)
+        for warning in warnings:
+            warn(warning)
+        return replace(result, warnings=(*result.warnings, *warnings))
 
-    def _doubts_about_kinks(self, of: Any, result: Fit) -> list[str]:
+    def _warnings_about_kinks(self, of: Any, result: Fit) -> list[str]:
         """A warning if the delta method, which gave `result`, does not hold for `of`."""
         root = _root(np.nan_to_num(self.covariance)) if callable(of) else self.covariance
         bias = kinks_near(of, np.nan_to_num(self.coef, nan=0.5), root, self._unflatten)
@@ -594,17 +594,17 @@ class Fit:
             raise InputError(
                 f"There is no variance in {listing(names[fixed])}, so it cannot be tested."
             )
-        doubts = doubts_about_errors(tested.names, tested._degenerate, "It cannot be tested.")
-        for doubt in self._doubts_about_kinks(of, tested):
-            warn(doubt)
+        warnings = warnings_about_errors(tested.names, tested._degenerate, "It cannot be tested.")
+        for warning in self._warnings_about_kinks(of, tested):
+            warn(warning)
         if (beyond := outside(tested._limits, value)).any():
-            doubts.append(
+            warnings.append(
                 f"{listing(names[beyond])} cannot be {value[beyond][0]:g}, or only at the very "
                 "end of its range, so there is no p-value. Give another `value`, such as 1 for a "
                 "ratio."
             )
-        if doubts:
-            warn(doubts[0])
+        if warnings:
+            warn(warnings[0])
             return WaldTest(math.nan, names.size, math.nan)
         se, variances, axes = host_spectrum(tested._cautious_covariance)
         z = (tested.coef - value) / se

@@ -30,7 +30,7 @@ class UnitSums(EstimatingFunction):
     def traits(self) -> Traits:
         return self.inner.traits
 
-    def doubts(
+    def warnings(
         self,
         theta: Floats,
         covariance: Floats,
@@ -38,7 +38,7 @@ class UnitSums(EstimatingFunction):
         columns: Columns,
         weights: Any,
     ) -> list[str]:
-        return self.inner.doubts(theta, covariance, names, columns, self.row_weights(weights))
+        return self.inner.warnings(theta, covariance, names, columns, self.row_weights(weights))
 
     def row_weights(self, weights: PerRow) -> Float[Any, " model_rows"]:
         return weights[self.members] * self.counted

@@ -12,7 +12,7 @@ from formulaic.materializers.types import FactorValues
 from formulaic.materializers.types.factor_values import FactorValuesMetadata
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from ..core.checks import doubt_numbers_as_text
+from ..core.checks import warn_of_numbers_as_text
 from ..core.cohort import exceeds_floats
 from ..core.text import limit_advice
 from ..core.types import Columns, Floats, Ints
@@ -118,7 +118,7 @@ class Factor:
                 f"{listing(seen, most=3)}. If it is meant to be a number, convert it to one."
             )
         if not declared:
-            _doubt_levels(self.text, seen)
+            _warn_of_levels(self.text, seen)
         if isinstance(self.tree, ast.Call) and self._keeps_integers:
             for option in self.tree.keywords:
                 if option.arg == "levels":
@@ -220,10 +220,10 @@ class Factor:
             )
 
 
-def _doubt_levels(text: str, levels: tuple[Any, ...]) -> None:
+def _warn_of_levels(text: str, levels: tuple[Any, ...]) -> None:
     """Warn of levels that look like slips: numbers read as text, or one word in two spellings."""
     accept = f"If that is meant, write C({text})."
-    doubt_numbers_as_text(levels, text, accept)
+    warn_of_numbers_as_text(levels, text, accept)
     spellings: dict[str, str] = {}
     for level in (level for level in levels if isinstance(level, str)):
         word = level.strip()

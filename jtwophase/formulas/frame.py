@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Columns, Floats, Ints
 from ..core.variables import (
     UNMEASURED,
@@ -34,7 +34,7 @@ _FILLERS = ("", "na", "n/a", "nan", "<na>", "null", ".")
 class ModelFrame:
     """Rows of a cohort, with the variables that will be supplied in place of its columns."""
 
-    cohort: Cohort
+    cohort: CohortTable
     rows: Ints | None = None
     supplied: Supplied = field(default_factory=dict)
     remedy: str = UNMEASURED
@@ -89,7 +89,7 @@ class ModelFrame:
                     _refuse_filler(self.cohort, name, self.rows)
 
 
-def _refuse_filler(cohort: Cohort, name: str, rows: Ints) -> None:
+def _refuse_filler(cohort: CohortTable, name: str, rows: Ints) -> None:
     """Text that stands for "not measured" outside `rows` would become a level of its own."""
     if not is_categorical(column := cohort.column(name)):
         return

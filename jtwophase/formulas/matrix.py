@@ -23,7 +23,7 @@ from ..errors import InputError, listing
 from .frame import ModelFrame
 from .labels import Label, label_of
 from .nodes import Given, Node
-from .syntax import doubt_vanishing_terms
+from .syntax import warn_of_vanishing_terms
 from .terms import Terms, parse
 
 _CACHED_ROWS = 4096
@@ -96,7 +96,7 @@ class Coding:
     """The right-hand side of a formula, set up from one frame and applicable to any."""
 
     def __init__(self, terms: Terms, frame: ModelFrame, *, drop_intercept: bool = False) -> None:
-        doubt_vanishing_terms(terms.text, [*frame.cohort.names, *frame.supplied])
+        warn_of_vanishing_terms(terms.text, [*frame.cohort.names, *frame.supplied])
         self._factors = {text: frame.learn(code) for text, code in terms.factors.items()}
         self._offsets = [frame.learn(code) for code in terms.offsets]
         for offset in self._offsets:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.cohort import Cohort, Values
+from ..core.cohort import CohortTable, Values
 from ..core.types import Columns, Floats, Ints
 from ..core.variables import Supplied, Variable, measured_values, take, take_rows
 from ..errors import InputError, listing
@@ -21,7 +21,7 @@ from ..errors import InputError, listing
 class _WeightedExamples:
     values: Callable[[], Values]
     weights: Floats
-    pilot: Cohort | None
+    pilot: CohortTable | None
     rows: Ints | None
 
     def __call__(self) -> Values:
@@ -36,7 +36,7 @@ class _WeightedExamples:
 
 
 def weighted(
-    variable: Variable, weights: Floats, pilot: Cohort | None = None, rows: Ints | None = None
+    variable: Variable, weights: Floats, pilot: CohortTable | None = None, rows: Ints | None = None
 ) -> Variable:
     """The same variable, whose examples have these weights, and are any `rows` of a `pilot`."""
     return replace(variable, examples=_WeightedExamples(variable.examples, weights, pilot, rows))
@@ -51,7 +51,7 @@ class Whole(NamedTuple):
 
 
 def whole_cohort(
-    cohort: Cohort, supplied: Supplied, names: Collection[str], counts_rows: bool
+    cohort: CohortTable, supplied: Supplied, names: Collection[str], counts_rows: bool
 ) -> Whole:
     """These variables in the cohort as a whole, or as near to that as the data come.
 

@@ -73,9 +73,9 @@ def _most_terms(node: ASTNode, sizes: list[int]) -> int:
     return sum(sizes)
 
 
-def doubt_vanishing_terms(formula: str, columns: Iterable[object]) -> None:
+def warn_of_vanishing_terms(formula: str, columns: Iterable[object]) -> None:
     """Warn of `age**2`, of `a - b` with no term `b`, and of a name like `PD-1` left unquoted."""
-    doubts = _idle_operations(formula)
+    warnings = _idle_operations(formula)
     bare, changed = formula, 1
     while changed:
         bare, changed = _SHIELDED.subn(" ", bare)
@@ -86,18 +86,18 @@ def doubt_vanishing_terms(formula: str, columns: Iterable[object]) -> None:
                 f"The formula {formula!r} takes the sign in {name} for an operator. For the column "
                 f"of that name, write it in backticks: `{name}`."
             )
-            if doubts:
+            if warnings:
                 raise InputError(message)
             warn(f"{message} Otherwise put spaces around the sign.")
-    for doubt in doubts:
-        warn(f"In the formula {formula!r}, {doubt}")
+    for warning in warnings:
+        warn(f"In the formula {formula!r}, {warning}")
 
 
 @functools.lru_cache(maxsize=256)
 def _idle_operations(formula: str) -> tuple[str, ...]:
     binary = [node for node in _operations(formula) if len(node.args) == 2]
-    doubts = (doubt for node in binary for doubt in _idle(node.operator.symbol, *node.args))
-    return tuple(dict.fromkeys(doubts))
+    warnings = (warning for node in binary for warning in _idle(node.operator.symbol, *node.args))
+    return tuple(dict.fromkeys(warnings))
 
 
 def _idle(symbol: str, first: ASTNode | Token, second: ASTNode | Token) -> Iterator[str]:

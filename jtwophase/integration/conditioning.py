@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..design_models.chain import BoundDesign, example_draws
+from ..design_models.chain import BoundDesignModel, example_draws
 from ..errors import InputError, listing
 from ..models.bound import BoundModel
 from ..models.estimating import Density
@@ -18,18 +18,20 @@ class Conditioning(NamedTuple):
     applied: bool
     ignores_outcome: bool
     """Whether the outcome is known to be observed, and to play no part in the design model."""
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     if_it_matters: tuple[str, ...] = ()
     """Doubts to raise unless conditioning turns out to change next to nothing."""
 
 
-def choose_conditioning(asked: bool | None, model: BoundModel, design: BoundDesign) -> Conditioning:
+def choose_conditioning(
+    asked: bool | None, model: BoundModel, design: BoundDesignModel
+) -> Conditioning:
     """Follow `asked`. If it is `None`, condition where both models' formulas show the need."""
     if asked is not None and not isinstance(asked, bool | np.bool_):
         raise InputError(f"`condition_on_outcome` must be True, False or None, not {asked!r}.")
     if not design.steps:
         return Conditioning(False, False)
-    if not (model.likelihood.traits.has_density or model.working):
+    if not (model.estimating_function.traits.has_density or model.working):
         if asked:
             raise InputError(
                 "`condition_on_outcome=True` needs a density, which estimating equations lack. "
@@ -52,32 +54,32 @@ def choose_conditioning(asked: bool | None, model: BoundModel, design: BoundDesi
     choice = Conditioning(applied, applied or (declared and ignored))
     # Of a hand-written density, a covariate can pass for an outcome, so all must agree.
     if applied and (drawn or read) and (declared or {*drawn, *read} == set(outcomes)):
-        doubt = (
+        warning = (
             f"The design model already {'draws' if drawn else 'reads'} the outcome "
             f"{listing(drawn or read)}, so `condition_on_outcome=True` counts it twice. "
             "Leave the argument out."
         )
-        return choice._replace(doubts=(doubt,))
+        return choice._replace(warnings=(warning,))
     if asked is None and ignored and not applied:
-        doubt = (
+        warning = (
             f"The design model ignores the outcome {listing(outcomes)}, which is already observed "
             "and says something about what phase 2 would measure. The anticipated standard errors "
             "are then wrong. Give `condition_on_outcome=True`, or False to leave it as it is."
         )
-        return choice._replace(if_it_matters=(doubt,))
+        return choice._replace(if_it_matters=(warning,))
     return choice
 
 
-def _apparent(model: BoundModel, design: BoundDesign) -> tuple[str, ...]:
+def _apparent(model: BoundModel, design: BoundDesignModel) -> tuple[str, ...]:
     """The outcomes of a hand-written density, as far as a few units show them."""
     supplied = [name for name in model.reads if name in design.variables]
-    if not supplied or not isinstance(model.likelihood, Density):
+    if not supplied or not isinstance(model.estimating_function, Density):
         return ()
     typical = example_draws(design.steps, design.columns, len(model.rows))
     try:
         columns = {name: np.asarray(typical(name)) for name in supplied} | model.columns
         units = {name: _varied(column) for name, column in columns.items()}
-        return apparent_outcomes(model.likelihood, model.start, units)
+        return apparent_outcomes(model.estimating_function, model.start, units)
     except jax.errors.JAXTypeError:  # Inside a user's `jit` or `grad`, there are no values to see.
         return ()
 

@@ -19,7 +19,7 @@ from ..backend.compilation import compiled
 from ..core.contributions import pack
 from ..core.devices import UNITS, by_unit, padded_length, require_memory, unit_mesh
 from ..core.padding import pad
-from ..core.processes import total
+from ..core.processes import all_sum
 from ..core.survey import WEIGHT
 from ..core.types import Columns, Floats
 from ..models.integrands import Profile
@@ -101,7 +101,7 @@ class DeviceSweep:
                 expectation.show(f"{span[1] / count:.0%} of units")
         self._filled = filled
         with np.errstate(invalid="ignore", over="ignore"):
-            return Totals._make(total(np.asarray(each).sum(axis=0)) for each in filled.totals)
+            return Totals._make(all_sum(np.asarray(each).sum(axis=0)) for each in filled.totals)
 
     def influence(
         self, inverse: Floats, floors: Floats | None, inflation: float

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend.compilation import compiled
 from ..core.devices import from_each_process, require_memory
-from ..core.processes import failing_together, gathered, total
+from ..core.processes import all_sum, failing_together, gathered
 from ..core.survey import WEIGHT
 from ..core.types import Columns, Floats, Ints
 from ..core.units import Units
@@ -66,7 +66,7 @@ class Expectation:
         """At the `theta` that was last evaluated."""
         model, columns = self.joint.model, self.joint.columns
         weighted = {name: columns[name] for name in columns.keys() & {WEIGHT}}
-        return model.likelihood.profile(
+        return model.estimating_function.profile(
             self.start, model.columns | weighted, lambda local: np.concatenate(gathered(local))
         )
 
@@ -103,7 +103,7 @@ class Expectation:
 
     def summed(self, values: Floats) -> Floats:
         """Over all the cohort's units, with their phase-1 weights."""
-        return total(values.sum(axis=0) if self.weights is None else self.weights @ values)
+        return all_sum(values.sum(axis=0) if self.weights is None else self.weights @ values)
 
     def weighted(self, values: Floats, power: float = 1, rows: Any = slice(None)) -> Floats:
         """Each of some units' values, times a power of its phase-1 weight."""
@@ -120,19 +120,19 @@ class Expectation:
             moments = self.sweep(
                 self.profile.integrand, self.profile.columns, theta, rule, conditioned
             )
-            moments = moments._replace(score=self.profile.whole_scores(moments.score))
+            moments = moments._replace(score=self.profile.corrected_scores(moments.score))
             moments = _by_unit(moments, self.units)
-            objective, information = self.whole_sums(
+            objective, information = self.add_nuisance_terms(
                 self.summed(moments.evidence if conditioned else moments.value),
-                total(moments.information),
+                all_sum(moments.information),
             )
             score = self.summed(moments.score)
         return Evaluation(theta, moments, float(objective), information, score)
 
-    def whole_sums(self, objective: Any, information: Floats) -> tuple[Any, Floats]:
+    def add_nuisance_terms(self, objective: Any, information: Floats) -> tuple[Any, Floats]:
         """The integrand's sums, with what the profile adds."""
-        objective, information = self.profile.whole_sums(objective, information)
-        if self.joint.model.likelihood.traits.symmetric:  # but for rounding
+        objective, information = self.profile.add_nuisance_terms(objective, information)
+        if self.joint.model.estimating_function.traits.symmetric:  # but for rounding
             information = (information + information.T) / 2
         return objective, information
 
@@ -143,12 +143,12 @@ class Expectation:
         if self.units.repeated:
             found = self._of_units(profile.integrand, rule, theta, conditioned, columns, rows)
             own = self.units.rows_of(rows)
-            found = found._replace(score=profile.whole_scores(found.score, own))
+            found = found._replace(score=profile.corrected_scores(found.score, own))
             return _by_unit(found, self.units.among(own)[0])
         columns, tiling = take_rows(columns, rows), self.tiling
         with failing_together():
             found = sweep(tiling, profile.integrand, rule, theta, conditioned, columns, positions)
-        return found._replace(score=profile.whole_scores(found.score, rows))
+        return found._replace(score=profile.corrected_scores(found.score, rows))
 
     def sweep(
         self, integrand: Integrand, added: Columns, theta: Floats, rule: Rule, conditioned: bool
@@ -234,15 +234,15 @@ class _OnHost:
 
     def expect(self, integrand: Integrand, columns: Columns, conditioned: bool) -> tuple[Any, Any]:
         moments = self.expectation.sweep(integrand, columns, self.theta, self.rule, conditioned)
-        if not np.isfinite(total(moments.value.sum())):
+        if not np.isfinite(all_sum(moments.value.sum())):
             raise _NotFinite(moments)
         return moments.value, moments.score
 
     def total(self, local: Any) -> Any:
-        return total(local)
+        return all_sum(local)
 
     def group_totals(self, values: Floats, groups: Ints, count: int) -> Floats:
-        return total(np.column_stack([np.bincount(groups, part, count) for part in values.T]))
+        return all_sum(np.column_stack([np.bincount(groups, part, count) for part in values.T]))
 
     def settle(
         self, update: Callable[[State], State], state: State, watched: Callable[[State], Any]
@@ -250,7 +250,7 @@ class _OnHost:
         tolerance = 1e-2 if self.expectation.rough else 1e-5 if self.expectation.single else 1e-7
         for _ in range(_MOST_ROUNDS):
             old, state = watched(state), update(state)
-            if not self.conditioned or not total(
+            if not self.conditioned or not all_sum(
                 (abs(watched(state) - old) > tolerance * old).sum()
             ):
                 return state

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks import as_seed
-from ..core.cohort import Cohort, Values
+from ..core.cohort import CohortTable, Values
 from ..core.survey import WEIGHT
 from ..core.types import Floats, Ints
 from ..core.units import Units
 from ..core.variables import measured_values, take_rows
 from ..design_models.binding import WithSample, bind_design, bind_provisionally, learns, parts_of
-from ..design_models.chain import BoundDesign, BuiltIn, Setting
+from ..design_models.chain import BoundDesignModel, BuiltIn, Setting
 from ..design_models.gaps import keep_observed
 from ..errors import InputError, listing
 from ..models.bound import BaseModel, BoundModel
@@ -30,13 +30,13 @@ from .quadrature import Rule, choose_rule
 class JointModel:
     """All that an expectation needs but `theta` and the number of draws."""
 
-    table: Cohort
+    table: CohortTable
     model: BoundModel
-    design: BoundDesign
+    design: BoundDesignModel
     columns: dict[str, Floats]
     rule: Rule
     conditioning: Conditioning
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
     second_opinion: "Callable[[Ints | None, bool], JointModel] | None" = None
     """The same, for some rows, with a learned design model in place of each fitted regression.
 
@@ -58,7 +58,7 @@ def join(
     model: Any, cohort: Any, design_model: Any, theta: Any, seed: Any, condition_on_outcome: Any
 ) -> JointModel:
     """Check the arguments that `anticipate` and `influence` share, and join them."""
-    model, seed, table = as_model(model), as_seed(seed), Cohort(cohort)
+    model, seed, table = as_model(model), as_seed(seed), CohortTable(cohort)
     if jax.process_count() > 1 and (table.roles or isinstance(model, Subgroups)):
         raise InputError("A jt.Cohort, `subset` and `by` need all units in one process.")
     design_model, sample = (
@@ -67,7 +67,7 @@ def join(
     if sample is not None:
         table.note_sample(sample.selected, sample.pi)
 
-    def bind(design: BoundDesign) -> BoundModel:
+    def bind(design: BoundDesignModel) -> BoundModel:
         try:
             return model.bind(table, None, design.variables, theta)
         except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError):
@@ -96,8 +96,8 @@ def join(
 
 
 def _joined(
-    table: Cohort,
-    design: BoundDesign,
+    table: CohortTable,
+    design: BoundDesignModel,
     setting: Setting,
     seed: int,
     condition_on_outcome: bool | None,
@@ -112,17 +112,19 @@ def _joined(
         weights = table.survey.weights[table.units.of(bound.rows)]
         columns[WEIGHT] = weights / weights.mean()
     conditioning = choose_conditioning(condition_on_outcome, bound, design)
-    doubts = [*design.doubts, *conditioning.doubts]
+    warnings = [*design.warnings, *conditioning.warnings]
     if design.steps and design.variables.keys().isdisjoint(bound.reads):
-        doubts.append(
+        warnings.append(
             f"The design model supplies {listing(design.variables)}, which the model does not "
             "read, so all of the model's variables count as observed. Check the names."
         )
     rule = choose_rule(design.steps, columns, seed, design.sharing)
-    return JointModel(table, bound, design, columns, rule, conditioning, tuple(doubts))
+    return JointModel(table, bound, design, columns, rule, conditioning, tuple(warnings))
 
 
-def _bind_unseen(model: BaseModel, table: Cohort, design: BoundDesign, theta: Any) -> BoundModel:
+def _bind_unseen(
+    model: BaseModel, table: CohortTable, design: BoundDesignModel, theta: Any
+) -> BoundModel:
     """Bind a formula when the design model is being traced, and so has no values to show it.
 
     Made-up values serve as well, provided that the formula learns nothing from them.

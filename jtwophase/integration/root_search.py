@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.processes import total
+from ..core.processes import all_sum
 from ..core.types import Floats
 from ..errors import ConvergenceError, InputError, listing
 from .expectation import Evaluation, Expectation
@@ -32,7 +32,7 @@ class NewtonStep(NamedTuple):
         """`inverse` maps scores to influence functions."""
         score, size = here.moments.score, len(here.theta)
         factor = here.moments.factor.reshape(-1, size)
-        squares = total(score.T @ score + factor.T @ factor)
+        squares = all_sum(score.T @ score + factor.T @ factor)
         se = np.sqrt(np.einsum("ij,ik,kj->j", inverse, squares, inverse).clip(0))
         se += 1e-8 * abs(here.theta) + 1e-150
         return cls(here.score @ inverse, se, inverse)
@@ -43,17 +43,23 @@ class NewtonStep(NamedTuple):
         return np.linalg.norm(self.change / self.se).item()
 
 
-def search_for(expectation: Expectation, found: Floats | None = None, *doubts: str) -> "Search":
+def search_for(expectation: Expectation, found: Floats | None = None, *warnings: str) -> "Search":
     """The search that suits the model. `found` is an estimate from elsewhere."""
-    kind = ThetaSearch if expectation.joint.model.likelihood.traits.has_density else RootSearch
-    return kind(expectation, found, *doubts)
+    kind = (
+        ThetaSearch
+        if expectation.joint.model.estimating_function.traits.has_density
+        else RootSearch
+    )
+    return kind(expectation, found, *warnings)
 
 
 class RootSearch:
     """Finds `theta` unless it was given, and the parameters of any working density."""
 
-    def __init__(self, expectation: Expectation, found: Floats | None = None, *doubts: str) -> None:
-        joint, self._expectation, self.doubts = expectation.joint, expectation, list(doubts)
+    def __init__(
+        self, expectation: Expectation, found: Floats | None = None, *warnings: str
+    ) -> None:
+        joint, self._expectation, self.warnings = expectation.joint, expectation, list(warnings)
         self._given = joint.model.guess if found is None else found
         self._last: Floats | None = None
         estimated = self._given is None
@@ -71,7 +77,7 @@ class RootSearch:
         start = expectation.start if self._last is None else self._last
         if self._inner and (self._weighted or self._last is None):
             fitted = self._inner.estimate(rule)
-            self.doubts = list(dict.fromkeys([*self.doubts, *self._inner.doubts]))
+            self.warnings = list(dict.fromkeys([*self.warnings, *self._inner.warnings]))
             start = fitted[: len(start)] if self._last is None else start
             if self._weighted:
                 density = self._working.profile.integrand
@@ -95,9 +101,9 @@ class RootSearch:
         for _ in range(_MOST_STEPS):
             step = self._step(here)
             if step.length < _NEGLIGIBLE:
-                return here.theta + step.change * model.likelihood.traits.smooth
+                return here.theta + step.change * model.estimating_function.traits.smooth
             if (found := self._search(here, step, rule)) is None:
-                if model.likelihood.traits.smooth:
+                if model.estimating_function.traits.smooth:
                     break
                 return here.theta  # the corner of a loss that is linear between the points
             here = found
@@ -116,7 +122,7 @@ class RootSearch:
 
     def _search(self, here: Evaluation, step: NewtonStep, rule: Rule) -> Evaluation | None:
         """A point with less loss or, if there is no loss, with less of the step left to take."""
-        has_loss = self._expectation.joint.model.likelihood.traits.symmetric
+        has_loss = self._expectation.joint.model.estimating_function.traits.symmetric
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
             if has_loss and share * step.length < _NEGLIGIBLE:
                 break

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.processes import total
+from ..core.processes import all_sum
 from ..core.types import Floats, Ints
 from ..errors import ConvergenceError, InputError, listing
 from ..models.fitting.information import host_spectrum, invert_information
@@ -41,7 +41,9 @@ class _Step(NamedTuple):
 class ThetaSearch:
     """Finds those entries of `theta` that the user did not give."""
 
-    def __init__(self, expectation: Expectation, found: Floats | None = None, *doubts: str) -> None:
+    def __init__(
+        self, expectation: Expectation, found: Floats | None = None, *warnings: str
+    ) -> None:
         """`found` is an estimate from elsewhere, which leaves nothing to find."""
         self._expectation = expectation
         model = expectation.joint.model
@@ -56,7 +58,7 @@ class ThetaSearch:
             if estimated
             else "Give jt.glm a `dispersion`."
         )
-        self._last, self._given, self.doubts = found, found is not None, list(doubts)
+        self._last, self._given, self.warnings = found, found is not None, list(warnings)
 
     def estimate(self, rule: Rule) -> Floats:
         """The estimate under `rule`. A later call starts from the one before."""
@@ -88,7 +90,7 @@ class ThetaSearch:
         for _ in range(_MOST_HALVINGS if self._expectation.free_dispersion else 0):
             score = self._checked(theta, rule, False).score[-1]
             # For a Gaussian model this ratio is that of the mean squared residual to the guess.
-            ratio = max(1 + 2 * score / total(len(self._expectation.joint.model.rows)), 1e-3)
+            ratio = max(1 + 2 * score / all_sum(len(self._expectation.joint.model.rows)), 1e-3)
             theta = np.append(theta[:-1], theta[-1] + np.log(ratio))
             if 0.3 < ratio < 3:
                 break
@@ -102,7 +104,7 @@ class ThetaSearch:
     def _climb(self, theta: Floats, rule: Rule, marginal: bool, free: Ints) -> Floats:
         here = self._checked(theta, rule, marginal)
         step = first = self._newton(here, marginal, free)
-        kinked = self._expectation.joint.model.likelihood.traits.kinked
+        kinked = self._expectation.joint.model.estimating_function.traits.kinked
         rough = self._expectation.rough
         for _ in range(_MOST_STEPS):
             curvature = step.change @ here.information @ step.change
@@ -137,7 +139,7 @@ class ThetaSearch:
             factor = self._expectation.weighted(here.moments.factor, 0.5).reshape(
                 -1, len(here.theta)
             )
-            observed = information - total(factor.T @ factor)[np.ix_(free, free)]
+            observed = information - all_sum(factor.T @ factor)[np.ix_(free, free)]
         # Without the terms that join coefficients and dispersion, this is always positive.
         metric = information * np.equal.outer(free < self._size, free < self._size)
         scale, values, vectors = host_spectrum(np.nan_to_num(metric))
@@ -176,14 +178,14 @@ class ThetaSearch:
         effect and its negative. Zero is then stationary, and any curvature there is misfit.
         """
         scores = here.moments.score[:, free] @ step.directions
-        spread, vectors = np.linalg.eigh(total(scores.T @ scores))
+        spread, vectors = np.linalg.eigh(all_sum(scores.T @ scores))
         if spread[0] > _COLLINEAR * spread[-1]:
             return step
         return step._replace(shares=np.zeros_like(spread), directions=step.directions @ vectors)
 
     def _judge(self, step: _Step, free: Ints) -> None:
         """Refuse or doubt an estimate that rests on next to no information."""
-        self.doubts = []
+        self.warnings = []
         worth = step.shares[0] * self._expectation.cohort_size
         if step.shares[0] > 0.1 or worth >= _FEW_UNITS:
             return
@@ -191,7 +193,7 @@ class ThetaSearch:
         reason = "The design model needs a predictor that is not itself in the model."
         if worth < 0.1:
             raise InputError(f"Phase 1 alone cannot identify {names}. {reason} {self._way_out}")
-        self.doubts = [
+        self.warnings = [
             f"Phase 1 says about as much on {names} as {worth:.2g} measured units would, so the "
             f"estimate that the design rests on is rough. {self._way_out}"
         ]

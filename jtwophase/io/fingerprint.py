@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Bools, Floats, Ints
 from ..core.units import Units
 
@@ -31,7 +31,7 @@ class ColumnPrint:
     checksum: float | None
 
 
-def fingerprint(table: Cohort, skip: str | None) -> dict[str, ColumnPrint]:
+def fingerprint(table: CohortTable, skip: str | None) -> dict[str, ColumnPrint]:
     """A print of each column that holds numbers, text or dates."""
     prints = {}
     for name in table.names:
@@ -46,7 +46,7 @@ def fingerprint(table: Cohort, skip: str | None) -> dict[str, ColumnPrint]:
 
 
 def changed_columns(
-    prints: dict[str, ColumnPrint], table: Cohort, order: Ints | None
+    prints: dict[str, ColumnPrint], table: CohortTable, order: Ints | None
 ) -> tuple[list[str], bool]:
     """The columns that differ, and whether they merely seem to be in another order.
 
@@ -71,7 +71,7 @@ def changed_columns(
     return changed, reordered and any(prints[name].present is None for name in changed)
 
 
-def _cells(table: Cohort, name: str) -> np.ndarray | None:
+def _cells(table: CohortTable, name: str) -> np.ndarray | None:
     """A column as floats, or as objects; `None` for what a model could not read either."""
     try:
         column = table.column(name)

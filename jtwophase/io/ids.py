@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..errors import InputError
 from .tables.columns import read_ids
 from .tables.grid import Column, Grid
 from .tables.layout import tidy_text
 
 
-def ids_of(table: Cohort, name: str, repeats: bool = False) -> pd.Index:
+def ids_of(table: CohortTable, name: str, repeats: bool = False) -> pd.Index:
     """A column of a table in memory as an ID per unit, spelt as the reader would spell them."""
     values = table.per_unit(name)
     if not isinstance(values, pd.Series):
@@ -24,9 +24,9 @@ def ids_of(table: Cohort, name: str, repeats: bool = False) -> pd.Index:
     return pd.Index(read_ids(grid, Column(name, cells), repeats))
 
 
-def row_keys(table: Cohort, unit: str, row_id: str) -> pd.MultiIndex:
+def row_keys(table: CohortTable, unit: str, row_id: str) -> pd.MultiIndex:
     """Each row's unit and own ID, which together must tell it from all others."""
-    rows = Cohort({name: table.column(name) for name in (unit, row_id)}, table.role)
+    rows = CohortTable({name: table.column(name) for name in (unit, row_id)}, table.role)
     keys = pd.MultiIndex.from_arrays([ids_of(rows, name, repeats=True) for name in (unit, row_id)])
     if (again := np.flatnonzero(keys.duplicated())).size:
         first = np.argmax(keys.isin([key := keys[again[0]]]))

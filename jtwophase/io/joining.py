@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Bools, Ints
 from ..errors import InputError, listing, warn
 from .ids import near_miss, row_keys
@@ -73,7 +73,7 @@ def _by_row(cohort: DataFile, file: DataFile, id: str, row_id: str) -> tuple[Dat
 
 def _row_keys(file: DataFile, id: str, row_id: str) -> pd.MultiIndex:
     try:
-        return row_keys(Cohort(file.frame, "file"), id, row_id)
+        return row_keys(CohortTable(file.frame, "file"), id, row_id)
     except InputError as error:
         message = re.sub(r"\brow (\d+)", lambda row: f"row {file.rows[int(row[1])]}", str(error))
         raise InputError(message.replace("`file`", file.name)) from None

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Ints, TableLike
 from ..design.result import Deferred, Design
 from ..errors import InputError, listing, warn
@@ -79,7 +79,7 @@ def load(path: PathLike, cohort: TableLike | None = None) -> Design | Sample:
             f"Only the number of rows could be checked: {file} knows none of the cohort's "
             "columns. Pass `cohort` and `id` when saving."
         )
-    if lacking := {k: v for k, v in record.roles.items() if k not in Cohort(cohort).roles}:
+    if lacking := {k: v for k, v in record.roles.items() if k not in CohortTable(cohort).roles}:
         roles = ", ".join(f"{role}={name!r}" for role, name in record.roles.items())
         warn(
             f"`cohort` does not name the {' or '.join(lacking)} with which {file} was saved. "
@@ -95,7 +95,7 @@ def new_record(steps: tuple[Step, ...], cohort: TableLike | None, id: str | None
         if id is not None:
             raise InputError("`id` names a column of `cohort`, so pass that too.")
         return record
-    table = Cohort(cohort)
+    table = CohortTable(cohort)
     unit = table.roles.get("unit")
     if table.n_units != record.n_units:
         remedy = " If units have several rows, give jt.Cohort(table, unit=...)."
@@ -114,9 +114,9 @@ def new_record(steps: tuple[Step, ...], cohort: TableLike | None, id: str | None
     return replace(record, id=id, ids=ids, prints=fingerprint(table, id), roles=table.roles)
 
 
-def in_units_of(record: Record, cohort: TableLike) -> Cohort:
+def in_units_of(record: Record, cohort: TableLike) -> CohortTable:
     """The table, with its rows grouped into units as the record's were."""
-    table, unit = Cohort(cohort), record.roles.get("unit")
+    table, unit = CohortTable(cohort), record.roles.get("unit")
     given = table.roles.get("unit", unit)
     if given != unit and (unit or record.prints):
         raise InputError(f"The record was saved with `unit={unit!r}`, not `unit={given!r}`.")
@@ -138,7 +138,7 @@ def require_replaceable(file: Path) -> None:
         raise InputError(f"{file} holds a drawn sample of {drawn.n:,} units. {remedy}")
 
 
-def match_units(record: Record, table: Cohort, name: str) -> Ints | None:
+def match_units(record: Record, table: CohortTable, name: str) -> Ints | None:
     """The unit of `table` for each of the record's, or `None` if there are no IDs to go by."""
     if record.id is None or record.ids is None:
         if table.n_units != record.n_units:

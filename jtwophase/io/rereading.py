@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Ints, TableLike
 from ..errors import InputError
 from .archive import Record
@@ -36,7 +36,7 @@ def only_read_differently(
 ) -> list[str]:
     """Those `changed` columns that have the record's values in another reading."""
     left = {name: record.prints[name] for name in changed}
-    table = Cohort(cohort)
+    table = CohortTable(cohort)
     table.roles = record.roles
     for name in changed:  # Checkboxes used to stay text.
         if isinstance(cells := table.column(name), pd.Series) and cells.dtype.kind in "if":
@@ -48,7 +48,7 @@ def only_read_differently(
         return [name for name in changed if name not in left]
     with suppress(InputError):  # The file may be gone, or have changed since it was read.
         for frame in _readings(record, cohort, order, changed):
-            differing = changed_columns(left, Cohort(frame), None)[0]
+            differing = changed_columns(left, CohortTable(frame), None)[0]
             left = {name: left[name] for name in left if name in differing or name not in frame}
             if not left:
                 break
@@ -59,7 +59,7 @@ def _readings(
     record: Record, cohort: TableLike, order: Ints | None, names: list[str]
 ) -> Iterator[pd.DataFrame]:
     """The columns `names` as they may have been read before, in the record's order."""
-    table = Cohort(cohort)
+    table = CohortTable(cohort)
     order = np.arange(table.n_rows) if order is None else order
     columns = {name: table.column(name) for name in names}
     held = pd.DataFrame(
@@ -73,7 +73,7 @@ def _readings(
     def read(how: Hints) -> pd.DataFrame:
         frame = read_file(path, replace(how, strict=())).frame
         if record.id is not None:
-            frame.index = ids_of(Cohort(frame), record.id)
+            frame.index = ids_of(CohortTable(frame), record.id)
             return frame.reindex(ids_of(table, record.id)[order])
         return frame.reindex(order)
 

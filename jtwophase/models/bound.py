@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.compilation import compiled
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.devices import in_float64
 from ..core.padding import pad
 from ..core.types import Bools, Columns, Floats, Ints, Theta
@@ -49,7 +49,7 @@ class BoundModel:
     """The user's `theta`, flat; `None` for a formula without one."""
     start: Floats
     """Where fitting starts: the guess, if there is one."""
-    likelihood: EstimatingFunction
+    estimating_function: EstimatingFunction
     columns: dict[str, Floats]
     """What the likelihood reads, apart from supplied variables: a row for each of `rows`."""
     rows: Ints
@@ -84,7 +84,7 @@ class BoundModel:
 
     def invert(self, information: Floats) -> Floats:
         """What turns scores into influence functions, or the error that says why nothing does."""
-        symmetric = self.likelihood.traits.symmetric
+        symmetric = self.estimating_function.traits.symmetric
         return (invert_information if symmetric else invert_jacobian)(information, self.names)
 
     def among(self, places: Ints) -> "BoundModel":
@@ -110,9 +110,9 @@ class BoundModel:
         """
         columns = self.columns if columns is None else columns
         rows = self.rows if rows is None else rows
-        if not isinstance(self.likelihood, Integrand):
+        if not isinstance(self.estimating_function, Integrand):
             return
-        values, slopes = jax.device_get(_each_row(self.likelihood, theta, columns, rows))
+        values, slopes = jax.device_get(_each_row(self.estimating_function, theta, columns, rows))
         bad = np.flatnonzero(~np.isfinite(values + slopes))
         if not bad.size:
             return
@@ -121,7 +121,9 @@ class BoundModel:
         where = ", ".join(f"{name} = {float(columns[name][k]):.6g}" for name in shown[:8])
         fault = "has no finite derivative" if np.isfinite(values[k]) else f"is {values[k]}"
         others = len(np.unique(rows[bad])) - 1
-        role = "log-density" if self.likelihood.traits.has_density else "estimating function"
+        role = (
+            "log-density" if self.estimating_function.traits.has_density else "estimating function"
+        )
         raise InputError(
             f"The {role} {fault.replace('nan', 'NaN')} in row {rows[k]}"
             + (f" ({where})" if where else "")
@@ -140,28 +142,30 @@ class BoundModel:
             raise ConvergenceError(edge)
         if int(solution.status) == NOT_FINITE:
             self.require_finite(theta)
-        self.likelihood.traits.require_solved(solution, self.names, what)
+        self.estimating_function.traits.require_solved(solution, self.names, what)
 
     @in_float64
     def fit(self, weights: Floats | None = None) -> Solution:
         """The checked weighted fit to the bound columns, as host arrays."""
         padded = pad(np.ones(len(self.rows)) if weights is None else weights, fill=0)
-        solution = jax.device_get(_fit(self.likelihood, self.start, pad(self.columns), padded))
+        solution = jax.device_get(
+            _fit(self.estimating_function, self.start, pad(self.columns), padded)
+        )
         self.require_converged(solution)
         return solution
 
 
 @compiled()
 def _fit(
-    likelihood: EstimatingFunction, start: jax.Array, columns: Columns, weights: jax.Array
+    estimating_function: EstimatingFunction, start: jax.Array, columns: Columns, weights: jax.Array
 ) -> Solution:
-    return likelihood.fit(start, columns, weights)
+    return estimating_function.fit(start, columns, weights)
 
 
 @compiled()
-def _each_row(likelihood: Integrand, theta: jax.Array, columns: Columns, rows: Any) -> Any:
+def _each_row(estimating_function: Integrand, theta: jax.Array, columns: Columns, rows: Any) -> Any:
     def one(unit: Columns) -> tuple[jax.Array, jax.Array]:
-        both = jax.value_and_grad(lambda at: likelihood(at, unit)[0])
+        both = jax.value_and_grad(lambda at: estimating_function(at, unit)[0])
         (value, score), (_, bend) = jax.jvp(both, (theta,), (jnp.ones_like(theta),))
         return value, score.sum() + bend.sum()
 
@@ -174,7 +178,7 @@ class BaseModel:
     @in_float64
     def bind(
         self,
-        table: Cohort,
+        table: CohortTable,
         rows: Ints | None = None,
         supplied: Supplied | None = None,
         theta: Theta | None = None,
@@ -187,26 +191,26 @@ class BaseModel:
         return self._bind(table, rows, supplied or {}, theta)
 
     def _bind(
-        self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
+        self, table: CohortTable, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         raise NotImplementedError
 
-    def reads(self, table: Cohort, rows: Ints) -> list[str]:
+    def reads(self, table: CohortTable, rows: Ints) -> list[str]:
         """The variables that it needs of these `rows`, which may have gaps and so not bind."""
         raise NotImplementedError
 
-    def complete(self, table: Cohort, rows: Ints) -> Ints:
+    def complete(self, table: CohortTable, rows: Ints) -> Ints:
         """Those of the `rows` that lack nothing it needs."""
         return table.complete(self.reads(table, rows), rows)
 
-    def check_known(self, table: Cohort, unknown: Collection[str], rows: Ints) -> None:
+    def check_known(self, table: CohortTable, unknown: Collection[str], rows: Ints) -> None:
         """Raise what `bind` will about these `rows`, as far as it shows without the `unknown`."""
 
     def describe(self) -> dict[str, Any]:
         """JSON values that say what the model is, for the record of a design."""
         raise NotImplementedError
 
-    def involved(self, table: Cohort, drawn: Bools) -> Bools | None:
+    def involved(self, table: CohortTable, drawn: Bools) -> Bools | None:
         """Which units have a row in the estimate, if some of those `drawn` are known not to."""
         return None
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.indices import doubt_fixed_indices
+from ..backend.indices import warn_of_fixed_indices
 from ..backend.jaxprs import body, operations_of
 from ..backend.modes import in_both_modes, is_one_way, loops
 from ..backend.switches import switches_on
@@ -106,5 +106,5 @@ def _differentiated(
         program = record(flat, theta).program
         ready = in_both_modes(flat) if is_one_way(operations_of(program)) else flat
         jacobian, values = jax.jit(jax.jacfwd(lambda at: (ready(at),) * 2, has_aux=True))(theta)
-    doubt_fixed_indices(program, "`of`")
+    warn_of_fixed_indices(program, "`of`")
     return Linearized(np.array(values), np.array(jacobian), tuple(labels))

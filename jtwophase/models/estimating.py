@@ -84,7 +84,7 @@ class EstimatingFunction:
         """The weight of each row of the columns, where `weights` belong to units of several."""
         return weights
 
-    def doubts(
+    def warnings(
         self,
         theta: Floats,
         covariance: Floats,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core.checks import as_floats
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Floats, Ints, Theta
 from ..core.variables import is_zero_or_one
 from ..errors import InputError, listing, warn
@@ -46,14 +46,14 @@ class FormulaModel(BaseModel):
         options = "".join(f", {k}={v!r}" for k, v in settings.items() if v is not None)
         return f"{kind}({formula!r}{options})"
 
-    def reads(self, table: Cohort, rows: Ints) -> list[str]:
+    def reads(self, table: CohortTable, rows: Ints) -> list[str]:
         codes = [*self._outcomes(table), *self._terms.factors.values(), *self._terms.offsets]
         return [name for code in codes for name in code.variables(table.names).values()]
 
-    def _outcomes(self, table: Cohort) -> list[Expression]:
+    def _outcomes(self, table: CohortTable) -> list[Expression]:
         return [self._terms.response]
 
-    def check_known(self, table: Cohort, unknown: Collection[str], rows: Ints) -> None:
+    def check_known(self, table: CohortTable, unknown: Collection[str], rows: Ints) -> None:
         def frame_for(*codes: Expression) -> ModelFrame | None:
             available = [*table.names, *unknown]
             names = [name for code in codes for name in code.variables(available).values()]
@@ -91,21 +91,21 @@ class FormulaModel(BaseModel):
         guess = None if theta is None else layout.flatten(theta, names)
         outcome_names = tuple(dict.fromkeys(name for part in outcomes for name in part.reads))
         code = self._terms.outcome
-        modelled, doubts = (
+        modelled, warnings = (
             modelled_level(outcomes[0], code) if code and not modelled else (modelled, ())
         )
-        for doubt in doubts:
-            warn(doubt)
+        for warning in warnings:
+            warn(warning)
         return BoundModel(
             modelled=modelled,
-            warned=doubts,
+            warned=warnings,
             empty_cell=functools.partial(_empty_cell, self._terms, frame),
             names=names,
             labels=coding.labels,
             unflatten=layout,
             guess=guess,
             start=start if guess is None else guess,
-            likelihood=function,
+            estimating_function=function,
             columns=columns,
             rows=frame.positions,
             reads=tuple(dict.fromkeys(outcome_names + coding.reads)),

@@ -104,10 +104,10 @@ class Profile:
         """For the cohort of which these units are a weighted part, if they can stand in for it."""
         return self
 
-    def whole_scores(self, scores: Any, rows: Any = slice(None)) -> Any:
+    def corrected_scores(self, scores: Any, rows: Any = slice(None)) -> Any:
         """The (..., units, p) gradients of the integrand, with any part that it leaves out."""
         return scores
 
-    def whole_sums(self, objective: Any, information: Any) -> tuple[Any, Any]:
+    def add_nuisance_terms(self, objective: Any, information: Any) -> tuple[Any, Any]:
         """Likewise for the objective and the information of the whole cohort."""
         return objective, information

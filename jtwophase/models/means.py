@@ -10,16 +10,16 @@ import pandas as pd
 from jax import Array
 
 from ..core.checks import as_groups
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Columns, Floats, Ints, Names, Theta
 from ..core.variables import (
     STATIC,
     UNMEASURED,
     Supplied,
     Variable,
-    doubt_categories,
     holds_categories,
     pytree,
+    warn_of_categories,
 )
 from ..errors import InputError
 from ..formulas.frame import ModelFrame
@@ -77,7 +77,7 @@ class ColumnSums(BaseModel):
             ("the mean" if self.averaged else "the total") + "s" * (len(self._codes) > 1)
         )
 
-    def reads(self, table: Cohort, rows: Ints) -> list[str]:
+    def reads(self, table: CohortTable, rows: Ints) -> list[str]:
         return [name for text in self._codes for name in self._variables(text, table.names)]
 
     def _variables(self, text: str, known: list[str]) -> list[str]:
@@ -86,7 +86,7 @@ class ColumnSums(BaseModel):
         return [column] if column else list(code.variables(known).values())
 
     def _bind(
-        self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
+        self, table: CohortTable, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         frame, known = ModelFrame(table, rows, supplied), [*table.names, *supplied]
         names: list[str] = []
@@ -101,7 +101,7 @@ class ColumnSums(BaseModel):
                 is_category = isinstance(node, Lookup)
             elif text in table or code.column:
                 table.require_complete([text], frame.rows, UNMEASURED)
-                doubt_categories(table.column(text), text, frame.positions)
+                warn_of_categories(table.column(text), text, frame.positions)
                 named, node = coded(table, text, frame.positions), Given(f"({key})")
                 labels, is_category = list(named), holds_categories(table.column(text))
                 columns[node.key] = np.column_stack(list(named.values()))
@@ -122,7 +122,7 @@ class ColumnSums(BaseModel):
             unflatten=shape,
             guess=guess,
             start=np.zeros(len(names)) if guess is None else guess,
-            likelihood=WeightedSum(tuple(nodes), self.averaged),
+            estimating_function=WeightedSum(tuple(nodes), self.averaged),
             columns=columns,
             rows=frame.positions,
             reads=reads,
@@ -131,7 +131,7 @@ class ColumnSums(BaseModel):
         )
 
 
-def _supplied(name: str, variable: Variable, table: Cohort) -> tuple[list[str], Node]:
+def _supplied(name: str, variable: Variable, table: CohortTable) -> tuple[list[str], Node]:
     declared = name in table and holds_categories(table.column(name))
     if variable.levels and (variable.is_text or declared):
         labels = [f"{name}[{level}]" for level in variable.levels]
@@ -140,7 +140,7 @@ def _supplied(name: str, variable: Variable, table: Cohort) -> tuple[list[str], 
     return [f"{name}[{j}]" for j in range(size)] if variable.shape else [name], Given(name)
 
 
-def coded(table: Cohort, name: str, rows: Ints) -> dict[str, Floats]:
+def coded(table: CohortTable, name: str, rows: Ints) -> dict[str, Floats]:
     """The column's values by the name of their estimate: an indicator per level of a category."""
     column = table.column(name)
     if isinstance(column, pd.Series) and holds_categories(column):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..backend.compilation import compiled
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Columns, Floats, Ints
 from ..errors import InputError
 from ..formulas.frame import ModelFrame
@@ -47,7 +47,7 @@ class LinearPredictor(NamedTuple):
         return jacobian @ theta + self.offset, jacobian
 
 
-Predict = Callable[[Cohort, Floats | None, Floats | None], LinearPredictor]
+Predict = Callable[[CohortTable, Floats | None, Floats | None], LinearPredictor]
 """From a table, a `time` and a `start`."""
 
 
@@ -59,7 +59,7 @@ def linear_parts(coding: Coding, frame: ModelFrame) -> tuple[Floats, Floats]:
 
 
 def predict_mean(
-    coding: Coding, link: str, table: Cohort, time: Floats | None, start: Floats | None
+    coding: Coding, link: str, table: CohortTable, time: Floats | None, start: Floats | None
 ) -> LinearPredictor:
     """Of a generalized linear model."""
     if time is not None or start is not None:

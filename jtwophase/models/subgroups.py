@@ -11,7 +11,7 @@ import pandas as pd
 from jax import Array
 
 from ..core.checks import as_floats, require_each
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.devices import require_memory
 from ..core.types import ArrayLike, Bools, Columns, Floats, Ints, Names, Theta
 from ..core.variables import STATIC, Supplied, measured_values, pytree
@@ -37,7 +37,7 @@ def in_subgroups(model: BaseModel, subset: Subset, by: Names | None) -> BaseMode
     return model if subset is None and by is None else Subgroups(model, subset, by)
 
 
-def _require_decided(table: Cohort, names: Sequence[str], rows: Ints) -> None:
+def _require_decided(table: CohortTable, names: Sequence[str], rows: Ints) -> None:
     """Gaps that are not confined to the sample's own variables are no non-response."""
     for name in names:
         of_phase_one = table.missing(name).mean() < 0.5
@@ -66,10 +66,10 @@ class Subgroups(BaseModel):
     def wording(self) -> Wording:
         return self._model.wording()
 
-    def reads(self, table: Cohort, rows: Ints) -> list[str]:
+    def reads(self, table: CohortTable, rows: Ints) -> list[str]:
         return [*self._deciding(table), *self._by, *self._model.reads(table, rows)]
 
-    def complete(self, table: Cohort, rows: Ints) -> Ints:
+    def complete(self, table: CohortTable, rows: Ints) -> Ints:
         flags = self.flags(table)
         if self._subset is not None:  # Values outside it are no sign of rows out of order.
             table = table.within(np.flatnonzero(flags == 1))
@@ -78,11 +78,11 @@ class Subgroups(BaseModel):
         inside = self._model.complete(table, inside) if inside.size else inside
         return np.union1d(rows[flags == 0], inside)
 
-    def involved(self, table: Cohort, drawn: Bools) -> Bools | None:
+    def involved(self, table: CohortTable, drawn: Bools) -> Bools | None:
         rows = table.units.sums(self.flags(table))
         return None if np.isnan(rows[drawn]).any() or rows[drawn].all() else rows > 0
 
-    def check_known(self, table: Cohort, unknown: Collection[str], rows: Ints) -> None:
+    def check_known(self, table: CohortTable, unknown: Collection[str], rows: Ints) -> None:
         if all(name in table and name not in unknown for name in self._deciding(table, *unknown)):
             flags = self.flags(table)
             if not (flags[rows] != 0).any():
@@ -90,12 +90,12 @@ class Subgroups(BaseModel):
             inside = rows[flags[rows] == 1]
             self._model.check_known(table.within(inside), unknown, inside)
 
-    def _expression(self, table: Cohort) -> Expression | None:
+    def _expression(self, table: CohortTable) -> Expression | None:
         if not isinstance(self._subset, str):
             return None
         return Expression.of_column(self._subset) if self._subset in table else self._code
 
-    def _deciding(self, table: Cohort, *others: str) -> list[str]:
+    def _deciding(self, table: CohortTable, *others: str) -> list[str]:
         code = self._expression(table)
         if code is None:
             return []
@@ -106,7 +106,7 @@ class Subgroups(BaseModel):
         require_backticks(code.text, names, known)
         return names
 
-    def flags(self, table: Cohort) -> Floats:
+    def flags(self, table: CohortTable) -> Floats:
         """1 for each row of the subset, 0 for the others, and NaN where that is not known."""
         if self._subset is None:
             return np.ones(table.n_rows)
@@ -130,7 +130,7 @@ class Subgroups(BaseModel):
         return flags
 
     def _bind(
-        self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
+        self, table: CohortTable, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         deciding = self._deciding(table, *supplied)
         if drawn := [name for name in (*deciding, *self._by) if name in supplied]:
@@ -154,7 +154,7 @@ class Subgroups(BaseModel):
         bound = replace(bound, reads=tuple(dict.fromkeys([*bound.reads, *self._by])))
         return self._grouped(bound, table, theta) if self._by else bound
 
-    def _grouped(self, bound: BoundModel, table: Cohort, theta: Theta | None) -> BoundModel:
+    def _grouped(self, bound: BoundModel, table: CohortTable, theta: Theta | None) -> BoundModel:
         if bound.predict is not None:
             raise InputError(
                 f"`by` is not for a formula. Write an interaction such as C({self._by[0]}) * x, or "
@@ -184,7 +184,7 @@ class Subgroups(BaseModel):
             unflatten=shape,
             guess=guess,
             start=np.tile(bound.start, len(groups)) if guess is None else guess,
-            likelihood=ByGroup(bound.likelihood, len(groups)),
+            estimating_function=ByGroup(bound.estimating_function, len(groups)),
             columns=bound.columns | {GROUP: 1.0 * codes[np.searchsorted(known, bound.rows)]},
             redundant=tuple(f"{name}:{group}" for group in groups for name in bound.redundant),
         )
@@ -239,7 +239,7 @@ class ByGroup(EstimatingFunction):
     def needs_draws(self, name: str, n_levels: int) -> bool:
         return self.inner.needs_draws(name, n_levels)
 
-    def doubts(
+    def warnings(
         self,
         theta: Floats,
         covariance: Floats,
@@ -247,12 +247,12 @@ class ByGroup(EstimatingFunction):
         columns: Columns,
         weights: Any,
     ) -> list[str]:
-        doubts = []
+        warnings = []
         for group, own in enumerate(np.arange(len(theta)).reshape(self.count, -1)):
             if (within := weights * (columns[GROUP] == group)).any():
                 estimate = theta[own], covariance[np.ix_(own, own)], [names[j] for j in own]
-                doubts += self.inner.doubts(*estimate, columns, within)
-        return doubts
+                warnings += self.inner.warnings(*estimate, columns, within)
+        return warnings
 
 
 def _block_diagonal(blocks: Array) -> Array:

@@ -64,7 +64,7 @@ def write_first_wave(
             (f"{n / pi.size:.1%}", "of the cohort"),
         ],
         margin=f"{100 * NORMAL_95 * 0.5 * np.sqrt(np.sum(1 / pi)) / pi.size:.1f}",
-        doubts=warnings,
+        warnings=warnings,
         facts=facts,
         strata=table,
         design_pictures=pictures,

@@ -67,7 +67,7 @@ def write_report(
         gain=wording.gain(design),
         later=design.previous is not None,
         gain_of_wave=wording.gain_of_wave(design),
-        doubts=wording.doubts(design),
+        warnings=wording.warnings(design),
         whole=whole,
         parameters=parameters,
         aims=list(map(canvas.readable, design._aims())),

@@ -34,7 +34,7 @@ def write_results(
     if not isinstance(more, Mapping) or not all(_is_result(v, table) for v in more.values()):
         raise InputError("`more` must be a dict from headings to Fits.")
     others = {k: v.table(level) if isinstance(v, Fit) else v for k, v in more.items()}
-    doubts = [d for each in (fit, *more.values()) if isinstance(each, Fit) for d in each.warnings]
+    warnings = [d for each in (fit, *more.values()) if isinstance(each, Fit) for d in each.warnings]
     if account.sample.distributed:
         raise InputError("A report needs all units in one process. `write_table` does not.")
     sample, measured, measure = account.sample, account.measured, main_measure(table)
@@ -62,7 +62,7 @@ def write_results(
             f"{source.get(account.holds, 'Predictions')} {joint} {model}{modelled}. "
             f"The intervals are for the values in {whose}."
         ),
-        doubts=list(dict.fromkeys(doubts)),
+        warnings=list(dict.fromkeys(warnings)),
         forests=[("Estimates", forest(table)), *((k, forest(v)) for k, v in others.items())],
         cohort=sample.pi.size,
         waves=waves,

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Floats, TableLike
 from ..design.result import Design
 from ..design.risk.sentences import riskiest
@@ -18,7 +18,7 @@ def carriers(
     if design.risk is None or not (rows := riskiest(design.risk)).size:
         return [], []
     columns = [as_column(name, "columns", cohort, design.pi.size) for name in names]
-    labels = None if cohort is None else Cohort(cohort).unit_index
+    labels = None if cohort is None else CohortTable(cohort).unit_index
     if labels is None or labels.equals(pd.RangeIndex(len(labels))):
         labels = pd.RangeIndex(design.pi.size, name="Row (from 0)")
     table = [[str(labels.name or "Row label"), "Probability", "Share of the variance"]]

@@ -183,7 +183,7 @@ def _certificate(design: Design) -> str:
     )
 
 
-def doubts(design: Design) -> list[str]:
+def warnings(design: Design) -> list[str]:
     """The design's warnings. One that did not converge always has some."""
     unfinished = "The solver stopped before it could prove that this design is optimal."
     return list(design.warnings) or [unfinished] * (not design.converged)

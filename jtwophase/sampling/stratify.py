@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.checks import as_count, as_groups, as_vector, require_each
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import ArrayLike, Floats, Ints, Names, TableLike
 from ..errors import InputError, warn
 
@@ -32,7 +32,7 @@ def stratify(
         >>> jt.stratify({"sex": ["F", "M"], "age": [30, 70]}, "sex", cuts={"age": [65]}).tolist()
         ['sex=F, age#1 <=65', 'sex=M, age#2 >65']
     """
-    table = Cohort(cohort)
+    table = CohortTable(cohort)
     cuts, quantiles = _by_column(cuts, "cuts"), _by_column(quantiles, "quantiles")
     names = list(dict.fromkeys([*([by] if isinstance(by, str) else by), *cuts, *quantiles]))
     if not names:

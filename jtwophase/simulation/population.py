@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..core.checks import as_choice
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.devices import in_float64
 from ..core.types import TableLike, Theta
 from ..errors import InputError
@@ -47,7 +47,7 @@ class Population:
     def __init__(
         self, model: BaseModel, data: TableLike, estimators: Estimators, truth: Theta | None
     ) -> None:
-        table = Cohort(data, "population")
+        table = CohortTable(data, "population")
         everyone = as_sample(None, table)
         self.data, self.size, self.analyses = data, table.n_units, {}
         for name, given in estimators.items():

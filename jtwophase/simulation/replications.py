@@ -51,7 +51,7 @@ class Replications:
         self._sizes = np.zeros((len(strategies), 1, reps), np.int64)
         self.failures = np.full(shape, "", dtype=object)
         self.designed_for_raking: set[Any] = set()
-        self.doubts: dict[str, Counter[str]] = {}
+        self.warnings: dict[str, Counter[str]] = {}
         """For each design or analysis, how many replications gave each warning."""
 
     def run(self, block: Sequence[int], cohort_seeds: Ints, draw_seeds: Ints) -> None:
@@ -151,7 +151,7 @@ class Replications:
 
             def divert(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
                 if issubclass(category, DesignWarning):
-                    self.doubts.setdefault(source, Counter())[str(message)] += 1
+                    self.warnings.setdefault(source, Counter())[str(message)] += 1
                 else:
                     show(message, category, *where, **more)
 

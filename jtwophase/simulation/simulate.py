@@ -123,7 +123,7 @@ def _parameters(names: Sequence[str], of: Names | None) -> list[int]:
 
 def _report(results: Replications, cells: Sequence[tuple[Any, Any]], reps: int) -> None:
     """Say once what failed, and what was warned of, in any replication."""
-    for source, counts in results.doubts.items():
+    for source, counts in results.warnings.items():
         warn(f"In {reps:,} replications, {source} gave these warnings. {_commonest(counts)}")
     for (design, estimator), failures in zip(
         cells, results.failures.reshape(-1, reps), strict=True

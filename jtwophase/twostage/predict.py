@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks import as_number, require_each
-from ..core.cohort import Cohort
+from ..core.cohort import CohortTable
 from ..core.types import Bools, Floats, Ints, TableLike
 from ..errors import InputError, listing
 from .likelihood import Observed, SurveyPlan, as_correlation, predict, within_range
@@ -51,7 +51,7 @@ def predict_total(
     """
     power = as_number(variance_power, "variance_power")
     fixed_rho = None if rho is None else as_correlation(rho)
-    frame, units = Cohort(clusters, "clusters"), Cohort(sample, "sample")
+    frame, units = CohortTable(clusters, "clusters"), CohortTable(sample, "sample")
     labels, membership = _match_clusters(frame, units, cluster)
     measured = np.bincount(membership, minlength=frame.n_rows)
     measure = _complete_numbers(frame, x, "Every cluster needs a measure of size.")
@@ -71,7 +71,7 @@ def predict_total(
     return Prediction(total, mu, tau2, correlation, beta, sigma2, sizes.size, frame.n_rows, split)
 
 
-def _match_clusters(frame: Cohort, units: Cohort, name: str) -> tuple[pd.Index, Ints]:
+def _match_clusters(frame: CohortTable, units: CohortTable, name: str) -> tuple[pd.Index, Ints]:
     """The frame's labels, and the row of the frame that each unit belongs to."""
     for table in (frame, units):
         _require_flat(table, name)
@@ -94,12 +94,12 @@ def _match_clusters(frame: Cohort, units: Cohort, name: str) -> tuple[pd.Index, 
     return labels, membership
 
 
-def _require_flat(table: Cohort, name: str) -> None:
+def _require_flat(table: CohortTable, name: str) -> None:
     if table.column(name).ndim != 1:
         raise InputError(f"Column {name!r} of `{table.role}` must hold one value per row.")
 
 
-def _complete_numbers(table: Cohort, name: str, remedy: str) -> Floats:
+def _complete_numbers(table: CohortTable, name: str, remedy: str) -> Floats:
     values = table.numeric(name)
     _require_flat(table, name)
     table.require_complete([name], None, remedy)
@@ -107,7 +107,7 @@ def _complete_numbers(table: Cohort, name: str, remedy: str) -> Floats:
     return values
 
 
-def _known_sizes(frame: Cohort, name: str, labels: pd.Index, measured: Ints) -> Floats:
+def _known_sizes(frame: CohortTable, name: str, labels: pd.Index, measured: Ints) -> Floats:
     """The sizes of the sampled clusters, which must be the only ones given."""
     sizes = frame.numeric(name)
     _require_flat(frame, name)

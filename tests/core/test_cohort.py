@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import jtwophase as jt
-from jtwophase.core.cohort import Cohort
+from jtwophase.core.cohort import CohortTable
 from jtwophase.core.padding import capacity, pad
 
 COLUMNS = {"x": [1.5, None, 3], "m": [[1, 2], [3, 4], [5, 6]], "word": ["1", "two", None]}
@@ -18,7 +18,7 @@ COLUMNS = {"x": [1.5, None, 3], "m": [[1, 2], [3, 4], [5, 6]], "word": ["1", "tw
 
 @pytest.mark.parametrize("kind", [dict, pd.DataFrame, pl.DataFrame])
 def test_tables_agree(kind):
-    table = Cohort(kind(COLUMNS))
+    table = CohortTable(kind(COLUMNS))
     np.testing.assert_array_equal(table.numeric("x"), [1.5, np.nan, 3])
     np.testing.assert_array_equal(table.numeric("m"), COLUMNS["m"])
     assert table.missing("word").tolist() == [False, False, True]
@@ -29,7 +29,7 @@ def test_tables_agree(kind):
 
 
 def test_only_columns_in_use_must_fit():
-    table = Cohort({"a": [1, 2], "b": [3, 4], "note": "anything", "short": [1]})
+    table = CohortTable({"a": [1, 2], "b": [3, 4], "note": "anything", "short": [1]})
     assert table.n_rows == 2
     with pytest.raises(jt.InputError, match=r"'short'.* 2 rows"):
         table.column("short")
@@ -53,7 +53,7 @@ def test_padding_appends_the_fill_or_the_first_row(rows, extra, fill):
 
 
 def test_placed_columns_are_padded_on_the_device():
-    cohort = Cohort(COLUMNS)
+    cohort = CohortTable(COLUMNS)
     placed = cohort.place({"m": cohort.numeric("m")})["m"]
     assert isinstance(placed, jax.Array)
     np.testing.assert_array_equal(placed, COLUMNS["m"] + [[1, 2]] * (capacity(3) - 3))

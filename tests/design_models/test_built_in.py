@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import special, stats
 
 import jtwophase as jt
-from jtwophase.core.cohort import Cohort
+from jtwophase.core.cohort import CohortTable
 from jtwophase.design_models.binding import bind_design
 from jtwophase.design_models.distribution import draw_in_turn
 from jtwophase.design_models.regression.binding import UnfittedRegression
@@ -20,7 +20,7 @@ transform = jax.jit(jax.vmap(lambda step, z, unit: step.transform(z, unit), (Non
 
 
 def only_step(model, cohort):
-    design = bind_design(model, Cohort(cohort))
+    design = bind_design(model, CohortTable(cohort))
     json.dumps(design.settings)
     return design.steps[0], design.columns
 
@@ -109,7 +109,7 @@ def test_guessed_models_are_chained():
         jt.conditional("log(x) ~ grade + z", sd=0.1,
                        coef={"Intercept": 0, "z": 1, "grade[T.mid]": 2, "grade[T.hi]": 4}),
     ]  # fmt: skip
-    design = bind_design(chain, Cohort({"z": np.full(4000, 0.5)}))
+    design = bind_design(chain, CohortTable({"z": np.full(4000, 0.5)}))
     keys = jax.random.split(jax.random.key(0), 4000)
     drawn = jax.jit(jax.vmap(draw_in_turn, (None, 0, 0)))(design.steps, keys, design.columns)
     grade = np.asarray(drawn["grade"]).astype(int)
@@ -120,7 +120,7 @@ def test_guessed_models_are_chained():
 
 def test_imputation_models_refit_under_vmap_with_gaps(data):
     rows = np.arange(200)
-    table = Cohort(data.assign(x=data.x[:200]))
+    table = CohortTable(data.assign(x=data.x[:200]))
     bound = bind_design(UnfittedRegression("x ~ z", rows), table)
     weights = np.stack([np.arange(400) < 100, np.arange(400) < 200]) * data.w.to_numpy()
     response = bound.variables["x"].encode(table, "x")
@@ -181,4 +181,4 @@ def test_a_guessed_normal_is_conditioned():
 )
 def test_bad_input(make, message, data):
     with pytest.raises(jt.InputError, match=message):
-        bind_design(make(data), Cohort(data))
+        bind_design(make(data), CohortTable(data))

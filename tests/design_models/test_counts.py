@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jtwophase as jt
-from jtwophase.core.cohort import Cohort
+from jtwophase.core.cohort import CohortTable
 from jtwophase.design_models.binding import bind_design
 
 
 def moments(design_model, table):
-    design = bind_design(design_model, Cohort(table))
+    design = bind_design(design_model, CohortTable(table))
     with jax.enable_x64(True):
         values, logs = jax.device_get(jax.jit(jax.vmap(design.steps[0].support))(design.columns))
     mean = np.vecdot(values["y"], np.exp(logs))
@@ -45,7 +45,7 @@ def test_fits_to_a_pilot():
     with pytest.raises(jt.InputError, match="more than its 2 `trials`"):
         jt.conditional("y ~ z", pilot, trials=2)
     pilot["y"] = random.poisson(np.exp(1 + 0.5 * z) * random.gamma(2, 0.5, 4000))
-    fitted = bind_design(jt.conditional("y ~ z", pilot, "negative_binomial"), Cohort(pilot))
+    fitted = bind_design(jt.conditional("y ~ z", pilot, "negative_binomial"), CohortTable(pilot))
     assert fitted.settings[0]["dispersion"] == pytest.approx(0.5, abs=0.06)
     with pytest.raises(jt.InputError, match="needs `dispersion`"):
         jt.conditional("y ~ z", family="negative_binomial", coef=[0, 1])

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jtwophase as jt
-from jtwophase.core.cohort import Cohort
+from jtwophase.core.cohort import CohortTable
 from jtwophase.design_models.binding import bind_design, bind_provisionally, parts_of
 from jtwophase.design_models.chain import Setting
 from jtwophase.design_models.learning.continuous import fit_continuous
@@ -163,7 +163,7 @@ def test_later_variables_follow_earlier_draws(full, first):
 
 
 def bound(model, cohort, learned):
-    table, parts = Cohort(cohort), parts_of(learned)
+    table, parts = CohortTable(cohort), parts_of(learned)
     _, setting = bind_provisionally(
         parts, table, Setting(), lambda design: model.bind(table, None, design.variables)
     )

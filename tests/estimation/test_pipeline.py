@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jtwophase as jt
-from jtwophase.core.cohort import Cohort
+from jtwophase.core.cohort import CohortTable
 from jtwophase.estimation import pipeline
 from jtwophase.estimation.drawn import as_sample, fixed_groups
 from jtwophase.estimation.estimate import estimate
@@ -20,7 +20,7 @@ RAKING = {"estimator": "raking", "impute": "x ~ z + case"}
 def analysis(full):
     with jax.enable_x64(True):
         yield pipeline.Analysis(
-            LOGISTIC, Cohort(full), as_sample(None, Cohort(full)), Options(**RAKING), ""
+            LOGISTIC, CohortTable(full), as_sample(None, CohortTable(full)), Options(**RAKING), ""
         )
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jtwophase as jt
-from jtwophase.core.cohort import Cohort
+from jtwophase.core.cohort import CohortTable
 from jtwophase.models.combinations import linearize
 
 from .test_formula import model_matrix
@@ -32,14 +32,14 @@ from .test_formula import model_matrix
 )
 def test_an_r_habit_is_answered_with_what_works(habit, advice, mended, data):
     data = data.rename(columns={"dose": "dose.mg"}) if "dose.mg" in habit else data
-    table = Cohort(data.assign(**{"lambda": data.cost}))
+    table = CohortTable(data.assign(**{"lambda": data.cost}))
     with pytest.raises(jt.InputError, match=advice):
         jt.glm(f"y ~ {habit}").bind(table)
     assert len(jt.glm(f"y ~ {mended}").bind(table).names) > 1
 
 
 def test_a_name_that_python_reserves_works_in_backticks(data):
-    table = Cohort({"lambda": data.dose, "in": data.x})
+    table = CohortTable({"lambda": data.dose, "in": data.x})
     matrix, names = model_matrix("0 + `in` + log(`lambda`):`in`", table)
     assert names == ("in", "log(`lambda`):in")
     np.testing.assert_allclose(matrix, np.column_stack([data.x, np.log(data.dose) * data.x]))
@@ -75,9 +75,9 @@ def test_text_that_stands_for_unmeasured_is_no_category(filler, data):
     rows, model = np.arange(0, 400, 2), jt.glm("y ~ grade")
     filled = data.assign(grade=data.grade.where(data.index % 2 == 0, filler))
     with pytest.raises(jt.InputError, match=f"'grade'.*text '{filler}'.*missing value"):
-        model.bind(Cohort(filled), rows)
+        model.bind(CohortTable(filled), rows)
     # As one level among others, such as North America, it is taken at its word.
-    assert len(model.bind(Cohort(data.replace("lo", filler)), rows).names) == 3
+    assert len(model.bind(CohortTable(data.replace("lo", filler)), rows).names) == 3
 
 
 @pytest.mark.parametrize(
@@ -89,13 +89,13 @@ def test_text_that_stands_for_unmeasured_is_no_category(filler, data):
 )
 def test_levels_that_look_like_slips_warn_unless_declared(values, doubt):
     with pytest.warns(jt.DesignWarning, match=doubt):
-        names = model_matrix("x", Cohort({"x": values}))[1]
-    assert len(model_matrix("C(x)", Cohort({"x": values}))[1]) == len(names) == len(values)
+        names = model_matrix("x", CohortTable({"x": values}))[1]
+    assert len(model_matrix("C(x)", CohortTable({"x": values}))[1]) == len(names) == len(values)
 
 
 @pytest.mark.parametrize("values", [["AA", "Aa", "aa"], [f"{k:03}" for k in range(20)]])
 def test_genotypes_and_codes_are_plain_categories(values):
-    assert len(model_matrix("x", Cohort({"x": values}))[1]) == len(values)
+    assert len(model_matrix("x", CohortTable({"x": values}))[1]) == len(values)
 
 
 @pytest.mark.parametrize("family", ["poisson", "cox"])

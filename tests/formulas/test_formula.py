@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import jtwophase as jt
-from jtwophase.core.cohort import Cohort
+from jtwophase.core.cohort import CohortTable
 from jtwophase.core.variables import Variable, discrete_variable, levels_of
 from jtwophase.formulas.frame import ModelFrame
 from jtwophase.formulas.matrix import Coding, adjustment_matrix
@@ -55,7 +55,7 @@ def expected(formula, data):
 def supplied_by(pilot):
     def variable(values):
         if values.dtype.kind == "f":
-            return weighted(Variable(lambda: values), np.ones(len(values)), Cohort(pilot))
+            return weighted(Variable(lambda: values), np.ones(len(values)), CohortTable(pilot))
         return discrete_variable(levels_of(values), values)
 
     return {name: variable(pilot[name]) for name in UNMEASURED}
@@ -65,11 +65,11 @@ def drawn_rows(formula, pilot, values, cohort=None):
     """The matrix with knots and levels from `pilot`, for `values` substituted in compiled code."""
     supplied = supplied_by(pilot)
     frame = ModelFrame(
-        Cohort(pilot.drop(columns=UNMEASURED) if cohort is None else cohort), None, supplied
+        CohortTable(pilot.drop(columns=UNMEASURED) if cohort is None else cohort), None, supplied
     )
     coding = Coding(parse(formula, with_outcome=False), frame)
     row, columns = coding.apply(frame, "m")
-    columns |= {name: v.encode(Cohort(values), name) for name, v in supplied.items()}
+    columns |= {name: v.encode(CohortTable(values), name) for name, v in supplied.items()}
     theta = np.linspace(-1, 1, len(coding.names))
     both = jax.jit(jax.vmap(lambda r, u: (r(u), r.linear_predictor(theta, u)), (None, 0)))
     matrix, eta = map(np.asarray, both(row, columns))
@@ -80,7 +80,7 @@ def drawn_rows(formula, pilot, values, cohort=None):
 @pytest.mark.parametrize("formula", IN_JAX + ON_HOST)
 def test_observed_and_drawn_rows_are_formulaics(formula, data):
     wanted = expected(formula, data)
-    matrix, names = model_matrix(formula, Cohort(data))
+    matrix, names = model_matrix(formula, CohortTable(data))
     assert list(names) == list(wanted.columns)
     np.testing.assert_allclose(matrix, wanted.to_numpy(float), atol=1e-12)
     matrix, names, row = drawn_rows(formula, data, data)
@@ -107,40 +107,40 @@ def test_a_column_of_nothing_but_gaps_takes_its_levels_from_the_pilot(data):
 
 
 def test_an_imputed_mean_gives_the_expected_row(data):
-    bound = jt.glm("y ~ kind + grade").bind(Cohort(data), supplied=supplied_by(data))
+    bound = jt.glm("y ~ kind + grade").bind(CohortTable(data), supplied=supplied_by(data))
     unit = {name: column[0] for name, column in bound.columns.items()}
-    row = bound.likelihood.row({**unit, "kind": 0.3, "grade": np.array([0.5, 0.2, 0.3])})
+    row = bound.estimating_function.row({**unit, "kind": 0.3, "grade": np.array([0.5, 0.2, 0.3])})
     np.testing.assert_allclose(row, [1, 0.3, 0.2, 0.3])
-    assert np.isnan(bound.likelihood.row({**unit, "kind": 2.0, "grade": 0.0})[1])
+    assert np.isnan(bound.estimating_function.row({**unit, "kind": 2.0, "grade": 0.0})[1])
 
 
 @pytest.mark.parametrize("convert", [pl.from_pandas, pd.DataFrame.convert_dtypes, dict])
 def test_every_kind_of_table_gives_the_same_matrix(convert, data):
     formula = "site * x + C(stage) + I(stage**-1)"
-    matrix, names = model_matrix(formula, Cohort(convert(data)))
-    assert names == model_matrix(formula, Cohort(data))[1]
-    np.testing.assert_array_equal(matrix, model_matrix(formula, Cohort(data))[0])
+    matrix, names = model_matrix(formula, CohortTable(convert(data)))
+    assert names == model_matrix(formula, CohortTable(data))[1]
+    np.testing.assert_array_equal(matrix, model_matrix(formula, CohortTable(data))[0])
 
 
 def test_gaps_outside_the_sample_change_no_name_and_no_knot_of_phase_one(data):
     rows = np.arange(399, 0, -3)
     model = jt.glm("y ~ C(stage) + bs(z, df=4) + kind")
     hidden = data.assign(stage=data.stage.iloc[rows], kind=data.kind.iloc[rows])
-    part, whole = model.bind(Cohort(hidden), rows), model.bind(Cohort(data))
+    part, whole = model.bind(CohortTable(hidden), rows), model.bind(CohortTable(data))
     assert part.names == whole.names
     np.testing.assert_array_equal(part.columns["(matrix)"], whole.columns["(matrix)"][rows])
 
 
 def test_a_long_table_is_filled_to_its_last_row():
     x = np.arange(10_001.0)
-    matrix, _ = model_matrix("x + I(x + 1):x", Cohort({"x": x}))
+    matrix, _ = model_matrix("x + I(x + 1):x", CohortTable({"x": x}))
     np.testing.assert_array_equal(matrix, np.column_stack([x**0, x, x * (x + 1)]))
 
 
 def test_matrix_columns_and_ordered_categories(data):
     grade = pd.Categorical(data.grade, ["unused", "lo", "mid", "hi"])
     matrix, names = model_matrix(
-        "Z + grade", Cohort({"Z": data[["x", "z"]].to_numpy(), "grade": grade})
+        "Z + grade", CohortTable({"Z": data[["x", "z"]].to_numpy(), "grade": grade})
     )
     assert names == ("Intercept", "Z[0]", "Z[1]", "grade[T.mid]", "grade[T.hi]")
     np.testing.assert_array_equal(matrix[:, 2], data.z)
@@ -172,7 +172,7 @@ def test_faults_are_named(formula, message, data):
         gappy=data.x.mask(data.index == 5), only="a", when=pd.Timestamp("2020-01-01")
     )
     with pytest.raises(jt.InputError, match=message):
-        jt.glm(formula).bind(Cohort(data))
+        jt.glm(formula).bind(CohortTable(data))
 
 
 def test_a_rank_of_an_unmeasured_variable_is_refused(data):
@@ -181,7 +181,7 @@ def test_a_rank_of_an_unmeasured_variable_is_refused(data):
 
 
 def test_terms_and_variables_find_their_columns(data):
-    names = model_matrix("kind * z + C(stage) + bs(x, df=3) + I(z**2)", Cohort(data))[1]
+    names = model_matrix("kind * z + C(stage) + bs(x, df=3) + I(z**2)", CohortTable(data))[1]
 
     def found(wanted):
         return [names[j] for j in positions(names, wanted)]

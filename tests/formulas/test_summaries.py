@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jtwophase as jt
-from jtwophase.core.cohort import Cohort
+from jtwophase.core.cohort import CohortTable
 from jtwophase.estimation.drawn import bind_measured
 from jtwophase.models.means import as_model
 
@@ -97,7 +97,7 @@ def test_processes_agree_though_each_has_its_own_rows(others, monkeypatch):
     monkeypatch.setattr(jax, "process_count", lambda: 4)
     own = np.union1d(SAMPLE.index, np.arange(SIZE)[others])
     sample = jt.Sample(SAMPLE.selected[own], PI[own])
-    bound, _ = bind_measured(as_model("center(age)"), Cohort(TABLE.iloc[own]), sample, False)
+    bound, _ = bind_measured(as_model("center(age)"), CohortTable(TABLE.iloc[own]), sample, False)
     (centred,) = bound.columns.values()
     np.testing.assert_allclose(centred, AGE[SAMPLE.index] - REPEATED.age.mean(), atol=1e-12)
 

@@ -7,7 +7,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import jtwophase as jt
-from jtwophase.core.cohort import Cohort
+from jtwophase.core.cohort import CohortTable
 from jtwophase.design_models.binding import bind_design
 from jtwophase.design_models.distribution import draw_in_turn
 
@@ -31,7 +31,7 @@ def test_a_dict_keeps_the_order_written():
 def test_an_index_with_gaps_outside_the_sample_fits_as_statsmodels_does(data):
     rows = np.arange(0, 400, 2)
     cohort = {**data.assign(stage=data.stage.iloc[rows]), "anything": object()}
-    bound = MODEL.bind(Cohort(cohort), rows)
+    bound = MODEL.bind(CohortTable(cohort), rows)
     assert bound.reads == ("x", "stage", "y")
     wanted = smf.logit("y ~ 0 + C(stage) + x", data.iloc[rows]).fit(disp=False)
     solution = bound.fit()
@@ -42,13 +42,13 @@ def test_an_index_with_gaps_outside_the_sample_fits_as_statsmodels_does(data):
 
 def test_an_index_beyond_the_end_is_not_clamped_in_silence(data):
     with pytest.warns(jt.DesignWarning, match=r"index.*row 3 \(stage = 5\)"):
-        MODEL.bind(Cohort(data.assign(stage=data.stage.mask(data.index == 3, 5))))
+        MODEL.bind(CohortTable(data.assign(stage=data.stage.mask(data.index == 3, 5))))
 
 
 def test_influence_is_the_derivative_in_the_weight(data):
-    bound, weights = MODEL.bind(Cohort(data)), data.w.to_numpy()
+    bound, weights = MODEL.bind(CohortTable(data)), data.w.to_numpy()
     solution = bound.fit(weights)
-    scores = jax.jit(bound.likelihood.scores)(solution.theta, bound.columns, weights)
+    scores = jax.jit(bound.estimating_function.scores)(solution.theta, bound.columns, weights)
     influence = scores @ np.linalg.inv(solution.information)
     step = 1e-4 * (np.arange(400) == 11)
     slope = (bound.fit(weights + step).theta - bound.fit(weights - step).theta) / 2e-4
@@ -56,17 +56,19 @@ def test_influence_is_the_derivative_in_the_weight(data):
 
 
 def test_replications_are_vmapped_and_unweighted_rows_may_hold_nan(data):
-    bound = MODEL.bind(Cohort(data))
+    bound = MODEL.bind(CohortTable(data))
     weights = np.random.default_rng(1).poisson(1.0, (2, 400)) * (data.index != 0) * 1.0
     columns = bound.columns | {"x": data.x.mask(data.index == 0).to_numpy()}
-    fits = jax.jit(jax.vmap(lambda w: bound.likelihood.fit(bound.start, columns, w)))(weights)
+    fits = jax.jit(jax.vmap(lambda w: bound.estimating_function.fit(bound.start, columns, w)))(
+        weights
+    )
     np.testing.assert_allclose(fits.theta, [bound.fit(w).theta for w in weights], rtol=1e-8)
 
 
 def test_another_theta_or_size_compiles_nothing(data, compilations):
-    MODEL.bind(Cohort(data)).fit()
+    MODEL.bind(CohortTable(data)).fit()
     compilations.clear()
-    jt.Model(logistic, {"slope": 1.0, "by_stage": np.ones(4)}).bind(Cohort(data[:300])).fit()
+    jt.Model(logistic, {"slope": 1.0, "by_stage": np.ones(4)}).bind(CohortTable(data[:300])).fit()
     assert not compilations
 
 
@@ -78,7 +80,7 @@ def test_a_function_is_known_by_what_it_computes(data):
             pair = unit["x"], unit["z"]
             return -jnp.sum((inner(pair[first]) - theta[0]) ** 2)
 
-        return jt.Model(log_density, [0.0]).bind(Cohort(data)).likelihood.function
+        return jt.Model(log_density, [0.0]).bind(CohortTable(data)).estimating_function.function
 
     assert likelihood(np.ones(2), 0) == likelihood(np.ones(2), 0)
     assert likelihood(np.ones(2), 0) != likelihood(np.ones(2) + 1e-12, 0)
@@ -92,7 +94,7 @@ def test_matrix_flag_and_optional_columns(data):
         return -weight * (unit["level"] - unit["X"] @ theta) ** 2
 
     matrix, skip = data[["x", "z"]].to_numpy(), data.flag == 1
-    table = Cohort({"X": matrix, "level": data.level, "skip": skip})
+    table = CohortTable({"X": matrix, "level": data.level, "skip": skip})
     wanted = np.linalg.lstsq(matrix[~skip], data.level[~skip])[0]
     np.testing.assert_allclose(jt.Model(log_density, [0, 0]).bind(table).fit().theta, wanted)
 
@@ -116,7 +118,7 @@ def branching(first, unit):
     ],
 )
 def test_faults_of_both_kinds_of_function_are_in_the_users_terms(function, message, data):
-    table = Cohort(data.assign(gappy=data.x.mask(data.index == 5)))
+    table = CohortTable(data.assign(gappy=data.x.mask(data.index == 5)))
     with pytest.raises(jt.InputError, match=f"The log-density.*{message}"):
         jt.Model(function, [0.0]).bind(table)
     with pytest.raises(jt.InputError, match=f"The design model.*{message}"):
@@ -125,16 +127,16 @@ def test_faults_of_both_kinds_of_function_are_in_the_users_terms(function, messa
 
 def test_results_of_the_wrong_kind(data):
     with pytest.raises(jt.InputError, match=r"scalar.*shape \(2,\)"):
-        jt.Model(lambda theta, unit: theta * unit["x"], [0, 0]).bind(Cohort(data))
+        jt.Model(lambda theta, unit: theta * unit["x"], [0, 0]).bind(CohortTable(data))
     with pytest.raises(jt.InputError, match="must return a dict"):
-        bind_design(lambda key, unit: unit["x"], Cohort(data))
+        bind_design(lambda key, unit: unit["x"], CohortTable(data))
     with pytest.raises(jt.InputError, match="`design_model` must be"):
-        bind_design(data, Cohort(data))
+        bind_design(data, CohortTable(data))
 
 
 def test_nan_is_traced_to_its_row_in_the_table(data):
     model = jt.Model(lambda theta, unit: -((jnp.log(unit["dose"]) - theta[0]) ** 2), [0.0])
-    table = Cohort(data.assign(dose=data.dose.mask(data.index == 30, -1.0)))
+    table = CohortTable(data.assign(dose=data.dose.mask(data.index == 30, -1.0)))
     with pytest.raises(jt.InputError, match=r"NaN in row 30 \(dose = -1\)"):
         model.bind(table, np.arange(20, 400)).fit()
 
@@ -162,7 +164,7 @@ def test_functions_in_a_list_see_earlier_values(data):
             lambda key, unit: {"group": jax.random.randint(key, (), 0, 3)},
             lambda key, unit: {"x": jnp.array([10.0, 20.0, 30.0])[unit["group"]] + unit["z"]},
         ],
-        Cohort(data),
+        CohortTable(data),
     )
     assert list(design.columns) == ["z"]
     drawn = jax.jit(draw_in_turn)(design.steps, jax.random.key(3), {"z": 0.5})

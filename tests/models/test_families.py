@@ -13,7 +13,7 @@ from scipy import special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import jtwophase as jt
-from jtwophase.core.cohort import Cohort
+from jtwophase.core.cohort import CohortTable
 from jtwophase.models.glm.families import FAMILIES, LINKS
 
 from .conftest import clustered
@@ -168,4 +168,4 @@ def test_counts_without_overdispersion_are_told_to_be_poisson(full):
 )
 def test_refusals(formula, family, options, message, full):
     with pytest.raises(jt.InputError, match=message):
-        jt.glm(formula, family, **options).bind(Cohort(full))
+        jt.glm(formula, family, **options).bind(CohortTable(full))

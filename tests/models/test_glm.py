@@ -6,7 +6,7 @@ from formulaic import model_matrix
 from scipy import stats
 
 import jtwophase as jt
-from jtwophase.core.cohort import Cohort
+from jtwophase.core.cohort import CohortTable
 from jtwophase.design_models.binding import bind_design
 
 links = sm.families.links
@@ -27,7 +27,7 @@ links = sm.families.links
 )
 def test_weighted_fits_with_offsets_agree_with_statsmodels(outcome, family, link, peer, data):
     model = jt.glm(f"{outcome} ~ x + site + offset(log(dose) / 9)", family, link=link)
-    bound = model.bind(Cohort(data))
+    bound = model.bind(CohortTable(data))
     matrix = model_matrix("x + site", data)
     wanted = sm.GLM(data[outcome], matrix, peer, np.log(data.dose) / 9, var_weights=data.w)
     assert list(bound.names) == list(matrix.columns)
@@ -38,42 +38,42 @@ def test_weighted_fits_with_offsets_agree_with_statsmodels(outcome, family, link
 
 
 def test_a_text_outcome_models_its_second_level(data):
-    text = jt.glm("kind ~ x", "binomial").bind(Cohort(data)).fit()
-    coded = jt.glm("I(kind == 'good') ~ x", "binomial").bind(Cohort(data)).fit()
+    text = jt.glm("kind ~ x", "binomial").bind(CohortTable(data)).fit()
+    coded = jt.glm("I(kind == 'good') ~ x", "binomial").bind(CohortTable(data)).fit()
     np.testing.assert_array_equal(text.theta, coded.theta)
 
 
 def test_an_outcome_that_phase_two_measures(data):
-    table = Cohort(data.drop(columns="dose"))
+    table = CohortTable(data.drop(columns="dose"))
     design = bind_design(jt.conditional("log(dose) ~ z", data), table)
     bound = jt.glm("log(dose) ~ z", dispersion=4.0).bind(table, supplied=design.variables)
     unit = {name: column[0] for name, column in bound.columns.items()} | {"dose": 3.0}
-    value = jax.jit(bound.likelihood.log_density)(np.array([1.0, 2.0]), unit)
+    value = jax.jit(bound.estimating_function.log_density)(np.array([1.0, 2.0]), unit)
     assert value == pytest.approx(stats.norm.logpdf(np.log(3), 1 + 2 * data.z[0], 2))
 
 
 def test_the_gamma_density_is_normalized_in_its_dispersion(data):
-    bound = jt.glm("cost ~ 1", "gamma").bind(Cohort(data))
-    likelihood, theta = bound.likelihood, np.log([2, 0.25])
+    bound = jt.glm("cost ~ 1", "gamma").bind(CohortTable(data))
+    likelihood, theta = bound.estimating_function, np.log([2, 0.25])
     unit = {name: column[0] for name, column in bound.columns.items()}
     wanted = stats.gamma.logpdf(data.cost[0], 4, scale=0.5)
     assert jax.jit(likelihood.log_density)(theta, unit) == pytest.approx(wanted)
 
 
 def test_the_same_formula_on_other_data_compiles_nothing(data, compilations):
-    jt.glm("kind ~ x", "binomial").bind(Cohort(data)).fit()
+    jt.glm("kind ~ x", "binomial").bind(CohortTable(data)).fit()
     compilations.clear()
-    jt.glm("kind ~ x", "binomial", [0.1, 0.2]).bind(Cohort(data[50:])).fit()
+    jt.glm("kind ~ x", "binomial", [0.1, 0.2]).bind(CohortTable(data[50:])).fit()
     assert not compilations
 
 
 def test_theta_by_name(data):
     model = jt.glm("y ~ x", "binomial", {"x": 2.0, "Intercept": 1.0})
-    assert model.bind(Cohort(data)).guess.tolist() == [1, 2]
-    assert model.bind(Cohort(data), theta=[3, 4]).guess.tolist() == [3, 4]
+    assert model.bind(CohortTable(data)).guess.tolist() == [1, 2]
+    assert model.bind(CohortTable(data), theta=[3, 4]).guess.tolist() == [3, 4]
     for theta, message in [([1], "2 parameters: 'Intercept', 'x'"), ({"x": 1}, "'Intercept'")]:
         with pytest.raises(jt.InputError, match=message):
-            model.bind(Cohort(data), theta=theta)
+            model.bind(CohortTable(data), theta=theta)
 
 
 @pytest.mark.parametrize(
@@ -90,4 +90,4 @@ def test_theta_by_name(data):
 )
 def test_bad_input(arguments, message, data):
     with pytest.raises(jt.InputError, match=message):
-        jt.glm(**arguments).bind(Cohort(data))
+        jt.glm(**arguments).bind(CohortTable(data))

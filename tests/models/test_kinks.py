@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jtwophase as jt
-from jtwophase.core.cohort import Cohort
+from jtwophase.core.cohort import CohortTable
 from jtwophase.models.fitting.jumps import jump_along
 
 
@@ -34,7 +34,7 @@ def test_every_fit_is_a_least_squares_minimum():
     on_a_unit = 0
     for seed in range(20):
         data = made_up(seed)
-        *coef, place = MODEL.bind(Cohort(data)).fit().theta
+        *coef, place = MODEL.bind(CohortTable(data)).fit().theta
         exact, least = profile(data, place)
         assert_allclose(coef, exact, atol=1e-3)
         assert least <= min(profile(data, place + step)[1] for step in (-1e-5, 1e-5)) + 1e-6
@@ -55,7 +55,7 @@ def test_a_kink_is_no_degeneracy_and_a_flat_one_is_warned_of():
 def test_the_information_counts_the_jumps_where_the_model_is_wrong():
     """For y = x² + error, the inverse information on the place is 2.3, and by autodiff 0.57."""
     model = jt.Model(bent, [-0.75, -2.2, 4.4, 0])
-    fits = [model.bind(Cohort(made_up(seed, np.square))).fit() for seed in range(20)]
+    fits = [model.bind(CohortTable(made_up(seed, np.square))).fit() for seed in range(20)]
     assert 1.3 < np.median([500 * np.linalg.inv(fit.information)[3, 3] for fit in fits]) < 3.5
 
 
@@ -77,7 +77,10 @@ def test_only_a_jump_in_the_score_counts():
     ],
 )
 def test_only_a_switch_on_theta_is_searched(density, kinked):
-    assert jt.Model(density, [0.0]).bind(Cohort(made_up(0))).likelihood.traits.kinked == kinked
+    assert (
+        jt.Model(density, [0.0]).bind(CohortTable(made_up(0))).estimating_function.traits.kinked
+        == kinked
+    )
 
 
 def test_theta_is_found_for_a_design_and_the_jackknife_is_refused():

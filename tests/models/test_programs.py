@@ -16,7 +16,7 @@ from jax.experimental.ode import odeint
 import jtwophase as jt
 from jtwophase.backend.modes import in_both_modes
 from jtwophase.backend.tracing import operations_in
-from jtwophase.core.cohort import Cohort
+from jtwophase.core.cohort import CohortTable
 from jtwophase.design_models.binding import bind_design
 from jtwophase.models.parameters import ThetaShape, positions
 
@@ -166,7 +166,7 @@ def test_a_solver_with_numpy_times_can_be_split_from_the_draws():
     def density(theta, unit):
         return odeint(lambda c, _, k: -k * c, 1.0, times, theta[0])[2] * unit["x"]
 
-    likelihood = jt.Model(density, [0.5]).bind(Cohort({"x": [1.0, 2.0]})).likelihood
+    likelihood = jt.Model(density, [0.5]).bind(CohortTable({"x": [1.0, 2.0]})).estimating_function
     early = likelihood.split(np.array([0.5]), {}, {"x": np.float64(1)}).early
     slope = jax.jit(jax.grad(lambda theta: early(theta, {})[0]))(np.array([0.5]))
     assert slope == pytest.approx(-2 * np.exp(-1), rel=1e-5)
@@ -182,7 +182,7 @@ def test_a_solver_that_reads_no_draw_runs_once_for_all_of_them(data):
 
         return jt.Model(density, model.theta)
 
-    density = shared(forward_exp).bind(Cohort(data)).likelihood
+    density = shared(forward_exp).bind(CohortTable(data)).estimating_function
     shapes = {"visits": np.float64(1)}, {"x": np.float64(1)}
     _, late, links = density.split(model.theta, *shapes)
     assert links == 3
@@ -209,12 +209,12 @@ def test_an_ordered_category_is_its_position_whether_measured_or_drawn(data):
     graded = data.assign(grade=pd.Categorical(data.grade, order, ordered=True))
     model = jt.Model(lambda theta, unit: -((unit["grade"] - theta[0]) ** 2), [0.0])
     mean = graded.grade.cat.codes.mean()
-    assert model.bind(Cohort(graded)).columns["grade"].mean() == pytest.approx(mean)
+    assert model.bind(CohortTable(graded)).columns["grade"].mean() == pytest.approx(mean)
     # The pilot has no "none", and the second one has lost the order too.
     for cohort, pilot in ((graded[["z"]], graded), (graded, data)):
-        table = Cohort(cohort)
+        table = CohortTable(cohort)
         variables = bind_design(jt.conditional("grade ~ 1", pilot), table).variables
-        density = model.bind(table, supplied=variables).likelihood
+        density = model.bind(table, supplied=variables).estimating_function
         for point, level in zip(variables["grade"].points, variables["grade"].levels, strict=True):
             assert density.log_density(np.zeros(1), {"grade": point}) == -(order.index(level) ** 2)
     with pytest.raises(jt.InputError, match="make it an ordered Categorical"):

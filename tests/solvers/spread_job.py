@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jtwophase as jt
-from jtwophase.core.processes import total
+from jtwophase.core.processes import all_sum
 from jtwophase.estimation import pipeline
 from jtwophase.estimation.weighting.imputation_models import Imputer
 
@@ -48,7 +48,9 @@ def designs(rows):
     assert resident._mean_part.on_device
     found.insert(1, jt.optimize(resident, budget=900, cost=cost[rows], upper=0.5))
     shared = found[-1].draw(seed=rows.start or 0)
-    new = total(np.array([(shared.wave[strata == h] == 2).sum() for h in ("high", "late", "low")]))
+    new = all_sum(
+        np.array([(shared.wave[strata == h] == 2).sum() for h in ("high", "late", "low")])
+    )
     assert new.tolist() == found[-1].by_stratum()["n"].tolist()
     assert np.isfinite(jt.mean("z", cohort, shared).se).all()
     risks = [design.risk * design.worst_efficiency for design in (found[0], found[-1])]

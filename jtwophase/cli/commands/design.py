@@ -10,7 +10,7 @@ import pandas as pd
 import jtwophase as jt
 
 from ...core.checks import as_choice, as_count, as_groups
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.text import figure
 from ...core.types import Ints, TableLike
 from ...design.result import Design
@@ -165,12 +165,12 @@ def _start(
     require_phase_one(cohort, needs)
     require_columns(cohort, _design_columns(settings))
     if keys.repeats:
-        units = Cohort(jt.Cohort(cohort.frame, unit=id))
+        units = CohortTable(jt.Cohort(cohort.frame, unit=id))
         cohort, _ = in_order(cohort, units, np.arange(units.n_units))
     with naming_rows({"cohort": cohort}, id):
         table = declared(settings, cohort.frame)
         if keys.row_id is not None:
-            row_keys(Cohort(table), id, keys.row_id)
+            row_keys(CohortTable(table), id, keys.row_id)
     step: Design | FirstWave
     if pilot is None and (settings.fitted_formulas or settings.cases or not settings.has_model):
         inputs.require_options_used()
@@ -249,7 +249,7 @@ def _first_wave(settings: Settings, cohort: TableLike) -> FirstWave:
         )
     if settings.has_model:
         # A fault that phase 1 shows must not wait until the measurements have been paid for.
-        table = Cohort(cohort)
+        table = CohortTable(cohort)
         model_of(settings).check_known(table, needs_of(settings).imputed, np.arange(table.n_rows))
     impute_families(settings)
     require_one_each(settings)
@@ -269,7 +269,7 @@ def _first_wave(settings: Settings, cohort: TableLike) -> FirstWave:
         return FirstWave(ruled.pi, ruled.strata)
     strata = strata_of(settings, cohort)
     if strata is None:
-        equal = np.ones(Cohort(cohort).n_units)
+        equal = np.ones(CohortTable(cohort).n_units)
         return FirstWave(jt.inclusion_probabilities(equal, as_count(settings.n, "n")))
     _, codes = as_groups(strata, "strata")
     sizes = np.bincount(codes)

@@ -10,7 +10,7 @@ import numpy as np
 
 import jtwophase as jt
 
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import Bools, Floats
 from ...errors import InputError
 from ...estimation.result import Replicates
@@ -83,7 +83,7 @@ def export_study(
     if settings.nonresponse is not None:
         plain = replace(settings, estimator="ipw", predicted=(), sd=(), learn=(), impute=())
         with warnings.catch_warnings():
-            if settings.estimator == "raking":  # Then the doubts that count are the raked fit's.
+            if settings.estimator == "raking":  # Then the warnings that count are the raked fit's.
                 warnings.simplefilter("ignore", jt.DesignWarning)
             responding = fit_of(study, replace(plain, impute_family=(), ridge=None), data).weights
         responding = responding if np.count_nonzero(responding) < sample.n else None
@@ -116,13 +116,13 @@ def _replicated(
     """The weights are those of any model, so the replicates are made for a mere mean."""
     values = np.where(measured, np.cos(np.arange(measured.size)), np.nan)
     table = declared(settings, data.frame.assign(**{_STAND_IN: values}))
-    survey = Cohort(table).survey
+    survey = CohortTable(table).survey
     few = len(survey.strata) if survey else 2 * sample.n
     options = settings.chosen("nonresponse", "seed")
     options["variance"] = "jackknife" if few <= _MOST_REPLICATES else "bootstrap"
     if auxiliaries is not None and auxiliaries.size:
         options |= {"estimator": "raking", "auxiliary": auxiliaries}
     with naming_rows({"data": data, "cohort": data}), warnings.catch_warnings():
-        # Other doubts are about the stand-in.
+        # Other warnings are about the stand-in.
         warnings.filterwarnings("ignore", r"(?!.*replicates could not)", jt.DesignWarning)
         return jt.fit(_STAND_IN, table, sample, subset=settings.subset, **options)

@@ -48,8 +48,10 @@ def write_page(
         if "cohort" in call.options or study.file("cohort"):
             cohort = StudyTables.of(study, call).read_cohort(NeededColumns())
             table = cohort.frame.dropna(axis="columns")
-        doubts = study.warnings() or [call.output.reworded(doubt) for doubt in design.warnings]
-        design = replace(design, warnings=tuple(dict.fromkeys([*doubts, *call.output.warnings])))
+        warnings = study.warnings() or [
+            call.output.reworded(warning) for warning in design.warnings
+        ]
+        design = replace(design, warnings=tuple(dict.fromkeys([*warnings, *call.output.warnings])))
         points = None if curve is False else _curve(call, study, amounts, asked)
         design.report(out, cohort=_to_plot(study, table), title=title, curve=points, **test)
     call.output.say(f"Saved {out}.", file=str(out))

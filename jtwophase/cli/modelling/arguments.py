@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 import jtwophase as jt
 
 from ...core.checks import require_each
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import TableLike
 from ...errors import InputError
 from ...io.joining import Keys
@@ -100,7 +100,7 @@ def strata_of(settings: Settings, cohort: TableLike) -> NDArray[Any] | None:
         return None
     for name in settings.strata:
         try:
-            Cohort(cohort).per_unit(name)
+            CohortTable(cohort).per_unit(name)
         except InputError as error:
             hint = f"`cuts='{name}=0'` sets apart the units whose mean is above 0."
             raise InputError(f"{error} {hint}") from None
@@ -111,7 +111,7 @@ def strata_of(settings: Settings, cohort: TableLike) -> NDArray[Any] | None:
 
 def cases_and_strata(column: str, settings: Settings, cohort: TableLike) -> dict[str, Any]:
     """Those arguments of `standard_design`. A unit is a case if any of its rows is."""
-    table = Cohort(cohort)
+    table = CohortTable(cohort)
     cases: Any = table.column(column)
     if table.units.repeated:
         flags = table.numeric(column)
@@ -137,7 +137,9 @@ def optimize_options(settings: Settings, cohort: TableLike) -> dict[str, Any]:
         values = numbers(text)
         if values is not None and len(values) > 1:
             raise InputError(f"`{name}` must be a column, or one number such as 0.5, not {text!r}.")
-        options[name] = np.asarray(Cohort(cohort).per_unit(text)) if values is None else values[0]
+        options[name] = (
+            np.asarray(CohortTable(cohort).per_unit(text)) if values is None else values[0]
+        )
     if len(settings.target_se) == 1 and len(se := numbers(settings.target_se[0]) or []) == 1:
         options["target_se"] = se[0]
     elif settings.target_se:

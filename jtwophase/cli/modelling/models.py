@@ -9,7 +9,7 @@ import numpy as np
 import jtwophase as jt
 
 from ...core.checks import as_choice
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import TableLike, Theta
 from ...design.risk.sentences import cohort_in_words
 from ...design.waves import regression_in_sample
@@ -126,7 +126,7 @@ def modelled_in(settings: Settings, *files: DataFile | None) -> str | None:
     columns = outcome_of(model.formula)
     for table in (file.frame for file in files if file and set(columns) <= set(file.frame)):
         with suppress(InputError):
-            return model.modelled_in(Cohort(table[columns].dropna()))
+            return model.modelled_in(CohortTable(table[columns].dropna()))
     return None
 
 
@@ -179,7 +179,7 @@ def design_models(
         elif sample is None:
             steps.append(jt.conditional(text, table, family, ridge=ridge))
         else:
-            cohort = Cohort(table)
+            cohort = CohortTable(table)
             gaps = np.sum([cohort.missing(name) for name in columns_of(text)], axis=0)
             measured = Sample(sample.selected & (cohort.units.sums(gaps) == 0), sample.pi)
             steps.append(regression_in_sample(text, table, measured, ridge, warn, family))

@@ -62,7 +62,7 @@ def _run(path: Path) -> dict[str, Any]:
         path.open("rb").close()
     sys.path.insert(0, str(path.parent))
     try:
-        with jax.enable_x64(True), warnings.catch_warnings(record=True) as doubts:
+        with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
             namespace = runpy.run_path(str(path))
     except Exception as error:  # The user's file may raise anything.
         frames = traceback.extract_tb(error.__traceback__)
@@ -71,6 +71,6 @@ def _run(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}{where}: {type(error).__name__}: {error}") from None
     finally:
         sys.path.remove(str(path.parent))
-    for doubt in doubts:
-        warnings.warn(f"{path}: {doubt.message}", doubt.category, stacklevel=1)
+    for warning in caught:
+        warnings.warn(f"{path}: {warning.message}", warning.category, stacklevel=1)
     return namespace

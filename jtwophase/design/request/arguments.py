@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ...core.checks import as_choice, as_number, as_probabilities, as_vector, compact, require_each
-from ...core.processes import total as over_processes
+from ...core.processes import all_sum
 from ...core.types import ArrayLike, Floats, Precision, Target
 from ...errors import InputError
 from ...sampling.sample import Sample
@@ -162,7 +162,7 @@ def _short(values: Floats) -> float | str:
 def total(values: Floats) -> float:
     """The sum over the units of all processes."""
     distinct = compact(values)
-    return float(over_processes(distinct.sum() * (values.size / max(distinct.size, 1))))
+    return float(all_sum(distinct.sum() * (values.size / max(distinct.size, 1))))
 
 
 def as_spending(
@@ -190,7 +190,7 @@ def as_spending(
     costs = _per_unit(as_vector, 1 if cost is None else cost, "cost", goal.local_units)
     if cost is not None:
         require_each(costs >= 0, costs, "cost", "be zero or more")
-    waiting = goal.units - (0 if previous is None else int(over_processes(previous.n)))
+    waiting = goal.units - (0 if previous is None else int(all_sum(previous.n)))
     if not waiting:
         raise InputError("`previous` holds every unit, so there is no one left to sample.")
     if cost is not None and not total(costs if previous is None else costs[~previous.selected]):

@@ -51,7 +51,7 @@ class Goal:
         self.offset = np.stack([each.offset for each in self.scenarios])
         if of is None and criterion == "D" and (redundant := self.scenarios[0].redundant):
             of = [name for name in self.names if name not in redundant]
-        self.warnings = [doubt for each in self.scenarios for doubt in each.warnings]
+        self.warnings = [warning for each in self.scenarios for warning in each.warnings]
         self.asked = (criterion, of if callable(of) else copy.deepcopy(of))
         rows = [_combinations(each, self.names, of) for each in self.scenarios]
         self.combinations, self.labels = np.stack([row[0] for row in rows]), rows[0][1]

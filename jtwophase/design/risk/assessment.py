@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.contributions import host_traces, pack
 from ...core.devices import in_float64
-from ...core.processes import total
+from ...core.processes import all_sum
 from ...core.types import Bools, Floats, Ints
 from ...sampling.sample import Sample
 from ..request.goal import Goal
@@ -51,12 +51,12 @@ def worst_case(
             risk[rows] += added[-1]
             for side, terms in zip(sums, (whole + added, whole / equal[rows]), strict=True):
                 side += [np.bincount(bins, each, count) for each in terms]
-    cuts = [_worst_cut(*each) for each in zip(fixed, *total(sums), strict=True)]
+    cuts = [_worst_cut(*each) for each in zip(fixed, *all_sum(sums), strict=True)]
     doubled = cuts[-1][1][groups]
-    phase2 = total(risk.sum())
+    phase2 = all_sum(risk.sum())
     risk *= doubled
     # Doubled, these units count four times as much as the halved ones.
-    risk *= 4 / (phase2 + 3 * total(risk.sum()) or 1)
+    risk *= 4 / (phase2 + 3 * all_sum(risk.sum()) or 1)
     return WorstCase(np.array([kept for kept, _ in cuts]), np.clip(risk, 0, 1, out=risk))
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...core.contributions import host_sum, pack, unpack
 from ...core.devices import from_each_process, require_memory
-from ...core.processes import shared_groups, total
+from ...core.processes import all_sum, shared_groups
 from ...core.types import ArrayLike, Floats, Ints
 from ...sampling.sample import Sample
 from ..request.goal import Goal
@@ -31,7 +31,7 @@ class Strata:
 
     def totals(self, values: Any = None) -> Any:
         """The sum in each stratum over all processes: by default, of 1."""
-        return total(np.bincount(self.codes, values, len(self.labels)))
+        return all_sum(np.bincount(self.codes, values, len(self.labels)))
 
     @cached_property
     def sizes(self) -> Ints:
@@ -57,7 +57,7 @@ class Strata:
             for stratum in np.flatnonzero(self.sizes > 1):
                 for part in parts:
                     result[scenario, stratum] += pack(host_sum(part[members[stratum]]))
-        return total(result)
+        return all_sum(result)
 
     def spread_over_processes(self, pi: Floats) -> tuple[NDArray[Any], Ints, Floats] | None:
         """The labels, sizes and probabilities, unless this process's units tell them all."""
@@ -91,8 +91,8 @@ def centred(mean: Floats, strata: Ints, counts: Floats | None = None) -> Floats:
     one[strata] = mean
     mean = mean - from_each_process(one).max(axis=0)[strata]
     weighted = mean if counts is None else mean * counts[:, None]
-    sums = total(np.column_stack([np.bincount(strata, each, len(one)) for each in weighted.T]))
-    sizes = total(np.bincount(strata, counts, len(one)))[strata, None]
+    sums = all_sum(np.column_stack([np.bincount(strata, each, len(one)) for each in weighted.T]))
+    sizes = all_sum(np.bincount(strata, counts, len(one)))[strata, None]
     mean -= sums[strata] / sizes
     mean *= np.sqrt(sizes / np.maximum(sizes - 1, 1))
     return mean[:, None]

@@ -65,11 +65,11 @@ class Continuous(NamedTuple):
     """What shrinks the points to their mean, so that they claim no more variance than was seen."""
 
     def points(self, columns: Floats, xp: ModuleType = np) -> Floats:
-        location, doubt = self.location.predict(columns, xp)
+        location, relative_se = self.location.predict(columns, xp)
         terms = _spread_terms(self.location_ranks.at(location, xp), columns[:, self.lines], xp)
         log_spread, spread_doubt = self.log_spread.predict(terms, xp)
         relative = xp.exp(2 * (log_spread + spread_doubt)) + _LEAST_VARIANCE
-        spread = xp.sqrt(self.residual_variance * relative + xp.minimum(doubt, 1))
+        spread = xp.sqrt(self.residual_variance * relative + xp.minimum(relative_se, 1))
         standard = xp.clip(location, *self.location_range) + self.shape[:, None] * spread
         points = xp.clip(self.scale.back(standard, xp), *self.bounds)
         mean = self.probabilities @ points
@@ -115,9 +115,9 @@ def fit_continuous(
     expected = weights @ (points - mean[:, None]) ** 2 @ probabilities
     seen = weights @ ((values - mean) / (1 - leverage)) ** 2
     width = spreads * np.sqrt(np.mean((errors / spreads) ** 2)) + 1e-12
-    likelihood = -weights @ (np.log(width) + scale.log_stretch(values))
+    estimating_function = -weights @ (np.log(width) + scale.log_stretch(values))
     narrowing = float(np.sqrt(seen / expected)) if seen < expected else 1.0
-    return fit._replace(narrowing=narrowing), likelihood
+    return fit._replace(narrowing=narrowing), estimating_function
 
 
 def _spread_terms(rank: Floats, lines: Floats, xp: ModuleType = np) -> Floats:

@@ -50,5 +50,12 @@ def held_out_units(
     variable = setting.supplied[name]
     points = variable.points[points.astype(int)] if variable.levels else points
     values = {key: column[kept] for key, column in values.items()}
-    found = (candidates[nearest], pilot.weights[kept], values, points, probabilities, learned.doubt)
+    found = (
+        candidates[nearest],
+        pilot.weights[kept],
+        values,
+        points,
+        probabilities,
+        learned.relative_se,
+    )
     return (HeldOut(name, *found),) if kept.size else ()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.checks import as_seed
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import TableLike
 from ...core.variables import (
     discrete_variable,
@@ -21,7 +21,7 @@ from ...errors import InputError, listing
 from ...formulas.frame import ModelFrame
 from ...formulas.terms import Expression, Terms
 from ...sampling.sample import Sample
-from ..chain import BoundDesign, BuiltIn, Setting
+from ..chain import BoundDesignModel, BuiltIn, Setting
 from ..distribution import Tabulated
 from ..pilot import Pilot, as_pilot
 from ..regression.binding import parse_regression, specify
@@ -158,7 +158,9 @@ class LearnOne(BuiltIn):
     def __repr__(self) -> str:
         return f"learn({self.terms.text!r})"
 
-    def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
+    def bind(
+        self, table: CohortTable, earlier: BoundDesignModel, setting: Setting
+    ) -> BoundDesignModel:
         pilot = self._measured(table, setting)
         if setting.model is None:
             return self._provisional(pilot, table.n_rows, self.name in setting.categories)
@@ -209,7 +211,7 @@ class LearnOne(BuiltIn):
         }
         held_out = held_out_units(name, pilot, learned, predictors, observed, setting)
         reads = (tuple(predictors.reads),)
-        return BoundDesign(
+        return BoundDesignModel(
             (step,),
             columns,
             {name: variable},
@@ -221,10 +223,10 @@ class LearnOne(BuiltIn):
             sharing=sharing,
         )
 
-    def detached(self, table: Cohort, setting: Setting) -> BuiltIn:
+    def detached(self, table: CohortTable, setting: Setting) -> BuiltIn:
         return replace(self, pilot=self._measured(table, setting))
 
-    def _measured(self, table: Cohort, setting: Setting) -> Pilot:
+    def _measured(self, table: CohortTable, setting: Setting) -> Pilot:
         given = self.pilot or setting.sample
         if isinstance(given, Sample):
             given = as_pilot(table, given)._replace(table=table)
@@ -240,7 +242,7 @@ class LearnOne(BuiltIn):
             )
         return Pilot(source, rows[has], weights[has])
 
-    def _provisional(self, pilot: Pilot, size: int, as_category: bool) -> BoundDesign:
+    def _provisional(self, pilot: Pilot, size: int, as_category: bool) -> BoundDesignModel:
         """The variable's measured values alone, which is enough for the model to be bound."""
         name, seen = self.name, measured_values(pilot.table, self.name, pilot.rows)
         distinct = seen.nunique() if isinstance(seen, pd.Series) else 0
@@ -258,12 +260,12 @@ class LearnOne(BuiltIn):
         points = np.quantile(values, np.linspace(0, 1, 16), method="nearest")
         step = Tabulated(name, len(points), None)
         tables = (np.broadcast_to(part, (size, len(points))) for part in (points, 1 / len(points)))
-        return BoundDesign(
+        return BoundDesignModel(
             (step,), dict(zip(step.keys, tables, strict=True)), {name: variable}, ((),), ({},)
         )
 
     def _predictors(
-        self, table: Cohort, pilot: ModelFrame, earlier: BoundDesign, setting: Setting
+        self, table: CohortTable, pilot: ModelFrame, earlier: BoundDesignModel, setting: Setting
     ) -> Predictors:
         waiting = setting.supplied.keys() - earlier.variables.keys()
         known = {*table.names, *setting.supplied}

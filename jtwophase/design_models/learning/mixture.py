@@ -60,13 +60,13 @@ class Mixture(NamedTuple):
 class Learned(NamedTuple):
     """`held_out` is each measured unit's support, from a fit that did not see it.
 
-    `doubt` is the relative standard error of the held-out mean squared error. It is large where a
+    `relative_se` is that of the held-out mean squared error. It is large where a
     few units make most of that error, a sign of worse ones unmeasured. Categories have none.
     """
 
     distribution: Mixture
     held_out: Support
-    doubt: float
+    relative_se: float
     without: list[Mixture]
     """For each fold, the fit to the others."""
     folds: Ints
@@ -147,9 +147,9 @@ def learn_distribution(
     parts = () if all_atoms else fitter.best_scales()
     without = [fitter.mixture(folds != k, fitter.refit(parts, folds != k)) for k in range(FOLDS)]
     held_out = _held_out(without, predictors, folds)
-    doubt = _doubt(values, weights, held_out) if parts else 0.0
+    relative_se = _relative_se(values, weights, held_out) if parts else 0.0
     distribution = fitter.mixture(np.ones(len(values), bool), parts)
-    return Learned(distribution, held_out, doubt, without, folds, cross_fitted, seen, seed)
+    return Learned(distribution, held_out, relative_se, without, folds, cross_fitted, seen, seed)
 
 
 @dataclass
@@ -202,7 +202,7 @@ def _held_out(without: list[Mixture], predictors: Floats, folds: Ints) -> Suppor
     return points, probabilities
 
 
-def _doubt(values: Floats, weights: Floats, held_out: Support) -> float:
+def _relative_se(values: Floats, weights: Floats, held_out: Support) -> float:
     squares = weights * (values - np.vecdot(*held_out)) ** 2
     return float(squares.std() / squares.mean() / np.sqrt(len(values))) if squares.any() else 0.0
 

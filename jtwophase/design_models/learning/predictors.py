@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import Floats, Ints
 from ...core.units import Units
 from ...core.variables import Supplied, take
@@ -40,7 +40,7 @@ class Predictors:
         self,
         terms: Terms,
         offered: Iterable[Predictor],
-        cohort: Cohort,
+        cohort: CohortTable,
         pilot: ModelFrame,
         supplied: Supplied,
     ) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.checks import as_choice, require_each
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import Floats, Ints
 from ...core.variables import (
     Variable,
@@ -21,7 +21,7 @@ from ...formulas.frame import ModelFrame
 from ...formulas.matrix import Coding
 from ...formulas.terms import Expression, Terms, parse
 from ...models.glm.responses import Trials
-from ..chain import BoundDesign, BuiltIn, Setting
+from ..chain import BoundDesignModel, BuiltIn, Setting
 from .count_steps import MOST_POINTS, NegativeBinomialRegression, SuccessRegression
 from .step import CategoricalRegression, NormalRegression, PoissonRegression, Regression
 
@@ -101,7 +101,7 @@ def parse_regression(formula: Any, family: Any) -> tuple[Terms, str, str | None]
 
 
 def specify(
-    terms: Terms, name: str, family: str | None, table: Cohort, rows: Ints | None
+    terms: Terms, name: str, family: str | None, table: CohortTable, rows: Ints | None
 ) -> Specification:
     """Settle the family and the levels from the `rows` in which the variable was measured."""
     table.require_complete(
@@ -152,7 +152,9 @@ class UnfittedRegression(BuiltIn):
     formula: str
     measured_rows: Ints
 
-    def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
+    def bind(
+        self, table: CohortTable, earlier: BoundDesignModel, setting: Setting
+    ) -> BoundDesignModel:
         terms, name, family = parse_regression(self.formula, None)
         family = family or ("categorical" if name in setting.categories else None)
         rows = self.measured_rows
@@ -163,4 +165,6 @@ class UnfittedRegression(BuiltIn):
         coding = Coding(terms, frame)
         step, columns = specification.step(coding, frame)
         step, variables = replace(step, fitted=False), {name: specification.variable}
-        return BoundDesign((step,), columns, variables, (coding.reads,), ({"kind": "formula"},))
+        return BoundDesignModel(
+            (step,), columns, variables, (coding.reads,), ({"kind": "formula"},)
+        )

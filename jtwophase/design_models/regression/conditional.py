@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...backend.compilation import SMALL, compiled
 from ...core.checks import as_number
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.devices import in_float64
 from ...core.padding import pad
 from ...core.types import Floats, TableLike, Theta
@@ -23,7 +23,7 @@ from ...models.fitting.newton import DIVERGED, drifting, require_converged
 from ...models.glm.responses import as_trials, count_response
 from ...models.parameters import ThetaShape
 from ...sampling.sample import Sample
-from ..chain import BoundDesign, BuiltIn, Setting, example_draws
+from ..chain import BoundDesignModel, BuiltIn, Setting, example_draws
 from ..learning.learn import LearnOne
 from ..pilot import Pilot, as_pilot
 from ..repeated import correlation_within, measured_once, unit_means, units_of
@@ -218,7 +218,9 @@ class Conditional(BuiltIn):
             return None
         return LearnOne(recipe.specification.terms, recipe.specification.name, None, recipe.pilot)
 
-    def bind(self, table: Cohort, earlier: BoundDesign, setting: Setting) -> BoundDesign:
+    def bind(
+        self, table: CohortTable, earlier: BoundDesignModel, setting: Setting
+    ) -> BoundDesignModel:
         frame = ModelFrame(table, None, earlier.variables, PREDICTOR_MISSING)
         settled = self._recipe.settle(frame)
         recall(*settled.warned)
@@ -231,18 +233,18 @@ class Conditional(BuiltIn):
             step = replace(step, dispersion=np.float64(settled.sd))
         variable, trials = specification.variable, specification.trials_in(frame)
         reads = tuple(dict.fromkeys(coding.reads + (trials.reads if trials else ())))
-        doubts: tuple[str, ...] = ()
+        warnings: tuple[str, ...] = ()
         on_log_scale = specification.family in (*COUNTS, "lognormal")
         if on_log_scale and earlier.variables.keys().isdisjoint(coding.reads):
             highest = _exponentiated(step, columns).max()
             seen = float(variable.examples().max()) if settled.pilot else np.inf
             if highest > _WILD * seen > 0:
-                doubt = (
+                warning = (
                     f"The model {self._formula!r} predicts {step.name!r} as high as {highest:.3g}, "
                     f"where the pilot's largest is {seen:.3g}, and is held to that. Its logarithm "
                     "is not linear in the predictors beyond the pilot's range. Use jt.learn."
                 )
-                step, highest, doubts = replace(step, ceiling=np.log(seen)), seen, (doubt,)
+                step, highest, warnings = replace(step, ceiling=np.log(seen)), seen, (warning,)
             if isinstance(step, PoissonRegression):
                 step = replace(step, n_points=counts_needed(highest))
         if isinstance(self._recipe, _Guess):
@@ -266,13 +268,13 @@ class Conditional(BuiltIn):
             ),
             **settled.origin,
         }
-        return BoundDesign(
+        return BoundDesignModel(
             (step,),
             columns,
             {step.name: variable},
             (reads,),
             (settings,),
-            doubts=doubts,
+            warnings=warnings,
             sharing=settled.sharing,
         )
 
@@ -332,7 +334,7 @@ def _fit_to(parsed: Any, pilot: Pilot, ridge: float | None) -> _Settled:
         )
     require_converged(solution, names, what)
     if family is None and isinstance(step, PoissonRegression):
-        _doubt_poisson(fitted, columns, response, weights)
+        _warn_of_poisson(fitted, columns, response, weights)
     origin = {"pilot": size, "weighted": rows is not None, "ridge": float(ridge or 0.0)}
     sharing: tuple[float, ...] = (1.0,) if once else ()
     if once is False:
@@ -349,7 +351,7 @@ def _exponentiated(step: Regression, columns: Any) -> Floats:
     return np.exp(np.clip(step.row.fixed(columns) @ step.coef + offset, -300, 300))
 
 
-def _doubt_poisson(step: Regression, columns: Any, counts: Floats, weights: Floats) -> None:
+def _warn_of_poisson(step: Regression, columns: Any, counts: Floats, weights: Floats) -> None:
     """Whole numbers are often scores or rounded measurements, whose spread is not Poisson's."""
     mean = _exponentiated(step, columns)
     ratio = np.average((counts - mean) ** 2 / mean, weights=weights)

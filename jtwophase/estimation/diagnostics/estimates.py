@@ -33,7 +33,7 @@ _NO_SCORE = (
 )
 
 
-def doubts_about_weights(estimation: Estimation) -> Iterator[str]:
+def warnings_about_weights(estimation: Estimation) -> Iterator[str]:
     """Warnings about the estimator, and about the adjustments that it made."""
     options, found = estimation.analysis.options, estimation.found
     if options.estimator == "ipw" and estimation.sample.estimator == "raking":
@@ -42,7 +42,7 @@ def doubts_about_weights(estimation: Estimation) -> Iterator[str]:
             'less precise. Use `estimator="raking"`.'
         )
     for variables in filter(None, (estimation.predictors, *estimation.auxiliaries)):
-        yield from variables.doubts
+        yield from variables.warnings
     calibration, units = found.weights.calibration, estimation.analysis.measured.size
     if calibration and found.phase2.any() and options.variance == "sandwich":
         # So many margins leave residuals that understate the variance.
@@ -60,7 +60,7 @@ def doubts_about_weights(estimation: Estimation) -> Iterator[str]:
         )
 
 
-def doubts_about_handful(fit: Fit, estimation: Estimation, superpopulation: bool) -> list[str]:
+def warnings_about_handful(fit: Fit, estimation: Estimation, superpopulation: bool) -> list[str]:
     """A warning if a handful of units carry most of the variance of some estimate."""
     shares = shares_of_variance(estimation.terms(superpopulation)) * ~fit._degenerate
     if fit._widened.any():  # a lone disagreement is no surprise, and has been allowed for
@@ -93,7 +93,7 @@ def doubts_about_handful(fit: Fit, estimation: Estimation, superpopulation: bool
     ]
 
 
-def doubts_about_size(fit: Fit, estimation: Estimation) -> list[str]:
+def warnings_about_size(fit: Fit, estimation: Estimation) -> list[str]:
     """A warning if a sandwich rests on so few units that its interval covers under 92% or so.
 
     It is for tables whose size hides that, through repeated rows, subgroups or many parameters.
@@ -117,22 +117,26 @@ def doubts_about_size(fit: Fit, estimation: Estimation) -> list[str]:
 
 def testable(fit: Fit, estimation: Estimation) -> tuple[Fit, list[str]]:
     """Mark and warn of what cannot be tested. The scores show it for any kind of variance."""
-    found, likelihood = estimation.found, estimation.analysis.bound.likelihood
+    found, estimating_function = estimation.found, estimation.analysis.bound.estimating_function
     theta, information = map(np.asarray, (found.solution.theta, found.solution.information))
     if sums := estimation.analysis.sums:
         return _testable_sums(fit, estimation, sums)
-    if likelihood.traits.dependent:
+    if estimating_function.traits.dependent:
         influence = found.scores @ estimation.analysis.bound.invert(information)
         flags = vanished(influence, theta, np.eye(theta.size))
         fit = replace(fit, _blindness=blind_to(flags) if flags.any() else None)
     else:
         at_kink = bool(found.solution.at_kink)
         fit = replace(fit, _blindness=blindness(found.scores, theta, information, at_kink))
-    if isinstance(likelihood, UserDensity):
+    if isinstance(estimating_function, UserDensity):
         columns, weights = estimation.columns, estimation.row_weights
-        fit = replace(fit, _ranges=parameter_ranges(likelihood, fit.coef, fit.se, columns, weights))
+        fit = replace(
+            fit, _ranges=parameter_ranges(estimating_function, fit.coef, fit.se, columns, weights)
+        )
     estimate = theta, fit.covariance, fit.names, estimation.columns, found.weights.final
-    return fit, fit._doubts(fit._degenerate, _NO_SCORE) + estimation.function.doubts(*estimate)
+    return fit, fit._warnings_about(fit._degenerate, _NO_SCORE) + estimation.function.warnings(
+        *estimate
+    )
 
 
 def _testable_sums(fit: Fit, estimation: Estimation, sums: WeightedSum) -> tuple[Fit, list[str]]:
@@ -155,7 +159,7 @@ def _testable_sums(fit: Fit, estimation: Estimation, sums: WeightedSum) -> tuple
     fit = replace(
         fit, _ranges=ranges, _blindness=blind_to(degenerate) if degenerate.any() else None
     )
-    return fit, fit._doubts(degenerate, _NO_SPREAD)
+    return fit, fit._warnings_about(degenerate, _NO_SPREAD)
 
 
 def _exact_totals(fit: Fit, estimation: Estimation) -> tuple[Fit, Bools]:

@@ -8,14 +8,14 @@ from jax import Array
 from ...backend.compilation import SMALL, compiled
 from ...core.types import Columns
 from ...models.estimating import EstimatingFunction
-from ...models.fitting.hidden_curvature import Scored, doubts_about_curvature
-from ...models.fitting.jumps import doubts_about_kinks
+from ...models.fitting.hidden_curvature import Scored, warnings_about_curvature
+from ...models.fitting.jumps import warnings_about_kinks
 from ...models.fitting.newton import DIVERGED, NOT_FINITE
 from ...models.fitting.roots import slopes
 from ..estimate import Estimate
 
 
-def doubts_about_jumps(
+def warnings_about_jumps(
     function: EstimatingFunction, columns: Columns, found: Estimate
 ) -> list[str]:
     """Refuse or doubt an estimate. Jumps are also a reason why a fit does not converge."""
@@ -28,7 +28,9 @@ def doubts_about_jumps(
     )
     noise = np.linalg.norm(found.scores, axis=0)
     theta, information = map(np.asarray, (solution.theta, solution.information))
-    return doubts_about_curvature(units, theta, information, noise) or doubts_about_kinks(solution)
+    return warnings_about_curvature(units, theta, information, noise) or warnings_about_kinks(
+        solution
+    )
 
 
 @compiled(small=SMALL)

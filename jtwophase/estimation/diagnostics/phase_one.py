@@ -22,7 +22,7 @@ _MOST_LEVELS = 20
 _ENOUGH_UNDRAWN = 50_000
 
 
-def doubts_about_phase_one(analysis: Analysis, sample: Sample) -> list[str]:
+def warnings_about_phase_one(analysis: Analysis, sample: Sample) -> list[str]:
     """A warning if such a column differs, beyond chance, between the drawn units and the others."""
     if analysis.pool or not (analysis.auxiliaries or analysis.imputer):
         return []

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ...core.cohort import Cohort, Values
+from ...core.cohort import CohortTable, Values
 from ...core.types import Floats, Ints
 from ...errors import ConvergenceError, InputError, muted
 from ...models.bound import BaseModel, BoundModel
@@ -22,7 +22,7 @@ class Misreadings:
 
     model: BaseModel
     bound: BoundModel
-    table: Cohort
+    table: CohortTable
     rows: Ints
     imputed: Collection[str]
     of_sums: bool
@@ -56,7 +56,7 @@ class Misreadings:
         return np.full(len(self.bound.names), np.nan)
 
 
-def _misread(table: Cohort, name: str, rows: Ints) -> tuple[Values, bool] | None:
+def _misread(table: CohortTable, name: str, rows: Ints) -> tuple[Values, bool] | None:
     """The column with a wrong value in these rows, and whether it has few values.
 
     Few values trade places with their neighbours, and many with those of the opposite rank. Both

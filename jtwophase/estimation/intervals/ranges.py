@@ -35,17 +35,19 @@ def outside(ranges: Floats, values: Floats | float) -> Bools:
 
 
 def parameter_ranges(
-    likelihood: UserDensity, theta: Floats, se: Floats, columns: Columns, weights: Floats
+    estimating_function: UserDensity, theta: Floats, se: Floats, columns: Columns, weights: Floats
 ) -> Floats:
     """Keep to one side of zero each parameter that, like a variance, has no other side.
 
     The density then ends at zero, or else is blind to the sign, as of a standard deviation.
     """
-    if loops(likelihood.function.operations):  # a solver might never return from the other side
+    if loops(
+        estimating_function.function.operations
+    ):  # a solver might never return from the other side
         return unlimited(theta.size)
     away = np.abs(theta) + se
     trials = np.array([away, -away, _JUST_PAST_ZERO * theta])
-    densities = np.asarray(_densities(likelihood, theta, trials, columns, weights))
+    densities = np.asarray(_densities(estimating_function, theta, trials, columns, weights))
     above, below, past = densities[..., weights != 0]
     mirrored = np.all(np.isclose(above, below, rtol=1e-15, atol=0), axis=1)
     signed = mirrored | (np.isfinite(past).mean(axis=1) < 0.5)
@@ -56,10 +58,10 @@ def parameter_ranges(
 
 @compiled()
 def _densities(
-    likelihood: UserDensity, theta: Array, trials: Array, columns: Columns, weights: Array
+    estimating_function: UserDensity, theta: Array, trials: Array, columns: Columns, weights: Array
 ) -> Array:
     """(trials, p, rows): each unit's log-density, with one parameter at a trial value."""
-    each = jax.vmap(likelihood.log_density, (None, 0), axis_size=len(weights))
+    each = jax.vmap(estimating_function.log_density, (None, 0), axis_size=len(weights))
     points = jnp.where(jnp.eye(theta.size, dtype=bool), trials[:, None], theta)
     densities = jax.lax.map(lambda at: each(at, columns), points.reshape(-1, theta.size))
     return densities.reshape(*trials.shape, -1)

@@ -212,7 +212,7 @@ def _refit(
         weights = adjusted(drawn, adjustments, distance, start)
         # Another cohort would have other totals, so this change comes after calibration.
         final = weights.final * (1 + change * (step == COHORT))
-        solution = inputs.likelihood.fit(inputs.start, inputs.columns, final)
+        solution = inputs.estimating_function.fit(inputs.start, inputs.columns, final)
         return final, solution.theta, weights.met & (solution.status == CONVERGED)
 
     return jax.vmap(one)(steps, changes, totals)

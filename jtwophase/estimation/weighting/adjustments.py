@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ...core.checks import as_floats, as_groups
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.devices import require_memory
 from ...core.padding import capacity
 from ...core.survey import Survey
 from ...core.types import ArrayLike, Bools, Floats, Ints, Names, TableLike
-from ...core.variables import doubt_categories, holds_categories
+from ...core.variables import holds_categories, warn_of_categories
 from ...errors import InputError, listing
 from ...sampling.sample import Sample
 from .gaps import numbers_without_gaps, table_without_gaps, without_gaps
@@ -41,7 +41,7 @@ class Variables:
     """Each unit's row in `values`."""
     empty_group: Callable[[Ints], str | None] = lambda measured: None
     """Looks for a category behind them with no measured unit, should an adjustment fail."""
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def at(self, rows: Ints) -> Floats:
         """The values of these units."""
@@ -62,7 +62,7 @@ class Variables:
 
 
 def auxiliary_variables(
-    auxiliary: Any, table: Cohort | None, sample: Sample, measured: Ints, grouped: bool
+    auxiliary: Any, table: CohortTable | None, sample: Sample, measured: Ints, grouped: bool
 ) -> Variables:
     """The `Auxiliary` of an analysis. If `grouped`, it is labels or the name of their column."""
     if grouped:
@@ -77,13 +77,15 @@ def auxiliary_variables(
 
 def _has_length(auxiliary: Any, size: int) -> bool:
     if isinstance(auxiliary, dict):
-        return Cohort(auxiliary, "auxiliary").n_rows == size
+        return CohortTable(auxiliary, "auxiliary").n_rows == size
     return (
         not isinstance(auxiliary, str) and isinstance(auxiliary, Sized) and len(auxiliary) == size
     )
 
 
-def _summed_over_rows(auxiliary: Any, table: Cohort, sample: Sample, measured: Ints) -> Variables:
+def _summed_over_rows(
+    auxiliary: Any, table: CohortTable, sample: Sample, measured: Ints
+) -> Variables:
     """So that the weights reproduce the totals over all rows, and their number."""
     units = table.units
     as_rows = Sample(units.by_row(sample.selected), units.by_row(sample.pi))
@@ -92,11 +94,13 @@ def _summed_over_rows(auxiliary: Any, table: Cohort, sample: Sample, measured: I
     return replace(
         _with_means(sums, [*of_rows.names, "the number of rows"]),
         empty_group=lambda measured: of_rows.empty_group(units.rows_of(measured)),
-        doubts=of_rows.doubts,
+        warnings=of_rows.warnings,
     )
 
 
-def _variables(auxiliary: Any, table: Cohort | None, sample: Sample, measured: Ints) -> Variables:
+def _variables(
+    auxiliary: Any, table: CohortTable | None, sample: Sample, measured: Ints
+) -> Variables:
     size = sample.selected.size
     if table and isinstance(auxiliary, list | tuple) and 0 < len(auxiliary) < size:
         named = all(isinstance(name, str) for name in auxiliary)
@@ -106,9 +110,9 @@ def _variables(auxiliary: Any, table: Cohort | None, sample: Sample, measured: I
             raise InputError("A formula as `auxiliary` needs `data`, the cohort.")
         table, flags, notes = table_without_gaps(auxiliary, table, sample, measured)
         variables = _formula_variables(auxiliary, table.offering(_KNOWN_FOR_ALL), None)
-        return replace(_with_flags(variables, flags), doubts=tuple(notes))
+        return replace(_with_flags(variables, flags), warnings=tuple(notes))
     if _is_column(auxiliary) and holds_categories(auxiliary):
-        doubt_categories(auxiliary, "auxiliary")
+        warn_of_categories(auxiliary, "auxiliary")
         return _auxiliary_groups(auxiliary, sample, measured)
     matrix, names = _numbers(auxiliary)
     if len(matrix) != size:
@@ -156,12 +160,12 @@ def _auxiliary_groups(labels: Any, sample: Sample, measured: Ints) -> Variables:
     if _is_column(labels):
         labels, notes = without_gaps(labels, "`auxiliary`", sample, measured)
     groups = _groups(labels, "auxiliary", sample, measured)
-    return replace(groups, doubts=(*notes, *groups.doubts))
+    return replace(groups, warnings=(*notes, *groups.warnings))
 
 
 def _numbers(auxiliary: Any) -> tuple[Floats, list[str]]:
     if isinstance(auxiliary, dict) or hasattr(auxiliary, "columns"):
-        table = Cohort(auxiliary, "auxiliary")
+        table = CohortTable(auxiliary, "auxiliary")
         blocks = {name: table.numeric(name).reshape(table.n_rows, -1) for name in table.names}
         names = [repr(name) for name, block in blocks.items() for _ in block.T]
         return np.hstack([np.empty((table.n_rows, 0)), *blocks.values()]), names
@@ -192,17 +196,19 @@ def _groups(
         )
     work = f"Adjusting for {distinct.size:,} groups"
     require_memory(48.0 * capacity(sample.n) * distinct.size, work, "Use fewer groups.", "device")
-    names, doubts = [listing([label]) for label in distinct], []
+    names, warnings = [listing([label]) for label in distinct], []
     if (lonely := (sizes > 1) & (seen == 1)).any():
-        doubts.append(
+        warnings.append(
             f"Group {listing(distinct[lonely])} of `{name}` has one measured unit of several. Its "
             "variance cannot be seen, so the standard errors are too small. Merge it with another."
         )
-    return Variables(np.eye(sizes.size), sizes / sizes.sum(), names, codes, doubts=tuple(doubts))
+    return Variables(
+        np.eye(sizes.size), sizes / sizes.sum(), names, codes, warnings=tuple(warnings)
+    )
 
 
 def response_variables(
-    nonresponse: str | ArrayLike, table: Cohort, sample: Sample, measured: Ints
+    nonresponse: str | ArrayLike, table: CohortTable, sample: Sample, measured: Ints
 ) -> Variables:
     """What explains non-response."""
     if not isinstance(nonresponse, str):
@@ -218,7 +224,7 @@ def response_variables(
     )
 
 
-def _formula_variables(formula: str, table: Cohort, rows: Ints | None) -> Variables:
+def _formula_variables(formula: str, table: CohortTable, rows: Ints | None) -> Variables:
     """The model matrix for `rows`, or for all."""
     from ...formulas.frame import ModelFrame
     from ...formulas.matrix import adjustment_matrix
@@ -231,7 +237,7 @@ def _formula_variables(formula: str, table: Cohort, rows: Ints | None) -> Variab
 
 
 def _empty_group(
-    table: Cohort, names: Sequence[str], rows: Ints | None, measured: Ints
+    table: CohortTable, names: Sequence[str], rows: Ints | None, measured: Ints
 ) -> str | None:
     for name in names:
         if isinstance(values := table.column(name), pd.Series):

@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float
 
 from ...backend.compilation import SMALL, compiled
 from ...core.checks import as_choice, as_floats, require_same_order
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.devices import in_float64
 from ...core.padding import capacity
 from ...core.types import Floats, Ints, TableLike
 from ...errors import ConvergenceError, InputError, warn
 from ...sampling.sample import Sample
-from ..drawn import PerRow, as_sample, design_weights, doubts_about, spread
+from ..drawn import PerRow, as_sample, design_weights, spread, warnings_about
 from .adjustments import Auxiliary, Variables, auxiliary_variables
 
 Method: TypeAlias = Literal["raking", "linear", "logit"]
@@ -124,11 +124,11 @@ def calibrate(
     """
     distance, limits = as_distance(method, bounds, "method")
     require_same_order(data=data, auxiliary=auxiliary)
-    table = None if data is None else Cohort(data, "data")
+    table = None if data is None else CohortTable(data, "data")
     sample = as_sample(sample, table)
     variables = auxiliary_variables(auxiliary, table, sample, sample.index, grouped=False)
-    for doubt in (*doubts_about(sample), *variables.doubts):
-        warn(doubt)
+    for warning in (*warnings_about(sample), *variables.warnings):
+        warn(warning)
     index, weights = design_weights(sample, capacity(sample.n))
     survey = table.survey if table else None
     margins = margins_for([variables], index, survey.weights.sum() if survey else sample.pi.size)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import Bools, Floats, Ints
 from ...core.variables import holds_categories
 from ...errors import InputError, listing
@@ -68,8 +68,8 @@ def _require_phase_one(gaps: Bools, name: str, sample: Sample) -> None:
 
 
 def table_without_gaps(
-    formula: str, table: Cohort, sample: Sample, measured: Ints
-) -> tuple[Cohort, dict[str, Floats], list[str]]:
+    formula: str, table: CohortTable, sample: Sample, measured: Ints
+) -> tuple[CohortTable, dict[str, Floats], list[str]]:
     """`table` with no gaps in what the formula reads, the indicators of gaps, and any warnings."""
     from ...formulas.terms import parse
 

@@ -36,7 +36,7 @@ class Imputation:
     steps: tuple[Distribution, ...]
     observed: Columns
     """The phase-2 values, of which only the measured units' are used."""
-    likelihood: EstimatingFunction
+    estimating_function: EstimatingFunction
     names: tuple[str, ...] = field(metadata=STATIC)
     columns: Columns
     present: Any
@@ -48,7 +48,7 @@ class Imputation:
     at_random: bool = field(metadata=STATIC)
     listed: bool = field(metadata=STATIC, default=False)
     """Whether scores are averaged over every value of discrete steps, with no draws."""
-    doubts: tuple[str, ...] = field(metadata=STATIC, default=())
+    warnings: tuple[str, ...] = field(metadata=STATIC, default=())
     advice: str = field(metadata=STATIC, default="")
     """What to do if an imputed value turns out not to be valid, where that is known."""
     fixed_count: int = field(metadata=STATIC, default=0)
@@ -142,7 +142,9 @@ def _without_refitting(
 
     sample = take_rows(columns, index)
     sample |= jax.vmap(draw, (0, 0, 0, None))(sample, shifts[index], index, numbers[0])
-    if (found := imputation.likelihood.row_by_row(theta, sample, weights, columns)) is None:
+    if (
+        found := imputation.estimating_function.row_by_row(theta, sample, weights, columns)
+    ) is None:
         return None
     function, added = found
 
@@ -198,16 +200,18 @@ def _scores(
 
     Imputed means can be collinear with the model's covariates, or predict its outcome exactly.
     """
-    likelihood = imputation.likelihood
+    estimating_function = imputation.estimating_function
     if not imputation.refit:
-        scores = likelihood.scores(theta, columns, present)
+        scores = estimating_function.scores(theta, columns, present)
         return jnp.where(present[:, None] > 0, scores, 0.0), jnp.int32(0)
-    solution = likelihood.fit(theta, columns, present)
+    solution = estimating_function.fit(theta, columns, present)
     converged = solution.status == CONVERGED
 
     def attempt(again: Array) -> tuple[Array, Array]:
         at = jnp.where(converged & ~again, solution.theta, theta)
-        scores = jnp.where(present[:, None] > 0, likelihood.scores(at, columns, present), 0.0)
+        scores = jnp.where(
+            present[:, None] > 0, estimating_function.scores(at, columns, present), 0.0
+        )
         return scores, ~converged | jnp.any(present @ scores**2 > _VANISHED * usual_squares)
 
     scores, vanished = _with_remedy(attempt, jnp.zeros((present.size, theta.size)))

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 
 from ...core.checks import as_count
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.padding import LARGE, pad
 from ...core.types import Floats, Ints
 from ...core.variables import Variable, take_rows
@@ -19,7 +19,7 @@ from ...design_models.binding import (
     learns,
     parts_of,
 )
-from ...design_models.chain import BoundDesign, BuiltIn, Setting, miscoded
+from ...design_models.chain import BoundDesignModel, BuiltIn, Setting, miscoded
 from ...design_models.gaps import filled, keep_observed
 from ...design_models.regression.binding import UnfittedRegression
 from ...errors import ConvergenceError, InputError, listing
@@ -47,7 +47,7 @@ class Imputer:
         self,
         model: BaseModel,
         measured: BoundModel,
-        data: Cohort,
+        data: CohortTable,
         impute: Impute,
         count: int | None,
         refit: bool,
@@ -58,7 +58,7 @@ class Imputer:
         self._parts = _links(impute, measured.rows)
         self._drawn = np.bincount(table.units.of(measured.rows), minlength=table.n_units) > 0
 
-        def bind(design: BoundDesign) -> BoundModel:
+        def bind(design: BoundDesignModel) -> BoundModel:
             names = design.variables.keys()
             # The second list also has what decides a subgroup, which `bind` then explains.
             if not (names & measured.reads or names & model.reads(table, measured.rows)):
@@ -89,7 +89,7 @@ class Imputer:
         design = bind_design(self._parts, self._table, replace(self._setting, sample=sample))
         return self._imputation(design)
 
-    def _imputation(self, design: BoundDesign) -> Imputation:
+    def _imputation(self, design: BoundDesignModel) -> Imputation:
         table, measured, cohort = self._table, self._measured, cast(BoundModel, self._setting.model)
         read = dict.fromkeys([*measured.reads, *(n for names in design.reads for n in names)])
         self.of_phase_one = tuple(name for name in read if name not in self.imputed)
@@ -118,7 +118,7 @@ class Imputer:
         return Imputation(
             steps=design.steps,
             observed=table.place(take_rows(observed, rows)),
-            likelihood=cohort.likelihood,
+            estimating_function=cohort.estimating_function,
             names=cohort.names,
             columns=table.place(take_rows(design.columns, rows) | cohort.columns),
             present=pad(present / present.mean(), fill=0),
@@ -128,7 +128,7 @@ class Imputer:
             listed=listed,
             fixed_count=count * large,
             refit=self._refit,
-            doubts=design.doubts,
+            warnings=design.warnings,
             advice=miscoded(design, cohort.names, cohort.categories),
             owners=pad(table.units.among(self.rows)[0].of(np.arange(len(owners))))
             if shared
@@ -178,7 +178,7 @@ def _links(impute: Any, rows: Ints) -> list[Any]:
     return [UnfittedRegression(link, rows) if isinstance(link, str) else link for link in links]
 
 
-def _require_order(design: BoundDesign) -> None:
+def _require_order(design: BoundDesignModel) -> None:
     """In a complete cohort, reading a variable before it is imputed would go unnoticed."""
     targets = [step.unfitted for step in design.steps]
     for position, reads in enumerate(design.reads):
@@ -188,7 +188,7 @@ def _require_order(design: BoundDesign) -> None:
             )
 
 
-def _observed(variable: Variable, table: Cohort, name: str, rows: Ints, gaps: bool) -> Floats:
+def _observed(variable: Variable, table: CohortTable, name: str, rows: Ints, gaps: bool) -> Floats:
     """The measured values as numbers. Whatever the other rows hold is never looked at."""
     if not gaps:
         table.require_complete([name], rows, "The imputation model is fitted to it.")
@@ -198,11 +198,13 @@ def _observed(variable: Variable, table: Cohort, name: str, rows: Ints, gaps: bo
     return everyone
 
 
-def _as_count(imputations: Any, design: BoundDesign, cohort: BoundModel) -> int:
+def _as_count(imputations: Any, design: BoundDesignModel, cohort: BoundModel) -> int:
     obstacles = _without_mean(design, cohort)
     if imputations is None:
         # The sign of a residual at an imputed mean says less than its chance does.
-        return _RANDOM_IMPUTATIONS if obstacles or not cohort.likelihood.traits.smooth else 1
+        return (
+            _RANDOM_IMPUTATIONS if obstacles or not cohort.estimating_function.traits.smooth else 1
+        )
     if as_count(imputations, "imputations") == 1 and obstacles:
         raise InputError(
             f"`imputations=1` imputes conditional means, but {listing(obstacles)} has no mean that "
@@ -211,12 +213,13 @@ def _as_count(imputations: Any, design: BoundDesign, cohort: BoundModel) -> int:
     return int(imputations)
 
 
-def _without_mean(design: BoundDesign, cohort: BoundModel) -> Sequence[str]:
+def _without_mean(design: BoundDesignModel, cohort: BoundModel) -> Sequence[str]:
     """The variables that can only be drawn: by a function, or as a category or an index."""
     if not all(step.has_mean for step in design.steps):
         return list(design.variables)
     return [
         name
         for name, variable in design.variables.items()
-        if name in cohort.reads and cohort.likelihood.needs_draws(name, len(variable.levels or ()))
+        if name in cohort.reads
+        and cohort.estimating_function.needs_draws(name, len(variable.levels or ()))
     ]

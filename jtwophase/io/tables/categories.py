@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .grid import Column, Grid, doubt
+from .grid import Column, Grid, ask_or_assume
 
 _MOST_CATEGORIES = 200
 
@@ -85,7 +85,7 @@ def merge_spellings(grid: Grid, column: Column, labels: pd.Series) -> pd.Series:
                 f"be the same as {usual!r}. Write them alike, or add the column to `text` to "
                 "keep them apart."
             )
-            doubt(question, grid.assumed, column.recorded and not case_may_matter(key))
+            ask_or_assume(question, grid.assumed, column.recorded and not case_may_matter(key))
         for label in others:
             merged[label] = usual
             grid.assumed.append(f"In column {column.name!r}, {label!r} is read as {usual!r}.")

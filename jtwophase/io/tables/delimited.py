@@ -19,7 +19,7 @@ from .grid import (
     Column,
     Grid,
     Hints,
-    doubt,
+    ask_or_assume,
     name_key,
     require_within,
 )
@@ -147,7 +147,7 @@ def _split(
                 "column names. Add the name that is lacking or, if each row starts with a row "
                 "name as R writes it, set `row_names`."
             )
-            doubt(question, assumed, hints.recorded is not None)
+            ask_or_assume(question, assumed, hints.recorded is not None)
         assumed.append("The first field of each row is a row name, as R writes it.")
         names = ["", *names]
     end = _align(names, records, file, first_row, separator, assumed)

@@ -4,7 +4,7 @@ import codecs
 import re
 
 from ...errors import InputError
-from .grid import Hints, doubt
+from .grid import Hints, ask_or_assume
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -91,7 +91,7 @@ def _western(data: bytes, first: int, file: str, hints: Hints, assumed: list[str
                     f"{file} is not UTF-8, and a word in it is {word!r} in 'cp1252' but {other!r} "
                     f"in {page!r}. Set `encoding`, or save the file as UTF-8."
                 )
-                doubt(question, assumed, hints.recorded is not None)
+                ask_or_assume(question, assumed, hints.recorded is not None)
                 break
         assumed.append(f"The encoding is Windows-1252, which gives {western[0]!r}.")
         return "cp1252"

@@ -123,7 +123,7 @@ class Grid:
         return f"{self.file}, row {self.rows[position]}: column {column.name!r} holds {shown!r}"
 
 
-def doubt(question: str, assumed: list[str], recorded: bool) -> None:
+def ask_or_assume(question: str, assumed: list[str], recorded: bool) -> None:
     """Stop and ask, unless a study under way has taken the likelier reading already."""
     if not recorded:
         raise InputError(question)

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from ...core.types import Bools, Floats
 from ...errors import InputError
 from .detection import beyond, limit_error
-from .grid import NUMBER_LIKE, Column, Grid, Mark, as_mask, blank_where, doubt
+from .grid import NUMBER_LIKE, Column, Grid, Mark, as_mask, ask_or_assume, blank_where
 
 _GROUPING: dict[Mark, str] = {".": ",", ",": "."}
 _EVIDENCE_ROWS = 2000
@@ -56,7 +56,7 @@ def read_numbers(grid: Grid, column: Column, decimal: Mark | None, required: boo
         column.remarks[said:] = []
         if numbers.any():
             if _is_censored(cells, numbers):
-                doubt(str(stray_error(grid, column, stray)), grid.assumed, column.recorded)
+                ask_or_assume(str(stray_error(grid, column, stray)), grid.assumed, column.recorded)
             word, number = (cells[int(np.argmax(some))].as_py() for some in (stray, numbers))
             column.remarks.append(f"is text, since it holds {word[:40]!r} beside {number}")
         return None
@@ -65,7 +65,7 @@ def read_numbers(grid: Grid, column: Column, decimal: Mark | None, required: boo
             f"{grid.cell(column, int(np.argmax(as_mask(pc.ends_with(cells, '-')))))}, which could "
             "be a grade or a negative number. Add the column to `text` or to `numeric`."
         )
-        doubt(question, grid.assumed, column.recorded)
+        ask_or_assume(question, grid.assumed, column.recorded)
     if (fits["."] == fits[","]).all():
         mark = _settle_mark(grid, column, typed, decimal)
     elif mark == "," and decimal != "," and _comma_is_doubtful(grid, typed, decimal, required):
@@ -73,7 +73,7 @@ def read_numbers(grid: Grid, column: Column, decimal: Mark | None, required: boo
             f"{grid.cell(column, int(np.argmax(fits[','] & ~fits['.'])))}, which could be a list "
             "or have a decimal comma. Add the column to `text` or to `numeric`."
         )
-        doubt(question, grid.assumed, column.recorded)
+        ask_or_assume(question, grid.assumed, column.recorded)
     values = _as_floats(_with_point(typed, mark))
     values[stored] = _as_floats(cells.filter(stored))
     if np.isinf(values).any():

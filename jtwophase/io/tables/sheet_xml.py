@@ -24,7 +24,7 @@ _DISPLAYS = {
 
 
 @dataclass
-class Survey:
+class SheetOutline:
     """One sheet. Rows and columns are counted from 1, and only those with a value are listed."""
 
     member: str
@@ -42,7 +42,7 @@ class Survey:
         return max(self.rows, default=0) * max(self.columns, default=0)
 
 
-def survey_sheets(archive: zipfile.ZipFile) -> dict[str, Survey]:
+def survey_sheets(archive: zipfile.ZipFile) -> dict[str, SheetOutline]:
     """Each sheet by its name; none if the workbook is of another kind."""
     book = _part(_links(archive, ""), "officeDocument") or "xl/workbook.xml"
     if not book.endswith(".xml") or not (links := _links(archive, book)):
@@ -132,7 +132,7 @@ def _pieces(archive: zipfile.ZipFile, member: str) -> Iterator[bytes]:
     yield rest
 
 
-def _survey(archive: zipfile.ZipFile, member: str, displays: dict[int, str]) -> Survey:
+def _survey(archive: zipfile.ZipFile, member: str, displays: dict[int, str]) -> SheetOutline:
     kinds: set[tuple[bytes, bytes]] = set()
     rows: set[int] = set()
     uncomputed: set[bytes] = set()
@@ -146,7 +146,7 @@ def _survey(archive: zipfile.ZipFile, member: str, displays: dict[int, str]) -> 
         for letters, row in _MERGED.findall(xml):
             merged[_number(letters)] = max(int(row), merged.get(_number(letters), 0))
     columns = sorted({_number(letters) for letters, _ in kinds})
-    survey = Survey(member, sorted(rows), columns, hidden, merged)
+    survey = SheetOutline(member, sorted(rows), columns, hidden, merged)
     unsaved = "has formulas with no saved result, read as missing: open the workbook and save it"
     found = {(letters, unsaved) for letters in uncomputed}
     for letters, attributes in kinds:

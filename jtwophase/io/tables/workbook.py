@@ -14,7 +14,7 @@ from ...errors import InputError, listing, suggestion
 from .grid import MOST_WORKBOOK_BYTES, MOST_WORKBOOK_CELLS, Column, Grid, Hints, require_within
 from .layout import TOP_ROWS, find_header, make_grid, names_found, tidy_text
 from .memory import require_room
-from .sheet_xml import Survey, squeezed, survey_sheets
+from .sheet_xml import SheetOutline, squeezed, survey_sheets
 
 _BYTES_PER_CELL = 64
 _SMALL_AREA = 10**6
@@ -34,7 +34,7 @@ def read_workbook(data: bytes, file: str, hints: Hints) -> Grid:
         rows = sheet.to_python(skip_empty_area=False)
     top = _as_text(rows[: max(TOP_ROWS, hints.header or 0)])
     header = find_header(top, file, hints)
-    survey = surveys.get(name, Survey("", [], [], [], {}))
+    survey = surveys.get(name, SheetOutline("", [], [], [], {}))
     whole = (range(1, len(rows) + 1), range(1, len(rows[0]) + 1))
     row_numbers, column_numbers = places.get(survey.member, whole)
     # A long gap shrinks to its first row, since a stray cell may lie far below the table.
@@ -60,7 +60,7 @@ def read_workbook(data: bytes, file: str, hints: Hints) -> Grid:
 
 def _opened(
     data: bytes, file: str, hints: Hints
-) -> tuple[io.BytesIO, dict[str, Survey], dict[str, Places]]:
+) -> tuple[io.BytesIO, dict[str, SheetOutline], dict[str, Places]]:
     """The workbook to load, its sheets, and the rows and columns left of any thinned one."""
     if not data.startswith(b"PK"):
         return io.BytesIO(data), {}, {}

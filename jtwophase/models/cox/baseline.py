@@ -231,10 +231,10 @@ class Baseline(Profile):
         integrand = GivenCurve(**vars(self.integrand), hazard=hazard, jump=jump)
         return Profile(integrand, {key: 1.0 * own for key, own in keys if own is not None})
 
-    def whole_scores(self, scores: Any, rows: Any = slice(None)) -> Any:
+    def corrected_scores(self, scores: Any, rows: Any = slice(None)) -> Any:
         return scores + self.jump[rows, 1:]
 
-    def whole_sums(self, objective: Any, information: Any) -> tuple[Any, Any]:
+    def add_nuisance_terms(self, objective: Any, information: Any) -> tuple[Any, Any]:
         jumps, twice = self.sums
         information = information - (twice + twice.T) / 2
         # Centring leaves rounding of a constant covariate, which is no information.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import Floats, Ints, Theta
 from ...core.variables import Supplied
 from ...errors import InputError, listing, warn
@@ -81,7 +81,7 @@ class CoxModel(FormulaModel):
     def wording(self) -> Wording:
         return Wording("a Cox proportional hazards model", "hazard ratio")
 
-    def _outcomes(self, table: Cohort) -> list[Expression]:
+    def _outcomes(self, table: CohortTable) -> list[Expression]:
         """The time, the event, any entry, and then the strata."""
         codes = [
             replace(
@@ -100,7 +100,7 @@ class CoxModel(FormulaModel):
             _intervals(frame, times, frame.learn(codes[2]))
 
     def _bind(
-        self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
+        self, table: CohortTable, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         frame, codes = ModelFrame(table, rows, supplied), self._outcomes(table)
         time, event = _time_and_event(frame, codes)
@@ -135,19 +135,21 @@ class CoxModel(FormulaModel):
         )
         observed_times, entries = columns.get(TIME, np.zeros(0)), columns.get(ENTRY)
         if entries is not None and table.units.repeated:
-            _doubt_overlaps(frame, entries, observed_times, strata.of_rows)
+            _warn_of_overlaps(frame, entries, observed_times, strata.of_rows)
         if self._strata and EVENT in columns:
-            _doubt_matched_sets(frame, strata.of_rows, columns[EVENT])
+            _warn_of_matched_sets(frame, strata.of_rows, columns[EVENT])
         if self._strata:
             columns |= end_to_end(observed_times, entries, strata.of_rows)
             # What a stratum's units share belongs to its baseline, and would only leave rounding.
             origins = columns["(matrix)"][np.unique(strata.of_rows, return_index=True)[1]]
             columns["(matrix)"] -= origins[strata.of_rows]
-        likelihood, start = (
+        estimating_function, start = (
             PartialLikelihood(row, time_node, event_node),
             np.zeros(len(coding.names)),
         )
-        bound = self._bound(frame, coding, [time, event], likelihood, columns, theta, start)
+        bound = self._bound(
+            frame, coding, [time, event], estimating_function, columns, theta, start
+        )
         return replace(
             bound,
             reads=tuple(dict.fromkeys([*bound.reads, *given])),
@@ -155,7 +157,7 @@ class CoxModel(FormulaModel):
             outcomes=tuple(name for name in bound.outcomes or () if name not in given),
             outcome_predictors=predictors,
             predict=RiskPredictor(
-                likelihood,
+                estimating_function,
                 coding,
                 strata,
                 origins,
@@ -190,7 +192,7 @@ def _intervals(frame: ModelFrame, time: Floats, entry: BoundFactor) -> dict[str,
     return {TIME: time, ENTRY: start}
 
 
-def _doubt_matched_sets(frame: ModelFrame, stratum: Ints, event: Floats) -> None:
+def _warn_of_matched_sets(frame: ModelFrame, stratum: Ints, event: Floats) -> None:
     """The scores of a stratum of m independent units miss a share 1/m of its variance."""
     table, rows = frame.cohort, frame.positions
     units = table.units.of(rows)
@@ -204,7 +206,7 @@ def _doubt_matched_sets(frame: ModelFrame, stratum: Ints, event: Floats) -> None
         )
 
 
-def _doubt_overlaps(frame: ModelFrame, entry: Floats, time: Floats, stratum: Ints) -> None:
+def _warn_of_overlaps(frame: ModelFrame, entry: Floats, time: Floats, stratum: Ints) -> None:
     """Strata may overlap, as those for a unit's several kinds of event do."""
     rows, units = frame.positions, frame.cohort.units.of(frame.positions)
     order = np.lexsort([entry, stratum, units])

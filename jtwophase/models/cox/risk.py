@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import Columns, Floats
 from ...core.variables import pytree
 from ...errors import InputError, warn
@@ -24,14 +24,14 @@ _MOST_UNSEEN = 0.05
 class IntervalHazards:
     """The cumulative hazard over some intervals, of a unit whose covariates are `centre`."""
 
-    likelihood: PartialLikelihood
+    estimating_function: PartialLikelihood
     intervals: Floats
     centre: Floats
     offset: float
 
     def __call__(self, theta: Array, columns: Columns, weights: Array) -> Array:
         level = theta @ self.centre + self.offset
-        times, steps = self.likelihood.hazard_steps(theta, columns, weights, level)
+        times, steps = self.estimating_function.hazard_steps(theta, columns, weights, level)
         return jax.vmap(lambda ends: steps @ ((ends[0] < times) & (times <= ends[1])))(
             self.intervals
         )
@@ -41,7 +41,7 @@ class IntervalHazards:
 class RiskPredictor:
     """What a fit's rows must lend to the prediction of others."""
 
-    likelihood: PartialLikelihood
+    estimating_function: PartialLikelihood
     coding: Coding
     strata: BaselineStrata
     origins: Floats
@@ -51,7 +51,9 @@ class RiskPredictor:
     """The same times as the likelihood sees them."""
     entries: Floats | None
 
-    def __call__(self, table: Cohort, time: Floats | None, start: Floats | None) -> LinearPredictor:
+    def __call__(
+        self, table: CohortTable, time: Floats | None, start: Floats | None
+    ) -> LinearPredictor:
         if time is None:
             raise InputError("A Cox model predicts the risk by some `time`. Give it.")
         frame = ModelFrame(table, remedy="Fill it in.")
@@ -74,19 +76,19 @@ class RiskPredictor:
                     f"{times[-1]:g}, so nothing is known of the risk by then."
                 )
             if self.entries is not None:
-                _doubt_unseen(self.entries[members], times, ends[0][asked], ends[1][asked])
+                _warn_of_unseen(self.entries[members], times, ends[0][asked], ends[1][asked])
             reached = np.searchsorted(times, np.column_stack(ends)[asked], side="right")
             intervals[asked] = np.append(np.nextafter(places[0], -np.inf), places)[reached]
         distinct, which = np.unique(intervals, axis=0, return_inverse=True)
         matrix = (matrix - self.origins[stratum])[rows]
         centre, level = matrix.mean(axis=0), offset.mean()
-        hazards = IntervalHazards(self.likelihood, distinct, centre, level)
+        hazards = IntervalHazards(self.estimating_function, distinct, centre, level)
         return LinearPredictor(
             matrix - centre, offset[rows] - level, "cloglog", hazards, which.ravel()
         )
 
 
-def _doubt_unseen(entries: Floats, times: Floats, start: Floats, end: Floats) -> None:
+def _warn_of_unseen(entries: Floats, times: Floats, start: Floats, end: Floats) -> None:
     """Warn of intervals with a stretch in which nobody is at risk. `times` are in order."""
     entries = np.sort(entries)
     start = np.where(np.isinf(start), min(entries[0], 0), start)

@@ -39,7 +39,7 @@ class Scored(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def doubts_about_curvature(
+def warnings_about_curvature(
     units: Scored, theta: Floats, information: Floats, noise: Floats
 ) -> list[str]:
     """Refuse or doubt the `information` at `theta`, where the summed scores have this `noise`."""

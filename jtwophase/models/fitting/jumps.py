@@ -71,7 +71,7 @@ def with_jumps(
     return solution._replace(information=information, at_kink=at_kink, flattening=flattening)
 
 
-def doubts_about_kinks(solution: Solution) -> list[str]:
+def warnings_about_kinks(solution: Solution) -> list[str]:
     """A warning if the standard errors rest mostly on the estimate of the jumps."""
     if not solution.flattening > _DOUBTED_FLATTENING:
         return []

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from ...core.checks import as_choice, as_number
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import Columns, Floats, Ints, Theta
 from ...core.variables import STATIC, Supplied, pytree
 from ...errors import InputError, listing, warn
@@ -181,7 +181,7 @@ class GeneralizedLinearModel(FormulaModel):
             return wording
         return wording._replace(predicted="chance of success in one trial")
 
-    def modelled_in(self, table: Cohort) -> str | None:
+    def modelled_in(self, table: CohortTable) -> str | None:
         """Which levels of the outcome are compared, for which no covariate is needed."""
         family = FAMILIES[self._family]
         if self._trials is not None or not (family.takes_levels or isinstance(family, Levelled)):
@@ -189,12 +189,12 @@ class GeneralizedLinearModel(FormulaModel):
         response = self._response(ModelFrame(table))
         if response.modelled:
             return response.modelled
-        modelled, doubts = modelled_level(response.factor, self._terms.response)
-        for doubt in doubts:
-            warn(doubt)
+        modelled, warnings = modelled_level(response.factor, self._terms.response)
+        for warning in warnings:
+            warn(warning)
         return modelled
 
-    def _outcomes(self, table: Cohort) -> list[Expression]:
+    def _outcomes(self, table: CohortTable) -> list[Expression]:
         trials = self._trials
         coded = [trials_code(trials, table)] if isinstance(trials, Expression) else []
         return [self._terms.response, *coded]
@@ -211,7 +211,7 @@ class GeneralizedLinearModel(FormulaModel):
         return number_response(code, frame, family, self._family)
 
     def _bind(
-        self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
+        self, table: CohortTable, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         frame, family = ModelFrame(table, rows, supplied), FAMILIES[self._family]
         response = self._response(frame)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core.checks import as_count
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import Floats
 from ...core.variables import declared_order
 from ...errors import InputError, listing
@@ -78,7 +78,7 @@ def as_trials(trials: Any) -> Expression | int | None:
     return None if trials is None else as_count(trials, "trials")
 
 
-def trials_code(given: Expression, table: Cohort) -> Expression:
+def trials_code(given: Expression, table: CohortTable) -> Expression:
     """A column's name such as `n.tested` would parse as code too."""
     return Expression.of_column(given.text) if given.text in table else given
 

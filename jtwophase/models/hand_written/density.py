@@ -17,7 +17,7 @@ from ...backend.split import Split, split
 from ...backend.switches import switches_on
 from ...backend.tracing import record
 from ...backend.unit_functions import UnitFunction, trace_on_unit
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.devices import in_float64
 from ...core.padding import capacity, pad
 from ...core.types import Columns, Floats, Ints, Theta
@@ -110,10 +110,10 @@ class HandWrittenModel(BaseModel):
         return {"kind": type(self).__name__, self._argument: name}
 
     @in_float64
-    def reads(self, table: Cohort, rows: Ints) -> list[str]:
+    def reads(self, table: CohortTable, rows: Ints) -> list[str]:
         return list(self._traced(_Gapless(table, table.role), rows, {})[0].reads)
 
-    def _traced(self, table: Cohort, rows: Ints | None, supplied: Supplied) -> tuple[Any, ...]:
+    def _traced(self, table: CohortTable, rows: Ints | None, supplied: Supplied) -> tuple[Any, ...]:
         def zeros() -> Any:
             return self._layout(jnp.zeros(self._flat.size))
 
@@ -125,7 +125,7 @@ class HandWrittenModel(BaseModel):
         raise NotImplementedError
 
     def _bind(
-        self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
+        self, table: CohortTable, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         layout = self._layout
         guess = self._flat if theta is None else layout.flatten(theta, self._names)
@@ -139,7 +139,7 @@ class HandWrittenModel(BaseModel):
             unflatten=layout,
             guess=guess,
             start=guess,
-            likelihood=self._estimating(function, result, shapes),
+            estimating_function=self._estimating(function, result, shapes),
             columns=columns,
             rows=np.arange(table.n_rows) if rows is None else rows,
             reads=function.reads,
@@ -147,7 +147,7 @@ class HandWrittenModel(BaseModel):
         )
         indices = [name for name, kind in function.casts if kind is int]
         if indices:
-            _doubt_indices(bound, indices, supplied, self._role)
+            _warn_of_indices(bound, indices, supplied, self._role)
         return of_whole_units(bound, self._function, table) if self._whole_unit else bound
 
 
@@ -248,7 +248,7 @@ def _require_curvature(function: UnitFunction, layout: ThetaShape, size: int, sh
         ) from error
 
 
-class _Gapless(Cohort):
+class _Gapless(CohortTable):
     """A table whose gaps borrow a value of their column, which is all that tracing needs."""
 
     def _read(self, name: str) -> Any:
@@ -258,7 +258,7 @@ class _Gapless(Cohort):
         return take(column, rows)
 
 
-def _doubt_indices(bound: BoundModel, indices: list[str], supplied: Supplied, role: str) -> None:
+def _warn_of_indices(bound: BoundModel, indices: list[str], supplied: Supplied, role: str) -> None:
     """JAX reads the last element for an index past the end, as when codes start from 1."""
     size = capacity(len(bound.rows))
     drawn = {
@@ -268,7 +268,7 @@ def _doubt_indices(bound: BoundModel, indices: list[str], supplied: Supplied, ro
     }
     columns = pad(bound.columns, size) | drawn
     with jax.ensure_compile_time_eval():
-        beyond = _out_of_bounds(bound.likelihood, bound.start, columns)
+        beyond = _out_of_bounds(bound.estimating_function, bound.start, columns)
     if not is_traced(beyond) and np.any(beyond := np.asarray(beyond)):
         k = int(np.argmax(beyond))
         values = ", ".join(f"{name} = {columns[name][k].astype(int)}" for name in indices)
@@ -286,9 +286,9 @@ def _typical(variable: Variable) -> Floats:
 
 
 @compiled()
-def _out_of_bounds(likelihood: UserDensity, theta: Any, columns: Columns) -> jax.Array:
-    at = likelihood.layout(theta)
-    return jax.vmap(lambda unit: indexes_past_end(likelihood.function, at, unit))(columns)
+def _out_of_bounds(estimating_function: UserDensity, theta: Any, columns: Columns) -> jax.Array:
+    at = estimating_function.layout(theta)
+    return jax.vmap(lambda unit: indexes_past_end(estimating_function.function, at, unit))(columns)
 
 
 def _as_names(names: Any, size: int) -> tuple[str, ...]:

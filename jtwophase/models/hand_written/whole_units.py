@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import Columns, Floats, Ints
 from ...core.units import Units
 from ...core.variables import STATIC, pytree, take_rows
@@ -45,7 +45,9 @@ class _Repeated(Mapping[str, Any]):
         return len(self._row)
 
 
-def of_whole_units(bound: BoundModel, log_density: Callable[..., Any], table: Cohort) -> BoundModel:
+def of_whole_units(
+    bound: BoundModel, log_density: Callable[..., Any], table: CohortTable
+) -> BoundModel:
     """A model that was bound `on_one_row`, as one of all of a unit's rows."""
     if not table.units.repeated:
         raise InputError(
@@ -56,13 +58,15 @@ def of_whole_units(bound: BoundModel, log_density: Callable[..., Any], table: Co
     def masked(theta: Any, unit: Columns) -> Any:
         return log_density(theta, {name: unit[name] for name in bound.reads}, unit[MASK])
 
-    density: Any = bound.likelihood
+    density: Any = bound.estimating_function
     reads, casts = (*bound.reads, MASK), (*density.function.casts, (MASK, bool))
     function = replace(density.function, function=masked, reads=reads, casts=casts)
     units = table.units.among(bound.rows)[0]
     return replace(
         bound,
-        likelihood=WholeUnits(replace(density, function=function)).with_room_for([units.sizes]),
+        estimating_function=WholeUnits(replace(density, function=function)).with_room_for(
+            [units.sizes]
+        ),
         columns=bound.columns | unit_columns(units),
     )
 

@@ -135,7 +135,7 @@ class _Quantiles(EstimatingFunction):
         scores = jax.vmap(_scores, out_axes=1)(theta.reshape(len(problems.q), -1), problems)
         return scores.reshape(len(weights), -1)
 
-    def doubts(
+    def warnings(
         self,
         theta: Floats,
         covariance: Floats,
@@ -147,20 +147,20 @@ class _Quantiles(EstimatingFunction):
         count, p = centres.shape
         blocks = np.einsum("aiaj->aij", covariance.reshape(count, p, count, p))
         se = np.sqrt(np.einsum("ai,aij,aj->a", centres, blocks, centres).clip(0))
-        named, doubts = np.reshape(names, (count, p)), []
+        named, warnings = np.reshape(names, (count, p)), []
         if (few := (beyond < _FEW_BEYOND * p) & (se > 0)).any():
-            doubts.append(
+            warnings.append(
                 f"Only {beyond[few].min()} measured units lie beyond the quantile, so the standard "
                 f"error of {listing(named[few].ravel())} is unreliable. Measure more units, or "
                 "take a `q` nearer to 0.5."
             )
         if (coarse := (steps > 2 * se) & (se > 0)).any():
-            doubts.append(
+            warnings.append(
                 f"So many values are tied at the quantile that {listing(named[coarse].ravel())} "
                 "moves in steps of over two standard errors, and the interval may be too narrow. "
                 'The share below a value, such as jt.mean("x <= 3", ...), has no such trouble.'
             )
-        return doubts
+        return warnings
 
 
 def _require_minimum(solution: Solution, names: Sequence[str], what: str) -> None:

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from ...core.checks import as_floats
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import Floats, Ints, Names, Theta
 from ...core.variables import Supplied
 from ...errors import InputError, listing
@@ -67,7 +67,7 @@ class QuantileRegression(FormulaModel):
         return Wording(f"a quantile regression (q = {self._q:g})", None, f"{self._q:g} quantile")
 
     def _bind(
-        self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
+        self, table: CohortTable, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         frame = ModelFrame(table, rows, supplied)
         outcome = frame.learn(self._terms.response)
@@ -89,14 +89,14 @@ class QuantileRegression(FormulaModel):
 
 
 def _with_normal_errors(bound: BoundModel, variance: float, given: Floats | None) -> BoundModel:
-    function = cast(RegressionQuantile, bound.likelihood)
+    function = cast(RegressionQuantile, bound.estimating_function)
     names = bound.names if given is None else ("the mean of the errors",)
     return replace(
         bound,
         names=names,
         guess=None,
         start=np.zeros(len(names)),
-        likelihood=NormalErrors(function.row, function.outcome, given),
+        estimating_function=NormalErrors(function.row, function.outcome, given),
         open_dispersion=variance,
     )
 
@@ -116,7 +116,7 @@ class ColumnQuantiles(ColumnSums):
         return Wording(f"the quantile{'s' * several} (q = {', '.join(f'{q:g}' for q in self._q)})")
 
     def _bind(
-        self, table: Cohort, rows: Ints | None, supplied: Supplied, theta: Theta | None
+        self, table: CohortTable, rows: Ints | None, supplied: Supplied, theta: Theta | None
     ) -> BoundModel:
         means = super()._bind(table, rows, supplied, None)
         if means.redundant:
@@ -127,10 +127,14 @@ class ColumnQuantiles(ColumnSums):
             )
         labels = [f"[{q:.10g}]" for q in self._q] if self._listed else [""]
         names = tuple(name + label for name in means.names for label in labels)
-        function = SampleQuantiles(cast(WeightedSum, means.likelihood).nodes, self._q)
+        function = SampleQuantiles(cast(WeightedSum, means.estimating_function).nodes, self._q)
         start = np.zeros(len(names))
         return replace(
-            means, names=names, unflatten=ThetaShape.of(start), start=start, likelihood=function
+            means,
+            names=names,
+            unflatten=ThetaShape.of(start),
+            start=start,
+            estimating_function=function,
         )
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ...core.cohort import Cohort, Values
+from ...core.cohort import CohortTable, Values
 from ...core.types import ArrayLike, Floats, Ints, TableLike
 from ...errors import InputError
 from .canvas import MOST_ROWS, label
@@ -43,9 +43,9 @@ def level_name(value: object, longest: int = 52) -> str:
     return label(f"{value:.10g}" if isinstance(value, float) else value, longest)
 
 
-def as_cohort(cohort: TableLike | Cohort, size: int) -> Cohort:
+def as_cohort(cohort: TableLike | CohortTable, size: int) -> CohortTable:
     """The cohort, if it can be the one that a design of `size` units was made for."""
-    table = Cohort(cohort)
+    table = CohortTable(cohort)
     if table.n_units != size:
         found = f"{table.n_units:,} {'units' if table.units.repeated else 'rows'}"
         raise InputError(
@@ -56,7 +56,7 @@ def as_cohort(cohort: TableLike | Cohort, size: int) -> Cohort:
 
 
 def as_column(
-    given: PerUnit, argument: str, cohort: TableLike | Cohort | None, size: int
+    given: PerUnit, argument: str, cohort: TableLike | CohortTable | None, size: int
 ) -> PlottedColumn:
     """From the name of a column of `cohort`, or from the values themselves."""
     if isinstance(given, str):
@@ -65,7 +65,7 @@ def as_column(
         name, values = _per_unit(as_cohort(cohort, size), given)
     elif isinstance(given, Sized) and len(given) == size:
         name = getattr(given, "name", None) or ("value" if argument == "against" else "group")
-        values = Cohort({argument: given}).column(argument)
+        values = CohortTable({argument: given}).column(argument)
     else:
         raise InputError(f"`{argument}` must be a column's name or {size:,} values, one per unit.")
     if not isinstance(values, pd.Series):
@@ -84,7 +84,7 @@ def as_column(
     return PlottedColumn(label(name), values)
 
 
-def _per_unit(table: Cohort, name: str) -> tuple[str, Values]:
+def _per_unit(table: CohortTable, name: str) -> tuple[str, Values]:
     """Numbers that differ between a unit's rows are shown as their mean."""
     column = table.column(name)
     try:
@@ -95,7 +95,7 @@ def _per_unit(table: Cohort, name: str) -> tuple[str, Values]:
         return f"mean {name}", pd.Series(table.units.means(table.numeric(name)))
 
 
-def most_telling(cohort: Cohort, pi: Floats, count: int) -> list[str]:
+def most_telling(cohort: CohortTable, pi: Floats, count: int) -> list[str]:
     """The columns that best explain the probabilities.
 
     Each is judged on what the earlier ones leave, so that their proxies are passed over.
@@ -115,7 +115,7 @@ def most_telling(cohort: Cohort, pi: Floats, count: int) -> list[str]:
     return chosen
 
 
-def _binned_columns(cohort: Cohort, rows: Ints) -> Iterator[tuple[str, Ints]]:
+def _binned_columns(cohort: CohortTable, rows: Ints) -> Iterator[tuple[str, Ints]]:
     """Each column's levels or deciles in these rows, if it has few enough to plot."""
     for name in (name for name in cohort.names if name != cohort.roles.get("unit")):
         try:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ...core.checks import as_level
-from ...core.cohort import Cohort
+from ...core.cohort import CohortTable
 from ...core.types import Floats, Names
 from ...design.result import Design
 from ...errors import InputError
@@ -99,7 +99,7 @@ def is_priced(frame: pd.DataFrame) -> bool:
 
 def curve(ax: Axes, frame: pd.DataFrame, *, of: Names | None = None) -> None:
     """Draw standard errors against the size or the budget, from the result of `precision_curve`."""
-    table = Cohort(frame.reset_index(allow_duplicates=True), "curve")
+    table = CohortTable(frame.reset_index(allow_duplicates=True), "curve")
     priced = is_priced(frame)
     n = table.numeric("cost" if priced else "n")
     if of is None:
@@ -131,7 +131,7 @@ def curve(ax: Axes, frame: pd.DataFrame, *, of: Names | None = None) -> None:
 
 def comparison(ax: Axes, frame: pd.DataFrame, *, of: Names | None = None) -> None:
     """Draw the designs' efficiency or standard errors, from the result of `compare`."""
-    table = Cohort(frame, "comparison")
+    table = CohortTable(frame, "comparison")
     efficiency = table.numeric("efficiency")
     shown = np.sort(np.argsort(-efficiency, kind="stable")[: canvas.MOST_ROWS])
     names = [] if of is None else canvas.parameters(of, _parameter_names(frame))
