@@ -57,6 +57,7 @@ def _solve(
     columns: Columns,
     weights: PerRow,
 ) -> tuple[Solution, Float[Array, "rows p"], Float[Array, "rows p"]]:
+    """The root of Σ w U(θ), each unit's influence function U I⁻¹, and its weighted score w U."""
     solution = estimating_function.fit(start, columns, weights)
     scores = estimating_function.scores(solution.theta, columns, weights)
     scores = jnp.where(weights[:, None] != 0, scores, 0.0)

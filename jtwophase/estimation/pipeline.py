@@ -38,8 +38,8 @@ from .drawn import (
 )
 from .estimate import Estimate, FitInputs, estimate, scores_at
 from .intervals.disagreements import disagreements_in
+from .intervals.limits import Terms
 from .intervals.misreading import Misreadings
-from .intervals.student import Terms
 from .intervals.support import Support, rounding_in
 from .options import Options
 from .pooling import Pool

@@ -18,23 +18,18 @@ from ..core.devices import in_float64
 from ..core.printing import Summary
 from ..core.types import ArrayLike, Bools, Floats, Ints, TableLike, Target
 from ..errors import InputError, listing, warn
-from ..models.combinations import kinks_near, linearize
-from ..models.fitting.information import host_spectrum
 from ..models.glm.families import LINKS
 from .degeneracy import Blindness, warnings_about_errors
-from .intervals import skewness, student
+from .delta_method import covariance_through, sizes_through, transformed, warnings_about_kinks
+from .intervals import joint, limits
 from .intervals.disagreements import Disagreements
-from .intervals.proportions import wilson
-from .intervals.ranges import function_ranges, linear_ranges, outside, unlimited
+from .intervals.ranges import outside, unlimited
 from .intervals.support import Support
 from .variance.sandwich import DRAW
 
 if TYPE_CHECKING:
     from .account import Account
 
-_REDUNDANT = 1e-12
-_MOST_BIAS = 0.1
-"""In standard errors, from a kink."""
 _CANCELLED = 5e-8
 """A standard error this small beside those of its terms is the root of a rounding error."""
 
@@ -142,7 +137,7 @@ class Fit:
     _blindness: Blindness | None = None
     _exact: Bools | None = None
     """The quantities whose variance is zero but for rounding, such as a calibrated total."""
-    _terms: student.Terms | None = None
+    _terms: limits.Terms | None = None
     """What each unit adds to a corrected variance, from which its degrees of freedom follow."""
     _binary: Bools | None = None
     """The quantities that come from outcomes within 0 and 1, which can hide no long tail."""
@@ -186,7 +181,7 @@ class Fit:
         """The degrees of freedom of each interval and test: finite if corrected, or of a survey."""
         if self._terms is None:
             return self._cluster_df
-        return np.minimum(student.degrees_of_freedom(self._terms), self._cluster_df)
+        return np.minimum(limits.degrees_of_freedom(self._terms), self._cluster_df)
 
     @property
     def _cluster_df(self) -> Floats:
@@ -195,7 +190,7 @@ class Fit:
         return self._support.degrees_of_freedom(self._survey_df)
 
     @cached_property
-    def _allowance(self) -> skewness.Sides:
+    def _allowance(self) -> limits.Sides:
         """The variance that intervals and tests add for a proxy's unseen errors."""
         found = self._disagreements
         return np.zeros((self.coef.size, 2)) if found is None else found.allowance(self.se**2)
@@ -236,22 +231,22 @@ class Fit:
         return lone | (self._blindness.complete & ~self._widened & ~self._proportions)
 
     @property
-    def _skewness(self) -> skewness.Sides:
+    def _skewness(self) -> limits.Sides:
         """What the intervals and tests of single quantities allow for."""
         if self._terms is None:
             return np.zeros((self.coef.size, 2))
-        sides = skewness.toward_each_side(self._terms)
+        sides = limits.skewness_by_side(self._terms)
         return sides if self._binary is None else sides * ~self._binary[:, None]
 
     def _p_values(self, distance: Floats) -> Floats:
         """For values that lie this far below the estimates."""
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             t = distance / np.maximum(self.se, _CANCELLED * (se := self._se_toward(distance)))
-            cautious = student.p_value((distance / se) ** 2, 1, self._cluster_df)
-            found = np.maximum(student.p_value(t**2, 1, self.df), cautious)
+            cautious = limits.p_value((distance / se) ** 2, 1, self._cluster_df)
+            found = np.maximum(limits.p_value(t**2, 1, self.df), cautious)
         if self._terms is None:
             return found
-        return np.maximum(found, skewness.p_value(t, self._skewness))
+        return np.maximum(found, limits.skewed_p_value(t, self._skewness))
 
     def confint(self, level: float = 0.95) -> Floats:
         """A row per parameter, with the lower and the upper limit.
@@ -268,18 +263,18 @@ class Fit:
             in it. If the measured values do not vary, it is (Σ w)² / Σ w² for the weights w.
         """
         level = as_level(level)
-        reach = student.radius(level, 1, self.df)[:, None]
+        reach = limits.radius(level, 1, self.df)[:, None]
         if self._terms is not None:
-            reach = np.maximum(reach, skewness.reach(level, self._skewness))
-        limits = self._limits_at(reach * self.se[:, None])
+            reach = np.maximum(reach, limits.skewed_reach(level, self._skewness))
+        ends = self._limits_at(reach * self.se[:, None])
         better, needed = self._wilson(level)
-        limits = np.where(needed[:, None], better, limits)
+        ends = np.where(needed[:, None], better, ends)
         if (few := self._widened).any():
             se = np.sqrt(self.se[:, None] ** 2 + self._allowance) * (self._allowance > 0)
-            wide = self._limits_at(student.radius(level, 1, self._cluster_df)[:, None] * se)
+            wide = self._limits_at(limits.radius(level, 1, self._cluster_df)[:, None] * se)
             wide = wide.clip(self._limits[:, :1], self._limits[:, 1:])
-            limits[few] = np.sort(np.hstack([limits, wide])[few])[:, ::3]
-        return np.where(self._without_interval[:, None], np.nan, limits)
+            ends[few] = np.sort(np.hstack([ends, wide])[few])[:, ::3]
+        return np.where(self._without_interval[:, None], np.nan, ends)
 
     def _wilson(self, level: float) -> tuple[Floats, Bools]:
         """Wilson's limits, and the proportions that need them."""
@@ -287,22 +282,22 @@ class Fit:
             return self._limits, self._proportions
         usual, radius = (
             self._sizes[:, int(self.target == "cohort")],
-            student.radius(level, 1, self.df),
+            limits.radius(level, 1, self.df),
         )
-        limits, needed = wilson(self.coef, self.se, radius, self._degenerate, usual)
-        return limits, needed & self._proportions & np.isfinite(limits[:, 0])
+        ends, needed = limits.wilson(self.coef, self.se, radius, self._degenerate, usual)
+        return ends, needed & self._proportions & np.isfinite(ends[:, 0])
 
     def _limits_at(self, reach: Floats) -> Floats:
         """The limits that lie so far below and above the estimates, on the intervals' scale."""
         reach = reach * [-1, 1]
         if self._scale is not None:
             return self._scale.limits(reach)
-        limits = self.coef[:, None] + reach
+        ends = self.coef[:, None] + reach
         if (logged := self._logged) is not None:
             values = self.coef[logged, None]
             with np.errstate(over="ignore"):
-                limits[logged] = values * np.exp(reach[logged] / values)
-        return limits
+                ends[logged] = values * np.exp(reach[logged] / values)
+        return ends
 
     @property
     def _proportions(self) -> Bools:
@@ -479,7 +474,7 @@ class Fit:
             log_scale: Make the interval on the log scale for each function that can take any
                 positive value and no other, such as `exp(10 * b[1])`.
         """
-        result = self._transformed(of, names)
+        result = transformed(self, of, names)
         if proportions:
             if self._sizes is None or not (abs(result.coef - 0.5) <= 0.5 + 1e-9).all():
                 raise InputError("`proportions` is for functions of means that lie within 0 and 1.")
@@ -487,7 +482,7 @@ class Fit:
             result = replace(result, _ranges=ranges)
         if proportions or not (log_scale or self._logged is not None):
             result = replace(result, _logged=None, _ratios=None)
-        warnings = self._warnings_about_kinks(of, result)
+        warnings = warnings_about_kinks(self, of, result)
         # Where the fit has no variance at all, as in a census, no function of it has any.
         if self.se.any() or self._blindness is not None:
             cause = "The sample shows none of its variance, or only a part."
@@ -496,68 +491,11 @@ class Fit:
             warn(warning)
         return replace(result, warnings=(*result.warnings, *warnings))
 
-    def _warnings_about_kinks(self, of: Any, result: Fit) -> list[str]:
-        """A warning if the delta method, which gave `result`, does not hold for `of`."""
-        root = _root(np.nan_to_num(self.covariance)) if callable(of) else self.covariance
-        bias = kinks_near(of, np.nan_to_num(self.coef, nan=0.5), root, self._unflatten)
-        if not (near := bias > _MOST_BIAS * result.se + _REDUNDANT * abs(result.coef)).any():
-            return []
-        return [
-            f"{listing(np.array(result.names)[near])} has a kink or a jump within the error of the "
-            "estimates, as from abs, max or a comparison. So it can be biased, and its interval "
-            "and test do not hold. Report the smooth quantities that it is made of, such as the "
-            "signed differences, or test those together with `wald`."
-        ]
-
-    def _transformed(self, of: Any, names: Sequence[str] | None = None) -> Fit:
-        # Any value will do for an empty group, since what depends on it is refused.
-        empty = np.isnan(self.coef)
-        at, se = np.where(empty, 0.5, self.coef), np.nan_to_num(self.se)
-        values, jacobian, labels = linearize(of, self.names, at, self._unflatten)
-        if (lacking := empty & jacobian.any(axis=0)).any():
-            raise InputError(
-                f"`of` needs {listing(np.array(self.names)[lacking])}, a group in which no unit "
-                "was sampled and measured. Leave it out."
-            )
-        if names is not None:
-            labels = (names,) if isinstance(names, str) else tuple(names)
-        elif callable(of) and labels[:1] == ("of[0]",):
-            labels = _inherited(self.names, jacobian) or labels
-        if len(labels) != values.size:
-            raise InputError(f"`names` must hold {values.size} names, not {len(labels)}.")
-        if callable(of):
-            shaped = self._unflatten or (lambda theta: theta)
-            ranges = function_ranges(lambda x: of(shaped(x)), at, se, self._limits)
-        else:
-            ranges = linear_ranges(jacobian, self._limits)
-        found = replace(self._through(values, jacobian, labels), _ranges=ranges)
-        # Counts and ratios of proportions are positive too, but are no exponentials.
-        free = np.isinf(self._limits).all(axis=1)
-        free = free if self._logged is None else free | self._logged
-        logged = (
-            (ranges == (0, np.inf)).all(axis=1) & (values > 0) & ~jacobian[:, ~free].any(axis=1)
-        )
-        if not logged.any():
-            return found
-        return replace(found, _logged=logged, _ratios=logged & self._are_ratios(values, jacobian))
-
-    def _are_ratios(self, values: Floats, jacobian: Floats) -> Bools:
-        """Which functions equal exp(c @ coef), for a c that takes in nothing but effects."""
-        account = self._account
-        named = account and account.holds == "parameters" and account.wording.ratio
-        labels = account.labels if account and named else {}
-        effects = np.array([name in labels and not labels[name].is_baseline for name in self.names])
-        with np.errstate(all="ignore"):
-            linear = np.isclose(
-                np.log(values), jacobian @ self.coef / values, rtol=1e-9, atol=1e-12
-            )
-        return linear & effects.any() & ~jacobian[:, ~effects].any(axis=1)
-
     def _through(self, values: Floats, jacobian: Floats, labels: tuple[str, ...]) -> Fit:
         """The delta method."""
-        phase1, phase2 = (_through(jacobian, part) for part in (self.phase1, self.phase2))
+        phase1, phase2 = (covariance_through(jacobian, part) for part in (self.phase1, self.phase2))
         if math.isfinite(self._survey_df):  # a survey's phase 1 may be estimated as negative
-            phase1 = _through(jacobian, self.covariance) - phase2
+            phase1 = covariance_through(jacobian, self.covariance) - phase2
         noise = _CANCELLED * np.abs(jacobian) @ np.nan_to_num(self.se)
         exact = np.abs(jacobian) @ ~self._without_variance == 0
         return replace(
@@ -573,7 +511,7 @@ class Fit:
             _logged=None,
             _ratios=None,
             _account=self._account and replace(self._account, holds="functions"),
-            _sizes=None if self._sizes is None else _sizes_through(jacobian, self._sizes),
+            _sizes=None if self._sizes is None else sizes_through(jacobian, self._sizes),
             _terms=None if self._terms is None else self._terms @ jacobian.T,
             _binary=None if self._binary is None else np.abs(jacobian) @ ~self._binary == 0,
             _blindness=self._blindness and self._blindness.through(jacobian),
@@ -588,14 +526,14 @@ class Fit:
         The result is NaN, with a warning, if `of` cannot take that value or its standard error
         is degenerate.
         """
-        tested = self._transformed(of)
+        tested = transformed(self, of)
         names, value = np.array(tested.names), as_vector(value, "value", tested.coef.size)
         if (fixed := (tested.se == 0) & ~tested._widened).any():
             raise InputError(
                 f"There is no variance in {listing(names[fixed])}, so it cannot be tested."
             )
         warnings = warnings_about_errors(tested.names, tested._degenerate, "It cannot be tested.")
-        for warning in self._warnings_about_kinks(of, tested):
+        for warning in warnings_about_kinks(self, of, tested):
             warn(warning)
         if (beyond := outside(tested._limits, value)).any():
             warnings.append(
@@ -606,51 +544,14 @@ class Fit:
         if warnings:
             warn(warnings[0])
             return WaldTest(math.nan, names.size, math.nan)
-        se, variances, axes = host_spectrum(tested._cautious_covariance)
-        z = (tested.coef - value) / se
-        kept, along = variances > _REDUNDANT, z @ axes
-        if (np.abs(along[~kept]) > 1e-5 * (1 + np.abs(z).max())).any():
-            raise InputError("The rows of `of` are dependent, and `value` contradicts them.")
-        statistic, df = float(np.sum(along[kept] ** 2 / variances[kept])), int(kept.sum())
-        if df == 1:
-            statistic *= float(se[0] / tested._se_toward(z)[0]) ** 2
-            return WaldTest(statistic, df, float(tested._p_values(tested.coef - value)[0]))
-        return WaldTest(statistic, df, float(student.p_value(statistic, df, tested._joint_df())))
-
-    @property
-    def _cautious_covariance(self) -> Floats:
-        """With the allowance, whose correlations are those of the errors that it stands for."""
-        if self._disagreements is None or not self._allowance.any():
-            return self.covariance
-        sizes = np.sqrt(self._allowance.max(axis=1))
-        return self.covariance + np.outer(sizes, sizes) * self._disagreements.correlation()
-
-    def _joint_df(self) -> float:
-        of_clusters = max(self._cluster_df.max(), self.coef.size)
-        if self._terms is None or not self.se.any():
-            return of_clusters
-        scale, variances, axes = host_spectrum(self.covariance)
-        kept = variances > _REDUNDANT
-        whitening = axes[:, kept] / np.sqrt(variances[kept]) / scale[:, None]
-        df = student.joint_degrees_of_freedom(self._terms @ whitening)
-        return min(df, of_clusters)
+        return WaldTest(*joint.wald_test(tested, value))
 
     def ellipse(self, names: Any, level: float = 0.95) -> Floats:
         """Points, one per row, that trace the joint confidence region of two parameters."""
         pair = self.transform(names)
         if pair.coef.size != 2:
             raise InputError(f"An ellipse needs two `names`, not {pair.coef.size}.")
-        angles = np.linspace(0, 2 * np.pi, 201)
-        circle = pair._radius(level) * np.column_stack([np.cos(angles), np.sin(angles)])
-        # The axes of two standardized quantities are known, and need no eigenvectors of any sign.
-        se = np.sqrt(np.diag(covariance := pair._cautious_covariance))
-        r = covariance[0, 1] / (se.prod() or 1.0)
-        sign, lengths = np.copysign(1, r), np.sqrt(np.maximum([1 - abs(r), 1 + abs(r)], 0) / 2)
-        return pair.coef + (circle * lengths) @ np.array([[-1, sign], [sign, 1]]) * se
-
-    def _radius(self, level: float) -> float:
-        """That of a pair's joint confidence region, in standard errors."""
-        return float(student.radius(as_level(level), 2, max(self._joint_df(), 2)))
+        return joint.ellipse(pair, as_level(level))
 
     def plot(self, kind: Literal["weights", "ellipse"] = "weights", **options: Any) -> Any:
         """Draw the weights or another view of the fit. See `jt.plot`."""
@@ -666,34 +567,3 @@ class Fit:
         level = f", modelling {self.modelled}" if self.modelled else ""
         level += ", the cohort's own value" if self.target == "cohort" else ""
         return f"Fit({self.estimator}, {size}{level}: {', '.join(shown[:3])}{rest})"
-
-
-def _inherited(names: Sequence[str], jacobian: Floats) -> tuple[str, ...] | None:
-    """The names of the parameters behind a vector, if each element has one of its own."""
-    results, sources = np.nonzero(jacobian)
-    one_each = np.array_equal(results, np.arange(len(jacobian))) and len({*sources}) == len(sources)
-    return (
-        tuple(names[j] for j in sources.tolist())
-        if one_each and len(sources) >= min(2, len(names))
-        else None
-    )
-
-
-def _sizes_through(jacobian: Floats, sizes: Floats) -> Floats:
-    """A ratio of means moves faster with one unit, as if it came from the denominator's alone."""
-    return (
-        np.array([np.nanmin(sizes[row != 0] if row.any() else sizes, axis=0) for row in jacobian])
-        / np.maximum(np.abs(jacobian).max(axis=1), 1)[:, None]
-    )
-
-
-def _root(covariance: Floats) -> Floats:
-    """R with RᵀR = `covariance`, which may be singular and badly scaled."""
-    scale, variances, axes = host_spectrum(covariance)
-    return (axes * np.sqrt(np.maximum(variances, 0))).T * scale
-
-
-def _through(jacobian: Floats, covariance: Floats) -> Floats:
-    # By way of a root, so that rounding cannot leave a negative variance.
-    factor = _root(np.nan_to_num(covariance)) @ jacobian.T
-    return factor.T @ factor

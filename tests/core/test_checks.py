@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jtwophase as jt
-from jtwophase.core.checks import doubt_numbers_as_text, is_reordering, require_same_order
+from jtwophase.core.checks import is_reordering, require_same_order, warn_of_numbers_as_text
 
 LABELS = st.lists(st.sampled_from([1, 2, "a", None]), max_size=4)
 
@@ -51,7 +51,7 @@ def test_the_default_index_may_be_meant_by_position():
 )
 def test_measurements_beside_a_detection_limit_are_doubted(numbers):
     with pytest.warns(jt.DesignWarning, match="`m` holds numbers as text, .* of '<2.5'"):
-        doubt_numbers_as_text([*numbers, "<2.5"], "m", "")
+        warn_of_numbers_as_text([*numbers, "<2.5"], "m", "")
 
 
 @pytest.mark.filterwarnings("error")
@@ -59,4 +59,4 @@ def test_measurements_beside_a_detection_limit_are_doubted(numbers):
     "levels", [[*map(str, range(1, 23)), "X", "Y"], ["0", "1", "2", ">2"], np.arange(9) + 0.5]
 )
 def test_codes_are_not_doubted(levels):
-    doubt_numbers_as_text(levels, "m", "")
+    warn_of_numbers_as_text(levels, "m", "")

@@ -11,9 +11,8 @@ from ...errors import InputError, listing
 from ...models.hand_written.density import UserDensity
 from ...models.means import WeightedSum, coded
 from ..degeneracy import blind_to, blindness, vanished
-from ..intervals.proportions import sizes_of
+from ..intervals.limits import shares_of_variance, sizes_of
 from ..intervals.ranges import parameter_ranges, unlimited
-from ..intervals.student import shares_of_variance
 from ..intervals.support import resting_on
 from ..pipeline import Estimation
 from ..result import Fit

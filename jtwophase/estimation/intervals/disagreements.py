@@ -17,9 +17,8 @@ from ...core.types import Floats
 from ...models.bound import BoundModel
 from ..estimate import Estimate
 from ..variance.sandwich import DRAW
+from .limits import Sides, Terms
 from .misreading import Misreadings
-from .skewness import Sides
-from .student import Terms
 
 PerUnit = Float[np.ndarray, "units p"]
 

@@ -22,8 +22,8 @@ _MOST_LEVERAGE = 0.9
 @compiled(small=SMALL)
 def coefficients(drawn: Drawn, weights: Weights) -> tuple[Float[Array, "3 rows"], PerRow]:
     """c for each source, and a for the draw. The other sources are not centred."""
-    # The cohort's is the chance of being measured. Calibration thus enters its variance squared,
-    # as in R's survey, and negative weights do no harm.
+    # The phase-1 coefficient is π × the response probability. Calibration thus enters that
+    # variance squared, as in R's survey, and negative weights do no harm.
     pi, cohort = _reciprocal(drawn.weights), _reciprocal(weights.responding)
     # π (1 − probability of response) is the part of non-response that the draw omits.
     response = jnp.where(cohort > 0, jnp.maximum(pi - cohort, 0.0), 0.0)
@@ -76,6 +76,7 @@ def variances(
 
 
 def _restored(residuals: Float[Array, "rows p"], leverage: PerRow) -> Float[Array, "rows p"]:
+    """e / (1 − h) for the leverage h, as in the HC3 estimator."""
     return residuals / (1 - jnp.clip(leverage, 0.0, _MOST_LEVERAGE))[:, None]
 
 

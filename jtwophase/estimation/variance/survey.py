@@ -14,7 +14,7 @@ from ...core.survey import Survey
 from ...core.types import Floats, Ints
 from ...models.fitting.information import host_spectrum
 from ..drawn import Drawn
-from ..intervals.student import Terms
+from ..intervals.limits import Terms
 from ..weighting.adjustments import Variables
 from ..weighting.weights import Weights
 from .sandwich import COHORT, DRAW, RESPONSE, coefficients
@@ -38,7 +38,10 @@ class SurveyVariance:
     """For each unit of the cohort, the group whose number of draws was fixed, or −1."""
 
     def phase1(self, terms: Terms, phase2: Floats, cautious: bool) -> Floats:
-        """It is unbiased, and so can be negative, unless it is `cautious`."""
+        """(p, p): the covariance between estimated cluster totals, less their own sampling error.
+
+        It is unbiased, and so can be negative. If `cautious`, its negative part is dropped.
+        """
         survey, kept = self.survey, self.weights.responding > 0
         c, shares = (np.asarray(each)[..., kept] for each in coefficients(self.drawn, self.weights))
         units, final = self.drawn.rows[kept], self.weights.final[kept]

@@ -14,6 +14,8 @@ from ...core.cohort import CohortTable
 from ...core.types import Floats, Names
 from ...design.result import Design
 from ...errors import InputError
+from ...estimation.delta_method import transformed
+from ...estimation.intervals import joint
 from ...estimation.result import Fit
 from . import canvas
 
@@ -43,7 +45,7 @@ def design_ellipse(
 def fit_ellipse(ax: Axes, fit: Fit, *, of: Names | None = None, level: float = 0.95) -> None:
     """Draw the joint confidence region of two estimates, and the part due to phase 1."""
     pair = _pair(of, fit.names, [])
-    radius = fit._transformed(np.eye(fit.coef.size)[pair])._radius(level)
+    radius = joint.radius(transformed(fit, np.eye(fit.coef.size)[pair]), level)
     wider = radius**2 / (-2 * math.log1p(-level))  # 1, unless the variance is corrected
     regions = [
         ("Both phases", wider * fit.covariance, _OURS),
