@@ -1,4 +1,4 @@
-"""The bound on how much any other design could gain."""
+"""The duality gap: a bound on how much any other design could gain."""
 
 from typing import NamedTuple
 
@@ -23,10 +23,10 @@ class Multipliers(NamedTuple):
 def certify(
     problem: DesignProblem, pi: PerUnit, multipliers: Multipliers, leeway: PerRow | float = 0.0
 ) -> tuple[Candidate, PerUnit]:
-    """Bound the loss of `pi` by that of the Lagrangian, which no feasible design is below.
+    """`pi` with its duality gap, `slack` + `gain_at_no_more_cost`.
 
-    `pi` must spend the budget, and may pass each limit by its `leeway`. Also returns the traces
-    of the Lagrangian's derivative in V.
+    `pi` must spend the budget, and may pass each limit by its `leeway`. Also returns each unit's
+    tr(Z A_k), where Z is the Lagrangian's derivative in V.
     """
     covariance, (vector, density, shares) = problem.covariance(pi), multipliers
     smooth = tangent(problem, shares)
@@ -49,7 +49,10 @@ def slack(
     multipliers: Multipliers,
     leeway: PerRow | float,
 ) -> Scalar:
-    """The objective less the Lagrangian, but for the budget; infinite if a limit is broken."""
+    """Complementary slackness: objective − minorant + Σ λ_i (limit_i − value_i).
+
+    The budget is left out. The result is infinite if a limit is broken.
+    """
     values, floor, ceiling = problem.limits(pi, covariance)
     vector, density, shares = multipliers
     vector, leeway = jnp.stack(jnp.broadcast_arrays(vector, leeway))[:, len(vector) - len(values) :]
@@ -98,7 +101,10 @@ def possible_gain(problem: DesignProblem, pi: PerUnit, traces: PerUnit, price: P
 def _fitted_price(
     problem: DesignProblem, pi: PerUnit, traces: PerUnit, toll: PerUnit, guess: Scalar
 ) -> Scalar:
-    """The budget's multiplier that best suits the units between their bounds, if there are any."""
+    """The budget's multiplier Σ (traces / π − toll π) / Σ cost π, over units between their bounds.
+
+    `toll` is the Lagrangian's direct slope in π. If every unit is at a bound, it is `guess`.
+    """
 
     def terms(pi: Array, traces: Array, cost: Array, toll: Array, low: Array, high: Array) -> Terms:
         free = (pi > low) & (pi < high)

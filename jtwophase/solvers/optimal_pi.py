@@ -6,13 +6,13 @@ certificate. Its derivatives come from the optimality conditions, in the caller'
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Real
+from jaxtyping import Array, ArrayLike, Float, Real
 
 from ..backend.jaxprs import is_traced
 from ..core.checks import as_choice
@@ -26,6 +26,8 @@ from .problem import LEAST_LOWER, Candidate, Criterion, DesignProblem, PerUnit, 
 from .sensitivity import Chart, chart_at, linearize, relative_change
 from .solve import choose_solver, unfinished
 
+_Draws: TypeAlias = Float[Array, "N draws p"]
+_Polished: TypeAlias = tuple[Candidate, Chart, Scalar, Array]
 _CERTIFIED = 1e-6
 """The gap within which a design is returned: the default `tol` of `optimize`."""
 _SETTLED = 1e-8
@@ -94,7 +96,7 @@ def optimal_pi(
 
 
 def _refusals(h: Array) -> list[Exception]:
-    """One for each of the faults of `_certified`."""
+    """The error for each of the faults that `_certified` reports, in its order."""
     double = "" if h.dtype == np.float64 else " Give `h` in float64, under jax.enable_x64(True)."
     return [
         InputError(f"`n` must be positive and at most the {len(h):,} units."),
@@ -119,7 +121,7 @@ def _refusals(h: Array) -> list[Exception]:
 
 
 @partial(jax.jit, static_argnames="criterion")
-def _optimal_pi(h: Array, n: Scalar, criterion: Criterion) -> tuple[PerUnit, Array]:
+def _optimal_pi(h: _Draws, n: Scalar, criterion: Criterion) -> tuple[PerUnit, Array]:
     # The design is the same in any units (for D, of each parameter), so choose safe ones.
     largest = jnp.abs(lax.stop_gradient(h)).max(axis=(0, 1) if criterion == "D" else None)
     h = h / jnp.where(largest == 0, 1, largest)
@@ -128,16 +130,18 @@ def _optimal_pi(h: Array, n: Scalar, criterion: Criterion) -> tuple[PerUnit, Arr
     return pi + pi * relative_change(chart, h, n, criterion), faults
 
 
-def _sealed_float64(function: Callable[..., Any]) -> Callable[..., Any]:
+def _sealed_float64(
+    function: Callable[..., tuple[PerUnit, Chart, Array]],
+) -> Callable[..., tuple[PerUnit, Chart, Array]]:
     """Let `function` work in float64 inside, even when a 32-bit caller batches its trace later."""
 
     @jax.custom_batching.custom_vmap
-    def sealed(*arguments: Array) -> Any:
+    def sealed(*arguments: Array) -> tuple[PerUnit, Chart, Array]:
         with jax.enable_x64(True):
             return jax.jit(function)(*arguments)
 
     @sealed.def_vmap
-    def batched(_: int, is_batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
+    def batched(_: int, is_batched: list[bool], *arguments: Array) -> tuple[object, object]:
         axes = [0 if each else None for each in is_batched]
         results = _sealed_float64(jax.vmap(function, axes))(*arguments)
         return results, jax.tree.map(lambda _: True, results)
@@ -145,7 +149,7 @@ def _sealed_float64(function: Callable[..., Any]) -> Callable[..., Any]:
     return sealed
 
 
-def _certified(h: Array, n: Scalar, criterion: Criterion) -> tuple[PerUnit, Chart, Array]:
+def _certified(h: _Draws, n: Scalar, criterion: Criterion) -> tuple[PerUnit, Chart, Array]:
     """The design and its chart, in the precision of `h`, and which of the `_refusals` apply."""
     dtype, eps, size = h.dtype, float(jnp.finfo(h.dtype).eps), h.shape[-1]
     h, n = h.astype(float), n.astype(float)
@@ -166,8 +170,8 @@ def _certified(h: Array, n: Scalar, criterion: Criterion) -> tuple[PerUnit, Char
     return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), (pi, chart, faults))
 
 
-def _whitening(rows: Array, eps: float) -> tuple[Array, Array]:
-    """A matrix that makes the columns orthonormal, and whether their rounding errors swamp that.
+def _whitening(rows: Float[Array, "rows p"], eps: float) -> tuple[Float[Array, "p p"], Array]:
+    """T with (rows T)ᵀ(rows T) = I, by QR and SVD, and whether rounding errors swamp it.
 
     D has the same design in any basis, and V itself would square the columns' condition number.
     """
@@ -178,7 +182,7 @@ def _whitening(rows: Array, eps: float) -> tuple[Array, Array]:
     return vectors.T / values / lengths[:, None], ~(eps <= _ROUGH * values[-1])
 
 
-def _solve(h: Array, n: Scalar, criterion: Criterion) -> tuple[Candidate, Chart, Scalar]:
+def _solve(h: _Draws, n: Scalar, criterion: Criterion) -> tuple[Candidate, Chart, Scalar]:
     """The best design, its chart, and the rough relative error of derivatives in that chart.
 
     A gap is of second order in the error of π, so Newton steps finish what the solver began. Each
@@ -202,7 +206,7 @@ def _solve(h: Array, n: Scalar, criterion: Criterion) -> tuple[Candidate, Chart,
     if criterion == "A":
         return best, chart_at(problem, best), jnp.zeros(())
 
-    def polish(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def polish(carry: _Polished) -> _Polished:
         best, _, _, steps_left = carry
         chart, x = linearize(chart_at(problem, best), h, n, criterion)
         root = chart.basis @ power(chart.matrix(x), 0.5, 0.0)

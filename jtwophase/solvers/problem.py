@@ -51,7 +51,7 @@ class DesignProblem:
 
     @property
     def has_budget(self) -> bool:
-        """If not, it has targets."""
+        """Whether the cost is fixed. If not, the cost is minimized subject to targets."""
         return self.criterion != "cost"
 
     @property
@@ -62,6 +62,7 @@ class DesignProblem:
         return jnp.stack([each.weighted_sum(weights) for each in self.contributions])
 
     def covariance(self, pi: PerUnit) -> Covariances:
+        """V(π) = B + Σ_k A_k / π_k."""
         return self.offset + self.weighted_sum(1 / pi)
 
     def traces(self, sensitivity: Covariances) -> PerUnit:
@@ -82,7 +83,10 @@ class DesignProblem:
         return jnp.sum(self.cost * pi)
 
     def objective(self, pi: PerUnit, covariance: Covariances) -> Scalar:
-        """A logarithm, so that differences are relative losses."""
+        """The mean over scenarios of log(tr F / q), log det F / q or log λ_max(F), for F = L V Lᵀ.
+
+        These are A, D and E. With targets it is log Σ cost_k π_k. Differences are relative losses.
+        """
         focused = self.focus(covariance)
         if self.custom is not None:
             return jnp.mean(jnp.stack([self.custom(each) for each in focused]))
@@ -131,7 +135,7 @@ class Candidate(NamedTuple):
 
 
 def better(incumbent: Candidate, challenger: Candidate) -> Candidate:
-    """The one with the smaller gap; the newer one while neither is feasible."""
+    """The candidate with the smaller gap, or the newer one while neither is feasible."""
     return either(challenger.gap <= incumbent.gap, challenger, incumbent)
 
 

@@ -20,7 +20,7 @@ class State(NamedTuple, Generic[Memory]):
 
 
 class Solver(Protocol[Memory]):
-    """Its methods are pure functions that `jit` can trace."""
+    """An iteration on a `DesignProblem`. Its methods are pure functions that `jit` can trace."""
 
     name: str
     criteria: tuple[Criterion, ...]
@@ -42,7 +42,7 @@ class Solver(Protocol[Memory]):
 
 
 def first_state(problem: DesignProblem, memory: Memory) -> State[Memory]:
-    """With a placeholder that any feasible design beats."""
+    """A state whose best design is a placeholder, which any feasible design beats."""
     zero, none = jnp.zeros((), problem.cost.dtype), jnp.zeros((), int)
     pi, blank = jnp.zeros_like(problem.cost) + problem.upper, jnp.zeros_like(problem.offset)
     nothing = Candidate(pi, blank, zero + jnp.inf, zero, problem.focus(blank), blank)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from ..core.contributions import Contributions, pack, unpack
 from .dual.waterfill import fill, ideal_size
@@ -30,10 +31,10 @@ class Chart(NamedTuple):
     pi: PerUnit
     free: Array
     """Whether a unit lies between its bounds."""
-    basis: Array
-    weights: Array
-    reach: Array
-    inverse: Array
+    basis: Float[Array, "p p"]
+    weights: Float[Array, " p"]
+    reach: Float[Array, " p"]
+    inverse: Float[Array, "packed packed"]
     """Of the equations' Jacobian in x. NaN if Z is not unique, which gives π a kink in h."""
 
     def matrix(self, x: Array) -> Array:
@@ -42,7 +43,7 @@ class Chart(NamedTuple):
 
 
 def chart_at(problem: DesignProblem, design: Candidate) -> Chart:
-    """For a problem in one scenario, whose contributions are factors."""
+    """The chart about `design`, for a problem in one scenario whose contributions are factors."""
     covariance, pi, ones = design.covariance[0], design.pi, jnp.ones(len(design.density[0]))
     blank = jnp.zeros(()) if problem.criterion == "A" else jnp.diag(pack(0 * covariance))
     basis = jnp.diag(ones) * lax.rsqrt(covariance.trace())
@@ -63,7 +64,9 @@ def chart_at(problem: DesignProblem, design: Candidate) -> Chart:
     return Chart(pi, free, basis, weights, reach, blank)
 
 
-def linearize(chart: Chart, h: Array, n: Scalar, criterion: Criterion) -> tuple[Chart, Array]:
+def linearize(
+    chart: Chart, h: Float[Array, "N draws p"], n: Scalar, criterion: Criterion
+) -> tuple[Chart, Array]:
     """The chart with its `inverse`, and the x that a Newton step leads to."""
     origin, factors = pack(jnp.zeros_like(chart.basis)), h @ chart.basis
     residual, slope = jax.linearize(lambda x: _residual(chart, factors, n, x, criterion), origin)
@@ -74,8 +77,10 @@ def linearize(chart: Chart, h: Array, n: Scalar, criterion: Criterion) -> tuple[
     return chart._replace(inverse=jnp.where(unique, inverse, jnp.nan)), -inverse @ residual
 
 
-def relative_change(chart: Chart, h: Array, n: Scalar, criterion: Criterion) -> PerUnit:
-    """Zeros, whose derivatives in h and n are those of the optimal π, over its value."""
+def relative_change(
+    chart: Chart, h: Float[Array, "N draws p"], n: Scalar, criterion: Criterion
+) -> PerUnit:
+    """Zeros, whose derivatives in h and n are those of the optimal π divided by its value."""
     x, factors = pack(jnp.zeros_like(chart.basis)), h @ chart.basis
 
     def equations(x: Array) -> Array:
@@ -98,6 +103,7 @@ def relative_change(chart: Chart, h: Array, n: Scalar, criterion: Criterion) -> 
 
 
 def _residual(chart: Chart, factors: Array, n: Array, x: Array, criterion: Criterion) -> Array:
+    """Z V + V Z less its right-hand side above, halved, scaled and packed. `factors` are h B."""
     weighted = Contributions((factors * lax.rsqrt(chart.pi)[:, None, None],))
     weights = chart.matrix(x)
     product = weights @ weighted.weighted_sum(1 / _growth(chart, factors, n, x))
@@ -108,7 +114,7 @@ def _residual(chart: Chart, factors: Array, n: Array, x: Array, criterion: Crite
 
 
 def _growth(chart: Chart, factors: Array, n: Array, x: Array) -> Array:
-    """Water-filling over the chart's π: ratios near 1, whose derivatives cannot overflow."""
+    """π(x, h, n) / chart.pi by water-filling: ratios near 1, whose derivatives cannot overflow."""
     traces = jnp.sum(lax.stop_gradient(factors) ** 2 * chart.weights, axis=(1, 2))
     moving = chart.free & (traces > _NO_TRACE)
     relative = Contributions((factors * jnp.where(moving, lax.rsqrt(traces), 0)[:, None, None],))

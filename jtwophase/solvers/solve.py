@@ -105,7 +105,7 @@ def _start(solver: Solver, problem: DesignProblem, guess: Covariances) -> State:
 
 @compiled("solver", small=_SMALL_PROBLEM)
 def _resume(solver: Solver, problem: DesignProblem, state: State) -> State:
-    """Go on in float64, with nothing that float32 claims to have proven."""
+    """Continue in float64 from where float32 stopped, discarding its design and its gap."""
     fresh = first_state(problem, solver.distrust(state.memory))
     return fresh._replace(passes=jnp.minimum(state.passes, MOST_PASSES // 2))
 

@@ -30,7 +30,7 @@ class Whitening(NamedTuple):
 
     @classmethod
     def of(cls, covariance: Floats) -> "Whitening | None":
-        """`None` where there is no need."""
+        """From the eigenvectors of the correlation matrices; `None` if all are well conditioned."""
         se = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))[:, :, None]
         se = np.where(se > 0, se, 1)
         correlation = covariance / se / np.swapaxes(se, 1, 2)
@@ -46,7 +46,7 @@ class Whitening(NamedTuple):
         return _congruent(covariance, self.forth)
 
     def problem(self, problem: DesignProblem) -> DesignProblem:
-        """One with the same optimal design."""
+        """The problem in the whitened parameters, which has the same optimal design."""
         columns = self.back @ np.swapaxes(np.asarray(problem.combinations), 1, 2)
         if problem.criterion == "D":  # only the span of the combinations matters
             columns = np.linalg.qr(columns)[0]

@@ -14,17 +14,19 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from ...backend.maxima import with_maximum
 from ...backend.tracing import Traced
 from ..problem import Covariances, DesignProblem, PerUnit, Scalar
 
+_Pieces: TypeAlias = Float[Array, "... pieces"]
 PerKink: TypeAlias = tuple[list[Any], list[Any]]
 """Something for each kink of the criterion, scenario by scenario, and of the constraints."""
 
 
 class Rounding(NamedTuple):
-    """For each piece of one kink."""
+    """The smoothing of one maximum, with an entry for each of its pieces."""
 
     reach: Array
     """How far a step of length 1 moves it."""
@@ -33,7 +35,7 @@ class Rounding(NamedTuple):
 
 
 def pieces_at(problem: DesignProblem, pi: PerUnit, covariance: Covariances) -> PerKink:
-    """What is compared at each kink."""
+    """The arguments x of every maximum in the user's functions, each of shape (..., pieces)."""
     found: PerKink = ([], [])
 
     def noting(seen: list[Array]) -> Callable[[Array], Array]:
@@ -51,7 +53,7 @@ def pieces_at(problem: DesignProblem, pi: PerUnit, covariance: Covariances) -> P
 
 
 def first_shares(pieces: PerKink) -> PerKink:
-    """All on the largest."""
+    """Shares y that are equal on the largest pieces of each maximum, and 0 on the others."""
 
     def of(pieces: Array) -> Array:
         largest = pieces == pieces.max(axis=-1, keepdims=True)
@@ -86,14 +88,16 @@ def rounding(reach: Array, pressure: Array, stiffness: Scalar) -> Rounding:
 def rounded(
     problem: DesignProblem, shares: PerKink, roundings: PerKink
 ) -> tuple[DesignProblem, PerKink, list[Scalar]]:
-    """The problem with rounded kinks, to be evaluated once.
+    """The problem with each maximum replaced by max_y y·x − Σ give (y − shares)² / 2.
 
-    That fills the two other results: the new shares, and each kink's squared residual.
+    Evaluate it once. That fills the other results: the new y, and each kink's squared residual.
     """
     updated: PerKink = ([], [])
     misses: list[Scalar] = []
 
-    def smoothing(turns: Iterator[Any], new: list[Array]) -> Callable[[Array], Array]:
+    def smoothing(
+        turns: Iterator[tuple[Array, Rounding]], new: list[Array]
+    ) -> Callable[[Array], Array]:
         def maximum(pieces: Array) -> Array:
             share, (reach, give) = next(turns)
             new.append(_best_shares(lax.stop_gradient(pieces), share, give))
@@ -108,13 +112,13 @@ def rounded(
     return problem, updated, misses
 
 
-def _mean(shares: Array, pieces: Array) -> Array:
-    """A piece without a share may be infinite, as in a clip with one limit."""
+def _mean(shares: _Pieces, pieces: _Pieces) -> Array:
+    """y·x. A piece without a share may be infinite, as in a clip with one limit."""
     return jnp.sum(shares * jnp.where(shares > 0, pieces, 0), axis=-1)
 
 
-def _best_shares(pieces: Array, last: Array, give: Array) -> Array:
-    """The y that maximizes y·x − Σ give (y − last)² / 2: (peak − level) / give, where positive."""
+def _best_shares(pieces: _Pieces, last: _Pieces, give: _Pieces) -> _Pieces:
+    """The y on the simplex that maximizes y·x − Σ give (y − last)² / 2, found by sorting."""
     peaks = pieces - pieces.max(axis=-1, keepdims=True) + last * give
     descending, gives = lax.sort((-peaks, give), num_keys=1)
     levels = (jnp.cumsum(-descending / gives, axis=-1) - 1) / jnp.cumsum(1 / gives, axis=-1)

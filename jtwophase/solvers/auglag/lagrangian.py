@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from ..certificate import Multipliers, slack
 from ..numerics.spectral import power, project
@@ -54,8 +55,10 @@ class Slopes(NamedTuple):
     slack: Scalar
 
 
-def rows(problem: DesignProblem, pi: PerUnit, covariance: Covariances) -> Array:
-    """The problem's `limits`, after its budget if it has one."""
+def rows(
+    problem: DesignProblem, pi: PerUnit, covariance: Covariances
+) -> Float[Array, "3 constraints"]:
+    """The value, floor and ceiling of the budget, if there is one, and then of the `limits`."""
     budget = jnp.stack([problem.spending(pi), problem.budget, problem.budget])
     return jnp.column_stack([budget] * problem.has_budget + [problem.limits(pi, covariance)])
 
@@ -93,7 +96,11 @@ def make_penalty(
 def differentiate(
     problem: DesignProblem, pi: PerUnit, multipliers: Multipliers, penalty: Penalty
 ) -> tuple[Scalar, Slopes]:
-    """The augmented Lagrangian and its slopes, in one pass."""
+    """f + Σ_i (ν_i² − λ_i²) / 2ρ_i and its slopes: the Powell–Hestenes–Rockafellar Lagrangian.
+
+    f is the objective, λ the multipliers and ρ = stiffness / reach². The next multipliers are ν = ρ
+    (c − clip(c)), where c = rows + λ / ρ is clipped to a margin inside its limits.
+    """
 
     def augmented(pi: Array, covariance: Array) -> tuple[Array, tuple[Multipliers, Array]]:
         smooth, shares, misses = rounded(problem, multipliers.shares, penalty.roundings)
@@ -128,7 +135,7 @@ def differentiate(
 def _reaches(
     problem: DesignProblem, pi: PerUnit, covariance: Covariances, reach: PerUnit, shares: PerKink
 ) -> tuple[PerRow, PerKink]:
-    """How far a step of length 1 moves each row, and each piece at a kink."""
+    """‖reach ∘ ∂c/∂π‖ for each row c and each piece at a kink, by Hutchinson's estimator."""
     if not problem.has_limits and not any(shares):
         return jnp.linalg.norm(problem.cost * reach)[None], shares
 
@@ -161,9 +168,9 @@ def _pressures(
 
 def _spectrum(
     problem: DesignProblem,
-    covariance: Array,
-    inverse_reach: Array,
-    matrix: Array,
+    covariance: Covariances,
+    inverse_reach: PerUnit,
+    matrix: Focused,
     margin: Scalar,
     last: Focused,
 ) -> Spectrum:
@@ -187,8 +194,11 @@ def _spectrum(
 
 
 def _smoothed_eigenvalue(
-    focused: Array, multiplier: Array, spectrum: Spectrum, stiffness: Array
-) -> tuple[Array, Array, Array]:
+    focused: Float[Array, "q q"],
+    multiplier: Float[Array, "q q"],
+    spectrum: Spectrum,
+    stiffness: Scalar,
+) -> tuple[Scalar, Float[Array, "q q"], Scalar]:
     """log max_Y [tr(Y V) − ‖W⁻¹(Y − Z)W⁻¹‖² / 2ρ], the best Y, and the squared residual."""
     unit, stretch, unstretch, margin = spectrum
     scaled = focused / unit + margin

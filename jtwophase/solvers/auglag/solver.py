@@ -70,7 +70,7 @@ class _Round(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """Within a round, at the latest trial."""
+    """The state of L-BFGS within a round, at its latest trial."""
 
     descent: Descent
     pi: PerUnit
@@ -171,7 +171,7 @@ class AugmentedLagrangian(Solver[_Round]):
 def _minimize(
     problem: DesignProblem, last: _Round, reach: PerUnit, penalty: Penalty, effort: _Effort
 ) -> tuple[PerUnit, Slopes, Array]:
-    """Projected L-BFGS, as far as this round's multipliers merit. Also returns its passes."""
+    """Minimize the augmented Lagrangian by projected L-BFGS. Returns π, slopes and passes."""
     origin_odds = jnp.expm1(last.pi)
     origin_u, scale = jnp.log(origin_odds), reach * (1 + origin_odds) / origin_odds
     inverse = jnp.where(scale > 0, 1 / scale, 0)

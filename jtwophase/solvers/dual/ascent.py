@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from ..certificate import possible_gain
 from ..numerics.line_search import Point
@@ -33,7 +34,7 @@ from .waterfill import fill, fill_to_variance, ideal_size
 
 
 class _Ascent(Solver[Search]):
-    """A step is one pass. A point's details are its shadow price."""
+    """Ascent on the dual bound, one pass a step. A `Point`'s details are its shadow price."""
 
     name, patience = "dual", 100
 
@@ -145,15 +146,18 @@ class _Balance(NamedTuple):
     steps: Array
 
 
-def _density(root: Array) -> Array:
+def _density(root: Focused) -> Focused:
     """R Rᵀ / ‖R‖² for each scenario."""
     return root @ root.mT / inner(root, root)[:, None, None]
 
 
 def _balance_scenarios(
-    problem: DesignProblem, traces: Array, fixed: Array
-) -> tuple[Array, Array, Array]:
-    """Minimize mean_s log(fixed_s + Σ traces_sk / π_k): the design, its price and what is left."""
+    problem: DesignProblem, traces: Float[Array, "scenarios N"], fixed: Float[Array, " scenarios"]
+) -> tuple[PerUnit, Scalar, Scalar]:
+    """Minimize mean_s log(fixed_s + Σ_k traces_sk / π_k) by water-filling on successive tangents.
+
+    Returns the design, its shadow price and a bound on what more could be gained.
+    """
 
     def totals(pi: Array) -> Array:
         return len(traces) * (fixed + jnp.sum(traces / pi, axis=1))

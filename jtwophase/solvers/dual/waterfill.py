@@ -55,7 +55,7 @@ def fill(
 def fill_to_variance(
     problem: DesignProblem, weights: Covariances, margin: Scalar | float = 0.0
 ) -> tuple[PerUnit, Scalar]:
-    """The cheapest design with Σ tr(weights V) = 1 − margin, and its κ.
+    """The cheapest design with Σ_s tr(weights_s V_s) = 1 − margin, and its κ.
 
     In 1/π this too is water-filling, with variance in the place of cost.
     """

@@ -64,6 +64,7 @@ def descend(
 
 
 def projected_gradient(point: Point, floor: Array | float, ceiling: Array | float) -> Array:
+    """x − clip(x − gradient, floor, ceiling), which is 0 at a minimum within the box."""
     return jnp.clip(point.gradient, point.position - ceiling, point.position - floor)
 
 

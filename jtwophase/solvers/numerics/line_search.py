@@ -31,19 +31,19 @@ class Bracket(NamedTuple):
     finished: Array
 
 
-def unevaluated(position: Array, details: Any) -> Point:
+def unevaluated(position: Array, details: object) -> Point:
     """Any point improves on this one. Its `details` only show their shapes."""
     return Point(position, jnp.array(jnp.inf, position.dtype), jnp.zeros_like(position), details)
 
 
 def first_bracket(origin: Point) -> Bracket:
-    """Length 1 is tried first."""
+    """The start of a line search, whose first trial has length 1."""
     one, no = jnp.ones_like(origin.value), jnp.array(False)
     return Bracket(jnp.zeros((), int), no, one, 0 * one, jnp.inf * one, no)
 
 
 def narrow(bracket: Bracket, origin: Point, trial: Point, longest: float) -> Bracket:
-    """Judge the `trial` at the bracket's length."""
+    """Narrow the bracket by Armijo's condition (c₁ = 10⁻⁴) and the curvature one (c₂ = 0.9)."""
     noise = 1e3 * jnp.finfo(origin.value.dtype).eps * (1 + jnp.abs(origin.value))
     length, trials, moved = bracket.length, bracket.trials + 1, trial.position - origin.position
     before, after = jnp.vdot(origin.gradient, moved), jnp.vdot(trial.gradient, moved)

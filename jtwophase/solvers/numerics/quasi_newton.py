@@ -5,7 +5,7 @@ of the state, and not a loop.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ class Search(NamedTuple):
     pairs: _Pairs
 
     @classmethod
-    def starting(cls, position: Array, details: Any) -> "Search":
+    def starting(cls, position: Array, details: object) -> "Search":
         origin, none = unevaluated(position, details), jnp.zeros((_PAIRS, *position.shape))
         pairs = _Pairs(none, none, jnp.zeros(_PAIRS))
         return cls(origin, origin.gradient, first_bracket(origin), pairs)
@@ -45,7 +45,7 @@ class Search(NamedTuple):
         return self.origin.position - self.bracket.length * self.direction
 
     def anew(self) -> "Search":
-        """The same search, without trust in the last value."""
+        """Restart at the origin, keeping the curvature pairs but evaluating the value again."""
         return self.starting(self.origin.position, self.origin.details)._replace(pairs=self.pairs)
 
     def after(self, trial: Point, precondition: Callable[[Array], Array]) -> "Search":
@@ -63,7 +63,10 @@ class Search(NamedTuple):
 
 
 def _direction(gradient: Array, pairs: _Pairs, precondition: Callable[[Array], Array]) -> Array:
-    """Nocedal's two loops. The preconditioner needs the last pair for its scale."""
+    """H · gradient, by Nocedal's two-loop recursion from H₀ = P sᵀy / yᵀPy.
+
+    P is the preconditioner, and s and y are the last step and change in the gradient.
+    """
 
     def back(vector: Array, pair: _Pairs) -> tuple[Array, Array]:
         share = pair.weights * jnp.vdot(pair.steps, vector)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,6 +10,7 @@ from jax import Array, lax
 from ..problem import Scalar
 
 _MOST_STEPS = 200
+_Details = TypeVar("_Details")
 
 
 class _Search(NamedTuple):
@@ -22,16 +23,17 @@ class _Search(NamedTuple):
 
 
 def newton(
-    function: Callable[[Scalar], tuple[Scalar, Scalar, Any]],
+    function: Callable[[Scalar], tuple[Scalar, Scalar, _Details]],
     guess: Scalar,
     bracket: tuple[Scalar, Scalar],
     middle: Callable[[Scalar, Scalar], Scalar],
     tolerance: Scalar | float,
-    details: Any = None,
-) -> tuple[Scalar, Any]:
-    """The root of a rising function that returns its value, its slope and `details` of this shape.
+    details: _Details | None = None,
+) -> tuple[Scalar, _Details]:
+    """Safeguarded Newton's method for a rising function that returns (value, slope, details).
 
-    Where a Newton step would leave the bracket, the bracket's `middle` takes its place.
+    Where a step would leave the bracket, the bracket's `middle` takes its place. The argument
+    `details` only shows their shape.
     """
     eps = jnp.finfo(guess.dtype).eps
 
