@@ -1,6 +1,7 @@
-"""A design's worth, against a sample or a further wave that gives every unit the same chance."""
+"""A design's efficiency against a sample, or a further wave, with equal probabilities."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ def evaluate(
     covariance: Floats,
     cost: float,
     waiting_cost: float,
-    settings: dict[str, Any],
+    settings: Mapping[str, object],
     *,
     kind: str | None = None,
     codes: Ints | None = None,
@@ -29,10 +30,10 @@ def evaluate(
     warnings: tuple[str, ...] = (),
     **details: Any,
 ) -> Design:
-    """`cost` is that of the new units, and `waiting_cost` that of all not yet drawn.
+    """The `Design` for `pi`, whose efficiency is criterion(V_equal) / criterion(V).
 
-    `codes` number the groups from which a fixed number of units is drawn at random. `costs` are
-    each unit's, if they were given.
+    `cost` is that of the new units and `waiting_cost` that of all not yet drawn, so their ratio is
+    the equal probability. `codes` number the groups from which a fixed number is drawn at random.
     """
     fraction = min(max(cost / waiting_cost, 1e-15), 1.0)
     equal, own = goal.equal_covariance(fraction, previous), goal.log_values(covariance).mean()
@@ -68,7 +69,7 @@ def evaluate(
         criterion=goal.criterion,
         estimator=goal.estimator,
         previous=previous,
-        settings=goal.settings() | settings | {"equal_probability": fraction},
+        settings={**goal.settings(), **settings, "equal_probability": fraction},
         warnings=tuple(dict.fromkeys([*goal.warnings, *warnings])),
         _worst=worst,
         _whole=whole,

@@ -184,7 +184,7 @@ def precision_curve(
     if (n is None) == (budget is None):
         raise InputError("Give a list of values for either `n` or `budget`.")
     name = "n" if budget is None else "budget"
-    rows: list[dict[str, Any]] = []
+    rows: list[dict[str, float]] = []
     amounts = as_vector(n if budget is None else budget, name)
     with progress("Precision curve") as show:
         for amount in amounts.tolist():

@@ -37,6 +37,7 @@ _MOST_MISSES = 8
 
 
 def design_units(request: Request) -> Design:
+    """The optimal π_k for each unit, under a budget or under targets."""
     _require_room(request)
     lower, upper = _bounds(request)
     if request.targets is None:
@@ -85,7 +86,7 @@ def _spend_on_wave(
     excesses: list[float] = []  # of the designs that met the constraints before they were scaled
 
     def overspend(budget: float) -> float:
-        """0 as soon as the design, scaled to the wave's budget, is good enough."""
+        """The wave's cost less its budget, or 0 once the rescaled design is good enough."""
         attempt = _with(problem, budget=budget, tol=request.tol / 2)
         best, history = optimum(request, attempt, or_nearest=request.constraints is not None)
         settled, excess = _settle(attempt, best, entry_cost, wanted)
@@ -130,7 +131,7 @@ def _settle(
 def _reach(
     request: Request, targets: Targets, lower: Floats, upper: Floats
 ) -> tuple[Candidate, Floats]:
-    """The cheapest design that reaches the targets. Its gap is a share of what it adds in cost."""
+    """The cheapest design that reaches the targets. Its gap is relative to the new units' cost."""
     goal, previous = request.goal, request.previous
     everyone = total(upper) == goal.units
     limit = goal.phase1 if everyone else goal.covariance(upper)
@@ -160,7 +161,7 @@ def _reach(
 
 
 def _with(problem: DesignProblem, **numbers: float) -> DesignProblem:
-    """With another `budget` or `tol`, which compiles nothing."""
+    """The problem with another `budget` or `tol`, which compiles nothing new."""
     leaves: dict[str, Any] = {name: np.float64(value) for name, value in numbers.items()}
     return replace(problem, **leaves)
 

@@ -45,7 +45,7 @@ def as_chance(value: float, name: str) -> float:
 
 
 def power_of(effect: Floats, se: Floats, alpha: float) -> Floats:
-    """The chance of a significant result, in either direction."""
+    """Φ(|effect| / se − z) + Φ(−|effect| / se − z), where z = Φ⁻¹(1 − α/2)."""
     critical, cdf = -_NORMAL.inv_cdf(as_chance(alpha, "alpha") / 2), np.vectorize(_NORMAL.cdf)
     with np.errstate(divide="ignore"):
         shift = np.abs(effect) / se
@@ -53,7 +53,7 @@ def power_of(effect: Floats, se: Floats, alpha: float) -> Floats:
 
 
 def standard_errors_apart(power: float, alpha: float) -> float:
-    """How many standard errors an effect must be, to be detected with at least this power."""
+    """Φ⁻¹(power) + Φ⁻¹(1 − α/2): the effect, in standard errors, that has at least this power."""
     if as_chance(power, "power") <= as_chance(alpha, "alpha"):
         raise InputError("`power` must be more than `alpha`, which any study reaches.")
     return _NORMAL.inv_cdf(power) - _NORMAL.inv_cdf(alpha / 2)

@@ -26,7 +26,7 @@ def relaxation(
     budget: float,
     **padded: Array | Floats | float,
 ) -> DesignProblem:
-    """`padded` are the variables' `cost`, `lower` and `upper`. Targets have no use for `budget`."""
+    """The solver's problem. `padded` are the variables' `cost`, `lower` and `upper`."""
     goal, given = request.goal, request.constraints
     fields: dict[str, Any] = {
         "budget": np.float64(budget),
@@ -66,7 +66,7 @@ def optimum(
 
 
 def is_proven(request: Request, best: Candidate) -> bool:
-    """Whether the gap is a bound: always, but for a user's function not known to be convex."""
+    """Whether the convexity that makes the gap a bound is known to hold."""
     goal, stratified = request.goal, request.strata is not None
     covariance, slopes = jax.device_get((best.covariance, best.constraint_sensitivity))
     if request.custom is not None:

@@ -16,12 +16,12 @@ from ..core.checks import as_choice, as_groups, as_seed, freeze_arrays
 from ..core.devices import in_float64
 from ..core.printing import Summary
 from ..core.text import figure
-from ..core.types import Estimator, Floats, Ints
+from ..core.types import ArrayLike, Estimator, Floats, Ints
 from ..errors import InputError
 from ..sampling.draw import prepare_wave
 from ..sampling.sample import Method, Sample
 from .power import Effect, as_effects, power_of
-from .risk.spending import cost_sd
+from .risk.assessment import WorstCase, cost_sd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 class Brief(NamedTuple):
-    """What a design was asked for, as far as its methods need to know."""
+    """The part of a request that a design's methods need later."""
 
     criterion: CriterionLike
     of: Of
@@ -47,14 +47,6 @@ class Brief(NamedTuple):
         rows, fraction = settings.get("combinations", {}), settings.get("equal_probability", np.nan)
         of = list(rows.values()) or settings.get("of")
         return cls(criterion, of, rows, fraction, settings.get("kind"))
-
-
-class WorstCase(NamedTuple):
-    """What is left if each unit's variance may be half to twice what was anticipated."""
-
-    kept: Floats
-    """The share of its efficiency that is kept by each row of the summary, and by the criterion."""
-    risk: Floats
 
 
 class WholeStudy(NamedTuple):
@@ -188,7 +180,7 @@ class Design:
         return cost_sd(self._chances(), self._costs, as_groups(groups, "strata")[1])
 
     def _chances(self) -> Floats:
-        """Of entering in this wave."""
+        """Each unit's probability of entering in this wave, given the earlier waves."""
         if self.previous is None:
             return self.pi
         if self.strata is None or self.allocation is None or self._distributed:
@@ -224,7 +216,7 @@ class Design:
         return Summary(table)
 
     def _precision(self) -> pd.DataFrame:
-        rows: dict[str, Any] = dict(zip(self.names, np.eye(len(self.names)), strict=True))
+        rows: dict[str, ArrayLike] = dict(zip(self.names, np.eye(len(self.names)), strict=True))
         rows |= self._brief.derived_rows
         matrix = np.array(list(rows.values()))
         own, equal, everyone = (
@@ -415,7 +407,7 @@ def key_figures(design: Design) -> dict[str, float]:
 
 
 def entry_rates(previous: Sample) -> Floats:
-    """A unit's chance of entering the next wave, for each 1 that is added to its probability."""
+    """1 / (1 − π⁰_k) for a waiting unit, and else 0. It enters with this times π_k − π⁰_k."""
     waiting = ~previous.selected & (previous.pi < 1)
     return np.divide(1, 1 - previous.pi, out=np.zeros(waiting.size), where=waiting)
 

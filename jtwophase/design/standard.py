@@ -132,6 +132,7 @@ def _given_totals(groups: Strata, pi: Floats) -> Ints:
 def _with_cases(
     groups: Strata, cases: ArrayLike, n: float | None, stratified: bool, subcohort: bool
 ) -> tuple[Strata, Ints]:
+    """The strata split into cases and controls, and the number to draw from each cell."""
     cases = as_vector(cases, "cases", len(groups.codes))
     require_each((cases == 0) | (cases == 1), cases, "cases", "be true or false")
     if not 0 < cases.sum() < len(cases):

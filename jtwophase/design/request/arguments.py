@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar, get_args
+from typing import TypeVar, get_args
 
 import numpy as np
 from jax import Array
@@ -79,15 +79,15 @@ class Request:
         )
 
     def slopes(self, covariance: Floats) -> Floats:
-        """As the goal's, unless targets take its place."""
+        """The gradient in V, up to a factor, of the targets if there are any, or of the goal."""
         return (self.targets or self.goal).slopes(covariance)
 
     def cost_of(self, pi: Floats) -> float:
-        """The expected cost of all waves, as seen before the first."""
+        """Σ cost_k π_k: the expected cost of all waves, as seen before the first."""
         return total(np.broadcast_to(compact(self.cost) * compact(pi), pi.shape))
 
     def new_cost(self, pi: Floats) -> float:
-        """The expected cost of the wave that raises the probabilities to `pi`."""
+        """Σ cost_k (π_k − π⁰_k) / (1 − π⁰_k) over the waiting units: the wave's expected cost."""
         if self.previous is None:
             return self.cost_of(pi)
         return total(self.cost * entry_rates(self.previous) * (pi - self.previous.pi))
@@ -139,9 +139,9 @@ class Request:
         bounded = (pi <= self.upper).all() and (self.lower is None or (pi >= self.lower).all())
         return bool(bounded) and not self.broken(pi, self.goal.covariance(pi))
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         """What was asked, as JSON values."""
-        settings: dict[str, Any] = {"upper": _short(self.upper), "tol": self.tol}
+        settings: dict[str, object] = {"upper": _short(self.upper), "tol": self.tol}
         if (targets := self.targets) is not None:
             settings["target_se"] = dict(zip(targets.labels, targets.se.tolist(), strict=True))
             settings |= {"target": "cohort"} if targets.uncounted.any() else {}

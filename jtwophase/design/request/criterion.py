@@ -1,12 +1,13 @@
 """The user's own criterion."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jtwophase.core.types import ArrayLike
 
 from ...backend.compilation import SMALL, compiled
 from ...backend.tracing import Traced, call, trace
@@ -25,7 +26,7 @@ class CustomCriterion:
             is its change when every variance grows by a factor e, which for log det is q.
     """
 
-    def __init__(self, function: Callable[[Array], Any], typical: Floats) -> None:
+    def __init__(self, function: Callable[[Array], ArrayLike], typical: Floats) -> None:
         def scalar(covariance: Array) -> Array:
             value = call(function, "`criterion`", "one argument, a covariance matrix", covariance)
             if value.size != 1:

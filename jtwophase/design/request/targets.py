@@ -29,7 +29,7 @@ class Targets:
     """Of shape (scenarios, targets): the variance of phase 1, where `se` is for phase 2 alone."""
 
     def ratios(self, covariance: Floats) -> Floats:
-        """Each variance over its target, in each scenario."""
+        """diag(L V Lᵀ): each variance over its target, of shape (scenarios, targets)."""
         return np.einsum("sqi,sij,sqj->sq", self.combinations, covariance, self.combinations)
 
     def reached(self, covariance: Floats) -> Floats:
@@ -38,7 +38,7 @@ class Targets:
         return np.sqrt(variances.max(axis=0).clip(0))
 
     def slopes(self, covariance: Floats) -> Floats:
-        """How much each entry of the covariance counts in the targets that bind."""
+        """Lᵀ diag(w) L, a gradient in V, whose weights w fall fast as a target slackens."""
         ratios = self.ratios(covariance)
         weights = (ratios / ratios.max(axis=1, keepdims=True)) ** NEAR_TIES
         return self.combinations.mT @ (weights[:, :, None] * self.combinations)

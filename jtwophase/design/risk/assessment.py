@@ -1,10 +1,12 @@
-"""What a design would cost if the anticipated variances were wrong.
+"""A design's risks: that the anticipated variances are wrong, and that a draw's cost strays.
 
 Let each A_k in V(π) = B + Σ A_k / π_k be anything from half to twice what was anticipated. The
 efficiency is a ratio of two sums over the units, and so is least when those that the design weights
 most heavily, against equal probabilities, are doubled and all others halved. Only the cut between
 the two is to be found, and a histogram shows it. With strata, whole strata are doubled or halved.
 """
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,20 +15,29 @@ from ...core.devices import in_float64
 from ...core.processes import all_sum
 from ...core.types import Bools, Floats, Ints
 from ...sampling.sample import Sample
-from ..request.goal import Goal
-from ..result import WorstCase
 from ..strata.variance import centred, number_of
+
+if TYPE_CHECKING:
+    from ..request.goal import Goal
 
 _BLOCK = 2**14
 # Bins are about 1% wide. The figure is flat at the best cut, so its error is far less than that.
 _BINS, _PER_DOUBLING, _BIN_OF_ONE = 2048, 64, 1280
 
 
+class WorstCase(NamedTuple):
+    """The efficiency that remains if each unit's variance may be half to twice the guess."""
+
+    kept: Floats
+    """The share of its efficiency that is kept by each row of the summary, and by the criterion."""
+    risk: Floats
+
+
 @in_float64
 def worst_case(
-    goal: Goal, pi: Floats, equal: Floats, covariance: Floats, strata: Ints | None
+    goal: "Goal", pi: Floats, equal: Floats, covariance: Floats, strata: Ints | None
 ) -> WorstCase:
-    """`equal` are the probabilities to compare with. A criterion is replaced by its tangent."""
+    """The worst case against the probabilities `equal`, for the criterion's tangent at V."""
     derived = [np.outer(row, row) for row in goal.derived_rows().values()]
     count = _BINS if strata is None else number_of(strata)
     sums = np.zeros((2, len(goal.names) + len(derived) + 1, count))
@@ -61,7 +72,10 @@ def worst_case(
 
 
 def _worst_cut(fixed: float, own: Floats, equal: Floats) -> tuple[float, Bools]:
-    """The share of the efficiency that is kept at worst, and the groups that are doubled."""
+    """The least share of the efficiency that is kept, and the groups that are then doubled.
+
+    It minimizes (fixed + Σ c_g equal_g) / (fixed + Σ c_g own_g) over c_g in {½, 2}.
+    """
     order, doubled = np.flatnonzero(equal > 0), np.zeros(len(own), bool)
     if not order.size:
         return 1.0, doubled
@@ -77,7 +91,7 @@ def _worst_cut(fixed: float, own: Floats, equal: Floats) -> tuple[float, Bools]:
 
 
 def _variances(parts: list[Floats], matrices: list[Floats]) -> Floats:
-    """A column for each unit: the diagonal of its A_k, and then its trace against each matrix."""
+    """diag(A_k) and then tr(M A_k) for each of `matrices`, of shape (p + matrices, units)."""
     size = len(matrices[0])
     diagonal, found = np.flatnonzero(pack(np.eye(size))), np.zeros((size + len(matrices), 1))
     for part in parts:
@@ -90,3 +104,21 @@ def equal_probabilities(fraction: float, previous: Sample | None, units: int) ->
     """Over all waves, if each unit not yet drawn enters with probability `fraction`."""
     earlier = 0 if previous is None else previous.pi
     return np.broadcast_to(earlier + fraction * (1 - earlier), units)
+
+
+def cost_sd(chances: Floats, costs: Floats, groups: Ints) -> float:
+    """The standard deviation of the total cost, when each group's sample size is fixed.
+
+    A group's variance is Σ w_k (c_k − c̄)² / (1 − Σ w² / (Σ w)²), with w = π (1 − π) and c̄ the
+    w-weighted mean cost: Hájek's approximation with Deville's factor, exact for equal π.
+    """
+    spread = chances * (1 - chances)
+    sums = np.maximum(np.bincount(groups, spread), 1e-100)
+    means = np.bincount(groups, spread * costs) / sums
+    squares = np.bincount(groups, spread * (costs - means[groups]) ** 2)
+    freedom = 1 - np.bincount(groups, spread**2) / sums**2
+    given_size = np.divide(squares, freedom, out=np.zeros_like(sums), where=freedom > 1e-9)
+    # A size that is not whole is rounded at random.
+    part = np.round(np.bincount(groups, chances), 6) % 1
+    sd = float(np.sqrt(given_size.sum() + part * (1 - part) @ means**2))
+    return sd if sd > 1e-9 * costs.max() else 0.0

@@ -19,7 +19,7 @@ def riskiest(risk: Floats) -> Ints:
     return rows[np.argsort(-risk[rows], kind="stable")[:_LARGEST_FEW]]
 
 
-def risk_figures(design: Design) -> dict[str, Any]:
+def risk_figures(design: Design) -> dict[str, float]:
     """How many units carry the risk, their highest probability, and their share of phase 2."""
     risk = np.zeros(len(design.pi)) if design.risk is None else design.risk
     highest = float(design.pi[risk > 0].max(initial=0))

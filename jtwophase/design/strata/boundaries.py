@@ -78,7 +78,7 @@ def optimal_strata(
 
 
 def _features(goal: Goal, pi: Floats) -> tuple[Floats, Floats]:
-    """Each unit's expected influence and its variance, weighted as the criterion weighs them."""
+    """Each unit's mean influence Rᵀm_k, (N, d), and the trace of its covariance about it, (N,)."""
     means, noise = [np.zeros((len(pi), 0))], np.zeros(len(pi))
     covariances = goal.covariance(pi)
     for each, root in zip(goal.scenarios, _gradient_roots(goal, covariances), strict=True):
@@ -152,6 +152,7 @@ def _improved(means: Floats, noise: Floats, codes: Ints, count: int) -> Ints:
 
 
 def _moments(means: Floats, noise: Floats, codes: Ints, count: int) -> tuple[Floats, Floats]:
+    """Each stratum's mean influence, (count, d), and its standard deviation S_g, (count,)."""
     sizes = np.maximum(np.bincount(codes, minlength=count), 1)
     centres = np.zeros((count, means.shape[1]))
     np.add.at(centres, codes, means / sizes[codes, None])

@@ -56,7 +56,7 @@ def best_whole_numbers(
 
 
 class _Search:
-    """`best` is the best allocation so far, and `broken` what it fails to meet, if anything."""
+    """Branch and bound. `best` is the incumbent, and `broken` what it fails to meet."""
 
     def __init__(self, tangents: Tangents, relaxed: Candidate, limits: Limits) -> None:
         self._limits, self._tangents = limits, tangents
@@ -111,7 +111,7 @@ class _Search:
         return totals, max(self._tangents.least_objective(bound), box.bound)
 
     def _learn(self, trial: Trial) -> None:
-        """Keep the cuts that tell something new. A linear function's are the same everywhere."""
+        """Keep the trial's cuts that are new and that tighten the linear program at that point."""
         known = joined(self._lasting, self._spare)
         values, known_values = (c.at(trial.totals, self._limits.sizes) for c in (trial.cuts, known))
         claimed = known_values[known.on_objective].max()
@@ -168,10 +168,10 @@ def _split(box: _Box, totals: Floats, classes: Floats) -> list[_Box]:
 
 
 def _parting(box: _Box, totals: Floats) -> tuple[int, int]:
-    """The stratum to split, and the last total of its lower half.
+    """The stratum to branch on, and the last total of its lower half.
 
-    It is the least whole one or, if all are whole, the farthest from the centre, where the linear
-    program is least exact.
+    It is the most fractional one or, if all are whole, the farthest from the centre, where the
+    linear program is least exact.
     """
     fractions = np.abs(totals - np.rint(totals))
     urgency = fractions if fractions.max() > _FRACTION else np.abs(totals - box.centre)

@@ -48,7 +48,7 @@ class Relaxed(NamedTuple):
 
 
 def terms(totals: Floats | Ints, sizes: Ints) -> Floats:
-    """n_g, y_g and log y_g. A stratum of one unit adds no variance, and has y_g = 1."""
+    """(n_g, y_g, log y_g), of shape (3, strata). A stratum of one unit has y_g = 1."""
     y = sizes / totals - (sizes > 1) / sizes
     return np.stack([totals, y, np.log(y)])
 

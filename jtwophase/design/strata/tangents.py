@@ -50,7 +50,7 @@ class Tangents:
         self._grain = _common_divisor(limits.cost)
 
     def at(self, totals: Floats | Ints, density: Array | None = None) -> Trial:
-        """For E, `density` picks the tangent. By default it is the leading eigenvector's."""
+        """The objective and its cuts at `totals`. For E, `density` picks the tangent."""
         chosen = self._no_density if density is None else np.asarray(density)
         value, covariance, criterion, constraints, (floor, ceiling) = jax.device_get(
             _linearize(self._problem, self._pi(totals), chosen)
@@ -134,6 +134,7 @@ def _common_divisor(cost: Floats) -> float:
 
 @compiled()
 def _linearize(problem: DesignProblem, pi: PerUnit, density: Focused) -> tuple[object, ...]:
+    """The objective, V, the slopes of the objective and of the limits, and the limits' bounds."""
     covariance = problem.covariance(pi)
     leading = jnp.linalg.eigh(problem.focus(covariance))[1][..., -1:]
     density = jnp.where(density.any(), density, leading @ leading.mT)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,24 +12,26 @@ from ...core.devices import from_each_process, require_memory
 from ...core.processes import all_sum, shared_groups
 from ...core.types import ArrayLike, Floats, Ints
 from ...sampling.sample import Sample
-from ..request.goal import Goal
+
+if TYPE_CHECKING:
+    from ..request.goal import Goal
 
 
 @dataclass(frozen=True)
 class Strata:
     """A goal's units in groups, each sampled at random without replacement."""
 
-    goal: Goal
+    goal: "Goal"
     labels: NDArray[Any]
     codes: Ints
 
     @classmethod
-    def of(cls, goal: Goal, strata: ArrayLike | None) -> "Strata":
+    def of(cls, goal: "Goal", strata: ArrayLike | None) -> "Strata":
         """`None` is one stratum, as in a simple random sample."""
         strata = np.zeros(goal.local_units, int) if strata is None else strata
         return cls(goal, *shared_groups(strata, "strata", goal.local_units))
 
-    def totals(self, values: Any = None) -> Any:
+    def totals(self, values: ArrayLike | None = None) -> Any:
         """The sum in each stratum over all processes: by default, of 1."""
         return all_sum(np.bincount(self.codes, values, len(self.labels)))
 
@@ -66,6 +68,7 @@ class Strata:
         return self.labels, self.sizes, self.totals(pi) / self.sizes
 
     def covariance(self, totals: Floats | Ints) -> Floats:
+        """V = phase 1 + Σ_g (N_g / n_g − 1) N_g S_g, of shape (scenarios, p, p)."""
         return self.goal.phase1 + unpack((self.sizes / totals - 1) @ self.contributions)
 
     def cost_per_unit(self, cost: Floats, previous: Sample | None) -> Floats:
@@ -82,7 +85,7 @@ class Strata:
 
 
 def centred(mean: Floats, strata: Ints, counts: Floats | None = None) -> Floats:
-    """The m_k as factors, less what a fixed sample from each stratum recovers: its mean.
+    """√(N_g / (N_g − 1)) (m_k − m̄_g), the centred mean influences, as (N, 1, p) factors.
 
     Each row stands for `counts` units.
     """

@@ -23,6 +23,7 @@ from ..problem import (
     Candidate,
     Covariances,
     DesignProblem,
+    Focused,
     PerUnit,
     Scalar,
     better,
