@@ -26,7 +26,7 @@ class HeldOut(NamedTuple):
 
     name: str
     rows: Ints
-    """For each, the place of the model's row that stands for what phase 1 knows of it."""
+    """For each unit, the position of the model's row that is nearest in phase-1 predictors."""
     weights: Floats
     values: dict[str, Floats]
     """Its measurements."""
@@ -53,7 +53,7 @@ class BoundDesignModel:
     """For each step, the names of its variables."""
     warnings: tuple[str, ...] = ()
     hedged: bool = False
-    """Whether a step asks for caution. `held_out` says how much."""
+    """Whether the design is to be hedged against a step's errors, as `held_out` measures them."""
     held_out: tuple[HeldOut, ...] = ()
     supplies_theta: bool = False
     """Whether a step has learned how its variable goes with those of the model of interest."""
@@ -95,7 +95,7 @@ def coded_as_categories(
 def miscoded(
     design: BoundDesignModel, parameters: Sequence[str], outcomes: Sequence[str] = ()
 ) -> str:
-    """Advice on the first of those, if there is one."""
+    """Advice on the first variable that is `coded_as_categories`, or "" if there is none."""
     for name in coded_as_categories(design, parameters, outcomes):
         return (
             f"The model takes {name!r} for a category, but it is predicted as a number, which "
@@ -128,11 +128,11 @@ class BuiltIn:
     """Whether it needs the model of interest, which needs its variables first."""
 
     def detached(self, table: CohortTable, setting: Setting) -> "BuiltIn":
-        """With any measured units that it takes from `table`, so that it can serve another."""
+        """A copy that holds the measured units it takes from `table`, to serve another table."""
         return self
 
     def parts(self) -> tuple["BuiltIn", ...]:
-        """The models of one step each that it stands for."""
+        """The design models, of one step each, of which it is made."""
         return (self,)
 
     def second_opinion(self) -> "BuiltIn | None":
@@ -154,7 +154,7 @@ def _draw_examples(steps: Sequence[Distribution], columns: Columns) -> dict[str,
 
 def example_draws(
     steps: Sequence[Distribution], columns: Columns, n_rows: int
-) -> Callable[[str], Any]:
+) -> Callable[[str], Floats]:
     """A lazy look-up of typical values of the steps' variables, for want of a pilot."""
 
     @functools.cache

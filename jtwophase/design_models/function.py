@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import field, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +29,7 @@ class DrawnByFunction(Distribution):
 
 
 def bind_function(
-    function: Callable[..., Any], table: CohortTable, earlier: BoundDesignModel
+    function: Callable[..., object], table: CohortTable, earlier: BoundDesignModel
 ) -> BoundDesignModel:
     """The function's own step, given those before it."""
     ready, columns, shapes = trace_on_unit(

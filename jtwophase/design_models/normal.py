@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+
+from jtwophase.core.types import Ints
 
 from ..core.checks import as_floats, as_vector, require_each
 from ..core.cohort import CohortTable
@@ -69,9 +70,9 @@ class JointNormal(Distribution):
 
     names: tuple[str, ...] = field(metadata=STATIC)
     given: tuple[str, ...] = field(metadata=STATIC)
-    intercept: Any
-    slopes: Any
-    root: Any
+    intercept: Floats
+    slopes: Floats
+    root: np.ndarray
 
     @property
     def n_normals(self) -> int:
@@ -96,7 +97,9 @@ class _Moments:
 class MultivariateNormal(BuiltIn):
     """The result of `multivariate_normal`."""
 
-    def __init__(self, variables: tuple[str, ...], given: tuple[str, ...], source: Any) -> None:
+    def __init__(
+        self, variables: tuple[str, ...], given: tuple[str, ...], source: _Moments | Sample
+    ) -> None:
         self._variables, self._given, self._source = variables, given, source
 
     def __repr__(self) -> str:
@@ -135,14 +138,16 @@ class MultivariateNormal(BuiltIn):
         return BoundDesignModel((step,), columns, variables, (given,), (settings,))
 
 
-def _as_names(names: Any, argument: str) -> tuple[str, ...]:
+def _as_names(names: Sequence[str], argument: str) -> tuple[str, ...]:
     listed = (names,) if isinstance(names, str) or not np.iterable(names) else tuple(names)
     if not all(isinstance(name, str) for name in listed):
         raise InputError(f"`{argument}` must be a list of column names.")
     return listed
 
 
-def _column(table: CohortTable, name: str, rows: Any, supplied: Mapping[str, Variable]) -> Floats:
+def _column(
+    table: CohortTable, name: str, rows: Ints | None, supplied: Mapping[str, Variable]
+) -> Floats:
     values = read_numbers(table, name, rows, supplied)
     if values.ndim > 1:
         raise InputError(f"{name!r} is a matrix. Use a column for each part of it.")
@@ -150,7 +155,7 @@ def _column(table: CohortTable, name: str, rows: Any, supplied: Mapping[str, Var
     return values
 
 
-def _guessed(names: tuple[str, ...], mean: Any, covariance: Any) -> _Moments:
+def _guessed(names: tuple[str, ...], mean: ArrayLike, covariance: ArrayLike) -> _Moments:
     matrix = np.atleast_2d(as_floats(covariance, "covariance")).copy()
     if matrix.shape != (len(names),) * 2 or not np.isfinite(matrix).all():
         raise InputError(
@@ -163,6 +168,7 @@ def _guessed(names: tuple[str, ...], mean: Any, covariance: Any) -> _Moments:
 
 
 def _estimated(drawn: tuple[str, ...], given: tuple[str, ...], pilot: Pilot) -> _Moments:
+    """The weighted mean and covariance of the pilot, the latter scaled by n / (n − 1)."""
     names, size = drawn + given, len(pilot.weights)
     if size <= len(names):
         raise InputError(f"The pilot needs more than {len(names)} units, but has {size}.")
@@ -181,7 +187,7 @@ def _require_definite(names: tuple[str, ...], covariance: Floats, fault: str) ->
 
 
 def _conditioned(drawn: tuple[str, ...], given: tuple[str, ...], moments: _Moments) -> JointNormal:
-    # With the given variables first, the Cholesky factor holds the regression and its residual.
+    """Slopes Σ_dg Σ_gg⁻¹ and a root of Σ_dd − Σ_dg Σ_gg⁻¹ Σ_gd, from one Cholesky factor."""
     d, g = len(drawn), len(given)
     order = np.roll(np.arange(d + g), g)
     root = np.linalg.cholesky(moments.covariance[np.ix_(order, order)])

@@ -18,7 +18,7 @@ class Pilot(NamedTuple):
     weights: Floats
 
     def with_units_of(self, cohort: CohortTable) -> "Pilot":
-        """A plain table that has the cohort's `unit` column has units too."""
+        """The pilot with its rows grouped into units, if it has the cohort's `unit` column."""
         unit = cohort.roles.get("unit")
         if unit is None or unit not in self.table or self.table.units.repeated:
             return self
@@ -27,7 +27,7 @@ class Pilot(NamedTuple):
         return self._replace(table=table)
 
 
-def as_pilot(data: Any, sample: Any) -> Pilot:
+def as_pilot(data: Any, sample: object) -> Pilot:
     """A table of measured units, or a cohort with the sample of it that was measured."""
     if sample is None:
         table = CohortTable(data, "pilot")

@@ -25,7 +25,10 @@ def measured_once(table: CohortTable, names: Iterable[str]) -> bool | None:
 
 
 def correlation_within(residuals: Floats, units: Units) -> float:
-    """That of two rows of one unit, from 0 to just below 1. Each unit counts by its rows."""
+    """The intraclass correlation Σ_u Σ_{i≠j} e_i e_j / (m_u − 1) / Σ e_i², clipped to [0, 0.99].
+
+    The e are the centred residuals, and only units with m_u > 1 rows count.
+    """
     residuals, others = residuals - residuals.mean(), np.maximum(units.sizes - 1, 1)
     squares = units.sums(residuals**2) * (units.sizes > 1)
     products = (units.sums(residuals) ** 2 - units.sums(residuals**2)) / others
@@ -62,5 +65,5 @@ def unit_means(values: Floats, units: Units) -> Floats:
 
 
 def units_of(table: CohortTable, rows: Ints | None) -> Units:
-    """Those of some rows of a table, or of all."""
+    """The units of some rows of a table, or of all its rows."""
     return table.units if rows is None else table.units.among(rows)[0]

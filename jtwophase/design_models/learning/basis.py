@@ -72,6 +72,7 @@ class Expansion(NamedTuple):
         return raw._replace(centre=columns.mean(0), scale=damping / spread)
 
     def shapes(self, values: Floats, xp: ModuleType = np) -> list[Floats]:
+        """The clipped x, asinh(x / log_unit) and cos(j π rank(x)) for j = 1, 2, ..., each (N,)."""
         line = xp.clip(values, self.ranks.knots[0], self.ranks.knots[-1])
         waves: list[Any] = []
         if len(self.frequencies):  # each further cosine follows from the two before it
@@ -81,7 +82,7 @@ class Expansion(NamedTuple):
         return [line, *(xp.arcsinh(line / unit) for unit in self.log_unit), *waves[1:]]
 
     def columns(self, values: Floats, xp: ModuleType = np) -> Floats:
-        """Transposed, so that every operation runs along the units."""
+        """The standardized `shapes` and any flag for gaps, as (columns, N) for speed."""
         gaps = xp.isnan(values)
         shapes = xp.stack(self.shapes(xp.where(gaps, 0, values), xp))
         shapes -= self.centre[:, None]
@@ -96,7 +97,7 @@ class Expansion(NamedTuple):
 
 
 def expand(basis: tuple[Expansion, ...], predictors: Floats, xp: ModuleType = np) -> Floats:
-    """The columns of all the predictors, without an intercept."""
+    """The (N, columns) basis of the (N, predictors) matrix, without an intercept."""
     parts = [part.columns(predictors[:, j], xp) for j, part in enumerate(basis)]
     return xp.concatenate([predictors.T[:0], *parts]).T
 

@@ -48,7 +48,7 @@ class Scale(NamedTuple):
 
 
 class Continuous(NamedTuple):
-    """The fit on one scale. Every unit has its own points, with the same `probabilities`."""
+    """A location-scale model on one `Scale`. Units share the `probabilities` of their points."""
 
     scale: Scale
     location: Posterior
@@ -65,11 +65,15 @@ class Continuous(NamedTuple):
     """What shrinks the points to their mean, so that they claim no more variance than was seen."""
 
     def points(self, columns: Floats, xp: ModuleType = np) -> Floats:
-        location, relative_se = self.location.predict(columns, xp)
+        """Each unit's (N, K) points, back(location + spread × shape), shrunk to their mean.
+
+        spread² is the residual variance at these predictors plus the location's posterior variance.
+        """
+        location, location_variance = self.location.predict(columns, xp)
         terms = _spread_terms(self.location_ranks.at(location, xp), columns[:, self.lines], xp)
-        log_spread, spread_doubt = self.log_spread.predict(terms, xp)
-        relative = xp.exp(2 * (log_spread + spread_doubt)) + _LEAST_VARIANCE
-        spread = xp.sqrt(self.residual_variance * relative + xp.minimum(relative_se, 1))
+        log_spread, spread_variance = self.log_spread.predict(terms, xp)
+        relative = xp.exp(2 * (log_spread + spread_variance)) + _LEAST_VARIANCE
+        spread = xp.sqrt(self.residual_variance * relative + xp.minimum(location_variance, 1))
         standard = xp.clip(location, *self.location_range) + self.shape[:, None] * spread
         points = xp.clip(self.scale.back(standard, xp), *self.bounds)
         mean = self.probabilities @ points
@@ -115,13 +119,13 @@ def fit_continuous(
     expected = weights @ (points - mean[:, None]) ** 2 @ probabilities
     seen = weights @ ((values - mean) / (1 - leverage)) ** 2
     width = spreads * np.sqrt(np.mean((errors / spreads) ** 2)) + 1e-12
-    estimating_function = -weights @ (np.log(width) + scale.log_stretch(values))
+    log_likelihood = -weights @ (np.log(width) + scale.log_stretch(values))
     narrowing = float(np.sqrt(seen / expected)) if seen < expected else 1.0
-    return fit._replace(narrowing=narrowing), estimating_function
+    return fit._replace(narrowing=narrowing), log_likelihood
 
 
 def _spread_terms(rank: Floats, lines: Floats, xp: ModuleType = np) -> Floats:
-    """A curve in the location's rank, and the predictors' lines."""
+    """The spread's predictors: three functions of the location's rank, and the linear terms."""
     rank = xp.clip(rank, 0.01, 0.99)
     score = xp.log(rank / (1 - rank)) / 1.8
     curve = xp.stack([score, (score**2 - 1) / 1.4, xp.cos(3 * np.pi * rank)])
@@ -129,7 +133,7 @@ def _spread_terms(rank: Floats, lines: Floats, xp: ModuleType = np) -> Floats:
 
 
 def _fit_spread(sizes: Floats, terms: Floats, weights: Floats) -> tuple[Posterior, Floats]:
-    """The regression of the residuals' sizes, and each unit's spread as if it had been left out."""
+    """A gamma regression of the absolute residuals, and each unit's leave-one-out spread."""
     sizes, count = sizes / sizes.mean(), terms.shape[1]
     prior = np.append(_TREND_PRIOR, np.full(count - 1, _SPREAD_PRIOR))
     fit, leverage = regress("gamma", sizes, terms, weights, prior, np.r_[0, 1, 1, 3:count])

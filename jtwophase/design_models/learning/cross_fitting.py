@@ -18,7 +18,7 @@ FOLDS = 5
 class Learner(Protocol):
     """An estimator in scikit-learn's style, which also has `predict` or `predict_proba`."""
 
-    def fit(self, X: Any, y: Any, /) -> Any: ...
+    def fit(self, X: Any, y: Any, /) -> object: ...
 
 
 Tables = Callable[[], tuple[pd.DataFrame, pd.DataFrame]]
@@ -70,7 +70,7 @@ class CrossFitted(NamedTuple):
 
 
 def deal_folds(values: Floats, rng: np.random.Generator) -> Ints:
-    """Folds dealt out in order of value, so that each leaves rare values to learn from."""
+    """Folds stratified by value, so that each training set keeps some of the rare values."""
     order = np.lexsort([rng.random(len(values)), values])
     deals = rng.permuted(np.tile(np.arange(FOLDS), (len(values) // FOLDS + 1, 1)), axis=1)
     return deals.ravel()[np.argsort(order)]

@@ -25,7 +25,7 @@ def held_out_units(
     observed: Floats,
     setting: Setting,
 ) -> tuple[HeldOut, ...]:
-    """The measured units, each in the place of the cohort's unit that is most like it.
+    """The measured units, each matched to the cohort unit nearest in predictor ranks.
 
     A pilot need not be part of the cohort, and this spares it a model matrix of its own.
     """

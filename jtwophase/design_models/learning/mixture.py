@@ -24,7 +24,7 @@ Support = tuple[Floats, Floats]
 
 
 class Mixture(NamedTuple):
-    """Single values (atoms), each taking a share of the probability that is left, then the rest.
+    """Point masses (atoms) with continuation-ratio logits, and then a continuous remainder.
 
     The rest averages the quantiles of the continuous parts or, if there are none, is the last atom.
     This is a tree of arrays, so JAX can trace it.
@@ -58,7 +58,7 @@ class Mixture(NamedTuple):
 
 
 class Learned(NamedTuple):
-    """`held_out` is each measured unit's support, from a fit that did not see it.
+    """A fitted `Mixture`. `held_out` is each measured unit's support from a fit without it.
 
     `relative_se` is that of the held-out mean squared error. It is large where a
     few units make most of that error, a sign of worse ones unmeasured. Categories have none.
@@ -196,6 +196,7 @@ class _Fitter:
 
 
 def _held_out(without: list[Mixture], predictors: Floats, folds: Ints) -> Support:
+    """Each measured unit's support from the fit without its fold, in the units' order."""
     by_fold = [each.support(predictors[folds == k]) for k, each in enumerate(without)]
     position = np.argsort(np.argsort(folds, kind="stable"))
     points, probabilities = (np.vstack(pieces)[position] for pieces in zip(*by_fold, strict=True))
@@ -203,6 +204,7 @@ def _held_out(without: list[Mixture], predictors: Floats, folds: Ints) -> Suppor
 
 
 def _relative_se(values: Floats, weights: Floats, held_out: Support) -> float:
+    """sd(s) / (mean(s) √n) for the weighted squared errors s of the held-out means."""
     squares = weights * (values - np.vecdot(*held_out)) ** 2
     return float(squares.std() / squares.mean() / np.sqrt(len(values))) if squares.any() else 0.0
 
@@ -223,7 +225,7 @@ def _atoms(values: Floats, levels: int | None) -> tuple[Floats, bool]:
 
 
 def _bounds(values: Floats, atoms: Floats) -> Floats:
-    """Half the range past the measured values, but not across zero, nor past 1 for proportions."""
+    """Limits for draws: half the range past the data, but not across 0, nor past 1 for shares."""
     least, most = values.min(), values.max()
     low, high = least - (most - least) / 2, most + (most - least) / 2
     if least >= 0:

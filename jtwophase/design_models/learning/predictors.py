@@ -80,7 +80,7 @@ class Predictors:
         return np.array(flags + [False] * (self._units is not None), bool)
 
     def average_over(self, units: Units) -> None:
-        """Turn to the means over each unit's rows, and their number. `units` are the pilot's."""
+        """Replace the rows by each unit's means and log size. `units` are the pilot's."""
         self.pilot, self._units = _with_sizes(self.pilot, units), units
 
     def observed(self) -> Floats:

@@ -37,10 +37,11 @@ def regress(
     prior: Floats,
     groups: Ints,
 ) -> tuple[Posterior, Floats]:
-    """The fit and each unit's leverage, for a response of order one.
+    """An empirical-Bayes ridge GLM on (n, d) `columns`, and the n leverages.
 
-    Fisher scoring alternates with MacKay's update of each group's prior variance. `prior` counts
-    as one coefficient's worth of evidence, so a strong effect escapes it and noise does not.
+    Fisher scoring alternates with MacKay's update of a group's prior variance, (Σ β_j² + prior) /
+    (Σ γ_j + 1), where γ_j = 1 − posterior variance / prior variance. The response must be of order
+    one.
     """
     used = _most_promising(response, columns, prior)
     x = np.column_stack([np.ones(len(response)), columns[:, used]])
@@ -72,6 +73,6 @@ def regress(
 
 
 def _most_promising(response: Floats, columns: Floats, prior: Floats) -> Ints:
-    """Screening bounds the cost of fitting, and of each prediction, with very many predictors."""
+    """Marginal screening: the columns with the largest |x_jᵀ(y − ȳ)| prior_j^¼."""
     promise = np.abs((response - response.sum() / max(len(response), 1)) @ columns) * prior**0.25
     return np.sort(np.argsort(-promise, kind="stable")[:_MOST_COLUMNS])

@@ -30,10 +30,8 @@ class NegativeBinomialRegression(Regression):
 
     n_points = MOST_POINTS
 
-    def _log_densities(self, y: Array, predicted: Array) -> Array:
-        return y * predicted - jnp.exp(predicted)
-
     def _with_residuals(self, y: Array, predicted: Array, weights: Array) -> Self:
+        """Iterate α = Σ v ((y − μ)² − y) / Σ v μ², with v = weight / (1 + α μ)²."""
         mean, dispersion = jnp.exp(predicted), jnp.ones(())
         for _ in range(_MOMENT_ROUNDS):
             precision = weights / (1 + dispersion * mean) ** 2
@@ -58,20 +56,18 @@ class NegativeBinomialRegression(Regression):
 
 @pytree
 class SuccessRegression(Regression):
-    """Logistic, for the number of successes in a unit's `trials`."""
+    """A logistic regression for the number of successes in a unit's `trials`."""
 
+    family = FAMILIES["binomial"]
     trials: Node
     n_points: int = field(metadata=STATIC, default=MOST_POINTS)
 
     def fit(
-        self, columns: Columns, response: Array, weights: Array, ridge: Any = 0.0
+        self, columns: Columns, response: Array, weights: Array, ridge: Array | float = 0.0
     ) -> tuple[Self, Solution]:
         trials = jax.vmap(lambda unit: scalar(self.trials, unit))(columns)
         counted = jnp.where(weights != 0, weights * trials, 0.0)
         return super().fit(columns, response / trials, counted, ridge)
-
-    def _log_densities(self, y: Array, predicted: Array) -> Array:
-        return y * predicted - jnp.logaddexp(0.0, predicted)
 
     def support(self, unit: Columns) -> tuple[Values, Array]:
         eta, trials = self._for_unit(unit), scalar(self.trials, unit)

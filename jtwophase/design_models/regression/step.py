@@ -14,6 +14,7 @@ from ...core.variables import STATIC, pytree
 from ...formulas.matrix import Row
 from ...models.estimating import without_unweighted
 from ...models.fitting.newton import CONVERGED, Solution, maximize
+from ...models.glm.families import FAMILIES, LINKS
 from ..distribution import Distribution, Values, mean_of_levels, quantile_of
 
 SLIGHT_RIDGE = 0.1
@@ -35,7 +36,7 @@ class Regression(Distribution):
     ceiling: Any = field(default=None, kw_only=True)
     """The largest linear predictor, if it must be held back."""
 
-    has_mean, n_normals = True, 1
+    has_mean, n_normals, family = True, 1, FAMILIES["poisson"]
 
     @property
     def unfitted(self) -> str | None:
@@ -49,9 +50,10 @@ class Regression(Distribution):
         return eta if self.ceiling is None else jnp.minimum(eta, self.ceiling)
 
     def _log_densities(self, y: Array, predicted: Array) -> Array:
-        raise NotImplementedError
+        """Each row's log-likelihood, by default that of `family` with its canonical link."""
+        return self.family.log_density(y, predicted, LINKS[self.family.links[0]], 1.0)
 
-    def _scale(self, y: Array, weights: Array) -> Any:
+    def _scale(self, y: Array, weights: Array) -> Array | float:
         """A divisor that frees the log-likelihood of the variable's units."""
         return 1.0
 
@@ -66,7 +68,7 @@ class Regression(Distribution):
         return fitted, solution.status == CONVERGED
 
     def fit(
-        self, columns: Columns, response: Array, weights: Array, ridge: Any = 0.0
+        self, columns: Columns, response: Array, weights: Array, ridge: Array | float = 0.0
     ) -> tuple[Self, Solution]:
         """Fit by weighted likelihood, starting from `coef`. Rows of weight zero may hold NaN.
 
@@ -92,7 +94,7 @@ class Regression(Distribution):
 
 @pytree
 class NormalRegression(Regression):
-    """Of a variable or, if `logged`, of its logarithm."""
+    """A normal linear regression of a variable or, if `logged`, of its logarithm."""
 
     sd: Any
     logged: bool = field(metadata=STATIC)
@@ -121,7 +123,7 @@ class NormalRegression(Regression):
 
 @pytree
 class CategoricalRegression(Regression):
-    """Logistic, with two levels or more."""
+    """A logistic or multinomial logistic regression. It predicts log-probabilities."""
 
     points: Any
     """The value of each level."""
@@ -148,12 +150,9 @@ class CategoricalRegression(Regression):
 
 @pytree
 class PoissonRegression(Regression):
-    """Log-linear, with `n_points` counts listed for each unit."""
+    """A Poisson log-linear regression, with `n_points` counts listed for each unit."""
 
     n_points: int = field(metadata=STATIC, default=64)
-
-    def _log_densities(self, y: Array, predicted: Array) -> Array:
-        return y * predicted - jnp.exp(predicted)
 
     def support(self, unit: Columns) -> tuple[Values, Array]:
         # A range too wide to list is thinned evenly, which keeps the means of smooth functions.
@@ -181,6 +180,7 @@ def _variance(values: Array, weights: Array) -> Array:
 
 
 def _squared_spans(matrix: Array, weights: Array, intercept: int | None) -> Array:
+    """The ridge's scale for each column: 4 × its variance, 1 for a flag, 0 for the intercept."""
     variance = _variance(matrix, weights)
     indicator = jnp.all((matrix == 0) | (matrix == 1), axis=0)
     spans = jnp.where(indicator | (variance == 0), 1.0, 4 * variance)
@@ -188,7 +188,7 @@ def _squared_spans(matrix: Array, weights: Array, intercept: int | None) -> Arra
 
 
 def _count_range(mean: Any) -> tuple[Any, Any]:
-    """Counts outside this range have a total probability below 1e-9."""
+    """About μ − 6√μ to μ + 6.2√μ + 7, outside which Poisson counts have probability < 1e-9."""
     lowest = mean - 6 * mean**0.5
     return (lowest + abs(lowest)) / 2 // 1, mean + 6.2 * mean**0.5 + 7
 
