@@ -19,6 +19,8 @@ from ..core.types import Floats
 from ..errors import InputError
 from .parameters import all_positions
 
+_Unflatten = Callable[[Any], object] | None
+
 
 class Linearized(NamedTuple):
     """Quantities of interest, to first order in the parameters."""
@@ -35,10 +37,8 @@ class GivenNames:
     settle: Callable[[Sequence[str]], Any]
 
 
-def linearize(
-    of: Any, names: Sequence[str], theta: Floats, unflatten: Callable[[Any], Any] | None
-) -> Linearized:
-    """The value of `of` at the flat `theta`, its Jacobian there, and a name for each row."""
+def linearize(of: Any, names: Sequence[str], theta: Floats, unflatten: _Unflatten) -> Linearized:
+    """The value of `of` at the flat `theta`, its (q, p) Jacobian there, and a name for each row."""
     labels: tuple[str, ...] = ()
     if isinstance(of, GivenNames):
         of, unflatten = of.settle(names), None
@@ -63,9 +63,7 @@ def linearize(
 
 
 @in_float64
-def kinks_near(
-    of: Any, theta: Floats, root: Floats, unflatten: Callable[[Any], Any] | None
-) -> Floats | float:
+def kinks_near(of: object, theta: Floats, root: Floats, unflatten: _Unflatten) -> Floats | float:
     """The bias of each result of `of` that is due to kinks near `theta`, or 0 if it has none.
 
     `root`ᵀ `root` is the covariance of `theta`. The bias is half the sum of the second differences
@@ -74,12 +72,7 @@ def kinks_near(
     if not callable(of):
         return 0.0
 
-    def flat(theta: jax.Array) -> jax.Array:
-        result = of(theta if unflatten is None else unflatten(theta))
-        return jnp.asarray(
-            [*result.values()] if isinstance(result, dict) else result, float
-        ).ravel()
-
+    flat = _flattened(of, unflatten, [])
     program = record(flat, theta).program
     if not switches_on(program, body(program).invars) or loops(operations_of(program)):
         return 0.0
@@ -90,11 +83,8 @@ def kinks_near(
         return np.nansum(abs(above + below), axis=0) / 8
 
 
-@in_float64
-def _differentiated(
-    function: Callable[[Any], Any], unflatten: Callable[[Any], Any] | None, theta: Floats
-) -> Linearized:
-    labels: list[str] = []
+def _flattened(function: Callable, unflatten: _Unflatten, labels: list[str]) -> Callable:
+    """`function` from a flat `theta` to a flat result. A dict's keys are put in `labels`."""
 
     def flat(theta: jax.Array) -> jax.Array:
         result = function(theta if unflatten is None else unflatten(theta))
@@ -102,6 +92,13 @@ def _differentiated(
             labels[:], result = map(str, result), list(result.values())
         return jnp.asarray(result, dtype=float).ravel()
 
+    return flat
+
+
+@in_float64
+def _differentiated(function: Callable, unflatten: _Unflatten, theta: Floats) -> Linearized:
+    labels: list[str] = []
+    flat = _flattened(function, unflatten, labels)
     with explained("`of`", "`theta`, in the model's shape"):
         program = record(flat, theta).program
         ready = in_both_modes(flat) if is_one_way(operations_of(program)) else flat

@@ -3,12 +3,13 @@
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from ..core.checks import as_floats
 from ..core.types import Floats
@@ -24,7 +25,7 @@ class ThetaShape:
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, theta: Any) -> "ThetaShape":
+    def of(cls, theta: object) -> "ThetaShape":
         """The layout of an array or of any pytree of arrays, with dicts in the order written."""
         tree = _Branch.of(theta)
         arrays = _arrays(tree, theta, "theta")
@@ -65,7 +66,7 @@ class ThetaShape:
         arrays = _arrays(tree, theta, argument)
         return [(*array, shape) for array, shape in zip(arrays, shapes, strict=True)]
 
-    def flatten(self, theta: Any, names: Sequence[str], argument: str = "theta") -> Floats:
+    def flatten(self, theta: object, names: Sequence[str], argument: str = "theta") -> Floats:
         """A flat copy of `theta`, given in this shape, flat, or by the parameters' names."""
         pieces = [np.zeros(0)]
         for where, part, shape in self.parts(theta, names, argument):
@@ -88,14 +89,14 @@ class ThetaShape:
 class _Branch:
     """One container of a pytree. JAX's own flattening would sort a dict, and open a list."""
 
-    node: Any
+    node: PyTreeDef | None
     """JAX's description of this level alone; `None` for a dict."""
-    keys: tuple[Any, ...]
+    keys: tuple[Hashable, ...]
     children: tuple["_Branch | _Setting | None", ...]
     """`None` for an array."""
 
     @classmethod
-    def of(cls, value: Any) -> "_Branch | None":
+    def of(cls, value: object) -> "_Branch | None":
         if _is_array(value):
             return None
         node, items = _opened(value)
@@ -109,12 +110,12 @@ class _Branch:
     def named(self) -> bool:
         return self.node is None or not all(isinstance(key, int) for key in self.keys)
 
-    def paths(self) -> Iterator[tuple[Any, ...]]:
+    def paths(self) -> Iterator[tuple[Hashable, ...]]:
         for key, child in zip(self.keys, self.children, strict=True):
             if not isinstance(child, _Setting):
                 yield from ((key, *path) for path in (child.paths() if child else [()]))
 
-    def build(self, arrays: Iterator[Any]) -> Any:
+    def build(self, arrays: Iterator[object]) -> object:
         parts = [child.build(arrays) if child else next(arrays) for child in self.children]
         if self.node is None:
             return dict(zip(self.keys, parts, strict=True))
@@ -125,17 +126,17 @@ class _Branch:
 class _Setting:
     """A leaf that is no parameter, such as a network's activation function."""
 
-    value: Any
+    value: object
 
-    def build(self, arrays: Iterator[Any]) -> Any:
+    def build(self, arrays: Iterator[object]) -> object:
         return self.value
 
 
-def _is_leaf(value: Any) -> bool:
+def _is_leaf(value: object) -> bool:
     return jax.tree_util.all_leaves([value])
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: object) -> bool:
     """Lists and tuples of numbers count as arrays, unless they are ragged."""
     if type(value) not in (list, tuple):
         return not isinstance(value, Mapping) and _is_leaf(value)
@@ -149,7 +150,7 @@ def _shape(value: Any) -> tuple[int, ...] | None:
     return None if others or inner is None else (len(value), *inner)
 
 
-def _opened(value: Any) -> tuple[Any, dict[Any, Any]]:
+def _opened(value: object) -> tuple[PyTreeDef | None, dict[Hashable, object]]:
     """A container's description, and its contents by key."""
     if isinstance(value, dict) or (isinstance(value, Mapping) and _is_leaf(value)):
         return None, dict(value)
@@ -158,7 +159,9 @@ def _opened(value: Any) -> tuple[Any, dict[Any, Any]]:
     return node, {getattr(key, key.__match_args__[0]): part for (key,), part in items}
 
 
-def _arrays(tree: _Branch | _Setting | None, value: Any, where: str) -> Iterator[tuple[str, Any]]:
+def _arrays(
+    tree: _Branch | _Setting | None, value: object, where: str
+) -> Iterator[tuple[str, Any]]:
     """The arrays of `value` in the order of `tree`, each with the code that would reach it."""
     if tree is None:
         yield where, value

@@ -38,10 +38,10 @@ class GivenBaseline(LinkedIntegrand):
     """η, exp(η) or the log-density without its jump, as `term` picks: all share one kernel."""
 
     row: Row
-    term: Any
-    theta: Any
+    term: Floats
+    theta: Floats
     """Where the baseline was taken."""
-    centre: Any
+    centre: Floats
     """Typical covariates, and then a typical offset: taken off η, so that exp(η) is in range."""
 
     def links(self, theta: Array, unit: Columns) -> Array:
@@ -60,10 +60,10 @@ class GivenBaseline(LinkedIntegrand):
 
 @pytree
 class GivenCurve(GivenBaseline):
-    """The log-density with its jump, for units that look their terms up by their groups."""
+    """The log-density with its jump, for units that look up their hazard by their group."""
 
-    hazard: Any
-    jump: Any
+    hazard: Floats
+    jump: Floats
 
     def _terms(self, unit: Columns) -> Columns:
         own = jnp.asarray(self.hazard)[unit[GROUP].astype(int)]
@@ -126,9 +126,10 @@ def _groups(
 def _hazards(
     sums: Array, event_times: Array, tied_before: Array, weight: Array
 ) -> tuple[Array, Array]:
-    """Each group's cumulative hazard and log jump, from its total risk.
+    """Each group's cumulative hazard Λ = Σ w̄ / S and log jump −mean log S, for Efron's risk S.
 
-    In `sums` and in both results, a row holds the value and then its gradient in `theta`.
+    `sums` holds each group's Σ w exp(η). It and both results are (groups, 1 + p): a value, and then
+    its gradient in `theta`.
     """
 
     def of_risks(risks: Array) -> tuple[Array, Array]:
@@ -170,7 +171,7 @@ class Baseline(Profile):
 
     @classmethod
     def of(cls, row: Row, theta: Floats, columns: Columns, gather: Gather) -> Self:
-        """With a hazard of zero."""
+        """The profile before its first update, with a hazard of zero."""
         if lacking := [key[1:-1] for key in (TIME, EVENT) if key not in columns]:
             raise InputError(
                 f"A design for a Cox model cannot draw the {' or the '.join(lacking)}. {VALIDATED} "

@@ -38,7 +38,7 @@ def end_to_end(time: Floats, entry: Floats | None, stratum: Ints) -> dict[str, F
 
 
 def cumulative_hazard(time: Floats, event: Floats, entry: Floats | None, at: Floats) -> Floats:
-    """Nelson and Aalen's estimate from a cohort. With the event, it is what a covariate affects."""
+    """The Nelson–Aalen estimate Σ_{event times t ≤ at} 1 / (the number at risk at t)."""
     events = np.sort(time[event > 0])
     entered = len(time) if entry is None else np.searchsorted(np.sort(entry), events)
     steps = np.append(0, np.cumsum(1 / (entered - np.searchsorted(np.sort(time), events))))

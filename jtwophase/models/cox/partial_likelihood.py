@@ -1,7 +1,6 @@
 """Cox's partial likelihood, with weights and with Efron's rule for tied times."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +43,7 @@ class PartialLikelihood(Likelihood):
 
     def row_by_row(
         self, theta: jax.Array, sample: Columns, weights: jax.Array, columns: Columns
-    ) -> tuple[Callable[[jax.Array, Columns], Any], Columns] | None:
+    ) -> tuple[Callable[[jax.Array, Columns], tuple[jax.Array]], Columns] | None:
         if TIME not in columns or EVENT not in columns:
             return None
         sets = _RiskSets(self, sample, weights)
@@ -77,7 +76,7 @@ class PartialLikelihood(Likelihood):
     def hazard_steps(
         self, theta: jax.Array, columns: Columns, weights: jax.Array, level: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """Each row's time, and what it adds to the cumulative hazard at a predictor of `level`."""
+        """Each row's time, and its jump w̄ exp(level) / S in the cumulative hazard."""
         sets = _RiskSets(self, columns, weights)
         eta = sets.predictors(theta)
         top = jax.lax.stop_gradient(eta.max())
@@ -109,7 +108,10 @@ class _RiskSets:
         return jax.vmap(self.row.linear_predictor, (None, 0))(theta, self.columns)
 
     def events_and_risk(self, eta: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """For each event, the mean weight of its ties and Efron's total risk; else 0 and 1."""
+        """For each event, the mean weight w̄ of its ties and Efron's risk S; else 0 and 1.
+
+        For the j-th of d ties, from 0, S = Σ_at risk w exp(η) − j/d Σ_tied w exp(η).
+        """
         first, stop = self.first, self.stop
         gone = (jnp.arange(len(first)) - first) / (stop - first)
         risk = _running_total(own := weights * jnp.exp(eta))
@@ -122,6 +124,7 @@ class _RiskSets:
         )
 
     def log_likelihood(self, theta: jax.Array, weights: jax.Array) -> jax.Array:
+        """Σ w δ η − Σ w̄ log S, with w̄ and S from `events_and_risk`."""
         eta = self.predictors(theta)
         eta -= eta[jnp.argmax(eta)]  # changes nothing but overflow and cancellation
         mean_weight, at_risk = self.events_and_risk(eta, weights)

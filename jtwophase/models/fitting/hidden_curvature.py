@@ -42,7 +42,7 @@ class Scored(NamedTuple):
 def warnings_about_curvature(
     units: Scored, theta: Floats, information: Floats, noise: Floats
 ) -> list[str]:
-    """Refuse or doubt the `information` at `theta`, where the summed scores have this `noise`."""
+    """Raise or warn if jumps make `information` wrong. `noise` is the summed scores' SD, (p,)."""
     if not np.isfinite(information.sum() + noise.sum()):
         return []
     per_noise = np.where(noise > _ROUNDING * abs(theta) @ abs(information), 1 / noise, 0.0)
@@ -68,7 +68,7 @@ def warnings_about_curvature(
 def _misfit(
     units: Scored, theta: Floats, step: Floats, information: Floats, per_noise: Floats
 ) -> float:
-    """The true slope along `step` over that of the `information`, or 1 without evidence."""
+    """The score's change along `step` over its integrated slope, or 1 if within chance."""
 
     def change_over(length: float) -> Floats:
         ends = units.scores(theta - length * step) - units.scores(theta + length * step)
@@ -96,7 +96,7 @@ def _misfit(
 def _within_reach(
     change_over: Callable[[float], Floats], change: Floats
 ) -> tuple[float, Floats] | None:
-    """A length over which the sums change by about the reach, and that change."""
+    """A step length at which the summed scores change by about `_REACH`, and that change."""
     length, short, long = 1.0, 0.0, np.inf
     for _ in range(_MOST_RESCALINGS):
         size = np.linalg.norm(change)

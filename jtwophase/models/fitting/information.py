@@ -1,11 +1,13 @@
 """Checking and inverting an information matrix, whatever the scales of the parameters."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ...core.types import Floats
@@ -62,8 +64,8 @@ def invert_jacobian(information: Floats, names: Sequence[str]) -> Floats:
     return (right.T / values) @ left.T / np.outer(columns, rows)
 
 
-def equilibrated(matrix: Any, xp: Any = jnp) -> tuple[Any, Any, Any]:
-    """Scales of the rows and columns, and the matrix after them, with entries up to about 1."""
+def equilibrated(matrix: Any, xp: ModuleType = jnp) -> tuple[Any, Any, Any]:
+    """Scales r and c, and matrix / (r cᵀ), whose largest entry in each nonzero row is 1."""
 
     def largest(values: Any, axis: int) -> Any:
         found = xp.abs(values).max(axis=axis)
@@ -100,8 +102,8 @@ def unidentified(
     return InputError(f"The data cannot identify {_named(names, involved)}: {reason}.")
 
 
-def scaled_spectrum(information: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The scale that gives a unit diagonal, and the eigenvalues and eigenvectors after it."""
+def scaled_spectrum(information: Float[jax.Array, "p p"]) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """s = √|diag I|, and the eigenvalues and eigenvectors of the (p, p) matrix I / (s sᵀ)."""
     diagonal = jnp.abs(jnp.diagonal(information))
     scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1.0))
     values, vectors = jnp.linalg.eigh(information / jnp.outer(scale, scale))
@@ -116,7 +118,7 @@ def host_spectrum(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     return scale, values, vectors
 
 
-def traced_inverse(information: jax.Array) -> jax.Array:
+def traced_inverse(information: Float[jax.Array, "p p"]) -> Float[jax.Array, "p p"]:
     """The inverse inside compiled code, unchecked and differentiable."""
     scale = jnp.sqrt(jnp.abs(jnp.diagonal(jax.lax.stop_gradient(information))))
     scale = jnp.where(scale > 0, scale, 1)  # an equation need not read the parameter in its place

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from .information import scaled_spectrum, traced_inverse
 from .newton import Solution
@@ -26,7 +27,9 @@ class _Place(NamedTuple):
     slope: Array
 
 
-def jump_along(score: Callable[[Array], Array], theta: Array, step: Array) -> Array:
+def jump_along(
+    score: Callable[[Array], Array], theta: Float[Array, " p"], step: Float[Array, " p"]
+) -> Float[Array, " p"]:
     """The largest jump of one unit's score within `step` of `theta`, or zeros. By bisection."""
 
     def unexplained(low: _Place, high: _Place) -> Array:
@@ -52,7 +55,7 @@ def jump_along(score: Callable[[Array], Array], theta: Array, step: Array) -> Ar
 def with_jumps(
     solution: Solution, jumps: Callable[[Array], Array], scores: Array, weights: Array
 ) -> Solution:
-    """Allow for the (units, p) `jumps` along any step. Each is at right angles to its kink."""
+    """The solution with its information reduced for the (units, p) `jumps` along each axis."""
     influence = weights[:, None] * scores @ traced_inverse(solution.information)
     scale, values, vectors = scaled_spectrum(influence.T @ influence)
     axes = scale[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))
@@ -83,7 +86,7 @@ def warnings_about_kinks(solution: Solution) -> list[str]:
 
 
 def _flattened(information: Array, hessian: Array) -> tuple[Array, Array]:
-    """The information less what `hessian` takes away, and the largest share that it takes.
+    """I less the positive part of `hessian` in I's metric, and the largest share of I lost.
 
     What it would add is left out, since a maximum is drawn to the kinks that point upward.
     """

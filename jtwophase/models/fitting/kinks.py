@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from .information import SINGULAR, scaled_spectrum
 from .newton import (
@@ -32,9 +33,9 @@ _COLLAPSED = 1e-3
 class _Bundle(NamedTuple):
     """The best point comes first, and then the latest others."""
 
-    points: Array
-    values: Array
-    gradients: Array
+    points: Float[Array, "points p"]
+    values: Float[Array, " points"]
+    gradients: Float[Array, "points p"]
 
 
 class _State(NamedTuple):
@@ -48,7 +49,7 @@ class _State(NamedTuple):
 
 
 def along_kinks(objective: Objective, stopped: Solution) -> Solution:
-    """Go on from where `maximize` stalled. Any other solution is returned as it is."""
+    """Continue by the bundle method if `maximize` stalled, or else return its solution."""
     theta, zero = stopped.theta, jnp.zeros_like(stopped.value)
     points = jnp.tile(theta, (theta.size + 4, 1))
     bundle = _Bundle(points, jnp.full(len(points), -jnp.inf), 0 * points)
@@ -78,7 +79,7 @@ def along_kinks(objective: Objective, stopped: Solution) -> Solution:
 
 
 def _advance(objective: Objective, state: _State) -> _State:
-    """Try one step. If it falls short, it has still shown the other side of a kink."""
+    """Try one step. A rejected (null) step still adds its gradient to the bundle."""
     old = state.bundle
     theta = old.points[0] + state.step
     value, gradient, information = derivatives(objective, theta)
@@ -116,7 +117,7 @@ def _best_step(bundle: _Bundle, information: Array, length: Array) -> tuple[Arra
 
 
 def _least_mixture(products: Array, errors: Array) -> Array:
-    """The shares s that minimize s' products s / 2 + s' errors, by exact exchanges of pairs."""
+    """The s on the simplex that minimizes sᵀ products s / 2 + sᵀ errors, by pairwise exchanges."""
     own, axes = jnp.diagonal(products), jnp.eye(errors.size)
     distances = jnp.maximum(own[:, None] + own - 2 * products, jnp.finfo(own.dtype).tiny)
 

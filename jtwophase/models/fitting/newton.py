@@ -90,7 +90,7 @@ def maximize(objective: Objective, start: jax.Array, max_evaluations: int = 200)
 
 
 def _advance(objective: Objective, state: _State, max_evaluations: int) -> _State:
-    """Try one step. A rejected one is shortened in the next round.
+    """Try θ + length |I|⁻¹ g, where |I| has absolute eigenvalues, with Armijo backtracking.
 
     Where probabilities have rounded to 0 or 1 the curvature says nothing, so a step that stays
     too long gives way to a retreat toward zero, for as long as that raises the objective.

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ...errors import ConvergenceError
 from .information import SINGULAR, equilibrated, invert_jacobian
@@ -42,7 +43,9 @@ class _State(NamedTuple):
     status: Array
 
 
-def slopes(terms: Terms, theta: Array) -> tuple[Array, Array]:
+def slopes(
+    terms: Terms, theta: Float[Array, " p"]
+) -> tuple[Float[Array, "rows p"], Float[Array, "p p"]]:
     """The terms, and minus the slope of their sums, with a row for each parameter."""
 
     def sums(at: Array) -> tuple[Array, Array]:
@@ -71,7 +74,7 @@ def find_root(terms: Terms, start: Array) -> Solution:
 
 
 def _advance(terms: Terms, state: _State) -> _State:
-    """Try one step. A rejected one is shortened in the next round."""
+    """Try one Newton step, by Deuflhard's natural monotonicity test. Shorten it if it fails."""
     old = state.point
     theta = old.theta + state.length * old.step
     each, information = slopes(terms, theta)

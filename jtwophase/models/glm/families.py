@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,8 +76,8 @@ class Family:
     ratios: ClassVar[dict[str, str]] = {"log": "ratio of means"}
     """By link, what an exponentiated coefficient is."""
 
-    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
-        """Of the outcome, given its linear predictor."""
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Array | float) -> Array:
+        """log f(y | η), up to terms in y alone, for the mean μ = link.mean(η)."""
         raise NotImplementedError
 
     def allows(self, y: Floats) -> Bools:
@@ -85,7 +85,7 @@ class Family:
         raise NotImplementedError
 
     def rough_dispersion(self, y: Floats) -> float:
-        """One of the right size, which keeps the log-likelihood free of the outcome's units."""
+        """A dispersion of the right size, which frees the log-likelihood of the outcome's units."""
         return 1.0
 
     def means(self, y: Floats) -> Sequence[float]:
@@ -96,7 +96,7 @@ class Family:
         """The parameters that follow the coefficients, with values to start from."""
         return {"log_dispersion": np.log(self.rough_dispersion(y))} if self.fits_dispersion else {}
 
-    def shape(self, own: Array, dispersion: Any) -> Any:
+    def shape(self, own: Array, dispersion: Array | float) -> Array | float:
         """The last argument of `log_density`. A log dispersion in `own` overrides a fixed one."""
         return jnp.exp(own[-1]) if len(own) else dispersion
 
@@ -112,13 +112,13 @@ class Levelled(Family):
     """A family whose outcome is one of several levels, given as an indicator for each."""
 
     def log_probabilities(self, eta: Array, link: Link, own: Array) -> Array:
-        """Of each level."""
+        """log P(level | η), of shape (levels,). `own` holds any cut points."""
         raise NotImplementedError
 
-    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
-        return y @ self.log_probabilities(eta, link, dispersion)
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Array | float) -> Array:
+        return y @ self.log_probabilities(eta, link, jnp.asarray(dispersion))
 
-    def shape(self, own: Array, dispersion: Any) -> Any:
+    def shape(self, own: Array, dispersion: Array | float) -> Array:
         return own
 
 
@@ -126,7 +126,7 @@ class Gaussian(Family):
     links, requirement, has_dispersion = ("identity", "log"), "be finite", True
     titles: ClassVar = {"identity": "a linear regression"}
 
-    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Array | float) -> Array:
         return -0.5 * ((y - link.mean(eta)) ** 2 / dispersion + jnp.log(2 * np.pi * dispersion))
 
     def allows(self, y: Floats) -> Bools:
@@ -142,7 +142,7 @@ class Binomial(Family):
     titles: ClassVar = {"logit": "a logistic regression", "probit": "a probit regression"}
     ratios: ClassVar = {"logit": "odds ratio", "log": "risk ratio", "cloglog": "hazard ratio"}
 
-    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Array | float) -> Array:
         if link is LINKS["logit"]:
             return y * eta - jnp.logaddexp(0.0, eta)
         return y * link.log_mean(eta) + (1 - y) * link.log_complement(eta)
@@ -156,7 +156,7 @@ class Poisson(Family):
     titles: ClassVar = {"log": "a Poisson regression"}
     ratios: ClassVar = {"log": "rate ratio"}
 
-    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Array | float) -> Array:
         # log y! is left out: it is costly, and the same for every parameter and covariate.
         return y * link.log_mean(eta) - link.mean(eta)
 
@@ -167,7 +167,7 @@ class Poisson(Family):
 class Gamma(Family):
     links, requirement, has_dispersion = ("log", "inverse", "identity"), "be positive", True
 
-    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Array | float) -> Array:
         shape, ratio = 1 / dispersion, y / link.mean(eta)
         kernel = shape * (jnp.log(shape * y) - link.log_mean(eta) - ratio)
         return kernel - jnp.log(y) - gammaln(shape)
@@ -184,7 +184,7 @@ class NegativeBinomial(Family):
     titles: ClassVar = {"log": "a negative binomial regression"}
     ratios: ClassVar = {"log": "rate ratio"}
 
-    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Any) -> Array:
+    def log_density(self, y: Array, eta: Array, link: Link, dispersion: Array | float) -> Array:
         size = 1 / dispersion
         kernel = y * link.log_mean(eta) - (y + size) * jnp.log1p(link.mean(eta) * dispersion)
         # A count that is imputed by a normal regression can fall below zero.
@@ -205,13 +205,13 @@ class NegativeBinomial(Family):
         )
 
 
-def _log_rising(y: Array, size: Array) -> Array:
+def _log_rising(y: Array, size: Array | float) -> Array:
     """log Γ(y + size) − log Γ(size) − y log size, by Stirling's series after a shift.
 
     A difference of `gammaln` loses every digit near the Poisson limit, and has slow derivatives.
     """
 
-    def remainder(x: Array) -> Array:
+    def remainder(x: Array | float) -> Array | float:
         square = 1 / x**2
         return (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / x
 

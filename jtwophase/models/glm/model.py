@@ -96,7 +96,7 @@ class GlmDensity(LinkedIntegrand, Density):
 
     row: Row
     outcome: Node
-    dispersion: Any
+    dispersion: float
     family: str = field(metadata=STATIC)
     link: str = field(metadata=STATIC)
     sets: int = field(metadata=STATIC, default=1)
@@ -136,7 +136,7 @@ class GlmDensity(LinkedIntegrand, Density):
         if self.trials is None:
             return family.log_density(y, eta, link, family.shape(own, self.dispersion))
         trials = scalar(self.trials, unit)
-        return trials * family.log_density(y / jnp.where(trials == 0, 1, trials), eta, link, None)
+        return trials * family.log_density(y / jnp.where(trials == 0, 1, trials), eta, link, 1.0)
 
 
 class GeneralizedLinearModel(FormulaModel):
@@ -277,7 +277,7 @@ def _by_level(coding: Coding, levels: tuple[str, ...]) -> dict[str, Label]:
 def null_start(
     row: Row, columns: Columns, names: tuple[str, ...], mean: float, link: str
 ) -> Floats:
-    """Coefficients that give every unit about the same `mean`."""
+    """Starting coefficients, at which every unit's mean is about `mean`."""
     start = np.zeros(len(names))
     known = [node(columns) for node in row.offsets if getattr(node, "key", None) in columns]
     with np.errstate(all="ignore"):

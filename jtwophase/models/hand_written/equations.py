@@ -53,7 +53,7 @@ class UserEquations(EstimatingFunction, Integrand):
         value = _potential(self, theta, dict(unit))
         return value, jnp.zeros_like(value)
 
-    def split(self, theta: Any, unit: Columns, drawn: Columns) -> Split:
+    def split(self, theta: Array | jax.ShapeDtypeStruct, unit: Columns, drawn: Columns) -> Split:
         return Split.of(None, self, theta.size)
 
     def scores(self, theta: Flat, columns: Columns, weights: RowWeights) -> Array:
@@ -83,7 +83,9 @@ def _potential(equations: UserEquations, theta: Array, unit: Columns) -> Array:
 
 
 @_potential.defjvp
-def _along_equations(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _along_equations(
+    primals: tuple[UserEquations, Array, Columns], tangents: tuple[object, Array, object]
+) -> tuple[Array, Array]:
     equations, theta, unit = primals
     values = equations.of_unit(theta, unit)
     return 0 * jax.lax.stop_gradient(values).sum(), values @ tangents[1]
@@ -130,7 +132,7 @@ class Equations(HandWrittenModel):
         """The function that was given."""
         return self._function
 
-    def _estimating(self, function: UnitFunction, result: Any, shapes: Any) -> UserEquations:
+    def _estimating(self, function: UnitFunction, result: object, shapes: object) -> UserEquations:
         count, size = sum(part.size for part in jax.tree.leaves(result)), len(self._names)
         if count != size:
             advice = "Every parameter needs an equation. For a log-density, use jt.Model."

@@ -5,10 +5,11 @@ the outcome moves every score. The verdict words warnings, and never changes a r
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+
+from jtwophase.core.types import Bools
 
 from ...backend.compilation import SMALL, compiled
 from ...core.types import Columns, Floats
@@ -42,7 +43,7 @@ def apparent_outcomes(density: Density, guess: Floats, units: Columns) -> tuple[
     return _in_every_term(names, moves)
 
 
-def _in_every_term(names: Sequence[str], moves: Any) -> tuple[str, ...]:
+def _in_every_term(names: Sequence[str], moves: Bools) -> tuple[str, ...]:
     """`moves[j, t]` says whether variable j changes term t: the log-density, then each score."""
     moves = moves[:, moves.any(axis=0)]
     return tuple(name for name, row in zip(names, moves, strict=True) if row.size and row.all())

@@ -26,12 +26,12 @@ _GROWTH = 4
 _TRIAL_ROWS = 3
 
 
-def on_one_row(log_density: Callable[..., Any]) -> Callable[[Any, Columns], Any]:
+def on_one_row(log_density: Callable[..., Array]) -> Callable[[object, Columns], Array]:
     """A function of one row, for finding out what `log_density` reads."""
     return lambda theta, row: log_density(theta, _Repeated(row), jnp.ones(_TRIAL_ROWS, bool))
 
 
-class _Repeated(Mapping[str, Any]):
+class _Repeated(Mapping[str, Array]):
     def __init__(self, row: Columns) -> None:
         self._row = row
 
@@ -46,7 +46,7 @@ class _Repeated(Mapping[str, Any]):
 
 
 def of_whole_units(
-    bound: BoundModel, log_density: Callable[..., Any], table: CohortTable
+    bound: BoundModel, log_density: Callable[..., Array], table: CohortTable
 ) -> BoundModel:
     """A model that was bound `on_one_row`, as one of all of a unit's rows."""
     if not table.units.repeated:
@@ -55,7 +55,7 @@ def of_whole_units(
             f"jt.Cohort({table.role}, unit=...)."
         )
 
-    def masked(theta: Any, unit: Columns) -> Any:
+    def masked(theta: object, unit: Columns) -> Array:
         return log_density(theta, {name: unit[name] for name in bound.reads}, unit[MASK])
 
     density: Any = bound.estimating_function
@@ -78,7 +78,7 @@ def unit_columns(units: Units) -> dict[str, Floats]:
 
 @pytree
 class WholeUnits(Density):
-    """A unit's value and score stand on its first row."""
+    """A density of whole units, whose value and score are assigned to each unit's first row."""
 
     inner: Density
     """Of arrays with an entry for each of a unit's rows, among them the `MASK`."""
@@ -97,7 +97,7 @@ class WholeUnits(Density):
     def needs_draws(self, name: str, n_levels: int) -> bool:
         return self.inner.needs_draws(name, n_levels)
 
-    def row_by_row(self, *_: Any) -> None:
+    def row_by_row(self, *_: object) -> None:
         return None
 
     def with_room_for(self, sizes: Sequence[Ints]) -> Self:

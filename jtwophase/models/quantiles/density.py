@@ -6,7 +6,7 @@ spread may differ from row to row.
 Weights sum to 1 here, and a sample's size comes from how even they are.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,14 +24,14 @@ class Curvature(NamedTuple):
     """Each row's part in it, with a weighted mean of 1."""
 
 
-def half_window(q: Any, size: Any) -> Array:
-    """Hall and Sheather's, in probability, which gives a 95% interval its best coverage."""
+def half_window(q: Array | float, size: Array | float) -> Array:
+    """Hall and Sheather's bandwidth (1.5 Z² φ(z)² / ((2z² + 1) n))^⅓, with z = Φ⁻¹(q), Z = 1.96."""
     z = ndtri(q)
     return (1.5 * _Z**2 * jnp.exp(-(z**2)) / (2 * np.pi * (2 * z**2 + 1) * size)) ** (1 / 3)
 
 
 def curvature(residuals: Array, tolerance: Array, weights: Array, q: Array, p: int) -> Curvature:
-    """Of a fit with `p` coefficients. Residuals within `tolerance` of each other are tied."""
+    """The residuals' density at 0 after a fit of `p` coefficients. Ties are within `tolerance`."""
     order = jnp.argsort(residuals)
     values, mass = residuals[order], jnp.append(0, jnp.cumsum(jnp.abs(weights[order])))
     # A tie stands at the middle of its mass, so that rounded values keep a density.

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ...backend.compilation import SMALL, compiled
 from ...core.types import Columns, Floats
@@ -39,13 +40,13 @@ _FEW_BEYOND = 5
 class _Problem(NamedTuple):
     """One quantile of `y` given the rows of a matrix. The weights sum to 1."""
 
-    matrix: Array
-    y: Array
-    weights: Array
+    matrix: Float[Array, "rows p"]
+    y: Float[Array, " rows"]
+    weights: Float[Array, " rows"]
     q: Array
 
     def basis(self) -> tuple[Array, Array]:
-        """What makes the columns orthonormal, and whether they are independent."""
+        """T with Tᵀ Xᵀ |W| X T = I, and whether the columns of X are independent."""
         scale, values, vectors = scaled_spectrum((self.matrix.T * abs(self.weights)) @ self.matrix)
         least = SINGULAR * values[-1]
         return vectors / jnp.sqrt(jnp.maximum(values, least)) / scale[:, None], values[0] > least
@@ -70,6 +71,7 @@ class _Problem(NamedTuple):
         return curvature(*self.residuals(theta), self.weights, self.q, theta.size)
 
     def information(self, theta: Array) -> Array:
+        """f(0) Σ w_i k_i x_i x_iᵀ, with the density f and the kernel weights k from `curvature`."""
         pooled, by_row = self.curvature(theta)
         return (self.matrix.T * (pooled * by_row * self.weights)) @ self.matrix
 
@@ -99,8 +101,10 @@ def _scores(theta: Array, problem: _Problem) -> Array:
 
 
 @_scores.defjvp
-def _expected_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """A sign has no slope of its own. Its expectation's gives a row the usual leverage."""
+def _expected_slope(
+    primals: tuple[Array, _Problem], tangents: tuple[Array, _Problem]
+) -> tuple[Array, Array]:
+    """The slope of the score's expectation, −f(0) x xᵀ, since the sign itself has none."""
     theta, problem = primals
     slope = -problem.curvature(theta).pooled * (problem.matrix @ tangents[0])
     return _scores(theta, problem), slope[:, None] * problem.matrix
@@ -177,7 +181,9 @@ def _require_minimum(solution: Solution, names: Sequence[str], what: str) -> Non
 
 
 @compiled(small=SMALL)
-def _support(function: _Quantiles, theta: Array, columns: Columns, weights: Array) -> Any:
+def _support(
+    function: _Quantiles, theta: Array, columns: Columns, weights: Array
+) -> tuple[Array, Array, Array]:
     """For each problem: the rows on its thinner side, any step past a tie, and the mean row."""
 
     def one(problem: _Problem, theta: Array) -> tuple[Array, Array, Array]:
@@ -197,7 +203,7 @@ class SampleQuantiles(_Quantiles):
     """Each of the quantiles `q` of each of some values."""
 
     nodes: tuple[Node, ...]
-    q: Any
+    q: Floats
 
     @property
     def traits(self) -> Traits:
@@ -219,7 +225,7 @@ class RegressionQuantile(_Quantiles):
 
     row: Row
     outcome: Node
-    q: Any
+    q: float
     constant: bool = field(metadata=STATIC)
     """Whether the row is an intercept alone, which makes this a sample quantile."""
 

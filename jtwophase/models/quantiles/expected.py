@@ -44,13 +44,13 @@ class NormalErrors(Density):
 
 @pytree
 class CheckLoss(LinkedIntegrand):
-    """Minus the check loss, or what its bandwidth rests on, as `term` picks: all share a kernel."""
+    """−r (q − [r < 0]), √|r| or exp(−r² / 2 bandwidth²) of the residual r, as `term` picks."""
 
     row: Row
     outcome: Node
-    q: Any
-    bandwidth: Any = field(default_factory=lambda: np.float64(1))
-    term: Any = field(default_factory=LOSS.copy)
+    q: float
+    bandwidth: float | Array = field(default_factory=lambda: np.float64(1))
+    term: Floats = field(default_factory=LOSS.copy)
     density: tuple[Integrand, Any] | None = None
     """What stands in for the density of the outcome, and its parameters."""
 
@@ -77,10 +77,10 @@ class Smoothed(Profile):
     integrand: CheckLoss
 
     def at(self, integrator: Integrator) -> Self:
-        """A bandwidth from the residuals' size, adjusted for the kernel to hold its due mass."""
+        """The bandwidth 0.2 (E √|r|)², rescaled toward the mass in Hall and Sheather's window."""
         xp = integrator.xp
 
-        def mean(term: Floats, bandwidth: Any) -> tuple[Any, Any]:
+        def mean(term: Floats, bandwidth: float | Array) -> tuple[Any, Any]:
             integrand = replace(self.integrand, term=term, bandwidth=bandwidth)
             values = integrator.expect(integrand, {}, integrator.conditioned)[0]
             size = integrator.total(len(values))

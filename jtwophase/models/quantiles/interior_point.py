@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
+from jaxtyping import Float
 
 _MOST_STEPS = 200
 _GAP = 1e-12
@@ -33,12 +34,17 @@ class _Iterate(NamedTuple):
 
 
 def typical_size(residuals: Array, weights: Array) -> Array:
-    """A scale that neither outliers nor zeros decide."""
+    """(Σ w √|r| / Σ w)², a scale that neither outliers nor zeros decide."""
     return (weights @ jnp.sqrt(jnp.abs(residuals)) / weights.sum()) ** 2
 
 
-def least_check_loss(matrix: Array, y: Array, weights: Array, q: Array) -> tuple[Array, Array]:
-    """The coefficients, and whether they were reached.
+def least_check_loss(
+    matrix: Float[Array, "rows p"],
+    y: Float[Array, " rows"],
+    weights: Float[Array, " rows"],
+    q: Array,
+) -> tuple[Array, Array]:
+    """The θ that minimizes Σ w r (q − [r < 0]) for r = y − matrix θ, and whether it converged.
 
     `weights` must not be negative and must sum to 1, and `matrix` must be orthonormal under them.
     """
@@ -88,5 +94,5 @@ def least_check_loss(matrix: Array, y: Array, weights: Array, q: Array) -> tuple
 
 
 def _reach(relative_changes: Array) -> Array:
-    """How much of a step keeps every value positive."""
+    """The longest step length, up to 1, that keeps every value positive."""
     return _TO_BOUNDARY / jnp.maximum(-relative_changes.min(), _TO_BOUNDARY)

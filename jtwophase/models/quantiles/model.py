@@ -6,6 +6,8 @@ from typing import Any, cast
 
 import numpy as np
 
+from jtwophase.core.types import ArrayLike
+
 from ...core.checks import as_floats
 from ...core.cohort import CohortTable
 from ...core.types import Floats, Ints, Names, Theta
@@ -104,7 +106,7 @@ def _with_normal_errors(bound: BoundModel, variance: float, given: Floats | None
 class ColumnQuantiles(ColumnSums):
     """Quantiles of some columns or expressions, which are read as for their means."""
 
-    def __init__(self, columns: Names, q: Any) -> None:
+    def __init__(self, columns: Names, q: ArrayLike) -> None:
         super().__init__(columns, averaged=True)
         self._q, self._listed = _as_levels(q), np.ndim(q) > 0
 
@@ -138,7 +140,7 @@ class ColumnQuantiles(ColumnSums):
         )
 
 
-def _as_levels(q: Any) -> Floats:
+def _as_levels(q: ArrayLike) -> Floats:
     levels = np.array(as_floats(q, "q"), ndmin=1)
     if levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
         raise InputError(
