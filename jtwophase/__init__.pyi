@@ -32,8 +32,8 @@ from .models.hand_written.equations import Equations as Equations
 from .models.quantiles.model import quantreg as quantreg
 from .report.plots import plot as plot
 from .sampling.allocation import allocate as allocate
+from .sampling.allocation import inclusion_probabilities as inclusion_probabilities
 from .sampling.draw import draw as draw
-from .sampling.probabilities import inclusion_probabilities as inclusion_probabilities
 from .sampling.sample import Sample as Sample
 from .sampling.stratify import stratify as stratify
 from .simulation.simulate import simulate as simulate

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+from jax.tree_util import PyTreeDef
 
 from .jaxprs import body, every_step, fingerprint_of, is_traced, operations_of
 
@@ -35,8 +36,8 @@ _MOST_SIGNATURES = 512
 class _Call:
     """A call of flat arrays. All are equal for `jit`, which traces the one in hand if it must."""
 
-    function: Callable[..., Any] = field(compare=False)
-    structure: Any = field(compare=False)
+    function: Callable[..., object] = field(compare=False)
+    structure: PyTreeDef = field(compare=False)
     """Of the arguments by position and by name, with `None` for those that are `static`."""
     static: Mapping[int | str, Hashable] = field(compare=False)
     result: Any = field(compare=False, default=None)
@@ -46,8 +47,8 @@ class _Call:
 class _Program:
     """A function traced for arrays of fixed shapes, and compiled when it first runs."""
 
-    def __init__(self, call: _Call, leaves: list[Any], kind: Hashable, **settings: Any) -> None:
-        def flat(call: _Call, *leaves: Any) -> list[Any]:
+    def __init__(self, call: _Call, leaves: list[object], kind: Hashable, **settings: Any) -> None:
+        def flat(call: _Call, *leaves: object) -> list[object]:
             listed, named = call.structure.unflatten(leaves)
             for place, value in call.static.items():
                 (named if isinstance(place, str) else listed)[place] = value
@@ -74,13 +75,13 @@ class _Program:
 @dataclass
 class _Entry:
     program: _Program
-    result: Any
+    result: PyTreeDef
     """The structure of what this signature's calls return."""
     used: int
 
 
 class _Kept:
-    """An entry for each signature that was recently called."""
+    """A least-recently-used cache of programs, by the signature of their call."""
 
     def __init__(self, *, shared: bool) -> None:
         # Signatures that differ in names hash alike, so an `OrderedDict` would be slow to go over.
@@ -92,7 +93,7 @@ class _Kept:
             entry.used = next(self._clock)
         return entry
 
-    def add(self, signature: Hashable, program: _Program, result: Any) -> _Entry:
+    def add(self, signature: Hashable, program: _Program, result: PyTreeDef) -> _Entry:
         with self._lock:
             entries, others = self._entries, self._programs() if self._shared else ()
             program = next(filter(program.is_like, others), program)
@@ -117,7 +118,7 @@ class Compiled:
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         static: tuple[str, ...],
         donate: tuple[str, ...],
         hoist: bool,
@@ -134,7 +135,7 @@ class Compiled:
         """A plain `jit` of the function, as `jax.export` needs it."""
         return jax.jit(self._function, static_argnums=tuple(self._static))
 
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
+    def __call__(self, *arguments: object, **named: object) -> Any:
         listed = list(arguments)
         static: dict[int | str, Hashable] = {}
         for position, name in self._static.items():
@@ -157,7 +158,7 @@ class Compiled:
             entry = kept.add(signature, program, call.result)
         return entry.result.unflatten(entry.program.run(call, *leaves))
 
-    def _options(self, leaves: list[Any]) -> dict[str, object] | None:
+    def _options(self, leaves: list[object]) -> dict[str, object] | None:
         options: dict[str, object] = {**_OLDER_EMITTERS, **({} if self._hoist else _NO_HOISTING)}
         # Shapes alone decide, so the same call always runs the same code and rounds alike.
         is_small = sum(getattr(leaf, "size", 1) for leaf in leaves) < self._small
@@ -168,7 +169,7 @@ class Compiled:
 
 def compiled(
     *static: str, donate: tuple[str, ...] = (), hoist: bool = True, small: int = 0
-) -> Callable[[Callable[..., Any]], Compiled]:
+) -> Callable[[Callable[..., object]], Compiled]:
     """Like `jit`, given the names of the static arguments and of donated positional ones.
 
     `hoist=False` suits loops over long vectors, where XLA would write out each cheap invariant,

@@ -1,17 +1,16 @@
 """Finding a fixed index past the end of an array, for which JAX takes the last element."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.lax import GatherScatterMode
 
 from ..errors import warn
-from .jaxprs import body, is_traced
+from .jaxprs import aval_of, body, is_traced
 
 # The steps by which JAX prepares an index. In NumPy they compile nothing.
-_PREPARING: dict[str, Callable[..., Any]] = {
+_PREPARING: dict[str, Callable[..., object]] = {
     "lt": np.less,
     "add": np.add,
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
@@ -20,7 +19,7 @@ _PREPARING: dict[str, Callable[..., Any]] = {
 }
 
 
-def warn_of_fixed_indices(program: Any, role: str) -> None:
+def warn_of_fixed_indices(program: ClosedJaxpr, role: str) -> None:
     """Warn of `theta[3]` among three parameters, as someone who counts from 1 would write."""
     whole = body(program)
     known = {
@@ -33,8 +32,7 @@ def warn_of_fixed_indices(program: Any, role: str) -> None:
         if step.primitive.name in _PREPARING and all(each is not None for each in given):
             known[step.outvars[0]] = np.asarray(_PREPARING[step.primitive.name](*given))
         for axis, starts in _starts(step, given):
-            array: Any = step.invars[0].aval
-            length = array.shape[axis]
+            length = aval_of(step.invars[0]).shape[axis]
             if np.any((starts < 0) | (starts >= length)):
                 warn(
                     f"{role} uses an index past the end of an array of {length:,}, and JAX takes "
@@ -43,7 +41,7 @@ def warn_of_fixed_indices(program: Any, role: str) -> None:
                 return
 
 
-def _starts(step: JaxprEqn, given: list[Any]) -> list[tuple[int, Any]]:
+def _starts(step: JaxprEqn, given: list[np.ndarray | None]) -> list[tuple[int, np.ndarray]]:
     """The known indices of a step that reads from an array, by axis."""
     if step.primitive.name == "dynamic_slice":
         return [(axis, start) for axis, start in enumerate(given[1:]) if start is not None]

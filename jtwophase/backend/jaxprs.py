@@ -11,7 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+Program = Jaxpr | ClosedJaxpr
+Atom = Var | Literal
 
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy"),
@@ -30,7 +33,7 @@ def untraced() -> AbstractContextManager[None]:
     return jax.core.eval_context()
 
 
-def indexes_past_end(function: Callable[..., Any], *arguments: Any) -> jax.Array:
+def indexes_past_end(function: Callable[..., object], *arguments: object) -> jax.Array:
     """Whether `function` reads an array out of bounds, where JAX takes the last element."""
     from jax.experimental import checkify
 
@@ -44,7 +47,12 @@ def body(program: Any) -> Jaxpr:
     return getattr(program, "jaxpr", program)
 
 
-def variables_of(atoms: Sequence[Any]) -> list[Var]:
+def aval_of(atom: Atom) -> Any:
+    """Its shape and dtype, which JAX's type for abstract values does not declare."""
+    return atom.aval
+
+
+def variables_of(atoms: Sequence[Atom]) -> list[Var]:
     """Those of a step's inputs that are not literal constants."""
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
@@ -66,7 +74,7 @@ def every_step(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from every_step(inner)
 
 
-def operations_of(program: Any) -> frozenset[str]:
+def operations_of(program: Program) -> frozenset[str]:
     """The names of all primitives in a program."""
     return frozenset(step.primitive.name for step in every_step(body(program)))
 
@@ -75,7 +83,7 @@ def varying_if_linear(jaxpr: Jaxpr, inputs: Sequence[bool]) -> list[bool] | None
     """Which outputs depend on the marked inputs, or `None` if some step is not linear in them."""
     varying = {var for var, varies in zip(jaxpr.invars, inputs, strict=True) if varies}
 
-    def marks(variables: Sequence[Any]) -> list[bool]:
+    def marks(variables: Sequence[Atom]) -> list[bool]:
         return [not isinstance(var, Literal) and var in varying for var in variables]
 
     for step in jaxpr.eqns:
@@ -86,8 +94,7 @@ def varying_if_linear(jaxpr: Jaxpr, inputs: Sequence[bool]) -> list[bool] | None
         elif any(marked):
             scaled = name in ("mul", "dot_general") and not all(marked)
             linear = name in _LINEAR or scaled or (name == "div" and not marked[1])
-            results: list[Any] = [var.aval for var in step.outvars]
-            real = all(jnp.issubdtype(result.dtype, jnp.floating) for result in results)
+            real = all(jnp.issubdtype(aval_of(var).dtype, jnp.floating) for var in step.outvars)
             outputs = outputs if linear and real else None
         if outputs is None:
             return None
@@ -96,7 +103,7 @@ def varying_if_linear(jaxpr: Jaxpr, inputs: Sequence[bool]) -> list[bool] | None
 
 
 def excerpt(
-    program: Any, inputs: Sequence[Any], steps: Sequence[Any], outputs: Sequence[Any]
+    program: Program, inputs: Sequence[Var], steps: Sequence[JaxprEqn], outputs: Sequence[Atom]
 ) -> Jaxpr:
     """Some steps of a program, as one that holds no constants: they come before its `inputs`."""
     whole = body(program)
@@ -104,7 +111,7 @@ def excerpt(
     return Jaxpr([], [*whole.constvars, *inputs], outputs, steps, whole.effects, info)
 
 
-def evaluate(program: Jaxpr, *arguments: Any) -> list[jax.Array]:
+def evaluate(program: Jaxpr, *arguments: object) -> list[jax.Array]:
     """Run an `excerpt` on its constants and inputs."""
     # A rule of differentiation may index these by a tracer, as that of `odeint` does its times.
     arrays = [jnp.asarray(each) if isinstance(each, np.ndarray) else each for each in arguments]
@@ -113,12 +120,12 @@ def evaluate(program: Jaxpr, *arguments: Any) -> list[jax.Array]:
         return jax.core.eval_jaxpr(program, [], *arrays)
 
 
-def fingerprint_of(program: Any) -> tuple[Hashable, ...]:
+def fingerprint_of(program: Program) -> tuple[Hashable, ...]:
     """Equal for two programs that take the same steps, with the same constants."""
     return str(program), *constants_digest(program)
 
 
-def constants_digest(part: Any) -> Iterator[Any]:
+def constants_digest(part: Any) -> Iterator[Hashable]:
     """A digest of each array that a traced program holds, since its text leaves them out."""
     if isinstance(body(part), Jaxpr):
         yield from constants_digest(getattr(part, "consts", ()))

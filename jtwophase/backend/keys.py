@@ -58,6 +58,7 @@ def _child(key: Array, purpose: int, label: Array) -> Array:
 
 
 def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    """Random bits for the draw's number: its van der Corput point, shuffled and Owen-scrambled."""
     left, right = _branch(key[1], key[2], _BITS, _labels(shape))
     place = _reverse(_scramble(_reverse(key[0]), left, left >> 16))
     high = _reverse(_scramble(place, right, _mix(left + right)))

@@ -26,15 +26,15 @@ def in_both_modes(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same function of pytrees, with derivatives of any order in either mode."""
     wrapped = jax.custom_jvp(lambda *arguments: function(*arguments))
 
-    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def rule(primals: tuple, tangents: tuple) -> tuple[object, object]:
         changes = jax.tree.leaves(tangents)
         moving = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-        def with_slopes(*arguments: Any) -> tuple[Any, Any]:
+        def with_slopes(*arguments: object) -> tuple[object, object]:
             leaves, structure = jax.tree.flatten(arguments)
             at, unravel = ravel_pytree([leaves[k] for k in moving])
 
-            def twice(flat: jax.Array) -> tuple[Any, Any]:
+            def twice(flat: jax.Array) -> tuple[object, object]:
                 moved = dict(enumerate(leaves)) | dict(zip(moving, unravel(flat), strict=True))
                 return (function(*jax.tree.unflatten(structure, moved.values())),) * 2
 

@@ -1,10 +1,10 @@
 """Splitting a log-density at the place where the draws enter.
 
 In `theta[0] + theta[1] * x + z @ theta[2:]` with x drawn, theta reaches the draws through two
-numbers only, however long z is: `theta[1]` and the rest of the sum. Call these the links. The
-work for each draw then grows with the number of links, which also bounds the rank of a unit's
-covariance. The links are found by following dependence through the traced function.
-Where that fails, every parameter is a link, which is slower and gives the same answers.
+numbers only, however long z is: `theta[1]` and the rest of the sum. These are its linear
+predictors. The work for each draw grows with their number, which also bounds the rank of a unit's
+covariance. They are found by following dependence through the traced function. Where that fails,
+the parameters themselves serve, which is slower and gives the same answers.
 """
 
 import functools
@@ -19,24 +19,30 @@ from jax import Array
 from jax.extend import core
 
 from ..core.types import Columns
-from .jaxprs import body, evaluate, excerpt, operations_of, reached, variables_of
+from .jaxprs import Atom, aval_of, body, evaluate, excerpt, operations_of, reached, variables_of
 from .modes import in_both_modes, is_one_way, loops
 
-_MOST_LINKS_FOR_SOLVER = 32
+_MOST_PREDICTORS_FOR_SOLVER = 32
 
 
 class Split(NamedTuple):
     """`function(theta, unit | drawn)`, written as `late(early(theta, unit), unit, drawn)`."""
 
     early: Callable[[Array, Columns], Array] | None
-    """`None` where the links are `theta` itself."""
+    """`None` where the linear predictors are `theta` itself."""
     late: Callable[[Array, Columns, Columns], Any]
     n_links: int
+    """The number of linear predictors."""
 
     @classmethod
-    def of(cls, early: Any, late: Callable[[Array, Columns], Any], n_links: int) -> "Split":
+    def of(
+        cls,
+        early: Callable[[Array, Columns], Array] | None,
+        late: Callable[[Array, Columns], Any],
+        n_links: int,
+    ) -> "Split":
         """Given a `late` that finds the drawn values in its unit."""
-        return cls(early, lambda links, unit, drawn: late(links, {**unit, **drawn}), n_links)
+        return cls(early, lambda eta, unit, drawn: late(eta, {**unit, **drawn}), n_links)
 
 
 def split(
@@ -46,7 +52,7 @@ def split(
     plain, shapes = Split.of(None, function, theta.size), (theta, unit, drawn)
     written = jax.make_jaxpr(plain.late)(*shapes)
     try:
-        found = _at_links(written, shapes) or plain
+        found = _at_linear_predictors(written, shapes) or plain
         if found.early:
             jax.eval_shape(lambda at, *rest: found.late(found.early(at, rest[0]), *rest), *shapes)  # type: ignore
     except Exception:  # The function itself has been traced, so this JAX has other internals.
@@ -54,20 +60,22 @@ def split(
     if not is_one_way(operations_of(written)):
         return found
     early, late, count = found
-    links = jax.ShapeDtypeStruct((count,), theta.dtype)
-    if is_one_way(operations_of(jax.make_jaxpr(late)(links, unit, drawn))):
+    linear_predictors = jax.ShapeDtypeStruct((count,), theta.dtype)
+    if is_one_way(operations_of(jax.make_jaxpr(late)(linear_predictors, unit, drawn))):
         late = _with_slopes_of_value(late)
     return Split(early and in_both_modes(early), late, count)
 
 
 def _with_slopes_of_value(late: Callable[..., Any]) -> Callable[..., Any]:
-    """Each result would cost a reverse pass, and only the first is differentiated."""
+    """`late` with derivatives of its first result only, as each costs a reverse pass."""
     value = in_both_modes(lambda *given: late(*given)[0])
     return lambda *given: (value(*given), *late(*jax.lax.stop_gradient(given))[1:])
 
 
-def _at_links(written: Any, shapes: tuple[Any, Columns, Columns]) -> Split | None:
-    """The split, if there are fewer links than parameters or it spares each draw a solver."""
+def _at_linear_predictors(
+    written: core.ClosedJaxpr, shapes: tuple[Any, Columns, Columns]
+) -> Split | None:
+    """The split, if it has fewer predictors than parameters or spares each draw a solver."""
     theta, unit, _ = shapes
     traced = jax.make_jaxpr(functools.partial(_opened, written, {}))(*jax.tree.leaves(shapes))
     jaxpr, first_drawn = body(traced), 1 + len(unit)
@@ -80,26 +88,26 @@ def _at_links(written: Any, shapes: tuple[Any, Columns, Columns]) -> Split | Non
     used = [var for step in late_steps for var in step.invars] + list(jaxpr.outvars)
     uses = Counter(variables_of(used))
     sums = _summed_together([var for var in uses if var in before], late_steps, uses)
-    avals: list[Any] = [group[0].aval for group in sums]
+    avals = [aval_of(group[0]) for group in sums]
     sizes = [aval.size for aval in avals]
     spared = solves and not loops(operations_of(jaxpr.replace(eqns=late_steps, outvars=[])))
-    most = max(theta.size - 1, _MOST_LINKS_FOR_SOLVER * spared)
+    most = max(theta.size - 1, _MOST_PREDICTORS_FOR_SOLVER * spared)
     if not 0 < sum(sizes) <= most or any(aval.dtype != theta.dtype for aval in avals):
         return None
-    # As many links as parameters would pass for `theta` itself.
+    # As many linear predictors as parameters would pass for `theta` itself.
     spare = np.zeros(int(sum(sizes) == theta.size), theta.dtype)
 
-    links = [var for group in sums for var in group]
+    linear_predictors = [var for group in sums for var in group]
     early_steps = [step for step in jaxpr.eqns if by_draws.isdisjoint(step.outvars)]
-    run_early = _part(traced, jaxpr.invars[:first_drawn], early_steps, links)
-    run_late = _part(traced, links + jaxpr.invars[1:], late_steps, jaxpr.outvars)
+    run_early = _part(traced, jaxpr.invars[:first_drawn], early_steps, linear_predictors)
+    run_late = _part(traced, linear_predictors + jaxpr.invars[1:], late_steps, jaxpr.outvars)
 
     def early(theta: Array, unit: Columns) -> Array:
-        values = dict(zip(links, run_early(theta, *jax.tree.leaves(unit)), strict=True))
+        values = dict(zip(linear_predictors, run_early(theta, *jax.tree.leaves(unit)), strict=True))
         totals = (jnp.ravel(sum(values[var] for var in group)) for group in sums)
         return jnp.concatenate([*totals, spare])
 
-    def late(flat: Array, unit: Columns, drawn: Columns) -> Any:
+    def late(flat: Array, unit: Columns, drawn: Columns) -> tuple[Array, ...]:
         values = []
         for group, aval, end, size in zip(sums, avals, np.cumsum(sizes), sizes, strict=True):
             values.append(flat[end - size : end].reshape(aval.shape))
@@ -109,7 +117,9 @@ def _at_links(written: Any, shapes: tuple[Any, Columns, Columns]) -> Split | Non
     return Split(early, late, sum(sizes) + spare.size)
 
 
-def _opened(traced: Any, joined: dict[int, Any], *arguments: Array) -> list[Array]:
+def _opened(
+    traced: core.ClosedJaxpr, joined: dict[int, list[Array]], *arguments: Array
+) -> list[Array]:
     """Run a traced function with its inner `jit`s and its products of joined vectors written out.
 
     `jnp.array([1, x, z]) @ theta` would otherwise hide which part of theta meets the drawn x.
@@ -118,7 +128,7 @@ def _opened(traced: Any, joined: dict[int, Any], *arguments: Array) -> list[Arra
     jaxpr, primitives = body(traced), core.primitives
     known = dict(zip(jaxpr.constvars + jaxpr.invars, [*traced.consts, *arguments], strict=True))
 
-    def read(atoms: Sequence[Any]) -> list[Any]:
+    def read(atoms: Sequence[Atom]) -> list[Any]:
         return [atom.val if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
 
     for step in jaxpr.eqns:
@@ -137,8 +147,7 @@ def _opened(traced: Any, joined: dict[int, Any], *arguments: Array) -> list[Arra
                 (a.ravel() * other[end - a.size : end]).sum()
                 for a, end in zip(pieces, ends, strict=True)
             ]
-            product: Any = step.outvars[0].aval
-            results = [sum(terms[1:], terms[0]).astype(product.dtype)]
+            results = [sum(terms[1:], terms[0]).astype(aval_of(step.outvars[0]).dtype)]
         else:
             results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
             results = results if step.primitive.multiple_results else [results]
@@ -172,15 +181,15 @@ def _size(var: core.Var) -> int:
 
 
 def _summed_together(
-    links: list[core.Var], steps: Sequence[core.JaxprEqn], uses: Counter[core.Var]
+    linear_predictors: list[core.Var], steps: Sequence[core.JaxprEqn], uses: Counter[core.Var]
 ) -> list[list[core.Var]]:
-    """Group the links that are only ever terms of one sum, since their total can stand for all."""
-    groups = {var: [var] for var in links}
-    carried = {var: var for var in links}
+    """Group the predictors that are only terms of one sum, whose total can stand for them."""
+    groups = {var: [var] for var in linear_predictors}
+    carried = {var: var for var in linear_predictors}
     for step in steps:
         if step.primitive is not core.primitives.add_p:
             continue
-        result: Any = step.outvars[0].aval
+        result = aval_of(step.outvars[0])
         terms = [
             carried[var]
             for var in variables_of(step.invars)
@@ -194,6 +203,9 @@ def _summed_together(
 
 
 def _part(
-    traced: Any, inputs: Sequence[Any], steps: Sequence[Any], outputs: Sequence[Any]
+    traced: core.ClosedJaxpr,
+    inputs: Sequence[core.Var],
+    steps: Sequence[core.JaxprEqn],
+    outputs: Sequence[Atom],
 ) -> Callable[..., list[Array]]:
     return functools.partial(evaluate, excerpt(traced, inputs, steps, outputs), *traced.consts)

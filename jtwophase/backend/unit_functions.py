@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,99 @@ import numpy as np
 from ..core.cohort import CohortTable
 from ..core.types import Columns, Floats, Ints
 from ..core.variables import Supplied, declared_order, is_zero_or_one, read_numbers
-from ..errors import InputError
-from .casts import Casts, CastTrial, least_casts
+from ..errors import InputError, warn
 from .indices import warn_of_fixed_indices
-from .jaxprs import operations_of
+from .jaxprs import aval_of, body, every_step, operations_of
 from .tracing import Recording, explained, record, returned
 
 _SIGNATURE = "two arguments, of which the second is a dict of one unit's values"
+
+
+Casts = Mapping[str, type]
+"""The columns that a function gets as indices (`int`) or flags (`bool`), and not as floats."""
+
+
+class CastTrial(NamedTuple):
+    """A function's program under some casts, or the error that it raised."""
+
+    casts: Casts
+    asked: tuple[str, ...]
+    """The columns in the order in which the function asked for them."""
+    outcome: Recording | InputError
+
+    @property
+    def failed(self) -> bool:
+        """Whether the function could not be traced."""
+        return isinstance(self.outcome, InputError)
+
+    def uses(self, operation: str, kinds: str) -> int:
+        """How often the program applies a logical operation to these kinds of dtype."""
+        if isinstance(self.outcome, InputError):
+            return 0
+        steps = every_step(body(self.outcome.program))
+        results = [aval_of(s.outvars[0]) for s in steps if s.primitive.name == operation]
+        return sum(result.dtype.kind in kinds for result in results)
+
+    @property
+    def inversions(self) -> int:
+        """How often `~` is applied to an integer, where it inverts the bits and not a flag."""
+        return self.uses("not", "iu")
+
+    @property
+    def ors(self) -> int:
+        """How often the program takes an OR, as `+` does of flags that are booleans."""
+        return self.uses("or", "biu")
+
+
+def _flaws(trial: CastTrial) -> tuple[bool, int, int]:
+    return trial.failed, trial.inversions, trial.ors
+
+
+def least_casts(
+    attempt: Callable[[Casts], CastTrial],
+    exact_types: Callable[[], Casts],
+    is_flag: Callable[[str], bool],
+    role: str,
+) -> CastTrial:
+    """The trial with the fewest casts, since an imputed mean may replace a whole number.
+
+    `exact_types` are those of the columns read so far. A flag, however it is stored, becomes a
+    boolean or an integer according to what the function does with it.
+    """
+
+    def flipped(casts: Casts) -> list[CastTrial]:
+        """Trials with one flag, or all of them, changed between boolean and integer."""
+        flags = [name for name in casts if is_flag(name)]
+        changes: list[Casts] = [{name: int if casts[name] is bool else bool} for name in flags]
+        changes += [dict.fromkeys(flags, kind) for kind in (bool, int) if len(flags) > 1]
+        return [attempt({**casts, **change}) for change in changes]
+
+    best = attempt({})
+    while best.failed:
+        # Each attempt may get further, and so read more columns.
+        if (exact := exact_types()) != best.casts:
+            best = attempt(exact)
+            continue
+        best = min([best, *flipped(exact)], key=_flaws)
+        if best.failed and exact_types() == exact:
+            return best
+    for name in list(best.casts):
+        fewer = attempt({other: kind for other, kind in best.casts.items() if other != name})
+        best = best if fewer.failed else fewer
+    trials = [best]
+    while best.casts and (best.inversions or (best.ors and bool in best.casts.values())):
+        trials += flipped(best.casts)
+        if (better := min(trials, key=_flaws)) is best:
+            break
+        best = better
+    if best.inversions and int in best.casts.values():
+        warn(
+            f"{role} applies `~` to a whole number, which gives -1 for 0 and -2 for 1. "
+            "Write `x == 0` in place of `~x`."
+        )
+    if any(not trial.failed and trial.ors < best.ors for trial in trials):
+        warn(f"{role} adds flags, which JAX takes as their OR. To count them, write `1 * a + b`.")
+    return best
 
 
 @dataclass(frozen=True)
@@ -37,7 +123,7 @@ class UnitFunction:
     positions: tuple[tuple[str, tuple[int, ...]], ...]
     """For a supplied variable that lacks some of its ordered categories, where the rest stand."""
 
-    def __call__(self, first: Any, unit: Columns) -> Any:
+    def __call__(self, first: object, unit: Columns) -> Any:
         casts, unit = dict(self.casts), dict(unit)
         for name, positions in self.positions:
             unit[name] = jnp.interp(unit[name], np.arange(len(positions)), np.array(positions))
@@ -47,7 +133,7 @@ class UnitFunction:
         return self.function(first, values)
 
 
-class _StandIn(Mapping[str, Any]):
+class _StandIn(Mapping[str, jax.Array]):
     """One unit, which loads each column when the function first asks for it."""
 
     def __init__(self, cohort: CohortTable, rows: Ints | None, supplied: Supplied) -> None:
@@ -112,8 +198,8 @@ class _StandIn(Mapping[str, Any]):
 
 
 def trace_on_unit(
-    function: Callable[..., Any],
-    first: Callable[[], Any],
+    function: Callable[..., object],
+    first: Callable[[], object],
     cohort: CohortTable,
     rows: Ints | None,
     supplied: Supplied,

@@ -14,7 +14,7 @@ _EVENT = re.compile(r"cases?|dead|death|died|deceased|diseased?|event|relapsed?|
 
 
 def modelled_level(outcome: BoundFactor, code: Expression) -> tuple[str | None, tuple[str, ...]]:
-    """Words for the level whose probability is modelled, and a doubt if it seems the wrong one."""
+    """Words for the level whose probability is modelled, and a warning if it seems wrong."""
     factor = outcome.factor
     if factor.levels is None:
         return None, ()

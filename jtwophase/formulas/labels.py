@@ -22,7 +22,7 @@ class Label(NamedTuple):
 
 
 def label_of(parts: Sequence[tuple[Factor, bool, int]]) -> Label:
-    """Of a product of columns, each given by its factor, whether that is reduced, and its place."""
+    """The label of a product of columns, each given as (factor, whether reduced, position)."""
     labels = [_of_factor(*part) for part in parts] or [Label("Intercept", is_baseline=True)]
     if len(labels) == 1:
         return labels[0]

@@ -35,7 +35,7 @@ class Constant:
 
     value: Floats
 
-    def __call__(self, unit: Columns) -> Any:
+    def __call__(self, unit: Columns) -> Floats:
         return self.value
 
 
@@ -45,7 +45,7 @@ class Literal:
 
     value: int | None = field(metadata=STATIC)
 
-    def __call__(self, unit: Columns) -> Any:
+    def __call__(self, unit: Columns) -> int | None:
         return self.value
 
 
@@ -53,7 +53,7 @@ class Literal:
 class Apply:
     """A function of other nodes. Truth values become 0 and 1."""
 
-    function: Callable[..., Any] = field(metadata=STATIC)
+    function: Callable[..., jax.typing.ArrayLike] = field(metadata=STATIC)
     arguments: tuple[Node, ...]
     options: dict[str, Node]
 
@@ -109,7 +109,7 @@ class Piecewise:
     def of(
         cls, argument: Node, basis: Callable[[Floats], Floats], knots: Floats, degree: int
     ) -> "Piecewise":
-        """Recover each polynomial of `basis` from its values inside the piece."""
+        """Recover each polynomial of `basis` by interpolation at its piece's Chebyshev points."""
         span = knots[-1] - knots[0]
         edges = np.concatenate([[knots[0] - span], knots, [knots[-1] + span]])
         origins, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
@@ -134,7 +134,7 @@ class Piecewise:
 
 @pytree
 class OnHost:
-    """The last resort: hand each batch of values back to formulaic."""
+    """A factor with no JAX form, which a callback evaluates with formulaic, batch by batch."""
 
     evaluate: Callable[..., Floats] = field(metadata=STATIC)
     width: int = field(metadata=STATIC)

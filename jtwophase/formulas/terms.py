@@ -24,7 +24,7 @@ _LONGEST_CONSTANT = 50
 
 
 @stateful_transform
-def _extending_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+def _extending_spline(x: object, *args: object, _state: object = None, **options: object) -> object:
     # Values that phase 2 has yet to measure will fall outside the range seen so far.
     return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
 
@@ -39,7 +39,7 @@ class Expression:
     text: str
     tree: ast.expr
     aliases: dict[str, str]
-    context: dict[str, Any]
+    context: dict[str, object]
     """The user's functions and constants that the code mentions."""
     in_days: bool = False
     """Whether a duration is taken as its number of days. Otherwise it is refused."""
@@ -51,7 +51,7 @@ class Expression:
         return cls(name, ast.Name(alias, ast.Load()), {alias: name}, {})
 
     @classmethod
-    def of_code(cls, text: str, scope: Mapping[str, Any]) -> "Expression":
+    def of_code(cls, text: str, scope: Mapping[str, object]) -> "Expression":
         """Python code, which may use the functions and constants in `scope`."""
         aliases: dict[str, str] = {}
 
@@ -68,7 +68,7 @@ class Expression:
         return cls(text, tree, aliases, {k: v for k, v in context.items() if not _is_data(v)})
 
     @classmethod
-    def of_code_or_column(cls, text: str, scope: Mapping[str, Any]) -> "Expression":
+    def of_code_or_column(cls, text: str, scope: Mapping[str, object]) -> "Expression":
         """Code if it parses, and otherwise a column with a name such as "follow up"."""
         try:
             return cls.of_code(text, scope)
@@ -87,7 +87,7 @@ class Expression:
         return ast.unparse(self.tree.func) if isinstance(self.tree, ast.Call) else None
 
     def arguments(self) -> list["Expression"]:
-        """Those of that call."""
+        """The arguments of the outermost call."""
         call = self.tree
         if not isinstance(call, ast.Call) or not call.args or call.keywords:
             raise InputError(f"`{self.text}` must have an argument, and no options.")
@@ -95,7 +95,7 @@ class Expression:
         return [replace(each, text=each.column or self.text) for each in inner]
 
     def argument(self) -> "Expression":
-        """The only argument of that call."""
+        """The only argument of the outermost call."""
         if not isinstance(call := self.tree, ast.Call) or len(call.args) != 1 or call.keywords:
             raise InputError(f"`{self.text}` must have exactly one argument.")
         return self.arguments()[0]
@@ -151,7 +151,7 @@ class Terms:
         return cast(Expression, self.outcome)
 
 
-def callers_scope() -> Mapping[str, Any]:
+def callers_scope() -> Mapping[str, object]:
     """The names in sight where the user called the library."""
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").split(".")[0] == __name__.split(".")[0]:

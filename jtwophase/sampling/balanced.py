@@ -39,7 +39,7 @@ def balanced(pi: Floats, cost: Floats, strata: Ints | None = None) -> Sampler:
 
 
 def _decide_outliers(pi: Floats, cost: Floats, generator: np.random.Generator) -> Floats:
-    """No block can make up for a unit that takes much of the budget, but the whole cohort can."""
+    """Round the dearest units to 0 or 1 against the whole cohort, as no block could offset them."""
     for _ in range(_MOST_OUTLIERS):
         weights = pi * (1 - pi)
         pivot = np.argmax(cost * (weights > 0))
@@ -57,7 +57,7 @@ def _decide_outliers(pi: Floats, cost: Floats, generator: np.random.Generator) -
 
 
 def _fly(pi: Floats, cost: Floats, strata: Ints | None, generator: np.random.Generator) -> Floats:
-    """Decide all the units that can be, without changing the expected cost."""
+    """The flight phase: move `pi` to 0 or 1 where possible, keeping Σ cost π and strata's Σ π."""
     chances, left = np.array(pi), np.arange(pi.size)
     while True:
         left = left[(chances[left] > 0) & (chances[left] < 1)]
@@ -83,7 +83,7 @@ def _is_by_stratum(block: Ints, strata: Ints) -> bool:
 
 
 def _shuffled(items: Ints, generator: np.random.Generator) -> Ints:
-    """By 16-bit keys, which NumPy sorts in linear time."""
+    """A random permutation, by 16-bit keys, which NumPy sorts in linear time."""
     keys = (generator.random(len(items)) * 2**16).astype(np.uint16)
     return items[np.argsort(keys, kind="stable")]
 
@@ -111,7 +111,7 @@ def _blocks(units: Ints, strata: Ints | None, generator: np.random.Generator) ->
 
 
 def _walk(pi: Floats, cost: Floats, fixed_size: bool, generator: np.random.Generator) -> Floats:
-    """Of shape (rows, width, blocks). Each block keeps its cost, and each row any `fixed_size`."""
+    """The flight in (rows, width, blocks) arrays. A block keeps its cost, a row any fixed size."""
     height, width, count = shape = pi.shape
     blocks, rows, flat = np.arange(count), np.arange(height)[:, None, None], (-1, count)
     for _ in range(height * width):
@@ -138,7 +138,10 @@ def _walk(pi: Floats, cost: Floats, fixed_size: bool, generator: np.random.Gener
 
 
 def _step(pi: Floats, direction: Floats, uniform: Floats) -> Floats:
-    """Go forward or back until a unit is decided, with chances that make the mean step zero."""
+    """π + λ₁ direction with probability λ₂ / (λ₁ + λ₂), or else π − λ₂ direction.
+
+    Each λ is the longest step that stays within [0, 1], so the mean step is zero.
+    """
     with np.errstate(over="ignore"):
         rising, falling = _ratio(direction, 1 - pi), _ratio(-direction, pi)
     forward, back = np.maximum(rising, falling), -np.minimum(rising, falling)
@@ -151,5 +154,5 @@ def _step(pi: Floats, direction: Floats, uniform: Floats) -> Floats:
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
-    """0 where the bottom is."""
+    """top / bottom, or 0 where the bottom is 0."""
     return top / np.where(bottom == 0, np.inf, bottom)

@@ -85,7 +85,7 @@ def _log_chance_of_heads(heads: int, coins: int) -> float:
 
 
 def working_log_odds(pi: Floats, n: int) -> Floats:
-    """The working log odds for `pi`, all strictly between 0 and 1, which sum to about `n`.
+    """The log odds of the Poisson design that, given size `n`, has probabilities 0 < `pi` < 1.
 
     A discrepancy between the sum and `n` is spread as a common shift of the log odds of `pi`.
     """
@@ -105,7 +105,7 @@ def working_log_odds(pi: Floats, n: int) -> Floats:
 
 @dataclass(frozen=True)
 class _Band:
-    """Units of similar probability: a smooth function's sum over them is `counts @ f(points)`."""
+    """Units of similar probability, as a Chebyshev rule: Σ_units f ≈ `counts @ f(points)`."""
 
     units: Ints
     likely: bool
@@ -167,7 +167,7 @@ def _solve(rare: Floats, counts: Floats, likely: Bools, surplus: int) -> Floats:
 
 
 def _conditioning_shift(rare: Floats, counts: Floats, sign: Floats, surplus: int) -> Floats:
-    """What fixing the size adds to the log odds of each point's rare fate."""
+    """What fixing the size adds to the log odds of each point's rarer outcome."""
     variances = rare * (1 - rare)
     angles = _angles(float(counts @ variances))
     turn = np.exp(1j * np.outer(sign, angles))

@@ -60,7 +60,7 @@ class _Knapsack:
         return float(self.budget - self.cost @ totals)
 
     def at_price(self, log_price: float) -> Ints:
-        """Take each unit whose gain, weight / (t (t - 1)) for the t-th, is worth its cost."""
+        """The totals that minimize Σ weight / t + price Σ cost t, stratum by stratum."""
         worth = np.exp(np.minimum(np.log(self.weights) - np.log(self.cost) - log_price, 80))
         return np.clip(0.5 + np.sqrt(0.25 + worth), self.lower, self.upper).astype(np.int64)
 
@@ -83,7 +83,7 @@ class _Knapsack:
         return totals + tied * affordable, float(np.exp(dear))
 
     def topped_up(self, totals: Ints) -> Ints:
-        """Spend what is left, on the strata whose units are still affordable."""
+        """Spend the rest of the budget on the strata whose units are still affordable."""
         while True:
             room = np.where(self.cost <= self.slack(totals), self.upper, totals)
             more, _ = replace(self, lower=totals, upper=room).by_priority()

@@ -75,7 +75,10 @@ class _Profile(NamedTuple):
         return units * np.vecdot(precision**2, squares) / residual - precision @ self.clusters
 
     def height(self, odds: Floats) -> Floats:
-        """Twice the log-likelihood, up to a constant."""
+        """Twice the profile log-likelihood, −n log Q − Σ log(1 + m_i L), up to a constant.
+
+        Q = within + Σ m_i (ȳ_i − μ)² / (1 + m_i L), for m_i units in cluster i and n in all.
+        """
         _, _, residual = self._terms(odds)
         determinant = np.log1p(np.outer(odds, self.counts)) @ self.clusters
         return -(self.counts @ self.clusters) * np.log(residual) - determinant

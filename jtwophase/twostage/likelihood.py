@@ -96,7 +96,7 @@ def predict(survey: SurveyPlan, observed: Observed, fixed_rho: float | None = No
 
 
 def _fit_sizes(x: Floats, v: Floats, sizes: Floats) -> tuple[Floats, Floats, float]:
-    """beta, sigma², and sigma² over the variance of beta."""
+    """Weighted least squares for sizes ~ N(β x, σ² v): β, σ², and Σ x² / v = σ² / var(β)."""
     precision = np.sum(x**2 / v)
     beta = sizes @ (x / v) / precision
     return beta, (sizes - np.outer(beta, x)) ** 2 @ (1 / v) / x.size, precision
@@ -114,7 +114,7 @@ def _correlation(counts: Ints, observed: Observed, fixed: float | None) -> tuple
 def _fit_values(
     weights: Floats, counts: Ints, observed: Observed, rest: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """mu, tau², and tau² over the variance of mu. `rest` is 1 - rho."""
+    """μ = Σ w ȳ / Σ w, τ², and Σ w = τ² / var(μ), for w = m / (1 + (m − 1) ρ). `rest` is 1 − ρ."""
     precision = weights.sum(axis=1)
     origin = observed.means[:, 0]  # so that equal values give a variance of exactly 0
     mu = origin + np.vecdot(weights, observed.means - origin[:, None]) / precision
@@ -126,7 +126,7 @@ def _fit_values(
 
 
 def normal_quantile(level: float) -> float:
-    """Standard errors on each side of an interval with this coverage."""
+    """Φ⁻¹((1 + level) / 2)."""
     return -NormalDist().inv_cdf((1 - as_level(level)) / 2)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jtwophase as jt
-from jtwophase.backend.maxima import with_maximum
+from jtwophase.backend.switches import with_maximum
 from jtwophase.backend.tracing import trace
 from jtwophase.core.contributions import Contributions, pack
 from tests.peers import influence, solved

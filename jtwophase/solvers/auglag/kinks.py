@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from ...backend.maxima import with_maximum
+from ...backend.switches import with_maximum
 from ...backend.tracing import Traced
 from ..problem import Covariances, DesignProblem, PerUnit, Scalar
 
