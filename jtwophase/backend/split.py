@@ -23,24 +23,20 @@ from .jaxprs import Atom, aval_of, body, evaluate, excerpt, operations_of, reach
 from .modes import in_both_modes, is_one_way, loops
 
 _MOST_PREDICTORS_FOR_SOLVER = 32
+_Early = Callable[[Array, Columns], Array] | None
 
 
 class Split(NamedTuple):
     """`function(theta, unit | drawn)`, written as `late(early(theta, unit), unit, drawn)`."""
 
-    early: Callable[[Array, Columns], Array] | None
+    early: _Early
     """`None` where the linear predictors are `theta` itself."""
     late: Callable[[Array, Columns, Columns], Any]
     n_links: int
     """The number of linear predictors."""
 
     @classmethod
-    def of(
-        cls,
-        early: Callable[[Array, Columns], Array] | None,
-        late: Callable[[Array, Columns], Any],
-        n_links: int,
-    ) -> "Split":
+    def of(cls, early: _Early, late: Callable[[Array, Columns], Any], n_links: int) -> "Split":
         """Given a `late` that finds the drawn values in its unit."""
         return cls(early, lambda eta, unit, drawn: late(eta, {**unit, **drawn}), n_links)
 
@@ -117,9 +113,7 @@ def _at_linear_predictors(
     return Split(early, late, sum(sizes) + spare.size)
 
 
-def _opened(
-    traced: core.ClosedJaxpr, joined: dict[int, list[Array]], *arguments: Array
-) -> list[Array]:
+def _opened(traced: core.ClosedJaxpr, joined: dict[int, list], *arguments: Array) -> list[Array]:
     """Run a traced function with its inner `jit`s and its products of joined vectors written out.
 
     `jnp.array([1, x, z]) @ theta` would otherwise hide which part of theta meets the drawn x.

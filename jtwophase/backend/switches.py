@@ -7,17 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 
-from .jaxprs import (
-    Atom,
-    Program,
-    aval_of,
-    body,
-    evaluate,
-    every_step,
-    excerpt,
-    reached,
-    variables_of,
-)
+from .jaxprs import Program, aval_of, body, evaluate, every_step, excerpt, reached, variables_of
 from .tracing import Traced
 
 _SWITCHES = {
@@ -68,15 +58,15 @@ def with_maximum(function: Traced, maximum: Maximum) -> Callable[..., Array]:
 
 
 def _is_kink(step: JaxprEqn) -> bool:
-    types = [aval_of(atom) for atom in step.invars]
-    return step.primitive.name in _SIGNS and jnp.issubdtype(types[0].dtype, jnp.floating)
+    is_extreme = step.primitive.name in _SIGNS
+    return is_extreme and jnp.issubdtype(aval_of(step.invars[0]).dtype, jnp.floating)
 
 
 def _run(program: Program, arguments: Sequence[object], maximum: Maximum) -> list[Array]:
     jaxpr, constants = body(program), getattr(program, "consts", ())
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
-    def read(atoms: Sequence[Atom]) -> list[Any]:
+    def read(atoms: Sequence[Var | Literal]) -> list[Any]:
         return [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
 
     for step in jaxpr.eqns:

@@ -81,24 +81,24 @@ class Design:
 
     Attributes:
         pi: Each unit's inclusion probability, over all waves.
-        cost: The expected cost of the new units.
+        cost: The expected cost of the new units: their number, unless `cost` was given.
         names: The parameters.
         covariance: Their anticipated covariance, over both phases.
         phase1: That covariance if everyone were measured.
         equal_covariance: That covariance under equal probabilities of the same cost.
         value: The criterion, in units of variance.
         efficiency: The criterion under equal probabilities, over `value`.
-        equivalent_n: The size of an equal-probability sample that is as precise.
+        equivalent_n: The size of an equal-probability sample, or further wave, that is as precise.
         gap: A proven bound on 1 − the best value / `value`, or `None` if there is no proof.
         converged: Whether `gap` is within `tol` or, with no proof, a local optimum was reached.
         solver: The solver that was used.
         history: Its progress, as rows of (passes, gap).
         strata: A label per unit, or `None`.
         allocation: The new units of each stratum in sorted order, or `None`.
-        criterion: The criterion that was asked for.
+        criterion: "A", "D", "E", or the name of the user's function.
         estimator: The analysis that the design is for.
         previous: The `Sample` of earlier waves, or `None`.
-        settings: What was asked and assumed. It is for reading, and its keys may change.
+        settings: What was asked and assumed, as JSON values for reading. Its keys may change.
         warnings: The warnings that were given.
 
     Notes:
@@ -108,39 +108,24 @@ class Design:
     """
 
     pi: Floats
-    """Each unit's inclusion probability, over all waves so far."""
     names: tuple[str, ...]
     covariance: Floats
-    """Anticipated, for all parameters and both phases."""
     phase1: Floats
-    """The covariance if everyone were measured."""
     equal_covariance: Floats
-    """The covariance under an equal-probability sample of the same cost."""
     value: float
-    """The criterion, in units of variance."""
     efficiency: float
-    """The `value` of an equal-probability sample of the same cost, over this design's."""
     equivalent_n: float
-    """The size of an equal-probability sample, or further wave, that is as precise."""
     cost: float
-    """The expected cost of the new units: their number, unless `cost` was given."""
     gap: float | None
-    """A proven bound on 1 − best possible value / value, or `None` where there is no proof."""
     converged: bool
-    """Whether the gap, or without a proof the distance from a local optimum, is within `tol`."""
     solver: str
     criterion: str
-    """"A", "D", "E", or the name of the user's function."""
     estimator: Estimator
-    """The analysis that the design is for."""
     history: Floats
-    """Rows of (passes so far, gap)."""
     strata: NDArray[Any] | None = None
     allocation: Ints | None = None
-    """New units per stratum, in the sorted order of the labels."""
     previous: Sample | None = None
     settings: dict[str, Any] = field(default_factory=dict)
-    """What was asked and assumed, as JSON values."""
     warnings: tuple[str, ...] = ()
     _worst: Deferred | None = None
     _brief: Brief = None  # type: ignore[assignment]

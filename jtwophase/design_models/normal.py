@@ -1,6 +1,6 @@
 """A joint normal distribution as a design model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import jax
@@ -13,7 +13,7 @@ from jtwophase.core.types import Ints
 from ..core.checks import as_floats, as_vector, require_each
 from ..core.cohort import CohortTable
 from ..core.types import ArrayLike, Columns, Floats, TableLike
-from ..core.variables import STATIC, Variable, pytree, read_numbers
+from ..core.variables import STATIC, Supplied, Variable, pytree, read_numbers
 from ..errors import InputError, listing
 from ..formulas.summaries import weighted
 from ..models.fitting.information import SINGULAR, host_spectrum
@@ -145,9 +145,7 @@ def _as_names(names: Sequence[str], argument: str) -> tuple[str, ...]:
     return listed
 
 
-def _column(
-    table: CohortTable, name: str, rows: Ints | None, supplied: Mapping[str, Variable]
-) -> Floats:
+def _column(table: CohortTable, name: str, rows: Ints | None, supplied: Supplied) -> Floats:
     values = read_numbers(table, name, rows, supplied)
     if values.ndim > 1:
         raise InputError(f"{name!r} is a matrix. Use a column for each part of it.")

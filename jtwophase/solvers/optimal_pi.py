@@ -22,11 +22,20 @@ from ..errors import ConvergenceError, InputError
 from .certificate import Multipliers, certify
 from .dual.waterfill import fill, ideal_size
 from .numerics.spectral import power
-from .problem import LEAST_LOWER, Candidate, Criterion, DesignProblem, PerUnit, Scalar, either
+from .problem import (
+    LEAST_LOWER,
+    Candidate,
+    Criterion,
+    DesignProblem,
+    Draws,
+    PerUnit,
+    Scalar,
+    either,
+)
 from .sensitivity import Chart, chart_at, linearize, relative_change
 from .solve import choose_solver, unfinished
 
-_Draws: TypeAlias = Float[Array, "N draws p"]
+_Certified: TypeAlias = tuple[PerUnit, Chart, Array]
 _Polished: TypeAlias = tuple[Candidate, Chart, Scalar, Array]
 _CERTIFIED = 1e-6
 """The gap within which a design is returned: the default `tol` of `optimize`."""
@@ -121,7 +130,7 @@ def _refusals(h: Array) -> list[Exception]:
 
 
 @partial(jax.jit, static_argnames="criterion")
-def _optimal_pi(h: _Draws, n: Scalar, criterion: Criterion) -> tuple[PerUnit, Array]:
+def _optimal_pi(h: Draws, n: Scalar, criterion: Criterion) -> tuple[PerUnit, Array]:
     # The design is the same in any units (for D, of each parameter), so choose safe ones.
     largest = jnp.abs(lax.stop_gradient(h)).max(axis=(0, 1) if criterion == "D" else None)
     h = h / jnp.where(largest == 0, 1, largest)
@@ -130,13 +139,11 @@ def _optimal_pi(h: _Draws, n: Scalar, criterion: Criterion) -> tuple[PerUnit, Ar
     return pi + pi * relative_change(chart, h, n, criterion), faults
 
 
-def _sealed_float64(
-    function: Callable[..., tuple[PerUnit, Chart, Array]],
-) -> Callable[..., tuple[PerUnit, Chart, Array]]:
+def _sealed_float64(function: Callable[..., _Certified]) -> Callable[..., _Certified]:
     """Let `function` work in float64 inside, even when a 32-bit caller batches its trace later."""
 
     @jax.custom_batching.custom_vmap
-    def sealed(*arguments: Array) -> tuple[PerUnit, Chart, Array]:
+    def sealed(*arguments: Array) -> _Certified:
         with jax.enable_x64(True):
             return jax.jit(function)(*arguments)
 
@@ -149,7 +156,7 @@ def _sealed_float64(
     return sealed
 
 
-def _certified(h: _Draws, n: Scalar, criterion: Criterion) -> tuple[PerUnit, Chart, Array]:
+def _certified(h: Draws, n: Scalar, criterion: Criterion) -> _Certified:
     """The design and its chart, in the precision of `h`, and which of the `_refusals` apply."""
     dtype, eps, size = h.dtype, float(jnp.finfo(h.dtype).eps), h.shape[-1]
     h, n = h.astype(float), n.astype(float)
@@ -182,7 +189,7 @@ def _whitening(rows: Float[Array, "rows p"], eps: float) -> tuple[Float[Array, "
     return vectors.T / values / lengths[:, None], ~(eps <= _ROUGH * values[-1])
 
 
-def _solve(h: _Draws, n: Scalar, criterion: Criterion) -> tuple[Candidate, Chart, Scalar]:
+def _solve(h: Draws, n: Scalar, criterion: Criterion) -> tuple[Candidate, Chart, Scalar]:
     """The best design, its chart, and the rough relative error of derivatives in that chart.
 
     A gap is of second order in the error of π, so Newton steps finish what the solver began. Each

@@ -12,6 +12,7 @@ from ..core.contributions import Contributions
 
 Scalar: TypeAlias = Float[Array, ""]
 PerUnit: TypeAlias = Float[Array, " N"]
+Draws: TypeAlias = Float[Array, "N draws p"]
 PerRow: TypeAlias = Float[Array, " constraints"]
 Covariances: TypeAlias = Float[Array, "scenarios p p"]
 Focused: TypeAlias = Float[Array, "scenarios q q"]

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from ..core.contributions import Contributions, pack, unpack
 from .dual.waterfill import fill, ideal_size
 from .numerics.spectral import power
-from .problem import Candidate, Criterion, DesignProblem, PerUnit, Scalar
+from .problem import Candidate, Criterion, DesignProblem, Draws, PerUnit, Scalar
 
 _SINGULAR = 1e-7
 """The equations' slopes are about 1, and below this they are the solver's own error."""
@@ -64,9 +64,7 @@ def chart_at(problem: DesignProblem, design: Candidate) -> Chart:
     return Chart(pi, free, basis, weights, reach, blank)
 
 
-def linearize(
-    chart: Chart, h: Float[Array, "N draws p"], n: Scalar, criterion: Criterion
-) -> tuple[Chart, Array]:
+def linearize(chart: Chart, h: Draws, n: Scalar, criterion: Criterion) -> tuple[Chart, Array]:
     """The chart with its `inverse`, and the x that a Newton step leads to."""
     origin, factors = pack(jnp.zeros_like(chart.basis)), h @ chart.basis
     residual, slope = jax.linearize(lambda x: _residual(chart, factors, n, x, criterion), origin)
@@ -77,9 +75,7 @@ def linearize(
     return chart._replace(inverse=jnp.where(unique, inverse, jnp.nan)), -inverse @ residual
 
 
-def relative_change(
-    chart: Chart, h: Float[Array, "N draws p"], n: Scalar, criterion: Criterion
-) -> PerUnit:
+def relative_change(chart: Chart, h: Draws, n: Scalar, criterion: Criterion) -> PerUnit:
     """Zeros, whose derivatives in h and n are those of the optimal π divided by its value."""
     x, factors = pack(jnp.zeros_like(chart.basis)), h @ chart.basis
 

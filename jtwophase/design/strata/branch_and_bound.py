@@ -15,9 +15,8 @@ from ...core.progress import progress
 from ...core.types import Floats, Ints
 from ...solvers.problem import Candidate, DesignProblem
 from ..request.arguments import Request
-from .cuts import Cuts, at_most, joined, relax
+from .cuts import Cuts, Tangents, Trial, at_most, joined, relax
 from .limits import ROUNDING, Limits
-from .tangents import Tangents, Trial
 
 _FEW_STRATA = 25
 _WORK_FOR_FEW = 4_000_000

@@ -27,9 +27,7 @@ class _Place(NamedTuple):
     slope: Array
 
 
-def jump_along(
-    score: Callable[[Array], Array], theta: Float[Array, " p"], step: Float[Array, " p"]
-) -> Float[Array, " p"]:
+def jump_along(score: Callable[[Array], Array], theta: Array, step: Array) -> Float[Array, " p"]:
     """The largest jump of one unit's score within `step` of `theta`, or zeros. By bisection."""
 
     def unexplained(low: _Place, high: _Place) -> Array:

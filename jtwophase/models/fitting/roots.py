@@ -43,9 +43,7 @@ class _State(NamedTuple):
     status: Array
 
 
-def slopes(
-    terms: Terms, theta: Float[Array, " p"]
-) -> tuple[Float[Array, "rows p"], Float[Array, "p p"]]:
+def slopes(terms: Terms, theta: Array) -> tuple[Float[Array, "rows p"], Float[Array, "p p"]]:
     """The terms, and minus the slope of their sums, with a row for each parameter."""
 
     def sums(at: Array) -> tuple[Array, Array]:

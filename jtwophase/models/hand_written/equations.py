@@ -83,9 +83,7 @@ def _potential(equations: UserEquations, theta: Array, unit: Columns) -> Array:
 
 
 @_potential.defjvp
-def _along_equations(
-    primals: tuple[UserEquations, Array, Columns], tangents: tuple[object, Array, object]
-) -> tuple[Array, Array]:
+def _along_equations(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     equations, theta, unit = primals
     values = equations.of_unit(theta, unit)
     return 0 * jax.lax.stop_gradient(values).sum(), values @ tangents[1]

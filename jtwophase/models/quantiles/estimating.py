@@ -101,9 +101,7 @@ def _scores(theta: Array, problem: _Problem) -> Array:
 
 
 @_scores.defjvp
-def _expected_slope(
-    primals: tuple[Array, _Problem], tangents: tuple[Array, _Problem]
-) -> tuple[Array, Array]:
+def _expected_slope(primals: tuple[Array, _Problem], tangents: tuple) -> tuple[Array, Array]:
     """The slope of the score's expectation, −f(0) x xᵀ, since the sign itself has none."""
     theta, problem = primals
     slope = -problem.curvature(theta).pooled * (problem.matrix @ tangents[0])
@@ -181,9 +179,7 @@ def _require_minimum(solution: Solution, names: Sequence[str], what: str) -> Non
 
 
 @compiled(small=SMALL)
-def _support(
-    function: _Quantiles, theta: Array, columns: Columns, weights: Array
-) -> tuple[Array, Array, Array]:
+def _support(function: _Quantiles, theta: Array, columns: Columns, weights: Array) -> tuple:
     """For each problem: the rows on its thinner side, any step past a tie, and the mean row."""
 
     def one(problem: _Problem, theta: Array) -> tuple[Array, Array, Array]:

@@ -39,10 +39,7 @@ def typical_size(residuals: Array, weights: Array) -> Array:
 
 
 def least_check_loss(
-    matrix: Float[Array, "rows p"],
-    y: Float[Array, " rows"],
-    weights: Float[Array, " rows"],
-    q: Array,
+    matrix: Float[Array, "rows p"], y: Array, weights: Array, q: Array
 ) -> tuple[Array, Array]:
     """The θ that minimizes Σ w r (q − [r < 0]) for r = y − matrix θ, and whether it converged.
 

@@ -95,9 +95,7 @@ def rounded(
     updated: PerKink = ([], [])
     misses: list[Scalar] = []
 
-    def smoothing(
-        turns: Iterator[tuple[Array, Rounding]], new: list[Array]
-    ) -> Callable[[Array], Array]:
+    def smoothing(turns: Iterator[tuple], new: list[Array]) -> Callable[[Array], Array]:
         def maximum(pieces: Array) -> Array:
             share, (reach, give) = next(turns)
             new.append(_best_shares(lax.stop_gradient(pieces), share, give))

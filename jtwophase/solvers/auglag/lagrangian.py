@@ -55,9 +55,7 @@ class Slopes(NamedTuple):
     slack: Scalar
 
 
-def rows(
-    problem: DesignProblem, pi: PerUnit, covariance: Covariances
-) -> Float[Array, "3 constraints"]:
+def rows(problem: DesignProblem, pi: PerUnit, covariance: Covariances) -> Float[Array, "3 rows"]:
     """The value, floor and ceiling of the budget, if there is one, and then of the `limits`."""
     budget = jnp.stack([problem.spending(pi), problem.budget, problem.budget])
     return jnp.column_stack([budget] * problem.has_budget + [problem.limits(pi, covariance)])

@@ -16,8 +16,7 @@ from jax import Array, lax
 
 from ..certificate import Multipliers, certify, gain_at_no_more_cost
 from ..dual.waterfill import fill, fill_to_variance, ideal_size, restore_budget, snap_to_bounds
-from ..numerics.lbfgs import Descent, begin, descend, projected_gradient
-from ..numerics.line_search import Point
+from ..numerics.lbfgs import Descent, Point, begin, descend, projected_gradient
 from ..problem import Covariances, DesignProblem, Focused, PerUnit, Scalar, better, inner
 from ..protocol import Solver, State, first_state
 from .kinks import first_shares, pieces_at

@@ -16,8 +16,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..certificate import possible_gain
-from ..numerics.line_search import Point
-from ..numerics.quasi_newton import Search
+from ..numerics.lbfgs import Point, Search
 from ..numerics.spectral import power
 from ..problem import (
     Candidate,
@@ -155,10 +154,7 @@ def _density(root: Focused) -> Focused:
 def _balance_scenarios(
     problem: DesignProblem, traces: Float[Array, "scenarios N"], fixed: Float[Array, " scenarios"]
 ) -> tuple[PerUnit, Scalar, Scalar]:
-    """Minimize mean_s log(fixed_s + Σ_k traces_sk / π_k) by water-filling on successive tangents.
-
-    Returns the design, its shadow price and a bound on what more could be gained.
-    """
+    """Minimize mean_s log(fixed_s + Σ_k traces_sk / π_k): the design, its price and its gap."""
 
     def totals(pi: Array) -> Array:
         return len(traces) * (fixed + jnp.sum(traces / pi, axis=1))
