@@ -1,7 +1,7 @@
 """How much a design loses to the error of the draws, and how many draws are enough."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ _LOWER_SHARE = 0.01
 
 
 class Accuracy(NamedTuple):
-    """The verdict on a rule."""
+    """A rule, and the share of a design's efficiency that its integration error loses."""
 
     rule: Rule
     loss: float
@@ -61,7 +61,7 @@ class Accuracy(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """Some of this process's rows, and the share of the cohort for which each stands."""
+    """Some of this process's units (`rows`), and the share of the cohort for which each stands."""
 
     rows: Ints
     weights: Floats
@@ -89,7 +89,7 @@ def choose_probe(expectation: Expectation, effective: Floats, among: Probe | Non
     mass = among.weights if among else 1 / size
     risk = mass * effective**-2.0
     share = (mass + risk / all_sum(risk.sum())) / 2 if size > _PROBED_UNITS else np.ones_like(risk)
-    positions = np.arange(len(risk)) if among else expectation.positions
+    positions = np.arange(len(risk)) if among else expectation.block.positions
     return Probe.systematic(np.minimum(_PROBED_UNITS * share, 1), positions, among)
 
 
@@ -100,7 +100,7 @@ def assess(
     conditioned = expectation.joint.conditioned
 
     def compared(rules: Sequence[Rule], rows: Ints) -> tuple[Floats, Floats, list[Moments]]:
-        found = [expectation.of_rows(theta, one, conditioned, rows) for one in rules]
+        found = [expectation.of_units(theta, one, conditioned, rows) for one in rules]
         return *_influences(found, inverse), found
 
     means, variances, halves = compared(rule.pair(), probe.rows)
@@ -131,7 +131,7 @@ def loss_from_theta(
     Also returns the largest relative change in a standard error that it would anticipate.
     """
     conditioned = expectation.joint.conditioned
-    found = [expectation.of_rows(at, rule, conditioned, probe.rows) for at in (used, better)]
+    found = [expectation.of_units(at, rule, conditioned, probe.rows) for at in (used, better)]
     means, variances = _influences(found, inverse)
     loss = _worse_loss(probe, means, variances, 0 * means[0], np.array([2.0, 0.0])[:, None, None])
     before, after = (all_sum(probe.weights @ np.sqrt(each)) for each in variances)
@@ -139,7 +139,7 @@ def loss_from_theta(
 
 
 def _influences(found: Sequence[Moments], inverse: Floats) -> tuple[Floats, Floats]:
-    """For each, the mean and the variance of the influence on each parameter."""
+    """The influence function's conditional means and variances, both (len(found), units, p)."""
     with np.errstate(invalid="ignore", over="ignore"):
         means = np.stack([one.score @ inverse for one in found])
         variances = np.stack([((one.factor @ inverse) ** 2).sum(axis=1) for one in found])
@@ -150,7 +150,7 @@ def _influences(found: Sequence[Moments], inverse: Floats) -> tuple[Floats, Floa
 def _worse_loss(
     probe: Probe, means: Floats, variances: Floats, least: Floats, blame: Floats
 ) -> float:
-    """Of a design for IPW, or of one for raking."""
+    """The larger `_loss`: of a design for IPW, on E h², or of one for raking, on Var h."""
     ipw = _loss(probe, means**2 + variances, least, blame, 0.0)
     return max(ipw, _loss(probe, variances, least, blame, probe.mean(means**2)))
 
@@ -184,13 +184,12 @@ def refine(
 
 def evaluated(expectation: Expectation, theta: Floats, rule: Rule) -> tuple[Evaluation, Floats]:
     """The checked moments, and the matrix that maps scores to influence functions."""
-    found = expectation.evaluate(theta, rule, expectation.joint.conditioned)
-    expectation.require_finite(theta, rule, found.moments)
+    found = expectation.checked(theta, rule, expectation.joint.conditioned)
     return found, inverse_of(expectation, found.information)
 
 
 def inverse_of(expectation: Expectation, information: Floats) -> Floats:
-    """With a row of zeros for any dispersion."""
+    """The inverse information, which maps scores to influence. A dispersion has a row of 0."""
     model = expectation.joint.model
     inverse = np.zeros((len(information), size := len(model.names)))
     inverse[:size] = model.invert(information[:size, :size])
@@ -204,7 +203,7 @@ def conditioning_matters(
     probe = choose_probe(expectation, found.moments.effective)
 
     def variances(conditioned: bool) -> Floats:
-        moments = expectation.of_rows(found.theta, rule, conditioned, probe.rows)
+        moments = expectation.of_units(found.theta, rule, conditioned, probe.rows)
         with np.errstate(invalid="ignore", over="ignore"):
             raking = ((moments.factor @ inverse) ** 2).sum(axis=1)
             both = np.stack([raking, raking + (moments.score @ inverse) ** 2])
@@ -214,18 +213,21 @@ def conditioning_matters(
 
 
 def _effective(first: Moments, second: Moments) -> Floats:
-    """The effective number of draws of two halves together."""
+    """Kish's effective number of draws, (Σ w)² / Σ w², of two halves together."""
     with np.errstate(invalid="ignore", divide="ignore"):
         share = np.exp(first.evidence - np.logaddexp(first.evidence, second.evidence))
         return np.nan_to_num(1 / (share**2 / first.effective + (1 - share) ** 2 / second.effective))
 
 
-def _loss(probe: Probe, variances: Floats, least: Floats, blame: Floats, recovered: Any) -> float:
+def _loss(
+    probe: Probe, variances: Floats, least: Floats, blame: Floats, recovered: Floats | float
+) -> float:
     """The largest share of efficiency lost by the design that is best for one parameter.
 
-    That design follows the root of each unit's variance, of which `variances` holds two estimates,
-    as (2, rows, p). Each one's design is judged by the other, taken to be `least` or more, and
-    `blame` weights the two verdicts. `recovered` is the variance that no design changes.
+    Neyman allocation takes π ∝ s, a unit's standard deviation. If that is really t, the variance
+    exceeds its least by about E s × E (s − t)² / s. `variances` holds two estimates of s², as
+    (2, rows, p). Each serves as t² for the other, raised to `least`, and `blame` weights the two
+    results. `recovered` is the variance that no design changes.
     """
     roots = np.sqrt(variances)
     typical = probe.mean(roots)

@@ -1,32 +1,31 @@
 """From a model and a design model to what is expected of each unit's influence function."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..backend.resident import Resident
 from ..core.checks import as_choice, as_count
 from ..core.devices import in_float64
-from ..core.padding import LARGE
-from ..core.processes import all_sum, failing_together, require_same
+from ..core.processes import failing_together, require_same
 from ..core.progress import progress
 from ..core.types import Floats, Names, Precision, TableLike, Theta
 from ..design_models.binding import DesignModelLike, WithSample
 from ..errors import ConvergenceError, InputError, keeping_warnings, warn
-from ..integration.expectation import Evaluation, Expectation
+from ..integration.expectation import Expectation
 from ..integration.joint import JointModel, join
 from ..integration.moments import influence_moments
 from ..integration.root_search import search_for
+from ..integration.sweep import suits_device_sweep
 from ..models.means import ModelLike, as_model
 from ..models.subgroups import Subset, in_subgroups
 from .accuracy import Accuracy, conditioning_matters, inverse_of, refine
 from .diagnostics import warnings_about_balance, warnings_about_independence, warnings_about_jumps
 from .hedge import Hedge, hedge
-from .result import Anticipation
-from .scenario import SecondOpinion
+from .result import Anticipation, SecondOpinion
 from .second_opinion import probe_opinion, search_with_pilot
-from .subsample import sweep_from_part
+from .subsample import Swept, sweep_from_part
 
 
 @in_float64
@@ -111,11 +110,14 @@ def anticipate(
             ):
                 joint = _guess_as_start(joint)
         _require_agreement(joint, draws, single)
-        found = None
-        if all_sum(len(joint.model.rows)) > LARGE and not joint.table.units.repeated:
+        if large := suits_device_sweep(joint):
             joint = replace(joint, rule=joint.rule.from_few_nodes())
-            found = _from_part(Expectation(joint, single, show), draws)
-        found = found or _from_all(Expectation(joint, single, show), draws)
+        whole = Expectation(joint, single, show)
+        if not (large and (swept := sweep_from_part(whole, draws))):
+            whole = Expectation(joint, single, show) if large else whole  # without a part's profile
+            swept = _sweep_all(whole, draws)
+        found = _influence_of(whole, swept)
+        del whole, swept  # their arrays may take gigabytes
     warnings, size = [*joint.warnings, *found.warnings], len(joint.model.names)
     for warning in warnings:
         warn(warning)
@@ -125,7 +127,7 @@ def anticipate(
     settings = {
         "model": as_model(model).describe(),
         "wording": as_model(model).wording()._asdict() | {"effects": effects},
-        "design_model": list(joint.design.settings),
+        "design_model": list(joint.design_model.settings),
         "theta": dict(zip(joint.model.names, theta.tolist(), strict=True)),
         "theta_estimated": joint.model.guess is None,
         "draws": int(found.accuracy.rule.points),
@@ -141,7 +143,7 @@ def anticipate(
         settings["dispersion"] = float(np.exp(found.theta[-1]))
     return Anticipation(
         found.mean,
-        found.spread,
+        found.conditional_covariance,
         joint.model.names,
         units=joint.table.n_units,
         information=information,
@@ -160,7 +162,7 @@ def anticipate(
 
 class _Found(NamedTuple):
     mean: Floats | Resident
-    spread: Floats | Resident | None
+    conditional_covariance: Floats | Resident | None
     theta: Floats
     information: Floats
     accuracy: Accuracy
@@ -169,48 +171,43 @@ class _Found(NamedTuple):
     warnings: list[str]
 
 
-def _from_all(expectation: Expectation, draws: int | None) -> _Found:
-    search, is_hedged = search_for(expectation), expectation.joint.design.hedged
+def _sweep_all(expectation: Expectation, draws: int | None) -> Swept:
+    """Estimate `theta`, and choose the number of draws, on all units."""
+    search = search_for(expectation)
     try:
         found, inverse, accuracy = refine(expectation, search, draws)
     except (ConvergenceError, InputError) as error:
         warnings_about_jumps(expectation, expectation.start)  # may know the cause
         search = search_with_pilot(expectation, error)
         found, inverse, accuracy = refine(expectation, search, draws)
-    warnings = _warnings_about(expectation, found, inverse, accuracy, search.warnings)
-    opinion = probe_opinion(expectation, found, inverse, None)
-    (mean, spread), hedged = influence_moments(found.moments, inverse, is_hedged), None
-    if is_hedged and spread is not None:
-        shares = np.full(len(spread), 1 / expectation.cohort_size)
-        hedged, _ = hedge(spread, shares, expectation, found.theta, inverse)
-    parts = _for_everyone(expectation, mean), _for_everyone(expectation, spread, True)
-    return _Found(*parts, found.theta, found.information, accuracy, hedged, opinion, warnings)
+    return Swept(expectation, found, inverse, accuracy, search.warnings, found.information)
 
 
-def _from_part(whole: Expectation, draws: int | None) -> _Found | None:
-    if (swept := sweep_from_part(whole, draws)) is None:
-        return None
-    (part, units, found, own_inverse, accuracy), sweep, information = swept
-    inverse, hedged, floors = inverse_of(whole, information), None, None
-    warnings = _warnings_about(part, found, own_inverse, accuracy, [])
-    opinion = probe_opinion(whole, found, inverse, units)
-    if whole.joint.design.hedged:
-        _, spread = influence_moments(found.moments, inverse, True)
-        if spread is not None:
-            hedged, floors = hedge(spread, units.weights, whole, found.theta, inverse, units.rows)
-    inflation = hedged.inflation if hedged else 1.0
-    mean, rest = sweep.influence(inverse[: inverse.shape[1]], floors, inflation)
-    parts = Resident(mean), None if rest is None else Resident(rest)
-    return _Found(*parts, found.theta, information, accuracy, hedged, opinion, warnings)
+def _influence_of(whole: Expectation, swept: Swept) -> _Found:
+    """From the scores' moments to the hedged m_k and C_k of every unit's influence function."""
+    found, sweep, is_hedged = swept.found, swept.on_devices, whole.joint.design_model.hedged
+    inverse = inverse_of(whole, swept.information) if sweep else swept.inverse
+    warnings = _warnings_about(swept)
+    opinion = probe_opinion(whole, found, inverse, swept.subsample)
+    hedged = floors = None
+    if is_hedged or not sweep:
+        mean, within = influence_moments(found.moments, inverse, is_hedged)
+        if is_hedged and within is not None:
+            hedged, floors = hedge(within, swept.subsample, whole, found.theta, inverse)
+    rest = found.theta, swept.information, swept.accuracy, hedged, opinion, warnings
+    if sweep:
+        means, covariances = sweep.influence(
+            inverse[: inverse.shape[1]], floors, (hedged or Hedge()).inflation
+        )
+        return _Found(
+            Resident(means), None if covariances is None else Resident(covariances), *rest
+        )
+    within = None if within is None else _for_everyone(whole, within, 2 if within.ndim == 2 else 1)
+    return _Found(_for_everyone(whole, mean, 1), within, *rest)
 
 
-def _warnings_about(
-    expectation: Expectation,
-    found: Evaluation,
-    inverse: Floats,
-    accuracy: Accuracy,
-    of_search: list[str],
-) -> list[str]:
+def _warnings_about(swept: Swept) -> list[str]:
+    expectation, found, inverse, accuracy, of_search = swept[:5]
     unsound = warnings_about_jumps(expectation, found.theta)
     unsound += warnings_about_balance(expectation, found, inverse)
     unconditioned = expectation.joint.conditioning.if_it_matters
@@ -220,11 +217,9 @@ def _warnings_about(
     return [*dependent, *unconditioned, *of_search, *unsound, *accuracy.warnings()]
 
 
-def _for_everyone(expectation: Expectation, values: Any, spread: bool = False) -> Any:
-    """Units' moments with their phase-1 weights, and zero outside a subset."""
-    if values is None:
-        return None
-    values = expectation.weighted(values, 2 if spread and values.ndim == 2 else 1)
+def _for_everyone(expectation: Expectation, values: Floats, power: int) -> Floats:
+    """Units' moments times a `power` of their phase-1 weights, and zero outside a subset."""
+    values = expectation.block.weighted(values, power)
     if len(values) == (count := expectation.joint.table.n_units):
         return values
     everyone = np.zeros((count, *values.shape[1:]))
@@ -233,8 +228,8 @@ def _for_everyone(expectation: Expectation, values: Any, spread: bool = False) -
 
 
 def _guess_as_start(joint: JointModel) -> JointModel:
-    """Let a design model that learns improve on a guess that was compulsory, or is outdated."""
-    model, design = joint.model, joint.design
+    """Take the model's guess only as a start, if a learned design model can estimate `theta`."""
+    model, design = joint.model, joint.design_model
     informed = set(model.reads) <= {*design.variables}.union(*design.reads)
     if design.supplies_theta and informed:
         return replace(joint, model=replace(model, guess=None))
@@ -242,7 +237,7 @@ def _guess_as_start(joint: JointModel) -> JointModel:
 
 
 def _require_agreement(joint: JointModel, draws: int | None, single: bool) -> None:
-    model, design = joint.model, joint.design
+    model, design = joint.model, joint.design_model
     require_same(
         {
             "the model's parameters": model.names,

@@ -1,4 +1,4 @@
-"""Reasons to doubt the information, or the `theta`, that an anticipation rests on."""
+"""Warnings about the information, or the `theta`, that an anticipation rests on."""
 
 import numpy as np
 
@@ -21,13 +21,14 @@ def warnings_about_jumps(expectation: Expectation, theta: Floats) -> list[str]:
     joint = expectation.joint
     if not joint.model.estimating_function.traits.hand_written:
         return []
-    rows = choose_probe(expectation, np.ones(len(expectation.positions))).rows
-    rule = joint.rule.with_draws(FIRST_NODES)
+    rows = choose_probe(expectation, np.ones(expectation.block.units.count)).rows
+    rule, block = joint.rule.with_draws(FIRST_NODES), expectation.block.part(rows)
 
     def moments(at: Floats) -> Moments:
-        found = expectation.of_rows(at, rule, joint.conditioned, rows)
-        score, factor = found.score, expectation.weighted(found.factor, 0.5, rows)
-        return found._replace(score=expectation.weighted(score, 1, rows), factor=factor)
+        found = expectation.of_units(at, rule, joint.conditioned, rows)
+        return found._replace(
+            score=block.weighted(found.score), factor=block.weighted(found.factor, 0.5)
+        )
 
     def slope(found: Moments) -> Floats:
         # Under conditioning the weights of the points follow `theta` too (Louis's identity).
@@ -63,9 +64,9 @@ def warnings_about_balance(
 
 
 def warnings_about_independence(expectation: Expectation, found: Evaluation) -> list[str]:
-    """Conditioning multiplies the densities of a unit's rows, whose scores may belie that."""
+    """Conditioning takes a unit's rows as independent. Warn if Σ E score² ≫ the information."""
     joint, moments = expectation.joint, found.moments
-    if not (joint.conditioned and expectation.units.repeated and joint.model.outcomes):
+    if not (joint.conditioned and expectation.block.units.repeated and joint.model.outcomes):
         return []
     squares = expectation.summed(moments.score**2 + (moments.factor**2).sum(axis=1))
     if (squares <= _DEPENDENT * np.diag(found.information))[: len(joint.model.names)].all():

@@ -1,10 +1,11 @@
 """How far to distrust the anticipated variances, judged on measured units that were held out.
 
-Each unit's covariance C becomes inflation × (C + share × S), with one matrix S for all. A design is
-then optimal for those covariances, so its certificate stands, and its claims allow for the doubt.
+Each unit's conditional covariance C becomes inflation × (C + share × S), with one matrix S for all.
+A design is then optimal for those covariances, so its certificate stands, and its standard errors
+allow for the design model's own error.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,22 +14,23 @@ from ..backend.compilation import SMALL, compiled
 from ..core.contributions import pack, unpack
 from ..core.padding import pad
 from ..core.processes import all_sum
-from ..core.types import Columns, Floats, Ints
+from ..core.types import Bools, Columns, Floats
 from ..core.units import Units
 from ..core.variables import take_rows
 from ..design_models.chain import BoundDesignModel
 from ..integration.expectation import Expectation
 from ..models.hand_written.whole_units import UNIT, unit_columns
 from ..models.integrands import Integrand
-from ..models.subgroups import GROUP, ByGroup
+from ..models.subgroups import GROUP
+from .accuracy import Probe
 
 _SHARES = 0.06 * 2.0 ** np.arange(7)
-# The share's prior is log-normal, with a standard deviation of one and this median before doubt.
+# The share's prior is log-normal with σ = 1, and a median of this times exp(2 × relative_se).
 _USUAL_SHARE = 0.1
 # A claim allows for this many standard errors in the size of the held-out errors.
 _MARGIN = 1.5
-# Doubt beyond that of normal errors is the sign of a longer tail unseen, so this much of it counts
-# twice. More is the sign of an outlier that was seen, which has raised the claim already.
+# Inflate for excess kurtosis: a relative_se above the √(2/n) of normal errors counts twice, up to
+# this much. More points to an outlier that was seen, and has raised the inflation already.
 _MOST_TAIL = 0.2
 
 
@@ -38,48 +40,50 @@ class Hedge(NamedTuple):
 
 
 def hedge(
-    spread: Floats,
-    weights: Floats,
+    covariances: Floats,
+    probe: Probe | None,
     expectation: Expectation,
     theta: Floats,
     inverse: Floats,
-    units: Ints | slice = slice(None),
 ) -> tuple[Hedge, Floats]:
-    """Hedge, in place, the packed covariances of `units` that stand for `weights` of the cohort.
+    """Hedge, in place, the (units, p(p + 1)/2) packed covariances of a `probe`, or of all units.
 
-    Also returns share × S for each group's code.
+    Also returns share × S, packed, in a row for each group's code.
     """
-    groups: list[Any] = [slice(None)]
-    present, floors = [0], np.zeros((1, spread.shape[1]))
+    units, weights = probe or (slice(None), np.full(len(covariances), 1 / expectation.cohort_size))
+    groups: list[slice | Bools] = [slice(None)]
+    present, floors = [0], np.zeros((1, covariances.shape[1]))
     if GROUP in (columns := expectation.joint.columns):  # each is like a cohort of its own
-        codes = columns[GROUP][expectation.units.first[units]]
+        codes = columns[GROUP][expectation.block.units.first[units]]
         present = np.unique(codes).astype(int).tolist()
         groups = [codes == code for code in present]
-        floors = np.zeros((int(columns[GROUP].max()) + 1, spread.shape[1]))
-    sizes = [_usual_size(spread[own], weights[own] / all_sum(weights[own].sum())) for own in groups]
+        floors = np.zeros((int(columns[GROUP].max()) + 1, covariances.shape[1]))
+    sizes = [
+        _usual_size(covariances[own], weights[own] / all_sum(weights[own].sum())) for own in groups
+    ]
     chosen = Hedge()
-    if expectation.joint.design.held_out:
+    if expectation.joint.design_model.held_out:
         errors, variances, counts, relative_se, rows = _held_out_errors(expectation, theta, inverse)
-        typical: Any = sum(each for each, _ in sizes) ** 2 / rows
-        if isinstance(grouped := expectation.joint.model.estimating_function, ByGroup):
-            typical, shape = np.where(typical > 0, typical, 1), (len(errors), grouped.count, -1)
-            errors = (errors / np.sqrt(typical)).reshape(shape).sum(axis=1)
-            variances = (variances / typical).reshape(shape).sum(axis=1)
-            typical = np.ones(errors.shape[1])
-        chosen = _choose(errors, variances, counts, relative_se, typical)
+        typical = np.sum([each for each, _ in sizes], axis=0) ** 2 / rows
+        # On the scale of a typical unit, a coefficient's errors can be pooled over the groups.
+        split = expectation.joint.model.estimating_function.split_by_group
+        scale, drawn = np.where(typical > 0, typical, 1), split(typical).any(axis=0)
+        errors = split(errors / np.sqrt(scale)).sum(axis=1)[:, drawn]
+        variances = split(variances / scale).sum(axis=1)[:, drawn]
+        chosen = _choose(errors, variances, counts, relative_se)
     floors[present] = [chosen.share * floor for _, floor in sizes]
     for own, code in zip(groups, present, strict=True):
-        spread[own] += floors[code]
-    spread *= chosen.inflation
+        covariances[own] += floors[code]
+    covariances *= chosen.inflation
     return chosen, floors
 
 
-def _usual_size(spread: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """A typical unit's standard deviations, and the packed S that has them."""
-    mean = unpack(all_sum(weights @ spread))
+def _usual_size(covariances: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The (p,) mean of √diag C, and the packed S: the mean of C, rescaled to have those."""
+    mean = unpack(all_sum(weights @ covariances))
     diagonal = np.flatnonzero(pack(np.eye(len(mean))))
     # The mean of C would let a few outlying units set everyone's hedge. That of its root does not.
-    typical = all_sum(weights @ np.sqrt(np.maximum(spread[:, diagonal], 0)))
+    typical = all_sum(weights @ np.sqrt(np.maximum(covariances[:, diagonal], 0)))
     ratio = typical / np.sqrt(np.where(typical > 0, np.diag(mean), 1))
     return typical, pack(mean * np.outer(ratio, ratio))
 
@@ -93,10 +97,15 @@ def _held_out_errors(
     One that is measured on each row is judged by row, and the last result is a unit's mean number.
     """
     joint, profile = expectation.joint, expectation.profile
-    last = joint.design.held_out[-1]
-    same = [each for each in joint.design.held_out if np.array_equal(each.weights, last.weights)]
-    units, rows, members = expectation.units, last.rows, np.arange(len(last.rows))
-    if once := units.repeated and joint.design.sharing[_place(joint.design, last.name)] == 1:
+    last = joint.design_model.held_out[-1]
+    same = [
+        each for each in joint.design_model.held_out if np.array_equal(each.weights, last.weights)
+    ]
+    units, rows, members = expectation.block.units, last.rows, np.arange(len(last.rows))
+    if (
+        once := units.repeated
+        and joint.design_model.sharing[_place(joint.design_model, last.name)] == 1
+    ):
         rows = units.rows_of(units.of(rows))
         members = np.repeat(members, units.sizes[units.of(last.rows)])
     stand_ins = Units(len(last.rows), members)
@@ -135,6 +144,8 @@ def _place(design: BoundDesignModel, name: str) -> int:
 def _scores_at(
     integrand: Integrand, theta: jax.Array, columns: Columns, points: Columns, counted: jax.Array
 ) -> jax.Array:
+    """(rows, points, p): each row's score at each of its `points`."""
+
     def score(unit: Columns) -> jax.Array:
         return jax.grad(integrand, has_aux=True)(theta, unit)[0]
 
@@ -144,11 +155,14 @@ def _scores_at(
     return jax.vmap(at, 1, 1)(points)
 
 
-def _choose(
-    errors: Floats, variances: Floats, weights: Floats, relative_se: float, typical: Floats
-) -> Hedge:
-    """One hedge for every coefficient, criterion and sample size."""
-    unknown = (typical > 0) & (np.abs(errors).max(axis=0, initial=0) > 1e-9 * np.sqrt(typical))
+def _choose(errors: Floats, variances: Floats, weights: Floats, relative_se: float) -> Hedge:
+    """One hedge for every coefficient, criterion and sample size, from (units, p) errors e.
+
+    Errors and their claimed `variances` v are scaled so that S has a unit diagonal. With
+    s = √(v + share), the share is a posterior mean on the log scale under the loss Σ e²/s × Σ s.
+    The inflation is about Σ e²/s ÷ Σ s, with a margin for `relative_se`, that of the errors' size.
+    """
+    unknown = np.abs(errors).max(axis=0, initial=0) > 1e-9
     usual = _USUAL_SHARE * np.exp(2 * relative_se)
     if not unknown.any():
         return Hedge(float(usual), float(np.exp(_MARGIN * relative_se)))
@@ -156,8 +170,8 @@ def _choose(
 
     def log_sums(share: float) -> tuple[float, float]:
         """With probabilities in proportion to s, the variance is Σ e²/s × Σ s over the size."""
-        spread = np.sqrt(variances[:, unknown] + share * typical[unknown])
-        return np.log(mass @ (squares / spread)).mean(), np.log(mass @ spread).mean()
+        sd = np.sqrt(variances[:, unknown] + share)
+        return np.log(mass @ (squares / sd)).mean(), np.log(mass @ sd).mean()
 
     loss = np.array([sum(log_sums(share)) for share in _SHARES])
     # The loss counts as a normal log-likelihood would, on the effective number of units.

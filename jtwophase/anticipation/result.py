@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +28,57 @@ from ..core.devices import by_unit, in_float64, padded_length, require_memory, u
 from ..core.padding import LARGE, pad
 from ..core.processes import all_sum
 from ..core.survey import Survey
-from ..core.types import Floats
+from ..core.types import Floats, Ints
 from ..errors import InputError, listing
 from ..integration.moments import is_packed
-from .scenario import Scenario, SecondOpinion
 
 ESTIMATORS = ("ipw", "raking")
+
+
+class SecondOpinion(NamedTuple):
+    """The m_k and packed C_k of some `rows` under other assumptions. Each stands for `counts`."""
+
+    rows: Ints
+    counts: Floats
+    mean: Floats
+    conditional_covariance: Floats
+
+
+class Scenario(NamedTuple):
+    """An anticipation under one estimator, for which V(π) = offset + Σ A_k / π_k."""
+
+    held: list[Resident]
+    """Padded parts, whose sum is A_k. The properties below read them on the host."""
+    has_mean: bool
+    """Whether the first holds the m_k, which raking recovers from phase 1."""
+    offset: Floats
+    phase1: Floats
+    """The covariance if everyone were measured."""
+    units: int
+    """Over all processes."""
+    local_units: int
+    row_labels: pd.Index | None
+    """The cohort's, if it had any."""
+    theta: Floats | None
+    unflatten: Callable[[Any], Any] | None
+    settings: dict[str, Any]
+    warnings: tuple[str, ...]
+    second_opinion: SecondOpinion | None
+    redundant: tuple[str, ...]
+    """Parameters that follow from the others, which a determinant must leave out."""
+
+    @property
+    def parts(self) -> list[Floats]:
+        return [part.host for part in self.held]
+
+    @property
+    def mean(self) -> Floats | None:
+        return self.held[0].host if self.has_mean else None
+
+    @property
+    def spreads(self) -> list[Floats]:
+        """The parts that hold conditional covariances C_k."""
+        return [part.host for part in self.held[self.has_mean :]]
 
 
 class Anticipation:
@@ -54,7 +99,7 @@ class Anticipation:
     def __init__(
         self,
         mean: Floats | Resident,
-        spread: Floats | Resident | None,
+        conditional_covariance: Floats | Resident | None,
         names: Sequence[str],
         *,
         units: int | None = None,
@@ -74,7 +119,8 @@ class Anticipation:
         self._units = mean.shape[0] if units is None else units
         length = padded_length(self._units, unit_mesh())
         self._mean_part = _held(mean if isinstance(mean, Resident) else mean[:, None], length)
-        self._spread_part = None if spread is None else _held(spread, length)
+        within = conditional_covariance
+        self._covariance_part = None if within is None else _held(within, length)
         self._cohort_size = int(all_sum(self._units))
         self._unflatten, self._redundant = unflatten, tuple(redundant)
         self._index, self._second_opinion = index, second_opinion
@@ -112,19 +158,19 @@ class Anticipation:
             raise InputError(f"`h` must have shape (N, p) or (N, draws, p), not {h.shape}.")
         units, size = len(h), h.shape[-1]
         draws = h.size // (units * size)
-        spread_numbers = 0 if draws == 1 else min(draws * size, size * (size + 1) // 2)
+        covariance_numbers = 0 if draws == 1 else min(draws * size, size * (size + 1) // 2)
         require_memory(
-            10.0 * units * (size + 2 * spread_numbers),
+            10.0 * units * (size + 2 * covariance_numbers),
             f"Holding {units:,} influence functions of {size} parameters",
             "Keep only the parameters of interest, or spread the rows over several machines.",
             "devices" if stays else "host",
         )
         labels = _checked_names(names, size)
         with np.errstate(invalid="ignore", over="ignore"):
-            mean, spread = _on_device(h) if stays else _moments(h.reshape(units, draws, size))
+            mean, within = _on_device(h) if stays else _moments(h.reshape(units, draws, size))
             settings = {"model": "influence functions", "draws": draws}
             anticipation = cls(
-                mean, spread, labels, units=units, draws=draws, settings=settings, index=index
+                mean, within, labels, units=units, draws=draws, settings=settings, index=index
             )
             # The sum is needed anyway, and shows any value that is not finite.
             if not np.isfinite(anticipation._phase1).all():
@@ -141,9 +187,9 @@ class Anticipation:
 
     def _parts(self, estimator: str) -> list[Resident]:
         """The A_k of V(π) = B + Σ A_k / π_k, padded, in the forms of `Contributions`."""
-        spread = [] if self._spread_part is None else [self._spread_part]
+        within = [] if self._covariance_part is None else [self._covariance_part]
         raking = as_choice(estimator, "estimator", ESTIMATORS) == "raking"
-        return spread if raking else [self._mean_part, *spread]
+        return within if raking else [self._mean_part, *within]
 
     def scenario(self, estimator: str) -> Scenario:
         """The package's own view, for `design/`. Raking recovers the m_k from phase 1."""
@@ -197,8 +243,8 @@ def _on_device(h: Array) -> tuple[Resident, Resident | None]:
     mesh = unit_mesh()
     length, local = padded_length(len(h), mesh), mesh.local_mesh
     h = jax.device_put(h, jax.NamedSharding(local, jax.P())) if local.size > 1 else h
-    mean, spread = _padded_moments(local, length, h)
-    return Resident(mean), None if spread is None else Resident(spread)
+    mean, within = _padded_moments(local, length, h)
+    return Resident(mean), None if within is None else Resident(within)
 
 
 @compiled("mesh", "length")
@@ -208,12 +254,12 @@ def _padded_moments(mesh: Mesh, length: int, h: Array) -> tuple[Array, Array | N
     h = jax.lax.with_sharding_constraint(h, by_unit(mesh))
     (_, draws, size), mean = h.shape, h.mean(axis=1, keepdims=True)
     factors = (h - mean) / np.sqrt(draws)
-    spread = pack(factors.mT @ factors) if is_packed(draws, size) else factors
-    return jax.lax.with_sharding_constraint((mean, None if draws == 1 else spread), by_unit(mesh))
+    within = pack(factors.mT @ factors) if is_packed(draws, size) else factors
+    return jax.lax.with_sharding_constraint((mean, None if draws == 1 else within), by_unit(mesh))
 
 
 def _moments(h: Floats) -> tuple[Floats, Floats | None]:
-    """The mean over draws, and the covariance in whichever form is smaller."""
+    """The mean of (N, draws, p) draws, and their covariance as factors or packed, if smaller."""
     units, draws, size = h.shape
     if draws == 1:
         return h[:, 0], None

@@ -13,7 +13,7 @@ from ..integration.moments import influence_moments
 from ..integration.root_search import Search, search_for
 from .accuracy import FIRST_DRAWS, Probe, choose_probe, refine
 from .hedge import hedge
-from .scenario import SecondOpinion
+from .result import SecondOpinion
 
 
 def search_with_pilot(expectation: Expectation, error: Exception) -> Search:
@@ -39,7 +39,7 @@ def search_with_pilot(expectation: Expectation, error: Exception) -> Search:
 def probe_opinion(
     expectation: Expectation, found: Evaluation, inverse: Floats, among: Probe | None
 ) -> SecondOpinion | None:
-    """What it expects of a probe of the units, by which `optimize` can judge a design.
+    """A probe's m_k and C_k under the learned design model, by which `optimize` judges a design.
 
     `found` is for all units, or for those `among` which to choose.
     """
@@ -61,12 +61,14 @@ def probe_opinion(
     own = np.arange(len(rows)) if among else rows
     if among:
         other.profile = replace(profile, columns=take_rows(profile.columns, rows))
-    moments = other.of_rows(found.theta, joint.rule.with_draws(FIRST_DRAWS), joint.conditioned, own)
+    moments = other.of_units(
+        found.theta, joint.rule.with_draws(FIRST_DRAWS), joint.conditioned, own
+    )
     with np.errstate(invalid="ignore", over="ignore"):
-        mean, spread = influence_moments(moments, inverse, True)
-    if spread is None or not np.isfinite(spread.sum() + mean.sum()):
+        mean, covariances = influence_moments(moments, inverse, True)
+    if covariances is None or not np.isfinite(covariances.sum() + mean.sum()):
         return None
-    hedge(spread, weights, other, found.theta, inverse, own)
-    moments_of_rows = expectation.weighted(mean, 1, rows), expectation.weighted(spread, 2, rows)
-    counts = weights * expectation.cohort_size
-    return SecondOpinion(expectation.joint.units[1][rows], counts, *moments_of_rows)
+    hedge(covariances, Probe(own, weights), other, found.theta, inverse)
+    block, counts = expectation.block.part(rows), weights * expectation.cohort_size
+    weighted = block.weighted(mean), block.weighted(covariances, 2)
+    return SecondOpinion(expectation.joint.units[1][rows], counts, *weighted)

@@ -14,9 +14,12 @@ from ..core.survey import WEIGHT
 from ..core.types import Columns, Floats
 from ..core.variables import take_rows
 from ..errors import ConvergenceError, InputError
-from ..integration.device_sweep import DeviceSweep
+from ..integration.device_sweep import DeviceSweep, Totals
 from ..integration.expectation import Evaluation, Expectation
+from ..integration.kernel import Integral
+from ..integration.quadrature import Rule
 from ..integration.root_search import search_for
+from ..integration.sweep import Sweep
 from .accuracy import (
     ENOUGH_FOR_DRAWS,
     Accuracy,
@@ -35,20 +38,23 @@ _MOST_PASSES = 4
 _BLOCK = 2**14
 
 
-class Part(NamedTuple):
-    """A weighted sample of the cohort, with its own results at the `theta` that serves all."""
+class Swept(NamedTuple):
+    """The moments at the final `theta`, of all units or of the subsample that estimated it."""
 
     expectation: Expectation
-    units: Probe
     found: Evaluation
     inverse: Floats
     accuracy: Accuracy
+    warnings: list[str]
+    information: Floats
+    """The whole cohort's."""
+    subsample: Probe | None = None
+    on_devices: DeviceSweep | None = None
+    """Beside a subsample, the moments of all units."""
 
 
-def sweep_from_part(
-    whole: Expectation, draws: int | None
-) -> tuple[Part, DeviceSweep, Floats] | None:
-    """The part, the whole cohort's moments and its information, unless a part cannot tell enough.
+def sweep_from_part(whole: Expectation, draws: int | None) -> Swept | None:
+    """The subsample's estimate, reused for the cohort. `None` if a subsample cannot tell enough.
 
     Then a search over all units may tell more, or can name the row at fault.
     """
@@ -58,9 +64,7 @@ def sweep_from_part(
         return None
 
 
-def _sweep_from_part(
-    whole: Expectation, draws: int | None
-) -> tuple[Part, DeviceSweep, Floats] | None:
+def _sweep_from_part(whole: Expectation, draws: int | None) -> Swept | None:
     units = _unusual_units(whole)
     part, joint = _part_of(whole, units), whole.joint
     search, scale = search_for(part), whole.cohort_size / part.cohort_size
@@ -70,13 +74,13 @@ def _sweep_from_part(
         if (profile := part.profile.extended_to(joint.columns)) is None:
             return None
         whole.profile = profile  # before the sweep asks for one, which would take all the rows
-        theta, sweep = found.theta, sweep or DeviceSweep(whole)
+        theta, sweep = found.theta, sweep or DeviceSweep(joint, whole.tiling)
         climbed, here = search.conditioned, found
         if climbed not in (None, joint.conditioned):  # the search has an objective of its own
-            score = sweep(profile, rule, theta, bool(climbed)).score
+            score = _totals(sweep, whole, rule, theta, bool(climbed)).score
             own, here = part.profile, part.evaluate(theta, rule, bool(climbed))
             part.profile = own
-        totals = sweep(profile, rule, theta, joint.conditioned)
+        totals = _totals(sweep, whole, rule, theta, joint.conditioned)
         score = totals.score if here is found else score
         if not np.isfinite(totals.flaw + score.sum() + totals.information.sum()):
             return None
@@ -88,42 +92,51 @@ def _sweep_from_part(
         if loss <= _TOLERATED_LOSS and shift <= _TOLERATED_SHIFT:
             information = scale * part.add_nuisance_terms(0.0, totals.information / scale)[1]
             accuracy = accuracy._replace(loss=accuracy.loss + loss)
-            return Part(part, units, found, inverse, accuracy), sweep, information
+            return Swept(part, found, inverse, accuracy, [], information, units, sweep)
         found, inverse = evaluated(part, better, rule)
     return None
 
 
+def _totals(
+    sweep: Sweep[Totals], whole: Expectation, rule: Rule, theta: Floats, conditioned: bool
+) -> Totals:
+    integral = Integral(whole.profile.integrand, rule, theta, np.bool_(conditioned))
+    added = whole.profile.columns
+    return sweep(integral, added, whole.block, lambda share: whole.show(f"{share:.0%} of units"))
+
+
 def _unusual_units(whole: Expectation) -> Probe:
     """A sample that favours units far from the mean, such as those with a rare event."""
-    unusual = _unusualness(whole.joint.model.columns, len(whole.positions))
+    unusual = _unusualness(whole.joint.model.columns, whole.block.units.count)
     shares = (1 / whole.cohort_size + unusual / all_sum(unusual.sum())) / 2
     size = np.clip(whole.cohort_size / 16, _UNITS / 2, _UNITS)
-    return Probe.systematic(np.minimum(size * shares, 1), whole.positions)
+    return Probe.systematic(np.minimum(size * shares, 1), whole.block.positions)
 
 
 def _part_of(whole: Expectation, units: Probe) -> Expectation:
     joint, rows = whole.joint, units.rows
-    model, design, weights = joint.model, joint.design, whole.weighted(units.weights, 1, rows)
+    model, design = joint.model, joint.design_model
+    weights = whole.block.part(rows).weighted(units.weights)
     weights = weights * all_sum(len(rows)) / all_sum(weights.sum())
     part = replace(
         joint,
         model=model.among(rows),
-        design=replace(design, columns=take_rows(design.columns, rows)),
+        design_model=replace(design, columns=take_rows(design.columns, rows)),
         columns=take_rows(joint.columns, rows) | {WEIGHT: weights},
     )
     return Expectation(part, whole.single, whole.show, rough=True)
 
 
 def _unusualness(columns: Columns, size: int) -> Floats:
-    """Squared standard scores, in which the outcome counts as much as the whole model matrix."""
+    """(size,): Σ over arrays of a row's mean z², so the outcome counts as much as the matrix."""
     squares = np.full(size, 1e-9)
     blocks = [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
     for column in columns.values():
         column = column.reshape(size, -1)
         mean = np.einsum("ij->j", column) / size
-        spread = np.einsum("ij,ij->j", column, column) / size - mean**2
-        varies = spread > 1e-9 * mean**2
-        scale = varies / np.where(varies, spread * varies.sum(), 1)
+        variance = np.einsum("ij,ij->j", column, column) / size - mean**2
+        varies = variance > 1e-9 * mean**2
+        scale = varies / np.where(varies, variance * varies.sum(), 1)
         for block in blocks if varies.any() else ():
             squares[block] += (column[block] - mean) ** 2 @ scale
     return squares

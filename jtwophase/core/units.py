@@ -1,4 +1,4 @@
-"""Which rows of a table make up each unit."""
+"""Which rows of a table make up each unit, and blocks of whole units."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -95,3 +95,28 @@ class Units:
             return Units(len(rows)), rows
         present, codes = np.unique(self.codes[rows], return_inverse=True)
         return Units(len(present), codes), present
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some whole units of a cohort, in its order."""
+
+    rows: Ints | slice
+    """Their rows, in the columns of the model."""
+    units: Units
+    """Which of those rows make up each unit."""
+    positions: Ints
+    """Each unit's number in the cohort of all processes, which fixes its random draws."""
+    weights: Floats | None = None
+    """Each unit's phase-1 weight, unless all are 1."""
+
+    def part(self, chosen: Ints) -> "Block":
+        """The block of these units, whose rows come unit after unit."""
+        own = self.units.rows_of(chosen)
+        rows = own if isinstance(self.rows, slice) else self.rows[own]
+        weights = None if self.weights is None else self.weights[chosen]
+        return Block(rows, self.units.among(own)[0], self.positions[chosen], weights)
+
+    def weighted(self, values: Floats, power: float = 1) -> Floats:
+        """(units, ...) values, each times a power of its unit's weight."""
+        return values if self.weights is None else (values.T * self.weights**power).T

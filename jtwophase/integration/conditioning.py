@@ -1,4 +1,4 @@
-"""Whether to weight a unit's points by the density of its outcome, and doubts about that choice."""
+"""Whether to weight a unit's points by the density of its outcome, and warnings of that choice."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class Conditioning(NamedTuple):
     """Whether the outcome is known to be observed, and to play no part in the design model."""
     warnings: tuple[str, ...] = ()
     if_it_matters: tuple[str, ...] = ()
-    """Doubts to raise unless conditioning turns out to change next to nothing."""
+    """Warnings to give unless conditioning turns out to change next to nothing."""
 
 
 def choose_conditioning(

@@ -1,7 +1,6 @@
-"""A pass over a large cohort that leaves every unit's moments on the devices.
+"""The sweep for a large cohort, which leaves every unit's moments on the devices.
 
-The columns go up once, and only sums come back. This compiles for each padded length, which a
-small cohort would not repay: `sweep` serves those.
+The columns go up once, and only sums come back.
 """
 
 import math
@@ -22,17 +21,17 @@ from ..core.padding import pad
 from ..core.processes import all_sum
 from ..core.survey import WEIGHT
 from ..core.types import Columns, Floats
-from ..models.integrands import Profile
+from ..core.units import Block
 from ..models.subgroups import GROUP
-from .expectation import Expectation
-from .kernel import Sums, tile_sums
+from .joint import JointModel
+from .kernel import Integral, Sums, tile_sums
 from .moments import is_packed, moments_from
-from .quadrature import Rule
-from .sweep import Tiling, tiles_per_call
+from .row_sweep import Tiling, tiles_per_call
 
 # The devices are left this many calls to work through before the host waits and reports.
 _CALLS_AHEAD = 8
 _EACH, _ALL = PartitionSpec(UNITS), PartitionSpec()
+_Cohort = tuple[Columns, Array]
 
 
 class Totals(NamedTuple):
@@ -52,53 +51,53 @@ class _Filled(NamedTuple):
 
 
 class DeviceSweep:
-    """This process's rows on its devices, laid out as the solvers read them."""
+    """A `Sweep` for the block of all this process's units, laid out as the solvers read them."""
 
-    def __init__(self, expectation: Expectation) -> None:
-        joint, tiling = expectation.joint, expectation.tiling
-        self._expectation, self._present = expectation, joint.units[1]
-        self._length = padded_length(joint.table.n_units, unit_mesh())
+    def __init__(self, joint: JointModel, tiling: Tiling) -> None:
+        self._units, self._size = joint.table.n_units, len(joint.model.names)
+        self._present = joint.units[1]
+        self._length = padded_length(self._units, unit_mesh())
         self._tiling = replace(tiling, tile=math.gcd(tiling.tile, self._length // tiling.mesh.size))
         given = sum(column[0].size for column in joint.columns.values())
-        self._require_room(given / (1 + tiling.single) + (tiling.rank + 1) * len(joint.model.names))
+        self._require_room(given / (1 + tiling.single) + (tiling.rank + 1) * self._size)
         self._columns = {name: self._uploaded(column) for name, column in joint.columns.items()}
         self._counted = self._uploaded(np.ones(len(self._present), bool), fill=False)
         self._filled: _Filled | None = None
 
     def _require_room(self, numbers: float) -> None:
-        """For so many more numbers in each row."""
-        work = f"Anticipating {len(self._expectation.joint.model.names)} parameters"
-        ways_out = "Use fewer parameters or units."
+        """Refuse to go on if the devices cannot hold so many more numbers for each row."""
+        work, ways_out = f"Anticipating {self._size} parameters", "Use fewer parameters or units."
         require_memory(8.0 * self._length * numbers, work, ways_out, "devices")
 
-    def _uploaded(self, column: np.ndarray, fill: Any = None) -> Array:
-        """Rows outside a subset are like padding."""
+    def _uploaded(self, column: np.ndarray, fill: bool | None = None) -> Array:
+        """The padded column on the devices. Rows outside a subset count as padding."""
         if self._tiling.single and column.dtype == float:
             column = column.astype(np.float32)
-        whole = len(column) == self._expectation.joint.table.n_units
+        whole = len(column) == self._units
         padded = pad(column if whole else column[:1], self._length, fill)
         if not whole:
             padded[0] = padded[-1]
             padded[self._present] = column
         return jax.device_put(padded, by_unit(self._tiling.mesh))
 
-    def __call__(self, profile: Profile, rule: Rule, theta: Floats, conditioned: bool) -> Totals:
+    def __call__(
+        self, integral: Integral, added: Columns, block: Block, report: Callable[[float], None]
+    ) -> Totals:
         """Each unit's moments take the place of those from an earlier call."""
-        tiling, expectation = self._tiling, self._expectation
-        columns = self._columns | {k: self._uploaded(v) for k, v in profile.columns.items()}
-        first = np.uint32(expectation.positions[0] - self._present[0])
-        shared = (profile.integrand, rule, theta, np.bool_(conditioned))
-        shared = jax.device_put(shared, jax.NamedSharding(tiling.mesh, _ALL))
+        tiling, step = self._tiling, tiles_per_call(self._tiling, integral.rule)
+        columns = self._columns | {name: self._uploaded(each) for name, each in added.items()}
+        first = np.uint32(block.positions[0] - self._present[0])
+        integral = jax.device_put(integral, jax.NamedSharding(tiling.mesh, _ALL))
         self._filled = None
-        filled = _empty(tiling, self._length, len(expectation.joint.model.names), len(theta))
-        count, step = self._length // tiling.mesh.size // tiling.tile, tiles_per_call(tiling, rule)
+        filled = _empty(tiling, self._length, self._size, len(integral.theta))
+        count = self._length // tiling.mesh.size // tiling.tile
         count = min(count, math.ceil((self._present[-1] + 1) / tiling.tile))
         for call, start in enumerate(range(0, count, step), 1):
             span = np.array([start, min(start + step, count)], np.int32)
-            filled = _fill(tiling, shared, span, first, (columns, self._counted), filled)
+            filled = _fill(tiling, integral, span, first, (columns, self._counted), filled)
             if call % _CALLS_AHEAD == 0:
                 jax.block_until_ready(filled.totals)
-                expectation.show(f"{span[1] / count:.0%} of units")
+                report(span[1] / count)
         self._filled = filled
         with np.errstate(invalid="ignore", over="ignore"):
             return Totals._make(all_sum(np.asarray(each).sum(axis=0)) for each in filled.totals)
@@ -106,9 +105,9 @@ class DeviceSweep:
     def influence(
         self, inverse: Floats, floors: Floats | None, inflation: float
     ) -> tuple[Array, Array | None]:
-        """The padded parts of an `Anticipation`, which use up the sweep.
+        """`influence_moments` on the devices, padded and weighted. This uses up the sweep.
 
-        A hedge adds to each covariance the row of `floors` for its group, and then inflates it.
+        A hedge turns each C_k into `inflation` × (C_k + the row of `floors` for the unit's group).
         """
         assert self._filled is not None
         (score, factor, _), tiling = self._filled, self._tiling
@@ -142,13 +141,14 @@ def _empty(tiling: Tiling, length: int, size: int, whole_size: int) -> _Filled:
 
 @compiled("tiling", donate=("filled",))
 def _fill(
-    tiling: Tiling, shared: Any, span: Array, first: Array, cohort: Any, filled: _Filled
+    tiling: Tiling, integral: Integral, span: Array, first: Array, cohort: _Cohort, filled: _Filled
 ) -> _Filled:
-    """Do each device's tiles from `span[0]` up to `span[1]`."""
+    """Write the moments of each device's tiles `span[0]` up to `span[1]` into `filled`."""
     tile, size = tiling.tile, filled.score.shape[-1]
 
-    def on_device(shared: Any, span: Array, first: Array, cohort: Any, filled: _Filled) -> _Filled:
-        integrand, rule, theta, conditioned = shared
+    def on_device(
+        integral: Integral, span: Array, first: Array, cohort: _Cohort, filled: _Filled
+    ) -> _Filled:
         offset = lax.axis_index(UNITS) * len(filled.score)
 
         def add_tile(index: Array, done: _Filled) -> _Filled:
@@ -158,14 +158,7 @@ def _fill(
             )
             positions = first + (offset + start + jnp.arange(tile)).astype(jnp.uint32)
             stacked, jacobian, hessian = tile_sums(
-                integrand,
-                rule,
-                theta,
-                conditioned,
-                columns,
-                positions,
-                counted,
-                single=tiling.single,
+                integral, columns, positions, counted, single=tiling.single
             )
             sums = Sums.unstack(stacked, tiling.links)
             sums = sums._replace(curvature=sums.curvature * counted)
@@ -183,7 +176,7 @@ def _fill(
         return lax.fori_loop(span[0], span[1], add_tile, filled)
 
     specs = _ALL, _ALL, _ALL, _EACH, _EACH
-    return _on_each(tiling, on_device, *specs)(shared, span, first, cohort, filled)
+    return _on_each(tiling, on_device, *specs)(integral, span, first, cohort, filled)
 
 
 def _times(factors: Array, inverse: Array) -> Array:
@@ -214,7 +207,11 @@ def _packed(
     floors: Array,
     inflation: Array,
 ) -> Array:
-    def on_device(units: Any, inverse: Array, floors: Array, inflation: Array) -> Array:
+    """inflation × (HᵀH + w² floor) for each unit, with H = factor @ inverse, as a triangle."""
+
+    def on_device(
+        units: tuple[Array, Array, Columns], inverse: Array, floors: Array, inflation: Array
+    ) -> Array:
         def of_tile(tile: tuple[Array, Array, Columns]) -> Array:
             rows, counted, roles = _times(tile[0], inverse), *tile[1:]
             floor = (

@@ -13,16 +13,17 @@ from ..core.devices import from_each_process, require_memory
 from ..core.processes import all_sum, failing_together, gathered
 from ..core.survey import WEIGHT
 from ..core.types import Columns, Floats, Ints
-from ..core.units import Units
+from ..core.units import Block, Units
 from ..core.variables import take_rows
 from ..design_models.chain import miscoded
 from ..errors import ConvergenceError, InputError
 from ..models.integrands import Integrand, Profile, State
 from .joint import JointModel
+from .kernel import Integral
 from .moments import Moments
 from .quadrature import ROW, Rule
-from .sweep import Tiling, choose_tiling, sweep
-from .unit_sweep import UnitSweep
+from .row_sweep import Tiling, choose_tiling
+from .sweep import Sweep, host_sweep
 
 _MOST_ROUNDS = 300
 
@@ -40,7 +41,11 @@ class Evaluation(NamedTuple):
 
 
 class Expectation:
-    """Sweeps over one problem's units, which all share a compiled kernel."""
+    """Expectations over the design model for one cohort, at any `theta` and under any rule.
+
+    `block` has all this process's units. Sums over units carry their phase-1 weights, and a unit's
+    own moments do not.
+    """
 
     def __init__(
         self, joint: JointModel, single: bool, show: Callable[[str], None], rough: bool = False
@@ -48,13 +53,9 @@ class Expectation:
         """`rough` suits a part of the cohort, whose sampling error would hide finer digits."""
         self.joint, self.single, self.show, self.rough = joint, single, show, rough
         model = joint.model
-        self.units, present = joint.units
-        counts = from_each_process(self.units.count)
+        counts = from_each_process(joint.units[0].count)
         self.cohort_size = int(counts.sum())
-        self.positions = counts[: jax.process_index()].sum() + present
-        self.weights = joint.columns[WEIGHT][self.units.first] if WEIGHT in joint.columns else None
-        """Of phase 1, for each unit. Sums over units carry them, and a unit's moments do not."""
-        self._of_units = UnitSweep(self.units, self.positions, joint.design.columns)
+        self.block = joint.block(counts[: jax.process_index()].sum())
         extra = [] if model.open_dispersion is None else [np.log(model.open_dispersion)]
         self.free_dispersion = bool(extra)
         # A formula's starting values depend on the rows, and all processes must start alike.
@@ -63,7 +64,7 @@ class Expectation:
 
     @cached_property
     def profile(self) -> Profile:
-        """At the `theta` that was last evaluated."""
+        """The model with its nuisance terms, such as Cox's baseline, at the last `theta`."""
         model, columns = self.joint.model, self.joint.columns
         weighted = {name: columns[name] for name in columns.keys() & {WEIGHT}}
         return model.estimating_function.profile(
@@ -90,7 +91,7 @@ class Expectation:
         return tiling
 
     def _require_memory(self, rank: int) -> None:
-        units, size = len(self.positions), len(self.start)
+        units, size = self.block.units.count, len(self.start)
         factors, packed = (rank + 1) * size, size * (size + 3) // 2
         # The result is a padded copy of the factors or, where that is smaller, of their packing.
         numbers = factors + (1.25 * factors if factors <= packed else 2.25 * packed) + 6
@@ -101,89 +102,77 @@ class Expectation:
             "the cohort, or spread the rows over several machines.",
         )
 
-    def summed(self, values: Floats) -> Floats:
-        """Over all the cohort's units, with their phase-1 weights."""
-        return all_sum(values.sum(axis=0) if self.weights is None else self.weights @ values)
+    @cached_property
+    def _sweep(self) -> Sweep[Moments]:
+        return host_sweep(self.joint, self.block, self.tiling)
 
-    def weighted(self, values: Floats, power: float = 1, rows: Any = slice(None)) -> Floats:
-        """Each of some units' values, times a power of its phase-1 weight."""
-        return values if self.weights is None else (values.T * self.weights[rows] ** power).T
+    def summed(self, values: Floats) -> Floats:
+        """Σ w_k v_k over all the cohort's units, for (units, ...) values and phase-1 weights w."""
+        weights = self.block.weights
+        return all_sum(values.sum(axis=0) if weights is None else weights @ values)
 
     def evaluate(self, theta: Floats, rule: Rule, conditioned: bool) -> Evaluation:
-        """The moments of all units. They may not be finite: see `require_finite`."""
+        """The moments of all units. They may not be finite: see `checked`."""
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             try:
                 self.profile = self.profile.at(_OnHost(self, rule, theta, conditioned))
             except _NotFinite as failure:
-                moments = _by_unit(failure.args[0], self.units)
+                moments = _by_unit(failure.args[0], self.block.units)
                 return Evaluation(theta, moments, np.nan, moments.information, np.nan * theta)
-            moments = self.sweep(
-                self.profile.integrand, self.profile.columns, theta, rule, conditioned
-            )
-            moments = moments._replace(score=self.profile.corrected_scores(moments.score))
-            moments = _by_unit(moments, self.units)
+            moments = self._of_block(theta, rule, conditioned, self.block)
             objective, information = self.add_nuisance_terms(
-                self.summed(moments.evidence if conditioned else moments.value),
+                self.summed(moments.evidence if conditioned else moments.value).item(),
                 all_sum(moments.information),
             )
             score = self.summed(moments.score)
         return Evaluation(theta, moments, float(objective), information, score)
 
-    def add_nuisance_terms(self, objective: Any, information: Floats) -> tuple[Any, Floats]:
+    def add_nuisance_terms(self, objective: float, information: Floats) -> tuple[float, Floats]:
         """The integrand's sums, with what the profile adds."""
         objective, information = self.profile.add_nuisance_terms(objective, information)
         if self.joint.model.estimating_function.traits.symmetric:  # but for rounding
             information = (information + information.T) / 2
         return objective, information
 
-    def of_rows(self, theta: Floats, rule: Rule, conditioned: bool, rows: Ints) -> Moments:
-        """The moments of a few units, at the `theta` that was last evaluated."""
-        profile, positions = self.profile, self.positions[rows]
-        columns = self.joint.columns | profile.columns
-        if self.units.repeated:
-            found = self._of_units(profile.integrand, rule, theta, conditioned, columns, rows)
-            own = self.units.rows_of(rows)
-            found = found._replace(score=profile.corrected_scores(found.score, own))
-            return _by_unit(found, self.units.among(own)[0])
-        columns, tiling = take_rows(columns, rows), self.tiling
-        with failing_together():
-            found = sweep(tiling, profile.integrand, rule, theta, conditioned, columns, positions)
-        return found._replace(score=profile.corrected_scores(found.score, rows))
+    def of_units(self, theta: Floats, rule: Rule, conditioned: bool, units: Ints) -> Moments:
+        """The moments of a few units, with the nuisance terms of the last `evaluate`."""
+        return self._of_block(theta, rule, conditioned, self.block.part(units))
 
-    def sweep(
-        self, integrand: Integrand, added: Columns, theta: Floats, rule: Rule, conditioned: bool
-    ) -> Moments:
-        """One pass over all units, with some columns `added`. `value` and `score` are by row."""
-        self._passes += 1
-        columns, tiling = {**self.joint.columns, **added}, self.tiling
+    def _of_block(self, theta: Floats, rule: Rule, conditioned: bool, block: Block) -> Moments:
+        integral = Integral(self.profile.integrand, rule, theta, np.bool_(conditioned))
+        found = self.sweep(integral, self.profile.columns, block)
+        found = found._replace(score=self.profile.corrected_scores(found.score, block.rows))
+        return _by_unit(found, block.units)
+
+    def sweep(self, integral: Integral, added: Columns, block: Block) -> Moments:
+        """One pass, with some columns `added`. `value` and `score` are by row."""
+        sweep, is_whole = self._sweep, block is self.block
+        self._passes += is_whole
 
         def report(share: float) -> None:
-            self.show(f"pass {self._passes}, {share:.0%} of units")
+            if is_whole:
+                self.show(f"pass {self._passes}, {share:.0%} of units")
 
-        if self.units.repeated:
-            everyone = np.arange(self.units.count)
-            found = self._of_units(integrand, rule, theta, conditioned, columns, everyone, report)
-            back = np.argsort(self.units.rows_of(everyone))
-            return found._replace(value=found.value[back], score=found.score[back])
         with failing_together():
-            return sweep(
-                tiling, integrand, rule, theta, conditioned, columns, self.positions, report
-            )
+            return sweep(integral, added, block, report)
 
-    def require_finite(self, theta: Floats, rule: Rule, moments: Moments) -> None:
-        """Name the first row whose moments are not finite, and the cause."""
+    def checked(self, theta: Floats, rule: Rule, conditioned: bool) -> Evaluation:
+        """Like `evaluate`, but name the first row whose moments are not finite, and the cause."""
+        moments = (found := self.evaluate(theta, rule, conditioned)).moments
         with failing_together(), np.errstate(invalid="ignore", over="ignore"):
             finite = np.isfinite(moments.value + moments.evidence)
             if not np.isfinite(moments.score.sum()):
                 finite &= np.isfinite(moments.score).all(axis=1)
             if not finite.all():
                 self._explain(theta, rule, np.flatnonzero(~finite))
+        return found
 
     def _explain(self, theta: Floats, rule: Rule, rows: Ints) -> None:
-        model, row, count = self.joint.model, self.units.first[rows[0]], int(rule.points)
-        unit = take_rows(self.joint.design.columns, row) | {ROW: row}
-        drawn, _ = jax.device_get(_every_point(rule, unit, self.positions[rows[0]], count))
-        where = f"in {'the unit of ' * self.units.repeated}row {model.rows[row]}"
+        model, units, count = self.joint.model, self.block.units, int(rule.points)
+        row = units.first[rows[0]]
+        unit = take_rows(self.joint.design_model.columns, row) | {ROW: row}
+        drawn, _ = jax.device_get(_every_point(rule, unit, self.block.positions[rows[0]], count))
+        where = f"in {'the unit of ' * units.repeated}row {model.rows[row]}"
         where += f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
         for name, values in drawn.items():
             if not np.isfinite(values).all():
@@ -192,7 +181,7 @@ class Expectation:
                     "Check that row's data, and look for a logarithm, root or division at or "
                     "below zero."
                 )
-        if advice := miscoded(self.joint.design, model.names, model.categories):
+        if advice := miscoded(self.joint.design_model, model.names, model.categories):
             raise InputError(advice)
         same = np.full(count, row)
         points = take_rows(self.joint.columns, same) | drawn
@@ -232,13 +221,16 @@ class _OnHost:
     conditioned: bool
     xp: Any = np
 
-    def expect(self, integrand: Integrand, columns: Columns, conditioned: bool) -> tuple[Any, Any]:
-        moments = self.expectation.sweep(integrand, columns, self.theta, self.rule, conditioned)
+    def expect(
+        self, integrand: Integrand, columns: Columns, conditioned: bool
+    ) -> tuple[Floats, Floats]:
+        integral = Integral(integrand, self.rule, self.theta, np.bool_(conditioned))
+        moments = self.expectation.sweep(integral, columns, self.expectation.block)
         if not np.isfinite(all_sum(moments.value.sum())):
             raise _NotFinite(moments)
         return moments.value, moments.score
 
-    def total(self, local: Any) -> Any:
+    def total(self, local: Floats) -> Floats:
         return all_sum(local)
 
     def group_totals(self, values: Floats, groups: Ints, count: int) -> Floats:

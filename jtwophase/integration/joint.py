@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -12,15 +12,22 @@ import pandas as pd
 from ..core.checks import as_seed
 from ..core.cohort import CohortTable, Values
 from ..core.survey import WEIGHT
-from ..core.types import Floats, Ints
-from ..core.units import Units
+from ..core.types import Floats, Ints, TableLike, Theta
+from ..core.units import Block, Units
 from ..core.variables import measured_values, take_rows
-from ..design_models.binding import WithSample, bind_design, bind_provisionally, learns, parts_of
+from ..design_models.binding import (
+    DesignModelLike,
+    WithSample,
+    bind_design,
+    bind_provisionally,
+    learns,
+    parts_of,
+)
 from ..design_models.chain import BoundDesignModel, BuiltIn, Setting
 from ..design_models.gaps import keep_observed
 from ..errors import InputError, listing
 from ..models.bound import BaseModel, BoundModel
-from ..models.means import as_model
+from ..models.means import ModelLike, as_model
 from ..models.subgroups import Subgroups
 from .conditioning import Conditioning, choose_conditioning
 from .quadrature import Rule, choose_rule
@@ -32,21 +39,27 @@ class JointModel:
 
     table: CohortTable
     model: BoundModel
-    design: BoundDesignModel
+    design_model: BoundDesignModel
     columns: dict[str, Floats]
     rule: Rule
     conditioning: Conditioning
     warnings: tuple[str, ...]
     second_opinion: "Callable[[Ints | None, bool], JointModel] | None" = None
-    """The same, for some rows, with a learned design model in place of each fitted regression.
+    """`(units, apart)` gives this model with `learn` in place of each regression on a pilot.
 
-    If asked for `apart`, those rows make a cohort of their own, which spares work on all others.
+    It predicts for those units only. If `apart`, they also make a cohort of their own.
     """
 
     @cached_property
     def units(self) -> tuple[Units, Ints]:
-        """Those of the model's rows, and their positions in the cohort."""
+        """The units of the model's rows, and their numbers in this process's table."""
         return self.table.units.among(self.model.rows)
+
+    def block(self, offset: int) -> Block:
+        """All the model's units, where `offset` units of the cohort lie in earlier processes."""
+        units, present = self.units
+        weights = self.columns[WEIGHT][units.first] if WEIGHT in self.columns else None
+        return Block(slice(None), units, offset + present, weights)
 
     @property
     def conditioned(self) -> bool:
@@ -55,7 +68,12 @@ class JointModel:
 
 
 def join(
-    model: Any, cohort: Any, design_model: Any, theta: Any, seed: Any, condition_on_outcome: Any
+    model: ModelLike,
+    cohort: TableLike,
+    design_model: DesignModelLike | WithSample,
+    theta: Theta | None,
+    seed: int,
+    condition_on_outcome: bool | None,
 ) -> JointModel:
     """Check the arguments that `anticipate` and `influence` share, and join them."""
     model, seed, table = as_model(model), as_seed(seed), CohortTable(cohort)
@@ -123,7 +141,7 @@ def _joined(
 
 
 def _bind_unseen(
-    model: BaseModel, table: CohortTable, design: BoundDesignModel, theta: Any
+    model: BaseModel, table: CohortTable, design: BoundDesignModel, theta: Theta | None
 ) -> BoundModel:
     """Bind a formula when the design model is being traced, and so has no values to show it.
 

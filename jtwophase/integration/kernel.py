@@ -16,17 +16,29 @@ from jax import Array, lax
 
 from ..backend.split import Split
 from ..core.survey import WEIGHT
-from ..core.types import Columns
+from ..core.types import Columns, Floats
 from ..models.integrands import Integrand
 from .quadrature import Rule
 
 NEGLIGIBLE = math.log(1e-9)
 
 
-class Sums(NamedTuple):
-    """Each unit's sums over points, with weights relative to exp(`top`), in the links of `Split`.
+class Integral(NamedTuple):
+    """What is the same for every unit of a sweep."""
 
-    The kernel keeps them stacked in one array, which compiles to one loop.
+    integrand: Integrand
+    rule: Rule
+    theta: Floats
+    conditioned: np.bool_
+    """Whether each point's weight is multiplied by the density of the unit's outcome there."""
+
+
+class Sums(NamedTuple):
+    """Each unit's Σ w², Σ w, Σ w f, Σ w f', Σ w f' f'ᵀ and Σ w f'' over its points.
+
+    f is the integrand, with derivatives in the linear predictors ("links") of `Split`. Weights w
+    are relative to exp(`top`), as in a running log-sum-exp. Units lie along the last axis. The
+    kernel keeps the sums stacked in one array, which compiles to one loop.
     """
 
     top: Any
@@ -35,7 +47,6 @@ class Sums(NamedTuple):
     value: Any
     slope: Any
     square: Any
-    """Of the slope's outer product."""
     curvature: Any
 
     @staticmethod
@@ -68,21 +79,15 @@ def _like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
 
 
 def tile_sums(
-    integrand: Integrand,
-    rule: Rule,
-    theta: Array,
-    conditioned: Array,
-    columns: Columns,
-    positions: Array,
-    counted: Array,
-    *,
-    single: bool,
+    integral: Integral, columns: Columns, positions: Array, counted: Array, *, single: bool
 ) -> tuple[Array, Array | None, Array]:
     """The stacked sums of some units. With `single`, the work for each point is in float32.
 
     Also returns the (units, links, p) Jacobian of the links, unless they are theta itself, and the
     part of the summed Hessian that comes from the links' own curvature.
     """
+    integrand, rule, conditioned = integral.integrand, integral.rule, integral.conditioned
+    theta = jnp.asarray(integral.theta)
     early, late, _ = split_for(integrand, rule, theta, columns)
 
     def of_units(function: Callable[[Array, Columns], Array], at: Array) -> Array:
@@ -123,8 +128,9 @@ def _accumulate(
     links: Array,
     columns: Columns,
     positions: Array,
-    conditioned: Array,
+    conditioned: np.bool_,
 ) -> Array:
+    """The stacked `Sums`, (height, units), from the (links, units) linear predictors."""
     size, points = batch_size(rule), jnp.asarray(rule.points, jnp.uint32)
     at_points = jax.vmap(jax.vmap(rule.point, (0, 0, None)), (None, None, 0))
     of_points = jax.vmap(jax.vmap(late, (1, 0, 0)), (None, None, 0), axis_size=size)
@@ -167,7 +173,7 @@ def _kept(compute: Callable[[], Any], true: Array | None) -> Any:
 def _derivatives(
     function: Callable[[Array], tuple[Array, Array]], links: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Both results, and the first one's two derivatives in each unit's links, which lead."""
+    """f and the outcome's log-density, (points, units); f' and f'', with link axes in front."""
     basis = jnp.broadcast_to(
         np.eye(len(links), dtype=links.dtype)[:, :, None], (len(links), *links.shape)
     )
@@ -181,6 +187,7 @@ def _derivatives(
 
 
 def _add(old: Array, log_weight: Array, value: Array, slope: Array, curvature: Array) -> Array:
+    """Add a batch of points to the stacked sums, rescaling them to the largest weight so far."""
     top = jnp.maximum(old[0], log_weight.max(axis=0))
     shrink, weights = jnp.exp(old[0] - top), jnp.exp(log_weight - top)
     parts = (weights, jnp.ones_like(value), value, slope, slope[:, None] * slope, curvature)

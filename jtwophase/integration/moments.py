@@ -22,14 +22,15 @@ class Moments(NamedTuple):
     """Expectations for each unit, and the information summed over units."""
 
     value: Floats
-    """Not finite for a unit that has any moment which is not."""
+    """(units,): E f. It is not finite for a unit that has any moment which is not."""
     score: Floats
+    """(units, p): E ∂f/∂θ."""
     factor: Floats
     """(units, rank, p): F with FᵀF the covariance of the score."""
     evidence: Floats
     """The log of the total weight: under conditioning, the outcome's marginal log-density."""
     effective: Floats
-    """The effective number of points."""
+    """Kish's effective number of points, (Σ w)² / Σ w²."""
     information: Floats
 
 
@@ -37,7 +38,11 @@ class Moments(NamedTuple):
 def moments_from(
     sums: Sums, jacobian: Any, hessian: Any, rank: int, noise: float, xp: ModuleType = np
 ) -> Moments:
-    """Normalize the sums, and carry them to theta with the (units, links, p) `jacobian`."""
+    """Normalize the sums, and apply the chain rule with the (units, links, p) `jacobian` J.
+
+    The score is Jᵀ E f', its factor R J where RᵀR = Cov f', and the information
+    −(`hessian` + Σ Jᵀ E f'' J). Without a `jacobian`, the links are theta itself.
+    """
     value, slope, square, curvature = (part / sums.weight for part in sums[3:])
     rows = xp.concatenate([slope[None], _root(square, slope, rank, noise, xp)]).transpose(2, 0, 1)
     if jacobian is None:
@@ -59,7 +64,10 @@ def _product(left: Any, right: Any) -> Any:
 
 
 def _root(square: Any, mean: Any, rank: int, noise: float, xp: ModuleType) -> Any:
-    """(rank, links, units): Cholesky's factor of the covariance, pivoted whatever the scales."""
+    """(rank, links, units): the pivoted Cholesky factor of `square` − `mean` `mean`ᵀ.
+
+    The pivot is the link with the largest share of its second moment left, whatever its scale.
+    """
     second = xp.stack([square[j, j] for j in range(len(mean))])
     left, root = second - mean**2, xp.zeros((rank, *mean.shape))
 
@@ -100,7 +108,11 @@ def is_packed(rank: int, size: int) -> bool:
 def influence_moments(
     moments: Moments, inverse: Floats, packed: bool
 ) -> tuple[Floats, Floats | None]:
-    """Turn the score's moments into those of the influence function, in place where possible."""
+    """The influence function's mean, score @ inverse, and its covariance, in place if possible.
+
+    The covariance is (units, rank, p) factors, (units, p(p + 1)/2) triangles if `packed` or if
+    those are smaller, and `None` if nothing is drawn.
+    """
     score, factor = moments.score, moments.factor
     units, rank, _ = factor.shape
     size = inverse.shape[1]
@@ -108,12 +120,12 @@ def influence_moments(
     if packed:
         work, ways_out = f"Anticipating {size} parameters", "Use fewer parameters or units."
         require_memory(9.0 * units * size * (size + 1), work, ways_out)
-    spread = np.empty((units, size * (size + 1) // 2)) if packed else factor[:, :, :size]
+    covariance = np.empty((units, size * (size + 1) // 2)) if packed else factor[:, :, :size]
     step = max(_BLOCK_NUMBERS // ((rank + 1) * size), 1)
     for start in range(0, units, step):
         rows = slice(start, start + step)
         score[rows, :size] = score[rows] @ inverse
         if rank:
             block = (factor[rows].reshape(-1, len(inverse)) @ inverse).reshape(-1, rank, size)
-            spread[rows] = pack(block.swapaxes(1, 2) @ block) if packed else block
-    return score[:, :size], spread if rank else None
+            covariance[rows] = pack(block.swapaxes(1, 2) @ block) if packed else block
+    return score[:, :size], covariance if rank else None

@@ -14,15 +14,16 @@ from ..core.types import Floats
 from ..errors import ConvergenceError, InputError, listing
 from .expectation import Evaluation, Expectation
 from .quadrature import Rule
-from .theta_search import ThetaSearch
+from .theta_search import ThetaSearch, damped_newton
 
-_MOST_STEPS = 100
 _MOST_HALVINGS = 30
 _NEGLIGIBLE = 0.2
 """In standard errors of the whole cohort. Where scores are smooth, that last step is taken too."""
 
 
 class NewtonStep(NamedTuple):
+    """The (p,) step, score @ inverse, and sandwich standard errors by which to measure it."""
+
     change: Floats
     se: Floats
     inverse: Floats
@@ -45,12 +46,8 @@ class NewtonStep(NamedTuple):
 
 def search_for(expectation: Expectation, found: Floats | None = None, *warnings: str) -> "Search":
     """The search that suits the model. `found` is an estimate from elsewhere."""
-    kind = (
-        ThetaSearch
-        if expectation.joint.model.estimating_function.traits.has_density
-        else RootSearch
-    )
-    return kind(expectation, found, *warnings)
+    has_density = expectation.joint.model.estimating_function.traits.has_density
+    return (ThetaSearch if has_density else RootSearch)(expectation, found, *warnings)
 
 
 class RootSearch:
@@ -62,6 +59,7 @@ class RootSearch:
         joint, self._expectation, self.warnings = expectation.joint, expectation, list(warnings)
         self._given = joint.model.guess if found is None else found
         self._last: Floats | None = None
+        self._traits = joint.model.estimating_function.traits
         estimated = self._given is None
         self._weighted = joint.conditioning.ignores_outcome if estimated else joint.conditioned
         if joint.model.working and (estimated or self._weighted):
@@ -96,17 +94,19 @@ class RootSearch:
 
     def _solve(self, theta: Floats, rule: Rule) -> Floats:
         model = self._expectation.joint.model
-        here = self._expectation.evaluate(theta, rule, self._weighted)
-        self._expectation.require_finite(theta, rule, here.moments)
-        for _ in range(_MOST_STEPS):
-            step = self._step(here)
-            if step.length < _NEGLIGIBLE:
-                return here.theta + step.change * model.estimating_function.traits.smooth
-            if (found := self._search(here, step, rule)) is None:
-                if model.estimating_function.traits.smooth:
-                    break
-                return here.theta  # the corner of a loss that is linear between the points
-            here = found
+        ending, here, step, _ = damped_newton(
+            self._expectation,
+            theta,
+            rule,
+            self._weighted,
+            step_at=self._step,
+            halvings=self._halvings,
+            accepts=self._accepts,
+        )
+        if step.length < _NEGLIGIBLE:
+            return here.theta + step.change * self._traits.smooth
+        if ending == "stuck" and not self._traits.smooth:
+            return here.theta  # the corner of a loss that is linear between the points
         moving = abs(step.change) / step.se
         names = listing(np.array(model.names)[moving >= 0.1 * moving.max()])
         raise ConvergenceError(
@@ -120,27 +120,21 @@ class RootSearch:
         except InputError:  # Singular on the way, as at a start of zeros. The root is judged later.
             return NewtonStep.at(here, np.linalg.pinv(np.nan_to_num(here.information)))
 
-    def _search(self, here: Evaluation, step: NewtonStep, rule: Rule) -> Evaluation | None:
-        """A point with less loss or, if there is no loss, with less of the step left to take."""
-        has_loss = self._expectation.joint.model.estimating_function.traits.symmetric
-        for share in 0.5 ** np.arange(_MOST_HALVINGS):
-            if has_loss and share * step.length < _NEGLIGIBLE:
-                break
-            theta = here.theta + share * step.change
-            trial = self._expectation.evaluate(theta, rule, self._weighted)
-            sums = trial.score
-            if not np.isfinite(sums.sum() + trial.information.sum()):
-                continue
-            if has_loss:
-                better = self._expectation.summed(trial.moments.value - here.moments.value) > 0
-            else:
-                after = self._step(trial)
-                changes = np.array([step.change, sums @ step.inverse, after.change])
-                was, left, anew = np.linalg.norm(changes / np.maximum(step.se, after.se), axis=1)
-                better = left <= (1 - share / 4) * was and anew <= 4 * was
-            if better:
-                return trial
-        return None
+    def _halvings(self, step: NewtonStep) -> int:
+        """None for a negligible step. On a loss, only so many as leave it more than that."""
+        shares = 0.5 ** (np.arange(_MOST_HALVINGS) * self._traits.symmetric)
+        return _MOST_HALVINGS - int((shares * step.length < _NEGLIGIBLE).sum())
+
+    def _accepts(self, here: Evaluation, step: NewtonStep, share: float, trial: Evaluation) -> bool:
+        """Whether it has less loss or, with no loss, passes a natural monotonicity test."""
+        if not np.isfinite(trial.score.sum() + trial.information.sum()):
+            return False
+        if self._traits.symmetric:
+            return bool(self._expectation.summed(trial.moments.value - here.moments.value) > 0)
+        after = self._step(trial)
+        changes = np.array([step.change, trial.score @ step.inverse, after.change])
+        was, left, anew = np.linalg.norm(changes / np.maximum(step.se, after.se), axis=1)
+        return bool(left <= (1 - share / 4) * was and anew <= 4 * was)
 
 
 Search = ThetaSearch | RootSearch

@@ -1,181 +1,41 @@
-"""One pass of the kernel over this process's units, a chunk at a time, on all its devices.
+"""A sweep takes an expectation for each unit of a block. Here one is chosen to suit the cohort.
 
-Every chunk has the same shape, so that one compiled program serves any number of draws and, on a
-CPU, any N. No device waits for another process: only the final sums cross, from the host.
+`RowSweep` serves units of one row, and `UnitSweep` units of several. Both bring every unit's
+moments to the host. `DeviceSweep` leaves those of a large cohort on the devices, and returns sums.
 """
 
-from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from ..core.padding import LARGE
+from ..core.processes import all_sum
+from ..core.types import Columns
+from ..core.units import Block
+from .joint import JointModel
+from .kernel import Integral
+from .moments import Moments
+from .row_sweep import RowSweep, Tiling
+from .unit_sweep import UnitSweep
 
-from ..backend.compilation import compiled
-from ..core.devices import UNITS, on_cpu, unit_mesh
-from ..core.padding import capacity, pad
-from ..core.types import Columns, Floats, Ints
-from ..models.integrands import Integrand
-from .kernel import Sums, batch_size, split_for, tile_sums
-from .moments import Moments, moments_from
-from .quadrature import Rule
-
-# On a CPU a tile's temporaries should stay in the cache; an accelerator wants far more at once.
-_TILE_NUMBERS = 2**16
-_ACCELERATOR_TILES = 256
-_CHUNK_NUMBERS = 2**19
-# A call with at most this many batches ends soon enough for Ctrl-C to feel immediate.
-_CALL_TILE_BATCHES = 2**9
-
-_at, _set = lax.dynamic_index_in_dim, lax.dynamic_update_index_in_dim
+_Result = TypeVar("_Result", covariant=True)
 
 
-@dataclass(frozen=True)
-class Tiling:
-    """The sizes that shape the compiled kernel."""
+class Sweep(Protocol[_Result]):
+    """One pass over whole units, whose columns it was given when it was made."""
 
-    mesh: Mesh
-    tile: int
-    """Units that one device takes at once."""
-    tiles: int
-    links: int
-    rank: int
-    """An upper bound on the rank of a unit's covariance."""
-    single: bool
-
-    @property
-    def noise(self) -> float:
-        """The share of a second moment below which a variance is rounding."""
-        return 1e-6 if self.single else 1e-14
+    def __call__(
+        self, integral: Integral, added: Columns, block: Block, report: Callable[[float], None]
+    ) -> _Result:
+        """`added` are more columns, for all rows. `report` hears the share of the work done."""
 
 
-def choose_tiling(
-    integrand: Integrand, rule: Rule, theta: Floats, columns: Columns, rows: int, *, single: bool
-) -> Tiling:
-    """Choose the sizes from the shape of the problem, and never from its number of draws.
-
-    The number of `rows` counts only on an accelerator, whose tiles would dwarf a small cohort.
-    """
-    mesh = unit_mesh().local_mesh
-    links = split_for(integrand, rule, theta, columns).n_links
-    rank = min(links, rule.combinations - 1) if rule.exact else links
-    stored = links * (2 * links + theta.size) + sum(column[0].size for column in columns.values())
-    working = batch_size(rule) * (links + 1) ** 2 + stored
-    boost = 1 if on_cpu(mesh) else _ACCELERATOR_TILES
-    tile = max(_power_of_two(boost * _TILE_NUMBERS / working), 64 if working < 2**14 else 8)
-    tiles = _power_of_two(max(boost // 8, 1) * _CHUNK_NUMBERS / (tile * (stored + 8)))
-    if not on_cpu(mesh):
-        most = 1 << ((capacity(rows) - 1) // mesh.size).bit_length()
-        tile, tiles = min(tile, most), min(tiles, max(most // tile, 1))
-    return Tiling(mesh, tile, tiles, links, rank, single)
+def host_sweep(joint: JointModel, everyone: Block, tiling: Tiling) -> Sweep[Moments]:
+    """Its `value` and `score` have an entry for each of a block's rows, and the rest by unit."""
+    if everyone.units.repeated:
+        return UnitSweep(joint.columns, joint.design_model.columns, everyone)
+    return RowSweep(joint.columns, tiling)
 
 
-def _power_of_two(size: float) -> int:
-    return 2 ** max(round(np.log2(size)), 0)
-
-
-@compiled("tiling")
-def chunk_sums(tiling: Tiling, shared: Any, n_tiles: Array, tiled: Any) -> Any:
-    """The sums and Jacobians of the first `n_tiles` tiles, and each device's Hessian."""
-    size, links = shared[2].size, tiling.links
-
-    def on_device(shared: Any, n_tiles: Array, tiled: Any) -> Any:
-        def add_tile(index: Array, done: Any) -> Any:
-            tile = jax.tree.map(lambda column: _at(column, index, keepdims=False), tiled)
-            sums, jacobian, hessian = tile_sums(*shared, *tile, single=tiling.single)
-            return (
-                _set(done[0], sums, index, 1),
-                None if jacobian is None else _set(done[1], jacobian, index, 0),
-                done[2] + hessian,
-            )
-
-        sums = jnp.zeros((Sums.height(links), tiling.tiles, tiling.tile))
-        jacobian = jnp.zeros((tiling.tiles, tiling.tile, links, size)) if links != size else None
-        start = (sums, jacobian, jnp.zeros((1, size, size)))
-        return lax.fori_loop(jnp.zeros_like(n_tiles), n_tiles, add_tile, start)
-
-    whole, spread = PartitionSpec(), PartitionSpec(None, UNITS)
-    return jax.shard_map(
-        on_device,
-        mesh=tiling.mesh,
-        in_specs=(whole, whole, spread),
-        out_specs=(PartitionSpec(None, None, UNITS), spread, PartitionSpec(UNITS)),
-        check_vma=False,
-    )(shared, n_tiles, tiled)
-
-
-def sweep(
-    tiling: Tiling,
-    integrand: Integrand,
-    rule: Rule,
-    theta: Floats,
-    conditioned: bool,
-    columns: Columns,
-    positions: Ints,
-    report: Callable[[float], None] = lambda share: None,
-) -> Moments:
-    """The moments of the given units as host arrays. `positions` are in the whole cohort."""
-    units, size = len(positions), theta.size
-    shapes = ((), (size,), (tiling.rank, size), (), ())
-    parts = [np.empty((units, *shape)) for shape in shapes]
-    information = np.zeros((size, size))
-    shared = (integrand, rule, theta, np.bool_(conditioned))
-    for rows, chunk in _chunks(tiling, shared, columns, positions):
-        *found, more = _finished(tiling, rows.stop - rows.start, *jax.device_get(chunk))
-        for part, values in zip(parts, found, strict=True):
-            part[rows] = values
-        with np.errstate(invalid="ignore", over="ignore"):
-            information += more
-        report(rows.stop / units)
-    return Moments._make([*parts, information])
-
-
-def _finished(
-    tiling: Tiling, count: int, stacked: Floats, jacobian: Any, hessians: Floats
-) -> Moments:
-    sums = Sums.unstack(stacked.reshape(len(stacked), -1)[:, :count], tiling.links)
-    if jacobian is not None:
-        jacobian = jacobian.reshape(-1, *jacobian.shape[2:])[:count]
-    with np.errstate(invalid="ignore", over="ignore"):
-        hessian = hessians.sum(axis=0)
-    return moments_from(sums, jacobian, hessian, tiling.rank, tiling.noise)
-
-
-def tiles_per_call(tiling: Tiling, rule: Rule) -> int:
-    return int(np.clip(_CALL_TILE_BATCHES * batch_size(rule) // rule.points, 1, tiling.tiles))
-
-
-def _chunks(
-    tiling: Tiling, shared: Any, columns: Columns, positions: Ints
-) -> Iterator[tuple[slice, Any]]:
-    """Each chunk's rows and sums. The next is started before one is handed out."""
-    width = tiling.tile * tiling.mesh.size
-    step = width * tiles_per_call(tiling, shared[1])
-    running: deque[tuple[slice, Any]] = deque()
-    for start in range(0, len(positions), step):
-        rows = slice(start, min(start + step, len(positions)))
-        n_tiles = np.uint32(-(-(rows.stop - start) // width))
-        tiled = tile_rows(tiling, columns, positions, rows)
-        running.append((rows, chunk_sums(tiling, shared, n_tiles, tiled)))
-        if len(running) > 1:
-            yield running.popleft()
-    yield from running
-
-
-def tile_rows(tiling: Tiling, columns: Columns, positions: Ints, rows: slice) -> Any:
-    """Columns, positions and weights of `rows` in tiles, filled up with uncounted copies."""
-    shape = (tiling.tiles, tiling.tile * tiling.mesh.size)
-
-    def tiled(values: np.ndarray, fill: float | None = None) -> np.ndarray:
-        return pad(values, shape[0] * shape[1], fill).reshape(*shape, *values.shape[1:])
-
-    own = positions[rows].astype(np.uint32)
-    return (
-        {name: tiled(column[rows]) for name, column in columns.items()},
-        tiled(own),
-        tiled(np.ones(len(own)), fill=0),
-    )
+def suits_device_sweep(joint: JointModel) -> bool:
+    """It compiles for each padded length, which would double a small cohort's first call."""
+    return all_sum(len(joint.model.rows)) > LARGE and not joint.table.units.repeated

@@ -6,7 +6,8 @@ less the scores' covariance (Louis's identity). Where the design model reads the
 it, it already describes the complete data, and the expected log-likelihood Σ E log f is maximized.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -29,9 +30,54 @@ _FEW_UNITS = 20
 _COLLINEAR = 1e-9
 
 
+class _Proposal(Protocol):
+    @property
+    def change(self) -> Floats: ...
+
+
+_S = TypeVar("_S", bound=_Proposal)
+
+
+def damped_newton(
+    expectation: Expectation,
+    theta: Floats,
+    rule: Rule,
+    conditioned: bool,
+    *,
+    step_at: Callable[[Evaluation], _S],
+    halvings: Callable[[_S], int],
+    accepts: Callable[[Evaluation, _S, float, Evaluation], bool],
+    arrived: Callable[[Evaluation, _S, Evaluation], bool] = lambda here, step, found: False,
+) -> tuple[Literal["arrived", "stuck", "unsettled"], Evaluation, _S, _S]:
+    """Newton's method with step halving: θ ← θ + t × change, for the first accepted t of 1, ½, ….
+
+    Returns why it ended ("stuck" if no t was accepted), where, and its last and first steps.
+    """
+    here = expectation.checked(theta, rule, conditioned)
+    step = first = step_at(here)
+    for _ in range(_MOST_STEPS):
+        for share in 0.5 ** np.arange(halvings(step)):
+            trial = expectation.evaluate(here.theta + share * step.change, rule, conditioned)
+            if accepts(here, step, share, trial):
+                break
+        else:
+            return "stuck", here, step, first
+        if arrived(here, step, trial):
+            return "arrived", trial, step, first
+        here = trial
+        try:
+            step = step_at(here)
+        except InputError:  # The information was regular at the start, and has collapsed.
+            break
+    return "unsettled", here, step, first
+
+
 class _Step(NamedTuple):
     change: Floats
     gain: float
+    """changeᵀ score: the squared Newton decrement."""
+    curvature: float
+    """changeᵀ information change."""
     shares: Floats
     """The share of the complete information that phase 1 has, along each of `directions`."""
     directions: Floats
@@ -88,7 +134,7 @@ class ThetaSearch:
     def _rescaled(self, theta: Floats, rule: Rule) -> Floats:
         """Bring a dispersion near its estimate, which Newton's method does slowly from afar."""
         for _ in range(_MOST_HALVINGS if self._expectation.free_dispersion else 0):
-            score = self._checked(theta, rule, False).score[-1]
+            score = self._expectation.checked(theta, rule, False).score[-1]
             # For a Gaussian model this ratio is that of the mean squared residual to the guess.
             ratio = max(1 + 2 * score / all_sum(len(self._expectation.joint.model.rows)), 1e-3)
             theta = np.append(theta[:-1], theta[-1] + np.log(ratio))
@@ -96,33 +142,23 @@ class ThetaSearch:
                 break
         return theta
 
-    def _checked(self, theta: Floats, rule: Rule, marginal: bool) -> Evaluation:
-        here = self._expectation.evaluate(theta, rule, marginal)
-        self._expectation.require_finite(theta, rule, here.moments)
-        return here
-
     def _climb(self, theta: Floats, rule: Rule, marginal: bool, free: Ints) -> Floats:
-        here = self._checked(theta, rule, marginal)
-        step = first = self._newton(here, marginal, free)
-        kinked = self._expectation.joint.model.estimating_function.traits.kinked
-        rough = self._expectation.rough
-        for _ in range(_MOST_STEPS):
-            curvature = step.change @ here.information @ step.change
-            if (found := self._search(here, step, rule, marginal)) is None:
-                break
-            # On a kink the score stays away from zero, and the objective alone shows the top.
-            level = kinked and step.gain < 1 and found.objective - here.objective < _SMALL_GAIN
-            here = found
-            if step.gain < (_ROUGH_GAIN if rough else _NEGLIGIBLE_GAIN) or level:
-                # On the way to infinity the curvature keeps collapsing, however small the gain.
-                if step.change @ here.information @ step.change < 0.5 * curvature:
-                    break
-                self._judge(self._without_symmetry(step, here, free) if marginal else step, free)
-                return here.theta
-            try:
-                step = self._newton(here, marginal, free)
-            except InputError:  # The information was regular at the start, and has collapsed.
-                break
+        """Maximize the marginal or the expected log-likelihood over the `free` entries."""
+        ending, here, step, first = damped_newton(
+            self._expectation,
+            theta,
+            rule,
+            marginal,
+            step_at=lambda here: self._newton(here, marginal, free),
+            halvings=lambda step: _MOST_HALVINGS,
+            accepts=self._accepts,
+            arrived=self._arrived,
+        )
+        # On the way to infinity the curvature keeps collapsing, however small the gain.
+        curvature = step.change @ here.information @ step.change
+        if ending == "arrived" and not curvature < 0.5 * step.curvature:
+            self._judge(self._without_symmetry(step, here, free) if marginal else step, free)
+            return here.theta
         if edge := self._expectation.joint.model.at_boundary(here.theta):
             raise ConvergenceError(f"As the design model describes the cohort: {edge}")
         moving = np.abs(step.change[free]) * first.scale
@@ -133,12 +169,15 @@ class ThetaSearch:
         )
 
     def _newton(self, here: Evaluation, marginal: bool, free: Ints) -> _Step:
+        """Solve |H| change = score, with H the information, less Σ Cov(score) if `marginal`.
+
+        |H| has the absolute eigenvalues of H relative to the information, so the step climbs.
+        """
         information = here.information[np.ix_(free, free)]
         observed = information
         if marginal:
-            factor = self._expectation.weighted(here.moments.factor, 0.5).reshape(
-                -1, len(here.theta)
-            )
+            factor = self._expectation.block.weighted(here.moments.factor, 0.5)
+            factor = factor.reshape(-1, len(here.theta))
             observed = information - all_sum(factor.T @ factor)[np.ix_(free, free)]
         # Without the terms that join coefficients and dispersion, this is always positive.
         metric = information * np.equal.outer(free < self._size, free < self._size)
@@ -153,23 +192,22 @@ class ThetaSearch:
         change[free] = directions @ (
             score[free] @ directions / np.maximum(abs(shares), _LEAST_SHARE)
         )
-        return _Step(change, float(change @ score), shares, directions, scale)
+        gain, curvature = float(change @ score), float(change @ here.information @ change)
+        return _Step(change, gain, curvature, shares, directions, scale)
 
-    def _search(
-        self, here: Evaluation, step: _Step, rule: Rule, marginal: bool
-    ) -> Evaluation | None:
+    def _accepts(self, here: Evaluation, step: _Step, share: float, trial: Evaluation) -> bool:
         # Near the top, rounding hides the rise.
         hidden = _ROUGH_GAIN if self._expectation.rough else _SMALL_GAIN
-        required = here.objective - (hidden if step.gain < hidden else 0)
-        for halvings in range(_MOST_HALVINGS):
-            trial = self._expectation.evaluate(
-                here.theta + step.change / 2**halvings, rule, marginal
-            )
-            # A long step can rise and yet land on a plateau, from which no curvature leads back.
-            kept = abs(np.diag(trial.information)) >= _LEAST_KEPT * abs(np.diag(here.information))
-            if trial.objective > required and np.isfinite(trial.information).all() and kept.all():
-                return trial
-        return None
+        rises = trial.objective > here.objective - (hidden if step.gain < hidden else 0)
+        # A long step can rise and yet land on a plateau, from which no curvature leads back.
+        kept = abs(np.diag(trial.information)) >= _LEAST_KEPT * abs(np.diag(here.information))
+        return bool(rises and np.isfinite(trial.information).all() and kept.all())
+
+    def _arrived(self, here: Evaluation, step: _Step, found: Evaluation) -> bool:
+        # On a kink the score stays away from zero, and the objective alone shows the top.
+        kinked = self._expectation.joint.model.estimating_function.traits.kinked
+        level = kinked and step.gain < 1 and found.objective - here.objective < _SMALL_GAIN
+        return level or step.gain < (_ROUGH_GAIN if self._expectation.rough else _NEGLIGIBLE_GAIN)
 
     def _without_symmetry(self, step: _Step, here: Evaluation, free: Ints) -> _Step:
         """Give no share to a direction in which no unit's score points.
@@ -178,13 +216,13 @@ class ThetaSearch:
         effect and its negative. Zero is then stationary, and any curvature there is misfit.
         """
         scores = here.moments.score[:, free] @ step.directions
-        spread, vectors = np.linalg.eigh(all_sum(scores.T @ scores))
-        if spread[0] > _COLLINEAR * spread[-1]:
+        scatter, vectors = np.linalg.eigh(all_sum(scores.T @ scores))
+        if scatter[0] > _COLLINEAR * scatter[-1]:
             return step
-        return step._replace(shares=np.zeros_like(spread), directions=step.directions @ vectors)
+        return step._replace(shares=np.zeros_like(scatter), directions=step.directions @ vectors)
 
     def _judge(self, step: _Step, free: Ints) -> None:
-        """Refuse or doubt an estimate that rests on next to no information."""
+        """Refuse, or warn of, an estimate that rests on next to no information."""
         self.warnings = []
         worth = step.shares[0] * self._expectation.cohort_size
         if step.shares[0] > 0.1 or worth >= _FEW_UNITS:

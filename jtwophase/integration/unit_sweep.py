@@ -1,4 +1,4 @@
-"""One pass over units of several rows, whose scores are summed at each point.
+"""The sweep for units of several rows, whose scores are summed at each point.
 
 A tile holds whole units, row after row, so time and memory follow the number of rows however
 unequal the units are. The design model gives all of a unit's rows the same point.
@@ -15,14 +15,12 @@ from jax import Array
 
 from ..backend.compilation import compiled
 from ..core.padding import pad
-from ..core.survey import WEIGHT
-from ..core.types import Columns, Floats, Ints
-from ..core.units import Units
+from ..core.types import Columns, Ints
+from ..core.units import Block
 from ..core.variables import take_rows
-from ..models.integrands import Integrand
-from .kernel import NEGLIGIBLE, Sums
+from .kernel import NEGLIGIBLE, Integral, Sums
 from .moments import Moments, moments_from
-from .quadrature import ROW, Rule
+from .quadrature import ROW
 
 _TILE_NUMBERS = 2**19
 # Room for 32 nodes and for 33, or for their doubles, so that a pair of rules shares its code.
@@ -34,82 +32,70 @@ class _Tile(NamedTuple):
 
     columns: Columns
     design_columns: Columns
-    members: Any
-    positions: Any
-    weights: Any
+    members: Array
+    positions: Array
+    weights: Array
 
 
 @dataclass(frozen=True, eq=False)
 class UnitSweep:
-    """The rows of a model in their units. `positions` are those of the units in the cohort."""
+    """A `Sweep`. Its shapes follow from `everyone`, so that a smaller block compiles nothing."""
 
-    units: Units
-    positions: Ints
+    columns: Columns
     design_columns: Columns
+    everyone: Block
 
     def __call__(
-        self,
-        integrand: Integrand,
-        rule: Rule,
-        theta: Floats,
-        conditioned: bool,
-        columns: Columns,
-        chosen: Ints,
-        report: Callable[[float], None] = lambda share: None,
+        self, integral: Integral, added: Columns, block: Block, report: Callable[[float], None]
     ) -> Moments:
-        """Of the `chosen` units. `value` and `score` are their rows', in the order of `rows_of`."""
+        rule, size, sizes = integral.rule, integral.theta.size, self.everyone.units.sizes
         room = int(rule.points) if rule.exact else _LEAST_POINTS
         while room < rule.points:
             room = 2 * room - 1
-        # The shapes follow from the whole cohort, so that a probe of it compiles nothing.
-        length = _power_of_two(max(_TILE_NUMBERS // (room * theta.size), self.units.sizes.max()))
-        length = min(length, _power_of_two(self.units.sizes.sum()))
-        sizes = [self.units.sizes[own] for own in self._tiles(np.arange(self.units.count), length)]
-        integrand, most = integrand.with_room_for(sizes), _power_of_two(max(map(len, sizes)))
-        rank = min(theta.size, room - 1)
+        length = _power_of_two(max(_TILE_NUMBERS // (room * size), sizes.max()))
+        length = min(length, _power_of_two(sizes.sum()))
+        ends = _tile_ends(sizes, length)
+        runs = np.split(sizes, ends[:-1])
+        integral = integral._replace(integrand=integral.integrand.with_room_for(runs))
+        most, rank = _power_of_two(max(map(len, runs))), min(size, room - 1)
+        cuts = np.searchsorted(block.positions, self.everyone.positions[ends - 1], "right")
+        units = np.arange(block.units.count)
         parts: list[Moments] = []
-        for own in self._tiles(chosen, length, sizes if len(chosen) < self.units.count else None):
-            rows = self.units.rows_of(own)
-            tile = self._tile(columns, own, rows, length)
-            found = _tile_sums(integrand, rule, theta, np.bool_(conditioned), tile, room, most)
-            value, score, sums, hessian = jax.device_get(found)
+        for own in filter(len, np.split(units, cuts)):
+            tile = block.part(own)
+            padded, rows = self._padded(tile, added, length), tile.units.sizes.sum()
+            value, score, sums, hessian = jax.device_get(_tile_sums(integral, padded, room, most))
             sums = Sums(*(part[..., : len(own)] for part in sums))
             moments = moments_from(sums, None, hessian, rank, 1e-14)
-            flaw = np.repeat(0 * moments.value, self.units.sizes[own])
-            parts.append(
-                moments._replace(value=value[: len(rows)] + flaw, score=score[: len(rows)])
-            )
-            report(len(parts) / len(sizes))
-        shapes = ((), theta.shape, (rank, theta.size), (), ())
-        joined = [
+            flaw = tile.units.by_row(0 * moments.value)
+            parts.append(moments._replace(value=value[:rows] + flaw, score=score[:rows]))
+            report(len(parts) / len(runs))
+        value, score, *by_unit = (
             np.concatenate([np.empty((0, *shape)), *(part[k] for part in parts)])
-            for k, shape in enumerate(shapes)
-        ]
-        information = sum((part.information for part in parts), np.zeros(theta.shape * 2))
-        return Moments._make([*joined, information])
+            for k, shape in enumerate(((), (size,), (rank, size), (), ()))
+        )
+        back = np.argsort(block.units.rows_of(units))
+        information = sum((part.information for part in parts), np.zeros((size, size)))
+        return Moments._make([value[back], score[back], *by_unit, information])
 
-    def _tiles(self, chosen: Ints, length: int, like: list[Ints] | None = None) -> list[Ints]:
-        """Runs of units that fit in `length` rows. With `like`, each lies within one of those."""
-        if like is not None:
-            ends = np.searchsorted(chosen, np.cumsum([len(each) for each in like]))
-            return [own for own in np.split(chosen, ends) if own.size]
-        ends, tiles, start = np.cumsum(self.units.sizes[chosen]), [], 0
-        while start < len(chosen):
-            stop = int(np.searchsorted(ends, length + (ends[start - 1] if start else 0), "right"))
-            tiles.append(chosen[start:stop])
-            start = stop
-        return tiles
-
-    def _tile(self, columns: Columns, own: Ints, rows: Ints, length: int) -> _Tile:
-        members = np.repeat(np.arange(len(own)), self.units.sizes[own])
-        weights = columns[WEIGHT][rows] if WEIGHT in columns else np.ones(len(rows))
-        return _Tile(
-            pad(take_rows(columns, rows), length),
+    def _padded(self, tile: Block, added: Columns, length: int) -> _Tile:
+        rows, members = np.asarray(tile.rows), tile.units.by_row(np.arange(tile.units.count))
+        parts = (
+            pad(take_rows({**self.columns, **added}, rows), length),
             pad(take_rows(self.design_columns, rows) | {ROW: 1.0 * rows}, length),
             pad(members, length),
-            pad(self.positions[own][members].astype(np.uint32), length),
-            pad(weights, length, fill=0),
+            pad(tile.positions[members].astype(np.uint32), length),
+            pad(tile.weighted(np.ones(tile.units.count))[members], length, fill=0),
         )
+        return _Tile._make(parts)
+
+
+def _tile_ends(sizes: Ints, length: int) -> Ints:
+    """Where to cut units of these `sizes` into runs of at most `length` rows."""
+    before, ends = np.append(0, np.cumsum(sizes)), [0]
+    while ends[-1] < len(sizes):
+        ends.append(int(np.searchsorted(before, before[ends[-1]] + length, "right")) - 1)
+    return np.array(ends[1:])
 
 
 def _power_of_two(least: float) -> int:
@@ -118,15 +104,14 @@ def _power_of_two(least: float) -> int:
 
 @compiled("room", "count")
 def _tile_sums(
-    integrand: Integrand,
-    rule: Rule,
-    theta: Array,
-    conditioned: Array,
-    tile: _Tile,
-    room: int,
-    count: int,
+    integral: Integral, tile: _Tile, room: int, count: int
 ) -> tuple[Array, Array, Sums, Array]:
-    """Each row's expected value and score, the sums of `count` units, and the whole Hessian."""
+    """Each row's expected value and (p,) score, the `Sums` of `count` units, and the Hessian.
+
+    All `room` points are held at once. A point's chance is its prior weight, times the product of
+    the rows' outcome densities if conditioned, normalized within the unit.
+    """
+    (integrand, rule, _, conditioned), theta = integral, jnp.asarray(integral.theta)
     numbers, counted = jnp.arange(room, dtype=jnp.uint32), tile.weights > 0
     last = jnp.asarray(rule.points, jnp.uint32) - 1
     of_rows = jax.vmap(rule.point, (0, 0, None))

@@ -80,6 +80,10 @@ class EstimatingFunction:
         """Whether an imputed mean cannot stand in for a variable that it reads."""
         return False
 
+    def split_by_group(self, values: Floats) -> Floats:
+        """(..., p) values of the parameters as (..., groups, p / groups). Most have one group."""
+        return values[..., None, :]
+
     def row_weights(self, weights: Any) -> Any:
         """The weight of each row of the columns, where `weights` belong to units of several."""
         return weights

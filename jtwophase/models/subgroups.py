@@ -236,6 +236,9 @@ class ByGroup(EstimatingFunction):
             raise InputError("This model has no design for `by`. Aim at one group, with `subset`.")
         return Profile(_InOwnGroup(inner.integrand, self.count), inner.columns)
 
+    def split_by_group(self, values: Floats) -> Floats:
+        return values.reshape(*values.shape[:-1], self.count, values.shape[-1] // self.count)
+
     def needs_draws(self, name: str, n_levels: int) -> bool:
         return self.inner.needs_draws(name, n_levels)
 

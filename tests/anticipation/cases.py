@@ -69,7 +69,7 @@ def summarize(weights, scores, rows, curvature):
 def spread_of(anticipated):
     """Every unit's (p, p) covariance."""
     units, size = anticipated.mean.shape
-    part = anticipated._spread_part
+    part = anticipated._covariance_part
     if part is None:
         return np.zeros((units, size, size))
     part = part.host

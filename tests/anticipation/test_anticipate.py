@@ -12,9 +12,10 @@ import pytest
 
 import jtwophase as jt
 from jtwophase.core import devices
-from jtwophase.integration import sweep
+from jtwophase.integration import row_sweep
 from jtwophase.integration.expectation import Expectation
 from jtwophase.integration.joint import join
+from jtwophase.integration.kernel import Integral
 from jtwophase.models.cox import baseline
 
 from .cases import BINARY, MODEL, THETA, assert_moments, cohort, noisy, spread_of
@@ -108,7 +109,7 @@ def test_many_parameters_cost_no_square_for_each_unit():
     rest = np.random.default_rng(0).normal(size=(300, 175))
     data = {"y": DATA.y, "z": DATA.z, "rest": rest}
     anticipated = jt.anticipate(jt.Model(wide, np.full(176, 0.1)), data, noisy)
-    assert anticipated._spread_part.shape[1:] == (2, 176)
+    assert anticipated._covariance_part.shape[1:] == (2, 176)
     np.testing.assert_allclose(anticipated.information[1:, 1:], rest.T @ rest, atol=1e-10)
 
 
@@ -123,12 +124,15 @@ def test_the_kernels_lower_for_cuda(model, design_model, single):
     with jax.enable_x64(True):
         joint = join(model, DATA, design_model, None, 0, True)
         found = Expectation(joint, single, print)
-        shared = (found.profile.integrand, joint.rule, found.start, True)
-        tiled = sweep.tile_rows(
-            found.tiling, joint.columns | found.profile.columns, found.positions, slice(0, 300)
+        shared = Integral(found.profile.integrand, joint.rule, found.start, True)
+        tiled = row_sweep.tile_rows(
+            found.tiling,
+            joint.columns | found.profile.columns,
+            found.block.positions,
+            slice(0, 300),
         )
         kernel = lowered(
-            lambda *rest: sweep.chunk_sums(found.tiling, *rest), shared, np.uint32(1), tiled
+            lambda *rest: row_sweep.chunk_sums(found.tiling, *rest), shared, np.uint32(1), tiled
         )
         events = (np.ones(4, int), np.zeros(4), np.ones(4))
         assert kernel == lowered(baseline._hazards, np.ones((10, 3)), *events) == ("cuda",)

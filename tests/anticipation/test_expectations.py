@@ -34,7 +34,7 @@ DATA = cohort()
 def test_observed_data_give_the_usual_influence_functions():
     anticipated = jt.anticipate(MODEL, DATA)
     assert_moments(anticipated, by_hand(DATA, DATA[["x"]].to_numpy(), 1.0, False), 1e-12)
-    assert anticipated._spread_part is None
+    assert anticipated._covariance_part is None
     assert (anticipated.monte_carlo_error, anticipated.draws) == (0, 1)
 
 
@@ -42,7 +42,7 @@ def test_observed_data_give_the_usual_influence_functions():
 def test_a_binary_variable_is_enumerated_at_rank_one(conditioned):
     anticipated = jt.anticipate(MODEL, DATA, BINARY, condition_on_outcome=conditioned)
     assert_moments(anticipated, by_hand(DATA, *binary_grid(DATA), conditioned), 1e-11)
-    assert anticipated._spread_part.shape[1:] == (1, 4)
+    assert anticipated._covariance_part.shape[1:] == (1, 4)
     assert (anticipated.monte_carlo_error, anticipated.draws) == (0, 2)
 
 

@@ -1,6 +1,5 @@
 """The route for large cohorts, at a size where the plain route can check it."""
 
-import importlib
 import pickle
 
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ import jtwophase as jt
 from experiments.benchmarks.job import cohort_of
 from jtwophase.anticipation import result, subsample
 from jtwophase.estimation.weighting import imputation_models
+from jtwophase.integration import sweep
 
 from .cases import spread_of
 
@@ -25,14 +25,13 @@ COMPLETE = cohort_of(SIZE).assign(
 COHORT, PILOT = COMPLETE.drop(columns="x"), COMPLETE[:400]
 GUESS = jt.conditional("x ~ z", PILOT)
 LOGISTIC = jt.glm("y ~ x + w0", "binomial")
-entry_point = importlib.import_module("jtwophase.anticipation.anticipate")
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
     def anticipate(*arguments, units=subsample._UNITS, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(entry_point, "LARGE", SIZE // 4)
+            patch.setattr(sweep, "LARGE", SIZE // 4)
             patch.setattr(subsample, "_UNITS", units)
             return jt.anticipate(*arguments, **options)
 

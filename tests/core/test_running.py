@@ -13,7 +13,7 @@ import pytest
 
 import jtwophase as jt
 from jtwophase.core import progress
-from jtwophase.integration import sweep
+from jtwophase.integration import row_sweep
 
 
 @pytest.mark.parametrize("terminal", [True, False])
@@ -83,12 +83,14 @@ def test_the_callers_settings_change_nothing(setting):
 
 
 def test_no_gpu_may_round_a_product_in_float32(monkeypatch):
-    programs, kernel = [], sweep.chunk_sums
+    programs, kernel = [], row_sweep.chunk_sums
 
     def lowered(function, *arguments):
         programs.append(jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module())
 
-    monkeypatch.setattr(sweep, "chunk_sums", lambda *a: lowered(kernel.nested, *a) or kernel(*a))
+    monkeypatch.setattr(
+        row_sweep, "chunk_sums", lambda *a: lowered(kernel.nested, *a) or kernel(*a)
+    )
     data = dict(zip("yz", np.random.default_rng(0).normal(size=(2, 50)), strict=True))
     model, guess = jt.glm("y ~ x * z", dispersion=1), jt.conditional("x ~ z", coef=[0, 1], sd=1)
     options = {"theta": np.ones(4), "draws": 32, "condition_on_outcome": True}
@@ -108,8 +110,10 @@ def test_a_device_without_float64_is_named(monkeypatch):
 
 def test_an_accelerators_tile_fits_a_small_cohort(monkeypatch):
     data = dict(zip("yz", np.random.default_rng(0).normal(size=(2, 2000)), strict=True))
-    expected, shapes, kernel = jt.anticipate(jt.glm("y ~ z"), data), [], sweep.chunk_sums
-    monkeypatch.setattr(sweep, "on_cpu", lambda mesh: False)
-    monkeypatch.setattr(sweep, "chunk_sums", lambda *a: shapes.append(a[-1][1].shape) or kernel(*a))
+    expected, shapes, kernel = jt.anticipate(jt.glm("y ~ z"), data), [], row_sweep.chunk_sums
+    monkeypatch.setattr(row_sweep, "on_cpu", lambda mesh: False)
+    monkeypatch.setattr(
+        row_sweep, "chunk_sums", lambda *a: shapes.append(a[-1][1].shape) or kernel(*a)
+    )
     np.testing.assert_allclose(jt.anticipate(jt.glm("y ~ z"), data).mean, expected.mean, atol=1e-14)
     assert set(shapes) == {(1, 4096)}

@@ -42,7 +42,7 @@ def designs(rows):
         jt.optimize(anticipated, budget=500, cost=cost[rows], upper=0.5, previous=first),
         jt.optimize(anticipated, 300, of="theta[1]", strata=strata, previous=first),
     ]
-    with mock.patch("jtwophase.anticipation.anticipate.LARGE", 100):
+    with mock.patch("jtwophase.integration.sweep.LARGE", 100):
         guess = jt.conditional("x ~ z", coef={"Intercept": 0, "z": 0.8}, sd=0.6)
         resident = jt.anticipate(model, cohort, guess, condition_on_outcome=True, draws=8)
     assert resident._mean_part.on_device

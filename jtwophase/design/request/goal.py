@@ -9,8 +9,7 @@ from typing import Any, Literal, TypeAlias, cast
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...anticipation.result import ESTIMATORS, Anticipation
-from ...anticipation.scenario import Scenario
+from ...anticipation.result import ESTIMATORS, Anticipation, Scenario
 from ...core.checks import as_choice, require_same_order
 from ...core.types import ArrayLike, Estimator, Floats, Names
 from ...errors import InputError, listing
