@@ -1,9 +1,5 @@
 """Influence functions as a pure JAX function, for those who differentiate through a design."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -17,13 +13,12 @@ from ..design_models.binding import DesignModelLike
 from ..errors import InputError, listing, warn
 from ..integration.joint import join
 from ..integration.quadrature import Rule
+from ..integration.traced import TracedIntegrator, all_points
 from ..models.bound import BoundModel
 from ..models.fitting.information import equilibrated, scaled_spectrum, traced_inverse
-from ..models.integrands import Integrand, Profile, State
+from ..models.integrands import Profile
 from ..models.means import ModelLike
 
-# A fixed number, since reverse-mode derivatives cannot follow a loop of unknown length.
-_ROUNDS = 50
 # With an eigenvalue below this many roundings, the inverse of the information is off by 3% or more.
 _ROUNDINGS = 30
 
@@ -86,15 +81,8 @@ def influence(
     rule = joint.rule.with_draws(as_count(draws, "draws"))
     shape = (len(bound.rows), int(rule.points))
     profile = bound.estimating_function.profile(bound.start, bound.columns, lambda local: local)
-    arguments = (
-        shape,
-        joint.conditioned,
-        bound.estimating_function.traits.symmetric,
-        profile,
-        rule,
-        flat,
-        columns,
-    )
+    symmetric = bound.estimating_function.traits.symmetric
+    arguments = shape, joint.conditioned, symmetric, profile, rule, flat, columns
     h, information, too_flat = _influence(*arguments)
     if not is_traced(h) and too_flat:
         with jax.enable_x64(True):
@@ -104,54 +92,12 @@ def influence(
     return h if rule.steps else h[:, 0]
 
 
-def _flattened(theta: Any, model: BoundModel) -> Array:
+def _flattened(theta: Theta | None, model: BoundModel) -> Array:
     parts = [part for _, part, _ in model.unflatten.parts(theta, model.names, "theta")]
     flat = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(parts))])
     if flat.size != len(model.names):
         raise InputError(f"`theta` must hold one value for each of {listing(model.names, 12)}.")
     return flat
-
-
-@dataclass
-class _Traced:
-    """The `Integrator` of `influence`, which holds every point of every unit."""
-
-    columns: Columns
-    drawn: Columns
-    prior: Array
-    theta: Array
-    conditioned: bool
-    xp: Any = jnp
-
-    def at_points(self, function: Callable[..., Any], theta: Array, added: Columns) -> Any:
-        units, count = self.prior.shape
-
-        def of_unit(unit: Columns, drawn: Columns) -> Any:
-            return jax.vmap(lambda one: function(theta, {**unit, **one}), axis_size=count)(drawn)
-
-        return jax.vmap(of_unit, axis_size=units)({**self.columns, **added}, self.drawn)
-
-    def log_weights(self, integrand: Integrand, added: Columns, conditioned: bool) -> Array:
-        outcome = self.at_points(integrand, self.theta, added)[1] if conditioned else 0.0
-        return jax.nn.log_softmax(self.prior + outcome, axis=1)
-
-    def expect(self, integrand: Integrand, columns: Columns, conditioned: bool) -> tuple[Any, Any]:
-        both = jax.value_and_grad(integrand, has_aux=True)
-        (value, _), slope = self.at_points(both, self.theta, columns)
-        weights = jnp.exp(self.log_weights(integrand, columns, conditioned))
-        return (weights * value).sum(axis=1), jnp.einsum("kd,kdj->kj", weights, slope)
-
-    def total(self, local: Any) -> Any:
-        return local
-
-    def group_totals(self, values: Array, groups: Array, count: int) -> Array:
-        return jax.ops.segment_sum(values, groups, count)
-
-    def settle(
-        self, update: Callable[[State], State], state: State, watched: Callable[[State], Any]
-    ) -> State:
-        rounds, step = _ROUNDS if self.conditioned else 1, jax.checkpoint(update)
-        return jax.lax.fori_loop(0, rounds, lambda _, state: step(state), state)
 
 
 @compiled("shape", "conditioned", "symmetric")
@@ -165,10 +111,11 @@ def _influence(
     columns: Columns,
     roundings: float = _ROUNDINGS,
 ) -> tuple[Array, Array, Array]:
-    """The influence functions, the information, and whether it was too flat to invert."""
-    units, count = shape
-    points = jax.vmap(lambda unit, position: rule.every_point(unit, position, count))
-    cohort = _Traced(columns, *points(columns, jnp.arange(units)), theta, conditioned)
+    """h = score @ information⁻¹, the information, and whether that was too flat to invert.
+
+    `shape` is (units, points), and h has the shape (units, points, p).
+    """
+    cohort = TracedIntegrator(columns, *all_points(rule, columns, *shape), theta, conditioned)
     profile = profile.at(cohort)
     integrand, added = profile.integrand, profile.columns
     roots = jnp.exp(cohort.log_weights(integrand, added, conditioned) / 2)
@@ -188,8 +135,8 @@ def _influence(
 def _equally_likely(points: Array, roots: Array) -> Array:
     """As many points with the mean and covariance of these, whose weights are `roots` squared.
 
-    Any rotation of √w × points keeps their squares. The one that takes √w to a constant keeps
-    their mean too.
+    Any orthogonal map of √w × points, (units, points, p), keeps their squares. The Householder
+    reflection that takes √w to a constant keeps their mean too.
     """
     even = points.shape[1] ** -0.5
     scaled, both = roots * points, roots + even

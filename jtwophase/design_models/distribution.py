@@ -6,11 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import ndtr
 
 from ..core.types import Columns
-from ..core.variables import STATIC, pytree, take_rows
+from ..core.variables import STATIC, pytree
 
 Values = dict[str, jax.Array]
 """What a design model supplies for one unit."""
@@ -116,22 +115,6 @@ def in_turn(
     for place, step in enumerate(steps):
         values |= choose(place, step, {**unit, **values})
     return values
-
-
-def list_in_turn(steps: Sequence[Distribution], unit: Columns) -> tuple[Values, jax.Array]:
-    """Every combination of discrete steps' values for one unit, and their probabilities."""
-
-    def one(digits: jax.Array) -> tuple[Values, jax.Array]:
-        chances = []
-
-        def choose(place: int, step: Distribution, known: Columns) -> Values:
-            values, log_probabilities = step.support(known)
-            chances.append(log_probabilities[digits[place]])
-            return take_rows(values, digits[place])
-
-        return in_turn(steps, unit, choose), jnp.exp(sum(chances))
-
-    return jax.vmap(one)(jnp.array(list(np.ndindex(*(step.n_points or 1 for step in steps)))))
 
 
 def draw_in_turn(

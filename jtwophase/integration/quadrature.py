@@ -27,6 +27,8 @@ _MOST_HERMITE_NODES = 33
 _GRID_REACH = 9.0
 ROW = "(row)"
 """The number of a row, where units have several."""
+SHIFT = "(shift)"
+"""A row's uniform shifts of a `Lattice`."""
 
 
 @pytree
@@ -46,11 +48,17 @@ class Rule:
     """Nodes or random draws for each combination of listed values."""
     first: Any = 0
     stride: Any = 1
+    """The rule takes random draws number `first`, `first + stride`, and so on."""
     nodes: Any = None
     """Positions and log-weights along one axis, padded to a fixed length."""
     per_axis: Any = 1
     sharing: Any = None
     """If a unit's rows are not all drawn as one: for each step, the correlation between them."""
+
+    @classmethod
+    def enumerating(cls, steps: tuple[Distribution, ...]) -> "Rule":
+        """The exact rule for discrete steps, however many combinations they have."""
+        return cls(steps, None, (True,) * len(steps), 0, stratified=False)
 
     @property
     def combinations(self) -> int:
@@ -104,9 +112,10 @@ class Rule:
     def point(self, unit: Columns, position: Array, number: Array) -> tuple[Columns, Array]:
         """The supplied values at one point of one unit, and the point's log-weight."""
         rest, digits = _divide(number, self.combinations)
-        key = draw_key(
-            self.seed, position, self.first + self.stride * rest, stratified=self.stratified
-        )
+        if self.random:
+            key = draw_key(
+                self.seed, position, self.first + self.stride * rest, stratified=self.stratified
+            )
         log_weight = jnp.zeros(())
 
         def choose(place: int, step: Distribution, known: Columns) -> Values:
@@ -143,6 +152,41 @@ class Rule:
 
         joins = jax.random.uniform(key(own, len(self.steps) + place)) ** 2 <= self.sharing[place]
         return key(jnp.where(joins, position, own), place)
+
+
+@pytree
+class Lattice(Rule):
+    """A randomly shifted lattice (Cranley–Patterson rotation), for imputation's few draws.
+
+    Point j has the normals Φ⁻¹((shift + j × stride) mod 1), in the precision of the unit's `SHIFT`.
+    The first stride is 1 / draws, so any number of draws is evenly spaced. Steps that take no
+    normals are drawn at random.
+    """
+
+    @classmethod
+    def shifted(
+        cls, steps: tuple[Distribution, ...], key: Array, draws: Array, rows: int, dtype: type
+    ) -> tuple["Lattice", Array]:
+        """The rule, and the (rows, normals) column `SHIFT`."""
+        shift_key, seed = jax.random.split(key)
+        shape = rows, sum(step.n_normals or 0 for step in steps)
+        rule = cls(steps, seed, (False,) * len(steps), 0, stratified=False, draws=draws)
+        return rule, jax.random.uniform(shift_key, shape, dtype)
+
+    def point(self, unit: Columns, position: Array, number: Array) -> tuple[Columns, Array]:
+        shift, ends = unit[SHIFT], np.cumsum([0] + [step.n_normals or 0 for step in self.steps])
+        axes, edge = np.arange(ends[-1]), 1 - (2e-7 if shift.dtype == jnp.float32 else 2e-12)
+        strides = jnp.where(axes == 0, 1 / self.draws, 2 ** (axes / max(ends[-1], 1)))
+        uniforms = (shift + (number * strides).astype(shift.dtype)) % 1
+        normals = np.sqrt(2) * lax.erf_inv(jnp.clip(2 * uniforms - 1, -edge, edge)).astype(float)
+        key = jax.random.fold_in(jax.random.fold_in(self.seed, number), position)
+
+        def choose(place: int, step: Distribution, known: Columns) -> Values:
+            if step.n_normals is None:
+                return step.draw(jax.random.fold_in(key, place), known)
+            return step.transform(normals[ends[place] : ends[place + 1]], known)
+
+        return in_turn(self.steps, unit, choose), jnp.zeros(())
 
 
 def _divide(number: Array, by: Any) -> tuple[Array, Array]:
@@ -182,7 +226,7 @@ def _takes_any_key(rule: Rule, columns: Columns) -> bool:
 
 
 def _normal_nodes(count: int) -> Floats:
-    """Positions and log-weights for a standard normal.
+    """(2, count): positions and log-weights for a standard normal.
 
     Gauss–Hermite nodes close up only as 1/√count, and most of a large set lie where no weight is.
     An even grid closes up as 1/count, which is what a sharp outcome or a threshold needs.

@@ -4,29 +4,26 @@ Fit the imputation models to the weighted sample, impute for everyone, fit the m
 to that cohort, and keep its scores. They span the same space as its influence functions.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import field
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ...backend.compilation import compiled
-from ...core.types import Columns, Ints
+from ...core.types import Columns, Floats, Ints
 from ...core.variables import STATIC, pytree, take_rows
-from ...design_models.distribution import Distribution, Values, in_turn, list_in_turn
+from ...design_models.distribution import Distribution, in_turn
+from ...integration.quadrature import SHIFT, Lattice, Rule
+from ...integration.traced import all_points, weighted_scores
 from ...models.estimating import EstimatingFunction
 from ...models.fitting.newton import CONVERGED
 from ..estimate import Estimate
 
 _Value = TypeVar("_Value")
 _VANISHED = 1e-12
-_BLOCK = 2048
-_EDGE = 1 - 2e-7
 
 
 @pytree
@@ -39,10 +36,10 @@ class Imputation:
     estimating_function: EstimatingFunction
     names: tuple[str, ...] = field(metadata=STATIC)
     columns: Columns
-    present: Any
+    present: Floats
     """Each row's phase-1 weight, relative to their mean, and 0 in padding."""
     matching: Any
-    """Turns the sample's parameters into this likelihood's, which can have more categories."""
+    """A 0/1 matrix from the sample's parameters to the cohort's, which may have more levels."""
     count: Any
     """How many imputations to average."""
     at_random: bool = field(metadata=STATIC)
@@ -52,10 +49,10 @@ class Imputation:
     advice: str = field(metadata=STATIC, default="")
     """What to do if an imputed value turns out not to be valid, where that is known."""
     fixed_count: int = field(metadata=STATIC, default=0)
-    """`count` again, if the cohort is so large that it repays code of its own."""
+    """`count` as a constant, in a cohort so large that no imputed one is refitted; else 0."""
     refit: bool = field(metadata=STATIC, default=True)
-    """Whether to fit the model to the imputed rows, which are no cohort if processes share it."""
-    owners: Any = None
+    """Whether to fit the model to the imputed rows. Not if they are one process's share."""
+    owners: Ints | None = None
     """Each row's unit, if a unit's rows share their random draws."""
 
 
@@ -76,34 +73,45 @@ class Imputed(NamedTuple):
 def imputed_margins(
     imputation: Imputation, index: Array, weights: Array, plain: Estimate, key: Any
 ) -> Imputed:
-    """Build the auxiliaries from the sample at rows `index` and its uncalibrated estimate."""
+    """Each row's score, averaged over its imputed values: (rows, p) auxiliaries for raking.
+
+    The sample lies at rows `index`, and `plain` is its uncalibrated estimate. The values are all
+    those of discrete steps, points of a `Lattice`, or else the conditional means.
+    """
     steps, ridged = _fitted_steps(imputation, index, weights)
     theta, information = imputation.matching @ plain.solution.theta, plain.solution.information
     usual_squares = imputation.matching @ jnp.diag(information.T @ plain.phase1 @ information)
-    size = imputation.present.size
+    columns, present, size = (
+        imputation.columns,
+        jnp.asarray(imputation.present),
+        len(imputation.present),
+    )
 
     def scored(values: Columns) -> tuple[Array, Array]:
-        columns = {**imputation.columns, **values}
-        return _scores(imputation, columns, imputation.present, theta, usual_squares)
+        return _scores(imputation, {**columns, **values}, present, theta, usual_squares)
 
     quick = None
     if imputation.at_random and imputation.fixed_count:
         quick = _without_refitting(imputation, steps, index, weights, theta, key)
     if quick is not None:
         scores, unfitted = quick, jnp.int32(0)
-    elif imputation.listed:
-        values, chances = jax.vmap(partial(list_in_turn, steps), axis_size=size)(imputation.columns)
-        rows = take_rows(imputation.columns, jnp.repeat(jnp.arange(size), chances.shape[1]))
+    elif imputation.listed:  # one fit, to a row for each value, weighted by its probability
+        rule = Rule.enumerating(steps)
+        values, log_chances = all_points(rule, columns, size, rule.combinations)
+        rows = take_rows(columns, jnp.repeat(jnp.arange(size), rule.combinations))
         rows |= {name: each.reshape(-1, *each.shape[2:]) for name, each in values.items()}
-        weights = (imputation.present[:, None] * chances).ravel()
+        chances = jnp.exp(log_chances)
+        weights = (present[:, None] * chances).ravel()
         scores, unfitted = _scores(imputation, rows, weights, theta, usual_squares)
         scores = (chances.reshape(-1, 1) * scores).reshape(size, -1, theta.size).sum(axis=1)
-    elif imputation.at_random:
-        draw = _sampler(steps, imputation, key)
+    elif imputation.at_random:  # a fit to each imputed cohort
+        rule, shifts = Lattice.shifted(steps, key, imputation.count, size, float)
+        owners = jnp.arange(size) if imputation.owners is None else jnp.asarray(imputation.owners)
+        units, draw = {**columns, SHIFT: shifts[owners]}, jax.vmap(rule.point, (0, 0, None))
         scores, unfitted = jax.lax.fori_loop(
             0,
             imputation.count,
-            lambda number, sums: jax.tree.map(jnp.add, sums, scored(draw(number))),
+            lambda j, sums: jax.tree.map(jnp.add, sums, scored(draw(units, owners, j)[0])),
             (jnp.zeros((size, theta.size)), jnp.int32(0)),
         )
     else:
@@ -111,13 +119,13 @@ def imputed_margins(
             lambda unit: in_turn(steps, unit, lambda _, step, known: step.mean(known)),
             axis_size=size,
         )
-        scores, unfitted = scored(means(imputation.columns))
-    return Imputed(imputation.present @ scores / imputation.present.sum(), ridged, unfitted, scores)
+        scores, unfitted = scored(means(columns))
+    return Imputed(present @ scores / present.sum(), ridged, unfitted, scores)
 
 
 def _without_refitting(
     imputation: Imputation,
-    steps: list[Distribution],
+    steps: tuple[Distribution, ...],
     index: Array,
     weights: Array,
     theta: Array,
@@ -127,66 +135,39 @@ def _without_refitting(
 
     Fitting each imputed cohort would be most of the work, and adds nothing to a large sample.
     """
-    columns, size = imputation.columns, imputation.present.size
-    shift_key, draw_key = jax.random.split(key)
-    ends, strides = _lattice(steps, imputation.count)
-    shifts = jax.random.uniform(shift_key, (size, ends[-1]), jnp.float32)
-    numbers = jnp.arange(imputation.fixed_count, dtype=jnp.uint32)
-
-    def draw(unit: Columns, shift: Array, row: Array, number: Array) -> Values:
-        # Single precision is several times as quick, and only places the draws.
-        uniforms = (shift + (number * strides).astype(jnp.float32)) % 1
-        normals = np.sqrt(2) * jax.lax.erf_inv(jnp.clip(2 * uniforms - 1, -_EDGE, _EDGE))
-        own = jax.random.fold_in(jax.random.fold_in(draw_key, number), row)
-        return _draw(steps, ends, unit, normals.astype(float), own)
-
+    columns, count, counted = imputation.columns, imputation.fixed_count, imputation.present > 0
+    # Single precision is several times as quick, and only places the draws.
+    lattice, shifts = Lattice.shifted(steps, key, imputation.count, counted.size, jnp.float32)
     sample = take_rows(columns, index)
-    sample |= jax.vmap(draw, (0, 0, 0, None))(sample, shifts[index], index, numbers[0])
-    if (
-        found := imputation.estimating_function.row_by_row(theta, sample, weights, columns)
-    ) is None:
+    draw = jax.vmap(lattice.point, (0, 0, None))
+    sample |= draw(sample | {SHIFT: shifts[index]}, index, jnp.uint32(0))[0]
+    found = imputation.estimating_function.row_by_row(theta, sample, weights, columns)
+    if found is None:
         return None
-    function, added = found
-
-    def score(unit: Columns, shift: Array, row: Array) -> Array:
-        if math.prod(step.n_points or math.inf for step in steps) <= len(numbers):
-            drawn, chances = list_in_turn(steps, unit)  # exact, and less work than drawing
-        else:
-            drawn = jax.vmap(draw, (None, None, None, 0))(unit, shift, row, numbers)
-            chances = jnp.ones(len(numbers))
-        at_each = jax.vmap(lambda at, one: function(at, {**unit, **one})[0], (None, 0))
-        return jax.grad(lambda at: (chances * at_each(at, drawn)).sum())(theta)
-
-    rows, block = ({**columns, **added}, shifts, imputation.present), math.gcd(size, _BLOCK)
-
-    # Slicing and filling in place, where `lax.map` would copy its inputs and its result.
-    def add_block(number: Array, done: Array) -> Array:
-        start = number * block
-        unit, shift, present = jax.tree.map(
-            lambda each: jax.lax.dynamic_slice_in_dim(each, start, block), rows
-        )
-        found = jax.vmap(score)(unit, shift, (start + jnp.arange(block)).astype(jnp.uint32))
-        found = jnp.where(present[:, None] > 0, found, 0.0)
-        return jax.lax.dynamic_update_slice_in_dim(done, found, start, 0)
-
-    return jax.lax.fori_loop(0, size // block, add_block, jnp.zeros((size, theta.size)))
+    (function, added), rule = found, Rule.enumerating(steps)
+    if all(step.n_points for step in steps) and rule.combinations <= count:
+        count = rule.combinations  # exact, and less work than drawing
+    else:
+        rule, added = lattice, {**added, SHIFT: shifts}
+    return weighted_scores(function, rule, count, theta, {**columns, **added}, jnp.asarray(counted))
 
 
 def _fitted_steps(
     imputation: Imputation, index: Array, weights: Array
-) -> tuple[list[Distribution], Array]:
+) -> tuple[tuple[Distribution, ...], Array]:
+    """The imputation models fitted to the weighted sample, and which of them needed a ridge."""
     observed = take_rows(imputation.observed, index)
     sample = {**take_rows(imputation.columns, index), **observed}
     for values in observed.values():  # a phase-1 column may have gaps among the measured units
         weights = jnp.where(jnp.isnan(values).reshape(len(values), -1).any(axis=1), 0, weights)
 
-    def fitted(step: Distribution) -> tuple[Distribution, Any]:
+    def fitted(step: Distribution) -> tuple[Distribution, Array | bool]:
         if step.unfitted is None:
             return step, False
         return _with_remedy(lambda again: step.refit(sample, weights, again), step)
 
     steps, ridged = zip(*map(fitted, imputation.steps), strict=True)
-    return list(steps), jnp.array(ridged)
+    return steps, jnp.array(ridged)
 
 
 def _scores(
@@ -196,7 +177,7 @@ def _scores(
     theta: Array,
     usual_squares: Array,
 ) -> tuple[Array, Array]:
-    """Scores at the imputed cohort's own fit or, if it has none, at `theta`.
+    """(rows, p) scores at the imputed cohort's own fit and 0 or, with no fit, at `theta` and 1.
 
     Imputed means can be collinear with the model's covariates, or predict its outcome exactly.
     """
@@ -231,43 +212,3 @@ def _with_remedy(
         (like, jnp.bool_(False), jnp.int32(0)),
     )
     return value, rounds > 1
-
-
-def _sampler(
-    steps: list[Distribution], imputation: Imputation, key: Array
-) -> Callable[[Array], Columns]:
-    """A function from the number of an imputation to its values for every unit.
-
-    Each unit's draws lie on a randomly shifted lattice, so that their average settles fast.
-    """
-    size, (ends, strides) = imputation.present.size, _lattice(steps, imputation.count)
-    shift_key, draw_key = jax.random.split(key)
-    shifts = jax.random.uniform(shift_key, (size, ends[-1]))
-    one = partial(_draw, steps, ends)
-
-    def draw(number: Array) -> Columns:
-        uniforms = jnp.clip((shifts + number * strides) % 1, 1e-12, 1 - 1e-12)
-        keys = jax.random.split(jax.random.fold_in(draw_key, number), size)
-        if imputation.owners is not None:
-            uniforms, keys = uniforms[imputation.owners], keys[imputation.owners]
-        return jax.vmap(one)(imputation.columns, jax.scipy.special.ndtri(uniforms), keys)
-
-    return draw
-
-
-def _lattice(steps: list[Distribution], count: Any) -> tuple[Ints, Array]:
-    """Where each step's normals end, and the stride of each from one imputation to the next."""
-    ends = np.cumsum([0] + [step.n_normals or 0 for step in steps])
-    axes = np.arange(ends[-1])
-    return ends, jnp.where(axes == 0, 1 / count, 2 ** (axes / max(ends[-1], 1)))
-
-
-def _draw(
-    steps: list[Distribution], ends: Ints, unit: Columns, normals: Array, key: Array
-) -> Values:
-    def choose(place: int, step: Distribution, known: Columns) -> Values:
-        if step.n_normals is None:
-            return step.draw(jax.random.fold_in(key, place), known)
-        return step.transform(normals[ends[place] : ends[place + 1]], known)
-
-    return in_turn(steps, unit, choose)

@@ -55,7 +55,7 @@ class Imputer:
         self._refit = refit
         self._table = table = data.offering(_NOT_IMPUTED)
         self._data, self._measured, self._count = data, measured, count
-        self._parts = _links(impute, measured.rows)
+        self._parts = _as_parts(impute, measured.rows)
         self._drawn = np.bincount(table.units.of(measured.rows), minlength=table.n_units) > 0
 
         def bind(design: BoundDesignModel) -> BoundModel:
@@ -82,7 +82,7 @@ class Imputer:
             del self._setting  # its columns have been copied, and may take gigabytes
 
     def for_sample(self, units: Ints, weights: Floats) -> Imputation:
-        """With what cannot be fitted in compiled code fitted to these padded, weighted units."""
+        """Refit the host-side imputation models, such as `learn`, to these weighted units."""
         if self._shared is not None:
             return self._shared
         sample = _weighted(np.bincount(units, weights, self._table.n_units))
@@ -108,8 +108,7 @@ class Imputer:
         each = points if whole and points <= _RANDOM_IMPUTATIONS else 1
         large = len(self.rows) > LARGE or len(self.rows) * each > 4 * LARGE
         listed = whole and points * table.n_rows * len(cohort.names) <= _MOST_LISTED_NUMBERS
-        listed = listed and not large
-        listed = listed and UNIT not in cohort.columns  # listing would part a unit's rows
+        listed = listed and not large and UNIT not in cohort.columns  # it would part a unit's rows
         count = _as_count(_RANDOM_IMPUTATIONS if whole else self._count, design, cohort)
         rows = None if len(self.rows) == table.n_rows else self.rows
         owners = table.units.of(self.rows)
@@ -130,9 +129,7 @@ class Imputer:
             refit=self._refit,
             warnings=design.warnings,
             advice=miscoded(design, cohort.names, cohort.categories),
-            owners=pad(table.units.among(self.rows)[0].of(np.arange(len(owners))))
-            if shared
-            else None,
+            owners=pad(np.unique(owners, return_inverse=True)[1]) if shared else None,
         )
 
 
@@ -169,13 +166,13 @@ def remedies(imputation: Imputation, imputed: Imputed, rows: Ints) -> list[str]:
     return notes
 
 
-def _links(impute: Any, rows: Ints) -> list[Any]:
-    links = parts_of(impute)
-    if not links or not all(isinstance(k, str | BuiltIn) or callable(k) for k in links):
+def _as_parts(impute: Impute, rows: Ints) -> list[Any]:
+    parts = parts_of(impute)
+    if not parts or not all(isinstance(k, str | BuiltIn) or callable(k) for k in parts):
         raise InputError(
             '`impute` must be a formula such as "x ~ z", a design model, or a list of these.'
         )
-    return [UnfittedRegression(link, rows) if isinstance(link, str) else link for link in links]
+    return [UnfittedRegression(part, rows) if isinstance(part, str) else part for part in parts]
 
 
 def _require_order(design: BoundDesignModel) -> None:
@@ -198,7 +195,7 @@ def _observed(variable: Variable, table: CohortTable, name: str, rows: Ints, gap
     return everyone
 
 
-def _as_count(imputations: Any, design: BoundDesignModel, cohort: BoundModel) -> int:
+def _as_count(imputations: int | None, design: BoundDesignModel, cohort: BoundModel) -> int:
     obstacles = _without_mean(design, cohort)
     if imputations is None:
         # The sign of a residual at an imputed mean says less than its chance does.
