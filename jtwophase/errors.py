@@ -3,14 +3,80 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import NamedTuple, Self, SupportsIndex
 
 _PACKAGE = str(Path(__file__).parent)
 _LISTENERS: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
 _MUTED: ContextVar[bool] = ContextVar("muted", default=False)
+_Handler = Callable[["Message"], str | None]
+_HANDLERS: ContextVar[tuple[_Handler, ...]] = ContextVar("handlers", default=())
+
+
+class Part(NamedTuple):
+    """A stretch of a message, with what an interface needs to word it in its own way."""
+
+    text: str
+    code: str | None = None
+    argument: str | None = None
+    table: str | None = None
+    rows: tuple[int, ...] = ()
+    details: Mapping[str, object] = {}
+
+
+class Message(str):
+    """Text that carries data. Adding with `+` keeps the data, and an f-string drops it."""
+
+    parts: tuple[Part, ...]
+
+    def __new__(cls, *pieces: str | Part) -> Self:
+        parts: list[Part] = []
+        for piece in pieces:
+            if isinstance(piece, Message):
+                parts += piece.parts
+            else:
+                parts.append(piece if isinstance(piece, Part) else Part(piece))
+        message = super().__new__(cls, "".join(part.text for part in parts))
+        message.parts = tuple(parts)
+        return message
+
+    def __add__(self, other: str) -> "Message":
+        return Message(self, other)
+
+    def __radd__(self, other: str) -> "Message":
+        return Message(other, self)
+
+    def renaming(self, names: Mapping[str, str]) -> "Message":
+        """With other words for these arguments or tables, which messages write in backticks."""
+        parts = self.parts
+        for name, new in names.items():
+            parts = tuple(part._replace(text=part.text.replace(f"`{name}`", new)) for part in parts)
+        return Message(*parts)
+
+    def part(self, code: str) -> Part | None:
+        """The first part with this code."""
+        return next((part for part in self.parts if part.code == code), None)
+
+
+def coded(code: str, text: str, argument: str | None = None, **details: object) -> Message:
+    """A fault or a remedy in the words of the Python interface, under a code for the others."""
+    return Message(Part(text, code, argument, details=details))
+
+
+def rows_in(table: str | None, *rows: SupportsIndex, word: str = "row") -> Message:
+    """`row 3`, by position from 0. `table` is the argument that holds it, or else the cohort."""
+    positions = tuple(map(int, rows))
+    text = f"{word} {listing(positions)}"
+    return Message(Part(text, "rows", None, table, positions, {"word": word}))
+
+
+def message_of(problem: Exception | str) -> Message:
+    """What an error or a warning says, with its data."""
+    said = problem.args[0] if isinstance(problem, Exception) and problem.args else problem
+    return said if isinstance(said, Message) else Message(str(problem))
 
 
 class InputError(ValueError):
@@ -46,6 +112,16 @@ def muted() -> Iterator[None]:
         _MUTED.reset(token)
 
 
+@contextmanager
+def handling_warnings(handler: _Handler) -> Iterator[None]:
+    """Pass this thread's warnings through `handler`, which returns what goes on, if anything."""
+    token = _HANDLERS.set((handler, *_HANDLERS.get()))
+    try:
+        yield
+    finally:
+        _HANDLERS.reset(token)
+
+
 def recall(*messages: str) -> None:
     """Have warnings kept, without issuing them again."""
     for heard in () if _MUTED.get() else _LISTENERS.get():
@@ -57,6 +133,10 @@ def warn(message: str) -> None:
     if _MUTED.get():
         return
     recall(message)
+    for handler in _HANDLERS.get():
+        if (passed := handler(Message(message))) is None:
+            return
+        message = passed
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

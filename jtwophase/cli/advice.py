@@ -7,6 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..errors import Message
+from ..study.request import OF_ONE_FILE
+
 # Advice that an argument's name alone would get wrong, since the flag means something else here
 # or there is none. Each entry is a pattern and its replacement.
 _REWORDED = [
@@ -63,7 +66,6 @@ _REWORDED = [
 _LISTED = {"n": "sizes", "budget": "budgets"}
 """Flags that take a list in some commands, and go by another name there."""
 _TABLES = ("cohort", "pilot", "record")
-_OF_ONE_FILE = ("sheet", "header", "separator", "decimal", "encoding", "day_first", "row_names")
 _FROM_USERS_CODE = re.compile(r".*?\.py(, line \d+)?: ")
 # Backticks also mark the terms of a formula, and a column may well be called `cost` or `time`.
 _MENTION = re.compile(
@@ -87,13 +89,16 @@ class Rewording:
     def __call__(self, message: str) -> str:
         if _FROM_USERS_CODE.match(message):
             return message  # It is about that file's own calls, which no flag reaches.
+        if other := Message(message).part("model_changed"):
+            flags = (spelt(name, value) for name, value in other.details.items())
+            return self(message.removesuffix(other.text) + " ".join(flags))
         for pattern, replacement in _REWORDED:
             message = re.sub(pattern, replacement, message)
         if "auxiliary" not in self.options[self.command]:
             message = message.replace("`auxiliary` or `impute`", "`impute`")
         file = self._subject(message)
         worded = _MENTION.sub(lambda mention: self._flag(mention, file), message)
-        if file and (name := re.search(f"`({'|'.join(_OF_ONE_FILE)})`", message)):
+        if file and (name := re.search(f"`({'|'.join(OF_ONE_FILE)})`", message)):
             alone = spelt(name[1], "VALUE", file)
             return f"{worded} For this file alone, write {alone}."
         return worded
@@ -112,7 +117,7 @@ class Rewording:
         owner = next((each for each in commands if name in self.options[each]), None)
         if owner is None or name in _TABLES:
             return mention[0]
-        flag = spelt(name, _literal(value), file if name in _OF_ONE_FILE else None)
+        flag = spelt(name, _literal(value), file if name in OF_ONE_FILE else None)
         return flag if owner == self.command else f"{flag} (of jtwophase {owner})"
 
 

@@ -6,8 +6,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-CACHE_FAULT = r".*Error \w+ persistent compilation cache entry for '(.*?)'"
-"""How JAX warns of an entry that it cannot read or write. The result is the same without it."""
+from ..study.request import CACHE_FAULT
 
 
 def use_compile_cache() -> None:

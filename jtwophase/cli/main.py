@@ -12,12 +12,13 @@ from typing import Annotated
 
 import typer
 
+from ..study.request import Request
 from . import options as o
 from .cache import use_compile_cache
 from .help import GroupedHelp
 from .options import MODEL, SIZE, STRATA, option
-from .output import remark
-from .running import BAD_INPUT, Invocation, command
+from .output import Output, remark
+from .running import BAD_INPUT, command
 
 RESULTS = "Results"
 
@@ -66,7 +67,8 @@ def _start(
 @app.command(cls=GroupedHelp)
 @command(o.MODELS, o.SURVEY | o.GROUPS | {"accept_changes": o.COHORT["accept_changes"]} | o.READING)
 def design(
-    call: Invocation,
+    call: Request,
+    output: Output,
     cohort: Annotated[Path, typer.Argument(help="A file with every unit.")],
     id: Annotated[
         str | None, typer.Option(help=f"The column of IDs; 'id' by default. {o.ROW_ID}")
@@ -127,15 +129,17 @@ def design(
 
     With no pilot this plans a first wave. Measure it, then design the next with --previous.
     """
-    from .commands.design import design_study
+    from ..study.actions.design import design_study
+    from .showing.designs import show_planned
 
-    design_study(call, cohort, id, pilot, previous, lab or [], out, overwrite)
+    show_planned(output, design_study(call, cohort, id, pilot, previous, lab or [], out, overwrite))
 
 
 @app.command(cls=GroupedHelp)
 @command()
 def draw(
-    call: Invocation,
+    call: Request,
+    output: Output,
     record: o.RecordFile,
     seed: Annotated[int | None, typer.Option(help="By default a random one, recorded.")] = None,
     out: Annotated[Path | None, typer.Option(help="The list; RECORD-wave1.csv by default.")] = None,
@@ -148,15 +152,17 @@ def draw(
     ] = False,
 ) -> None:
     """Draw the sample, add it to the record, and write the list of IDs to measure."""
-    from .commands.draw import draw_sample
+    from ..study.actions.draw import draw_sample
+    from .showing.designs import show_drawn
 
-    draw_sample(call, record, seed, out, method, overwrite, redraw)
+    show_drawn(output, draw_sample(call, record, seed, out, method, overwrite, redraw))
 
 
 @app.command(cls=GroupedHelp)
 @command(o.MODELS, o.COHORT | o.READING)
 def fit(
-    call: Invocation,
+    call: Request,
+    output: Output,
     record: o.RecordFile,
     labs: o.LabFiles = None,
     estimator: Annotated[
@@ -209,17 +215,20 @@ def fit(
     ] = None,
 ) -> None:
     """Join the laboratory's files by ID and estimate the model, by default the record's."""
-    from .commands.fit import Wanted, fit_study
+    from ..study.actions.fit import Wanted, fit_study
+    from .showing.estimates import show_fitted
 
     new_rows = predict, at, start, predict_out
     wanted = Wanted(level, for_cohort, exponentiate, out or [], overwrite, title, *new_rows)
-    fit_study(call, record, labs or [], wanted, variance=variance, imputations=imputations)
+    fitted = fit_study(call, record, labs or [], wanted, variance=variance, imputations=imputations)
+    show_fitted(output, fitted, wanted)
 
 
 @app.command(cls=GroupedHelp)
 @command(o.MODELS, o.COHORT | o.READING)
 def export(
-    call: Invocation,
+    call: Request,
+    output: Output,
     record: o.RecordFile,
     labs: o.LabFiles = None,
     out: Annotated[Path | None, typer.Option(help="RECORD-for-r.csv by default.")] = None,
@@ -232,15 +241,17 @@ def export(
     ] = None,
 ) -> None:
     """Write the cohort, the measurements and the sampling design as a CSV file for R's survey."""
-    from .commands.export import export_study
+    from ..study.actions.export import export_study
+    from .showing.estimates import show_exported
 
-    export_study(call, record, labs or [], out, overwrite)
+    show_exported(output, export_study(call, record, labs or [], out, overwrite))
 
 
 @app.command(cls=GroupedHelp)
 @command(o.MODELS | o.GROUPS, o.COHORT | o.READING)
 def compare(
-    call: Invocation,
+    call: Request,
+    output: Output,
     records: Annotated[list[Path], typer.Argument(help="One study record, or several.")],
     pilot: Annotated[Path | None, option(MODEL, "The pilot, if it has moved.")] = None,
     cases: Annotated[
@@ -251,15 +262,17 @@ def compare(
     ] = False,
 ) -> None:
     """Compare a design with standard ones of its size, or several records with each other."""
-    from .commands.compare import compare_designs
+    from ..study.actions.compare import compare_designs
+    from .showing.designs import show_compared
 
-    compare_designs(call, records, pilot)
+    show_compared(output, compare_designs(call, records, pilot))
 
 
 @app.command(cls=GroupedHelp)
 @command(after=o.MODELS | o.AGAIN | o.COHORT | o.READING)
 def curve(
-    call: Invocation,
+    call: Request,
+    output: Output,
     record: o.RecordFile,
     sizes: o.Sizes = None,
     budgets: o.Budgets = None,
@@ -270,15 +283,18 @@ def curve(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Show the precision and the power that other sizes or budgets would give the latest design."""
-    from .commands.curve import show_curve
+    from ..study.actions.curve import curve_of
+    from .showing.curve import show_curve
 
-    show_curve(call, record, sizes, budgets, effect, alpha, power, out, overwrite)
+    found = curve_of(call, record, sizes, budgets, effect, alpha, power, out, overwrite)
+    show_curve(output, found, alpha, power)
 
 
 @app.command(cls=GroupedHelp)
 @command(after=o.MODELS | o.AGAIN | o.COHORT | o.READING)
 def report(
-    call: Invocation,
+    call: Request,
+    output: Output,
     record: o.RecordFile,
     out: Annotated[Path | None, typer.Option(help="RECORD.html by default.")] = None,
     title: Annotated[str | None, typer.Option(help="The heading of the page.")] = None,
@@ -292,15 +308,20 @@ def report(
     alpha: o.Alpha = 0.05,
 ) -> None:
     """Write the latest design as one self-contained HTML page, for a study protocol."""
-    from .commands.report import write_page
+    from ..study.actions.report import write_page
+    from .showing.model import show_model
 
-    write_page(call, record, out, title, overwrite, curve, (sizes, budgets), effect, alpha)
+    amounts = sizes, budgets
+    page, model = write_page(call, record, out, title, overwrite, curve, amounts, effect, alpha)
+    show_model(output, model)
+    output.say(f"Saved {page}.", file=str(page))
 
 
 @app.command(cls=GroupedHelp)
 @command(after=o.READING)
 def predict(
-    call: Invocation,
+    call: Request,
+    output: Output,
     clusters: Annotated[Path, typer.Argument(help="A file with a row for every cluster.")],
     units: Annotated[Path, typer.Argument(help="A file with a row for every measured unit.")],
     cluster: Annotated[str, option("Columns", "The cluster's label, in both files.")] = "cluster",
@@ -313,20 +334,23 @@ def predict(
     level: o.Level = 0.95,
 ) -> None:
     """Predict a population total from a two-stage sample with unknown cluster sizes."""
-    from .commands.predict import predict_from_files
+    from ..study.actions.predict import predict_from_files
+    from .showing.estimates import show_total
 
     names = {"cluster": cluster, "x": x, "size": size, "y": y}
-    predict_from_files(call, clusters, units, names, variance_power, rho, k, level)
+    total = predict_from_files(call, clusters, units, names, variance_power, rho)
+    show_total(output, total, k, level)
 
 
 @app.command(cls=GroupedHelp)
 @command()
 def example(
-    call: Invocation,
+    call: Request,
+    output: Output,
     n: Annotated[int, typer.Option("-n", "--n", help="The number of children to measure.")] = 600,
     seed: Annotated[int, typer.Option(help="For the draw.")] = 1,
 ) -> None:
     """Run a whole study on the Wilms tumour cohort, and set it beside the full-cohort fit."""
-    from .commands.example import run_example
+    from .example import run_example
 
-    run_example(call.output, n, seed)
+    run_example(output, n, seed)

@@ -3,11 +3,11 @@
 import json
 import sys
 import textwrap
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from ..core.text import WIDTH, printable
+from ..study.request import Remarks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,27 +17,12 @@ if TYPE_CHECKING:
 class Output:
     """What a command has to say. Text is never taken as markup."""
 
+    remarks: Remarks
     as_json: bool = False
-    reworded: Callable[[str], str] = str
-    """Puts a remark of the library's in terms of the command's flags."""
     wraps: bool = False
     """Whether sentences are broken into lines. Not where they may hold something to copy."""
-    assumed: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
     _facts: dict[str, object] = field(default_factory=dict)
     _shown: list[str] = field(default_factory=list)
-
-    def assume(self, text: str) -> None:
-        """Say at once what was assumed about an input."""
-        if (text := self.reworded(text)) not in self.assumed:
-            self.assumed.append(text)
-            remark(text)
-
-    def warn(self, text: str) -> None:
-        """Say at once why the result may be in doubt."""
-        if (text := self.reworded(text)) not in self.warnings:
-            self.warnings.append(text)
-            remark(f"Warning: {text}")
 
     def say(self, text: str | None = "", **facts: object) -> None:
         """Add a line for people, and the same facts for programs."""
@@ -61,7 +46,10 @@ class Output:
         if self.as_json:
             from ..io.writing import json_ready
 
-            facts = {**self._facts, "assumed": self.assumed, "warnings": self.warnings}
+            facts = self._facts | {
+                "assumed": self.remarks.assumed,
+                "warnings": self.remarks.warnings,
+            }
             print(json.dumps(json_ready(facts, lambda _: None), indent=2), flush=True)
             return
         print("\n".join(self._shown), flush=True)

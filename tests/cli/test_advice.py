@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import jtwophase as jt
 from jtwophase.cli import advice, running
-from jtwophase.cli.modelling import formulas
 from jtwophase.io.archive import read_record, write_record
+from jtwophase.study.modelling import formulas
 
 from ..design.test_second_opinion import FULL
 from .conftest import (

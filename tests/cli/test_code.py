@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jtwophase as jt
-from jtwophase.cli.modelling.formulas import columns_of, is_plain
 from jtwophase.io.archive import read_record, write_record
+from jtwophase.study.modelling.formulas import columns_of, is_plain
 
 from .conftest import MODEL, column, measure, refusal, revealed, run
 

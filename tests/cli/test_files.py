@@ -15,11 +15,11 @@ import filelock
 import pytest
 
 import jtwophase as jt
-from jtwophase.cli import saved_study
-from jtwophase.cli.commands import design, draw
 from jtwophase.io.archive import read_record, write_record
 from jtwophase.io.locking import locked
 from jtwophase.io.writing import atomic
+from jtwophase.study import saved
+from jtwophase.study.actions import design, draw
 
 from .conftest import COHORT, MODELS, invoke, measure, refusal, run
 
@@ -109,7 +109,7 @@ def elsewhere(function, *arguments):
 @pytest.mark.parametrize(
     ("module", "moment", "line"),
     [
-        (saved_study, "read_record", "draw study.jtp --seed 1"),
+        (saved, "read_record", "draw study.jtp --seed 1"),
         (draw, "write_record", "draw study.jtp --seed 1"),
         (design, "require_replaceable", "design cohort.csv -n 60"),
         (design, "write_record", "design cohort.csv -n 60"),

@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jtwophase as jt
-from jtwophase.cli.modelling.quantities import quantities
 from jtwophase.io.archive import read_record, write_record
+from jtwophase.study.modelling.quantities import quantities
 
 from .conftest import COHORT, TRUTH, column, measure, refusal, revealed, run, shown
 

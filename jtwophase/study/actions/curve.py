@@ -1,38 +1,34 @@
-"""The `curve` command: what other sizes or budgets would give, under a record's assumptions."""
+"""What other sizes or budgets would give, under a record's assumptions."""
 
 import math
 import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 import jtwophase as jt
 
-from ...core.text import figure
 from ...design.power import Effect, standard_errors_apart
 from ...design.request.targets import AlreadyReached
 from ...design.result import Design
-from ...design.risk.sentences import ratio_name
 from ...design.waves import anticipate_wave
-from ...errors import InputError
+from ...errors import InputError, Message, message_of
 from ...io.results import write_table
 from ...io.writing import require_ending
 from ..inputs import naming_rows
 from ..modelling.arguments import declared, needs_of, optimize_options
-from ..modelling.models import design_models, model_of, show_target
+from ..modelling.models import ModelUsed, design_models, model_of
 from ..modelling.settings import GOAL, GROUPS, Settings, numbers
-from ..output import Output
-from ..running import Invocation
-from ..saved_study import SavedStudy, require_writable
-from ..study_tables import StudyTables
+from ..request import Request, action
+from ..saved import SavedStudy, require_writable
+from ..tables import StudyTables
 from .design import EXPECTING, anticipation_of, require_phase_one
 
 _KEPT = (*GOAL, *GROUPS, "seed", "cost", "lower", "upper", "solver", "tol")
-_COLUMNS = ("se", "equal se", "power", "equal power")
 _MULTIPLES = (0.25, 0.5, 1.5, 2, 3)
 
 
@@ -43,18 +39,19 @@ class Alternatives:
     design: Design
     anticipated: jt.Anticipation
     options: dict[str, Any]
+    model: ModelUsed | None
 
     @classmethod
-    def of(cls, call: Invocation, study: SavedStudy) -> Self:
+    def of(cls, call: Request, study: SavedStudy) -> Self:
         tables, design = StudyTables.of(study, call), study.design
         settings = Settings.given(call.options).completed(study.settings, _KEPT)
         settings = replace(settings, estimator=design.estimator)
         model, needs = model_of(settings), needs_of(settings)
-        data = tables.read_cohort(needs)
+        data, used = tables.read_cohort(needs), None
         if design.previous is None:
             require_phase_one(data, needs)
             pilot = call.options.get("pilot") or study.file("pilot")
-            anticipated = anticipation_of(tables.inputs, settings, data, pilot, tables.keys)
+            anticipated, used = anticipation_of(tables.inputs, settings, data, pilot, tables.keys)
         else:
             data = tables.with_measurements(data, call.options.get("lab") or study.labs(), needs)
             with naming_rows({"cohort": data, "data": data}, study.id):
@@ -65,7 +62,7 @@ class Alternatives:
                     model, table, design.previous, guesses, **expecting
                 )
         options = optimize_options(settings, declared(settings, data.frame))
-        return cls(design, anticipated, options | {"previous": design.previous})
+        return cls(design, anticipated, options | {"previous": design.previous}, used)
 
     def are_as_designed(self) -> bool:
         """Whether the assumptions are still those of the record."""
@@ -115,8 +112,31 @@ def effect_of(texts: list[str] | None) -> Effect | None:
     return found.get("", found or None)
 
 
-def show_curve(
-    call: Invocation,
+class Needed(NamedTuple):
+    """The cheapest design that detects `effect`, for which its standard error must be `se`."""
+
+    effect: float
+    se: float
+    n: int | None = None
+    cost: float | None = None
+    detectable: float | None = None
+    """If the cohort is too small: the effect that measuring everyone detects."""
+    refusal: Message | None = None
+    """If there is no such design for another reason."""
+
+
+class Curve(NamedTuple):
+    """Precision and power by size, and what each effect needs."""
+
+    alternatives: Alternatives
+    points: pd.DataFrame
+    needed: dict[str, Needed]
+    file: Path | None
+
+
+@action
+def curve_of(
+    call: Request,
     path: Path,
     sizes: str | None,
     budgets: str | None,
@@ -125,66 +145,33 @@ def show_curve(
     power: float,
     out: Path | None,
     overwrite: bool,
-) -> None:
-    """Show the precision and the power at each size, and the least size that has the power."""
-    study, output, effect = SavedStudy.read(path), call.output, effect_of(effects)
-    design, apart, output.wraps = study.design, standard_errors_apart(power, alpha), True
+) -> Curve:
+    """The precision and the power at each size, and the least size that has the power."""
+    study, effect = SavedStudy.read(path), effect_of(effects)
+    design, apart = study.design, standard_errors_apart(power, alpha)
     wanted = {} if effect is None else design.power(effect, alpha)["effect"].to_dict()
     if out is not None:
         require_writable(call, study, out, overwrite)
         require_ending(out, (".csv", ".xlsx"), "this output")
     alternatives = Alternatives.of(call, study)
     if not alternatives.are_as_designed():
-        output.warn("The models or the data differ from the design's. This curve follows the new.")
+        call.remarks.warn(
+            "The models or the data differ from the design's. This curve follows the new."
+        )
     curve = alternatives.curve(sizes, budgets, effect=effect, alpha=alpha)
-    names = list(dict.fromkeys([*wanted, *design._aims()])) or design.names
-    first = ["cost", "n"] if "cost" in alternatives.options else ["n"]
-    for name in names:
-        shown = {f"{kind} {name}": kind.replace(" ", "_") for kind in _COLUMNS}
-        table = curve.filter([*first, *shown]).rename(columns=shown).round({"n": 1})
-        output.say(f"For {name}:")
-        output.table("curve", table.set_index(first[0]))
-    rival = "sample" if design.previous is None else "wave, on top of the earlier ones,"
-    output.say(
-        f"Each row is an optimal design; 'equal' is a random {rival} of the same cost."
-        + f" The tests are two-sided, at the {100 * alpha:g}% level." * bool(wanted),
-        curve=curve.to_dict("records"),
-    )
-    needed = [_needed(output, alternatives, name, wanted[name], apart, power) for name in wanted]
-    output.say(None, needed=needed, alpha=alpha, power=power)
-    show_target(output, "population", "Standard errors", design.pi.size)
-    if out is not None:
-        output.say(f"Saved {write_table(curve, out)}.", file=str(out))
+    needed = {name: _needed(alternatives, name, size, apart) for name, size in wanted.items()}
+    return Curve(alternatives, curve, needed, out and write_table(curve, out))
 
 
-def _with_ratio(design: Design, name: str, effect: float) -> str:
-    """So that a ratio which was given in place of its logarithm shows."""
-    if (ratio := ratio_name(design, name)) is None:
-        return figure(effect)
-    return f"{figure(effect)} ({ratio} {math.exp(effect) if effect < 700 else math.inf:.3g})"
-
-
-def _needed(
-    output: Output, alternatives: Alternatives, name: str, size: float, apart: float, power: float
-) -> dict[str, Any]:
-    """The cheapest design that detects an effect. It is aimed at that effect alone."""
-    design, se = alternatives.design, abs(size) / apart
-    found: dict[str, Any] = {"parameter": name, "effect": size, "n": None, "cost": None}
-    start = f"For {100 * power:g}% power to detect {_with_ratio(design, name, size)} in {name}"
-    if (best := design._precision()["full_cohort_se"][name]) > se:
-        limit = _with_ratio(design, name, math.copysign(best * apart, size))
-        output.say(f"{start}, the cohort is too small: measuring everyone detects {limit}.")
-        return found
+def _needed(alternatives: Alternatives, name: str, effect: float, apart: float) -> Needed:
+    """The design is aimed at that effect alone."""
+    se, best = abs(effect) / apart, alternatives.design._precision()["full_cohort_se"][name]
+    if best > se:
+        return Needed(effect, se, detectable=math.copysign(best * apart, effect))
     try:
         least = jt.optimize(alternatives.anticipated, target_se={name: se}, **alternatives.options)
     except AlreadyReached:
-        output.say(f"{start}, the earlier waves are enough: no more units are needed.")
-        return found | {"n": 0, "cost": 0.0}
+        return Needed(effect, se, 0, 0.0)
     except InputError as error:
-        why = output.reworded(str(error).replace("`target_se`", "the target"))
-        output.say(f"{start}, the se must be {se:.3g}. {why}")
-        return found
-    n, more = math.ceil(least.n), " more" * (design.previous is not None)
-    cost = f", which cost {figure(least.cost)}" * ("cost" in alternatives.options)
-    output.say(f"{start}, a design aimed at it needs {n:,}{more} units{cost}.")
-    return found | {"n": n, "cost": least.cost}
+        return Needed(effect, se, refusal=message_of(error))
+    return Needed(effect, se, math.ceil(least.n), least.cost)

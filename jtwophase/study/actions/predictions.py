@@ -1,4 +1,4 @@
-"""`fit --predict`: fitted means and risks for the rows of a file."""
+"""Fitted means and risks for the rows of a file."""
 
 from collections.abc import Sequence
 from contextlib import suppress

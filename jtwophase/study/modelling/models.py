@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -11,7 +11,6 @@ import jtwophase as jt
 from ...core.checks import as_choice
 from ...core.cohort import CohortTable
 from ...core.types import TableLike, Theta
-from ...design.risk.sentences import cohort_in_words
 from ...design.waves import regression_in_sample
 from ...design_models.regression.binding import KINDS, parse_regression
 from ...errors import InputError, suggestion, warn
@@ -22,10 +21,9 @@ from ...models.glm.model import GeneralizedLinearModel
 from ...models.means import as_model
 from ...models.subgroups import in_subgroups
 from ...sampling.sample import Sample
-from ..output import Output
 from .arguments import needs_of
 from .formulas import columns_of, outcome_of
-from .settings import FOLLOW_UP, FORMULA, OF_FAMILY, OUTCOME, SUBGROUPS, Settings, numbers, pairs
+from .settings import FOLLOW_UP, FORMULA, OF_FAMILY, OUTCOME, Settings, numbers, pairs
 from .user_code import is_code, load_object
 
 
@@ -91,30 +89,11 @@ def _in_words(settings: Settings) -> str:
     return f"{settings.model}{family}"
 
 
-def show_model(output: Output, settings: Settings, modelled: str | None) -> None:
-    """Say what the model is, and which level of a text outcome it is for."""
-    if settings.model is not None:
-        output.say(describe_model(settings), model=settings.model)
-    elif settings.mean:
-        output.say(describe_model(settings), mean=list(settings.mean))
-    output.say(None, **settings.chosen(*SUBGROUPS))
-    show_cohort(output, settings)
-    output.say(modelled and f"Modelling {modelled}.", modelled=modelled)
+class ModelUsed(NamedTuple):
+    """The model behind a result, and the level of a text outcome that it is for."""
 
-
-def show_cohort(output: Output, settings: Settings) -> None:
-    """Say how the cohort's rows were collected, unless each is a unit of a random sample."""
-    if settings.roles:
-        output.say(" ".join(cohort_in_words(settings.roles)), cohort=settings.roles)
-
-
-def show_target(output: Output, target: str, what: str, units: int) -> None:
-    """Say whose value the standard errors are for."""
-    whose = f"the population behind these {units:,} units"
-    if target == "cohort":
-        whose = f"these {units:,} units themselves, as measuring them all would give it"
-    meaning = f"{what} are for the value in {whose}."
-    output.say(meaning, target=target, target_meaning=meaning)
+    settings: Settings
+    modelled: str | None
 
 
 def modelled_in(settings: Settings, *files: DataFile | None) -> str | None:

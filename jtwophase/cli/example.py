@@ -5,8 +5,8 @@ import pandas as pd
 
 import jtwophase as jt
 
-from ...errors import InputError
-from ..output import Output
+from ..errors import InputError
+from .output import Output
 
 MODEL = "relapse ~ histology + late_stage + age"
 _IMPUTATION = "histology ~ local + relapse + late_stage + age"

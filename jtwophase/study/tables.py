@@ -1,5 +1,6 @@
 """The tables of a study: its cohort, its pilot and the laboratory's files."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import filterfalse
 from pathlib import Path
@@ -17,13 +18,13 @@ from ..io.rereading import notes_of
 from ..io.tables.grid import Hints, name_key
 from ..io.tables.reader import DataFile, no_column, read_file
 from ..models.subgroups import Subgroups
-from .inputs import LISTS, Inputs, naming_rows
+from .inputs import Inputs, naming_rows
 from .modelling.arguments import NeededColumns, model_needs, needs_of
 from .modelling.formulas import columns_of, outcome_of
 from .modelling.models import model_of
 from .modelling.settings import Settings
-from .running import Invocation
-from .saved_study import SavedStudy
+from .request import LISTS, Request
+from .saved import SavedStudy
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class StudyTables:
     accept_changes: bool
 
     @classmethod
-    def of(cls, study: SavedStudy, call: Invocation) -> Self:
+    def of(cls, study: SavedStudy, call: Request) -> Self:
         """A cohort that the command names replaces the record's."""
         _, known, cohort = study.id, study.file("cohort"), call.options.get("cohort")
         if cohort is None and (known is None or not known.is_file()):
@@ -49,7 +50,7 @@ class StudyTables:
             earlier = remembered.get(known.resolve(), {})
             remembered.setdefault(cohort.resolve(), {k: earlier[k] for k in LISTS if k in earlier})
         inputs, accept = (
-            Inputs(call.output, call.reading, remembered),
+            Inputs(call.remarks, call.reading, remembered),
             call.options.get("accept_changes"),
         )
         return cls(study, _keys(study, call), inputs, cohort or known or study.path, bool(accept))
@@ -73,7 +74,7 @@ class StudyTables:
         if change := describe_change(record, cohort.frame, order, cohort.name):
             if not self.accept_changes:
                 raise InputError(f"{change} Use the original, or pass `accept_changes`.")
-            self.inputs.output.warn(change)
+            self.inputs.remarks.warn(change)
         require_columns(cohort, [self.keys.row_id or self.id])
         cohort, owners = in_order(cohort, table, cast(Ints, order))
         cohort.frame[self.id] = cast(pd.Index, record.ids)[owners]
@@ -84,7 +85,7 @@ class StudyTables:
         return in_units_of(self.study.record, cohort.frame).units.of(np.arange(len(cohort.frame)))
 
     def with_measurements(
-        self, cohort: DataFile, paths: list[Path], needs: NeededColumns
+        self, cohort: DataFile, paths: Sequence[Path], needs: NeededColumns
     ) -> DataFile:
         """The cohort with the laboratory's values joined in."""
         labs: list[DataFile] = []
@@ -107,7 +108,7 @@ class StudyTables:
         needed = (*needs.columns, *(needs.possible or ()))
         joined = replace(cohort, frame=join(cohort, labs, self.keys, drawn, needed))
         for lab in filterfalse(self.keys.by_row, labs):
-            self.inputs.output.assume(f"{lab.name}: Each unit's values hold for all its rows.")
+            self.inputs.remarks.assume(f"{lab.name}: Each unit's values hold for all its rows.")
         for name in needs.columns:
             if name not in joined.frame and not labs:
                 raise InputError(
@@ -127,7 +128,7 @@ class StudyTables:
             return lab
         again = read_file(path, replace(source[1], text=(*source[1].text, *empty)))
         if found := [name for name in empty if name in again.frame and again.frame[name].count()]:
-            self.inputs.output.assume(f"{lab.name}: {listing(found)} is text, as in other files.")
+            self.inputs.remarks.assume(f"{lab.name}: {listing(found)} is text, as in other files.")
         return again if found else lab
 
     def unmeasured(self, data: DataFile, settings: Settings) -> str | None:
@@ -149,7 +150,7 @@ class StudyTables:
         return None
 
 
-def _keys(study: SavedStudy, call: Invocation) -> Keys:
+def _keys(study: SavedStudy, call: Request) -> Keys:
     record, id, unit = study.record, call.options.get("id"), call.options.get("unit")
     repeats = "unit" in record.roles
     if unit is not None and not (repeats and name_key(unit) == name_key(study.id)):
@@ -240,7 +241,7 @@ def read_pilot(
     if not needed and (unmatched or not _agree(listed.frame[shared], rows[shared])):
         return pilot
     lacking = [name for name in wanted if name not in listed.frame]
-    inputs.output.assume(f"{pilot.name}: {listing(lacking)} taken from {cohort.name} by ID.")
+    inputs.remarks.assume(f"{pilot.name}: {listing(lacking)} taken from {cohort.name} by ID.")
     return replace(listed, frame=listed.frame.join(rows[lacking]))
 
 

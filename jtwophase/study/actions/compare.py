@@ -1,8 +1,9 @@
-"""The `compare` command."""
+"""Setting a design beside others."""
 
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,38 +21,34 @@ from ..modelling.arguments import (
     needs_of,
     strata_of,
 )
-from ..modelling.models import show_target
+from ..modelling.models import ModelUsed
 from ..modelling.settings import GOAL, GROUPS, Settings
-from ..running import Invocation
-from ..saved_study import SavedStudy
-from ..study_tables import StudyTables
+from ..request import Request, action
+from ..saved import SavedStudy
+from ..tables import StudyTables
 from .design import anticipation_of, require_phase_one
 
-_OWN = "this design"
+OWN = "this design"
 
 
-def compare_designs(call: Invocation, paths: list[Path], pilot: Path | None) -> None:
+class Compared(NamedTuple):
+    """Designs by name. With one record, its own is `OWN`, and all are judged under `model`."""
+
+    designs: dict[str, Design]
+    model: ModelUsed | None = None
+
+
+@action
+def compare_designs(call: Request, paths: list[Path], pilot: Path | None = None) -> Compared:
     """Set the latest designs of several records side by side, or one beside the usual ones."""
     if call.options.get("case_cohort") and ("cases" not in call.options or len(paths) > 1):
         raise InputError("`case_cohort` needs one record, and `cases`: the column that marks them.")
     if len(paths) > 1:
-        designs = {str(path): SavedStudy.read(path).design for path in paths}
-    else:
-        designs = _with_standard(call, SavedStudy.read(paths[0]), pilot)
-    call.output.table("designs", jt.compare(designs))
-    call.output.say(
-        "Efficiency is against equal probabilities of the same cost; se is anticipated."
-    )
-    show_target(call.output, "population", "Standard errors", next(iter(designs.values())).pi.size)
-    best = min(designs, key=lambda name: designs[name].value)
-    if len(paths) == 1 and best != _OWN and designs[_OWN].strata is None:
-        call.output.say(
-            f"The {best} design does better, since a fixed number from each stratum removes the "
-            "variance between strata. To gain that too, design with --strata or --estimator raking."
-        )
+        return Compared({str(path): SavedStudy.read(path).design for path in paths})
+    return _with_standard(call, SavedStudy.read(paths[0]), pilot)
 
 
-def _with_standard(call: Invocation, study: SavedStudy, pilot: Path | None) -> dict[str, Design]:
+def _with_standard(call: Request, study: SavedStudy, pilot: Path | None) -> Compared:
     """The record's design and the usual ones of its size, under the same assumptions."""
     tables, design, given = StudyTables.of(study, call), study.design, Settings.given(call.options)
     if design.previous is not None:
@@ -65,7 +62,7 @@ def _with_standard(call: Invocation, study: SavedStudy, pilot: Path | None) -> d
     cohort = tables.read_cohort(needs)
     require_phase_one(cohort, needs)
     pilot = pilot or study.file("pilot")
-    anticipated = anticipation_of(tables.inputs, settings, cohort, pilot, tables.keys)
+    anticipated, model = anticipation_of(tables.inputs, settings, cohort, pilot, tables.keys)
     with naming_rows({"cohort": cohort}, study.id):
         anew = jt.standard_design(anticipated, "given", pi=design.pi, strata=design.strata, **goal)
         subcohort = bool(call.options.get("case_cohort"))
@@ -75,11 +72,11 @@ def _with_standard(call: Invocation, study: SavedStudy, pilot: Path | None) -> d
         others = {name: replace(each, cost=float(costs @ each.pi)) for name, each in others.items()}
         anew = replace(anew, cost=design.cost)
     if anew.names != design.names or not np.allclose(anew.se, design.se, rtol=1e-3):
-        call.output.warn(
+        call.remarks.warn(
             "The models or the pilot differ from the design's, which is judged anew here."
         )
         design = anew
-    return {_OWN: design, **others}
+    return Compared({OWN: design, **others}, model)
 
 
 def _standard_designs(

@@ -16,11 +16,14 @@ from ..io.archive import Record, read_record
 from ..io.locking import lock_file
 from ..io.writing import csv_bytes, real_path, same_file
 from ..sampling.sample import Sample
-from .cache import CACHE_FAULT
 from .inputs import Inputs, as_reading
 from .modelling.settings import Settings
 from .modelling.user_code import code_files
-from .running import Invocation, Reading
+from .request import (
+    CACHE_FAULT,
+    Reading,
+    Request,
+)
 
 
 @dataclass(frozen=True)
@@ -149,7 +152,7 @@ class SavedStudy:
         return near.relative_to(Path.cwd()) if near.is_relative_to(Path.cwd()) else near
 
 
-def require_no_input(call: Invocation, out: Path, but: Path | None = None) -> None:
+def require_no_input(call: Request, out: Path, but: Path | None = None) -> None:
     """Refuse an output that the command was given to read, `but` for a record that it extends."""
     files = [*call.files, *code_files(Settings.given(call.options).models)]
     if any(same_file(out, file) for file in files if file is not but):
@@ -157,7 +160,7 @@ def require_no_input(call: Invocation, out: Path, but: Path | None = None) -> No
 
 
 def require_writable(
-    call: Invocation, study: SavedStudy, out: Path, overwrite: bool, but_wave: int | None = None
+    call: Request, study: SavedStudy, out: Path, overwrite: bool, but_wave: int | None = None
 ) -> None:
     """Refuse to write over an input or a file of the study, or over anything else unasked."""
     require_no_input(call, out)
@@ -195,7 +198,7 @@ def remember(
     return {
         **{role: _relative(file, out) for role, file in roles.items() if file is not None},
         "labs": [_relative(file, out) for file in labs],
-        "warnings": inputs.output.warnings,
+        "warnings": inputs.remarks.warnings,
         "settings": settings.chosen(),
         "reading": {_relative(file, out): how for file, how in inputs.remembered.items() if how},
         "inputs": sorted({_relative(file, out) for file in files}),

@@ -1,6 +1,5 @@
-"""The `report` command."""
+"""Writing the latest design as a page."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,30 +9,31 @@ import pandas as pd
 import jtwophase as jt
 
 from ...core.types import TableLike
-from ...errors import ConvergenceError, DesignWarning, InputError
+from ...errors import ConvergenceError, InputError, handling_warnings, message_of
 from ...report.first_wave import write_first_wave
 from ...sampling.sample import Sample
 from ..modelling.arguments import NeededColumns
-from ..modelling.models import describe_model
-from ..running import Invocation
-from ..saved_study import SavedStudy, require_writable
-from ..study_tables import StudyTables
+from ..modelling.models import ModelUsed, describe_model
+from ..request import Request, action
+from ..saved import SavedStudy, require_writable
+from ..tables import StudyTables
 from .curve import Alternatives, effect_of
 
 
+@action
 def write_page(
-    call: Invocation,
+    call: Request,
     path: Path,
-    out: Path | None,
-    title: str | None,
-    overwrite: bool,
-    curve: bool | None,
-    amounts: tuple[str | None, str | None],
-    effects: list[str] | None,
-    alpha: float,
-) -> None:
+    out: Path | None = None,
+    title: str | None = None,
+    overwrite: bool = False,
+    curve: bool | None = None,
+    amounts: tuple[str | None, str | None] = (None, None),
+    effects: list[str] | None = None,
+    alpha: float = 0.05,
+) -> tuple[Path, ModelUsed | None]:
     """Write the report, with the probabilities plotted against the cohort's columns if known."""
-    study = SavedStudy.read(path)
+    study, model = SavedStudy.read(path), None
     out, asked = out or study.sibling(".html"), curve or any(amounts)
     require_writable(call, study, out, overwrite)
     if curve is False and asked:
@@ -49,12 +49,12 @@ def write_page(
             cohort = StudyTables.of(study, call).read_cohort(NeededColumns())
             table = cohort.frame.dropna(axis="columns")
         warnings = study.warnings() or [
-            call.output.reworded(warning) for warning in design.warnings
+            call.remarks.reworded(warning) for warning in design.warnings
         ]
-        design = replace(design, warnings=tuple(dict.fromkeys([*warnings, *call.output.warnings])))
-        points = None if curve is False else _curve(call, study, amounts, asked)
+        design = replace(design, warnings=tuple(dict.fromkeys([*warnings, *call.remarks.warnings])))
+        points, model = (None, None) if curve is False else _curve(call, study, amounts, asked)
         design.report(out, cohort=_to_plot(study, table), title=title, curve=points, **test)
-    call.output.say(f"Saved {out}.", file=str(out))
+    return out, model
 
 
 def _to_plot(study: SavedStudy, table: pd.DataFrame | None) -> TableLike | None:
@@ -75,19 +75,20 @@ def _first_wave(study: SavedStudy, out: Path, title: str | None) -> None:
 
 
 def _curve(
-    call: Invocation, study: SavedStudy, amounts: tuple[str | None, str | None], asked: bool
-) -> pd.DataFrame | None:
+    call: Request, study: SavedStudy, amounts: tuple[str | None, str | None], asked: bool
+) -> tuple[pd.DataFrame | None, ModelUsed | None]:
     """Unless it was asked for, the page does without a curve that cannot be had."""
+    model = None
     try:
-        with warnings.catch_warnings():
-            # The design's own are on the page already, and the others are about other designs.
-            warnings.simplefilter("ignore", DesignWarning)
+        # The design's own warnings are on the page already, and the others are about other designs.
+        with handling_warnings(lambda _: None):
             alternatives = Alternatives.of(call, study)
+            model = alternatives.model
             if not alternatives.are_as_designed():
                 raise InputError("The models or the data are no longer those of the design.")
-            return alternatives.curve(*amounts)
+            return alternatives.curve(*amounts), model
     except (InputError, ConvergenceError) as error:
         if asked:
             raise
-        call.output.assume(f"The page has no curve of precision against size. {error}")
-        return None
+        call.remarks.assume("The page has no curve of precision against size. " + message_of(error))
+        return None, model

@@ -1,10 +1,9 @@
-"""The `export` command."""
+"""Exporting a study for R's survey package."""
 
-import warnings
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,7 +11,7 @@ import jtwophase as jt
 
 from ...core.cohort import CohortTable
 from ...core.types import Bools, Floats
-from ...errors import InputError
+from ...errors import InputError, handling_warnings
 from ...estimation.result import Replicates
 from ...io.export import (
     for_survey,
@@ -28,21 +27,32 @@ from ...sampling.sample import Sample
 from ..inputs import naming_rows
 from ..modelling.arguments import declared, needs_of
 from ..modelling.settings import DESIGN_MODELS, Settings
-from ..running import Invocation
-from ..saved_study import SavedStudy, require_writable
-from ..study_tables import StudyTables
+from ..request import Request, action
+from ..saved import SavedStudy, require_writable
+from ..tables import StudyTables
 from .fit import analysis_of, fit_of
 
 _STAND_IN = "phase2_stand_in"
 _MOST_REPLICATES = 2000
 
 
+class Exported(NamedTuple):
+    """The files, the columns of the first, and the lines of R that read them."""
+
+    files: list[Path]
+    columns: list[str]
+    lines: str
+    variance: str | None
+    """The kind of the replicate weights, if there are any."""
+
+
+@action
 def export_study(
-    call: Invocation, path: Path, labs: list[Path], out: Path | None, overwrite: bool
-) -> None:
-    """Write the file for R, and show the lines that read it."""
+    call: Request, path: Path, labs: list[Path], out: Path | None, overwrite: bool
+) -> Exported:
+    """Write the cohort, the measurements and the design."""
     tables = StudyTables.of(study := SavedStudy.read(path), call)
-    output, sample, given = call.output, study.sample, Settings.given(call.options)
+    sample, given = study.sample, Settings.given(call.options)
     try:
         settings = analysis_of(study, given)
     except InputError:
@@ -69,22 +79,21 @@ def export_study(
     lacking = np.sum(sample.selected & ~known) if added else 0
     if gaps and settings.nonresponse is None:
         settings = replace(settings, nonresponse="1")
-        output.warn(
+        call.remarks.warn(
             f"{gaps} R will leave them out, and the others are reweighted alike, as if they were "
             "lost at random. Give `nonresponse` the terms that explain who was lost, or the "
             "laboratory's files of every wave."
         )
     elif lacking and settings.nonresponse is None:
-        output.warn(
+        call.remarks.warn(
             f"{lacking:,} drawn units have no values from the laboratory, and R cannot fit a "
             "model to them. Give `model` and `nonresponse`, so that the others are reweighted."
         )
-    responding = auxiliaries = None
+    responding = auxiliaries = variance = None
     if settings.nonresponse is not None:
         plain = replace(settings, estimator="ipw", predicted=(), sd=(), learn=(), impute=())
-        with warnings.catch_warnings():
-            if settings.estimator == "raking":  # Then the warnings that count are the raked fit's.
-                warnings.simplefilter("ignore", jt.DesignWarning)
+        # With raking, the warnings that count are the raked fit's.
+        with handling_warnings(lambda said: None if settings.estimator == "raking" else said):
             responding = fit_of(study, replace(plain, impute_family=(), ridge=None), data).weights
         responding = responding if np.count_nonzero(responding) < sample.n else None
     measured = sample.selected if responding is None else responding > 0
@@ -96,7 +105,7 @@ def export_study(
         files = {out: frame.iloc[np.argsort(owners, kind="stable")]}
         files[second], scale = replicate_weights(fit, cast(Replicates, fit.replicates))
         lines = r_replicates(second, scale, float(np.min(fit.df)))
-        output.say(f"The weights have {fit.variance} replicates.", variance=fit.variance)
+        variance = fit.variance
     else:
         files = {out: for_survey(data.frame, sample, responding, auxiliaries)}
         count = 0 if auxiliaries is None else auxiliaries.shape[1]
@@ -105,9 +114,7 @@ def export_study(
     with ExitStack() as together:
         for file, frame in files.items():
             together.enter_context(atomic(file)).write_bytes(csv_bytes(frame))
-    names = [*map(str, files)]
-    output.say(f"Saved {' and '.join(names)}. In R:\n", file=str(out), columns=list(files[out]))
-    output.say(lines, r=lines, files=names)
+    return Exported(list(files), list(files[out]), lines, variance)
 
 
 def _replicated(
@@ -122,7 +129,7 @@ def _replicated(
     options["variance"] = "jackknife" if few <= _MOST_REPLICATES else "bootstrap"
     if auxiliaries is not None and auxiliaries.size:
         options |= {"estimator": "raking", "auxiliary": auxiliaries}
-    with naming_rows({"data": data, "cohort": data}), warnings.catch_warnings():
-        # Other warnings are about the stand-in.
-        warnings.filterwarnings("ignore", r"(?!.*replicates could not)", jt.DesignWarning)
+    # Other warnings are about the stand-in.
+    of_replicates = handling_warnings(lambda said: said if said.part("replicates_failed") else None)
+    with naming_rows({"data": data, "cohort": data}), of_replicates:
         return jt.fit(_STAND_IN, table, sample, subset=settings.subset, **options)

@@ -1,21 +1,19 @@
-"""The `design` command: a first wave, a design from a pilot, or a later wave."""
+"""Planning a wave: a first wave, a design from a pilot, or a later wave."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 
 import jtwophase as jt
 
 from ...core.checks import as_choice, as_count, as_groups
 from ...core.cohort import CohortTable
-from ...core.text import figure
 from ...core.types import Ints, TableLike
 from ...design.result import Design
-from ...design.risk.sentences import cost_in_words, if_wrong, risk_figures, riskiest
-from ...errors import InputError, listing
+from ...errors import InputError, coded, warn
 from ...io.archive import FirstWave, Record, write_record
 from ...io.ids import row_keys
 from ...io.joining import Keys
@@ -25,7 +23,6 @@ from ...io.tables.grid import name_key
 from ...io.tables.reader import DataFile
 from ...io.writing import same_file
 from ...sampling.sample import Sample
-from ..advice import spelt
 from ..inputs import Inputs, naming_rows
 from ..modelling.arguments import (
     NeededColumns,
@@ -36,42 +33,45 @@ from ..modelling.arguments import (
     strata_of,
 )
 from ..modelling.models import (
+    ModelUsed,
     describe_model,
     design_models,
     impute_families,
     model_of,
     modelled_in,
     require_one_each,
-    show_model,
-    show_target,
 )
 from ..modelling.settings import FORMULA, GOAL, GROUPS, ROLES, SUBGROUPS, Settings
 from ..modelling.user_code import is_code
-from ..output import Output
-from ..running import Invocation
-from ..saved_study import SavedStudy, remember, require_no_input
-from ..study_tables import StudyTables, in_order, read_pilot, require_columns
+from ..request import Request, action
+from ..saved import SavedStudy, remember, require_no_input
+from ..tables import StudyTables, in_order, read_pilot, require_columns
 
 _NEED_A_MODEL = ("budget", "cost", "target_se", "lower", "upper", "solver", "tol")
 EXPECTING = ("seed", "draws", "condition_on_outcome")
-_FACTS = (
-    *("n", "cost", "criterion", "estimator", "value", "efficiency", "equivalent_n"),
-    *("gap", "converged", "solver"),
-)
 
 
+class Planned(NamedTuple):
+    """The next wave, and the record that now holds it."""
+
+    step: Design | FirstWave
+    model: ModelUsed
+    study: SavedStudy
+
+
+@action
 def design_study(
-    call: Invocation,
+    call: Request,
     cohort: Path,
-    id: str | None,
-    pilot: Path | None,
-    previous: Path | None,
-    labs: list[Path],
-    out: Path | None,
-    overwrite: bool,
-) -> None:
-    """Write a record with the next design, and show the design."""
-    output, settings = call.output, Settings.given(call.options)
+    id: str | None = None,
+    pilot: Path | None = None,
+    previous: Path | None = None,
+    labs: Sequence[Path] = (),
+    out: Path | None = None,
+    overwrite: bool = False,
+) -> Planned:
+    """Write a record with the next design."""
+    settings = Settings.given(call.options)
     if len(settings.chosen("n", "budget", "target_se")) != 1:
         raise InputError("Give one of `n`, `budget` (with `cost`) and `target_se`.")
     if previous is None and labs:
@@ -97,23 +97,18 @@ def design_study(
         if not (overwrite or in_place):
             require_replaceable(out)
         if tables is None:
-            inputs = Inputs(output, call.reading)
+            inputs = Inputs(call.remarks, call.reading)
             keys, settings = _first_keys(settings, id), settings.with_means().with_estimator()
-            record = _start(inputs, settings, cohort, pilot, keys, out)
+            record, model = _start(inputs, settings, cohort, pilot, keys, out)
         else:
-            record = _continue(tables, settings, labs, out)
+            record, model = _continue(tables, settings, labs, out)
         write_record(record, out)
-    step = record.steps[-1]
-    if isinstance(step, Design):
-        _show_design(output, step, record.ids)
-    elif isinstance(step, FirstWave):
-        _show_plan(output, step)
-    output.say(f"Saved {out}. Next: jtwophase draw {out}", record=str(out))
+    return Planned(cast(Design | FirstWave, record.steps[-1]), model, SavedStudy(out, record))
 
 
 def anticipation_of(
     inputs: Inputs, settings: Settings, cohort: DataFile, pilot: Path | None, keys: Keys
-) -> jt.Anticipation:
+) -> tuple[jt.Anticipation, ModelUsed]:
     """What measuring each unit is expected to give, under the models in `settings`."""
     model, measured = model_of(settings), None
     if pilot is not None:
@@ -124,8 +119,7 @@ def anticipation_of(
     with naming_rows({"cohort": cohort, "pilot": measured or cohort}, keys.id):
         table = declared(settings, cohort.frame)
         anticipated = jt.anticipate(model, table, guesses, **settings.chosen(*EXPECTING))
-    show_model(inputs.output, settings, modelled_in(settings, cohort, measured))
-    return anticipated
+    return anticipated, ModelUsed(settings, modelled_in(settings, cohort, measured))
 
 
 def require_phase_one(cohort: DataFile, needs: NeededColumns) -> None:
@@ -150,7 +144,7 @@ def _first_keys(settings: Settings, id: str | None) -> Keys:
 
 def _start(
     inputs: Inputs, settings: Settings, path: Path, pilot: Path | None, keys: Keys, out: Path
-) -> Record:
+) -> tuple[Record, ModelUsed]:
     needs, id = needs_of(settings), keys.id
     try:
         cohort = inputs.read_cohort(path, needs.hints(keys), settings.number_rows)
@@ -176,20 +170,21 @@ def _start(
         inputs.require_options_used()
         with naming_rows({"cohort": cohort}, id):
             step = _first_wave(settings, table)
-        show_model(inputs.output, settings, modelled_in(settings, cohort))
+        model = ModelUsed(settings, modelled_in(settings, cohort))
     else:
         if settings.allocation is not None:
             raise InputError("`allocation` is for a first wave with no pilot. Leave it out.")
-        anticipated = anticipation_of(inputs, settings, cohort, pilot, keys)
+        anticipated, model = anticipation_of(inputs, settings, cohort, pilot, keys)
         with naming_rows({"cohort": cohort}, id):
             step = jt.optimize(anticipated, **optimize_options(settings, table))
     command = remember(out, settings, inputs, cohort=path, pilot=pilot)
-    return replace(new_record((step,), table, keys.row_id or id), command=command)
+    return replace(new_record((step,), table, keys.row_id or id), command=command), model
 
 
-def _continue(tables: StudyTables, given: Settings, labs: list[Path], out: Path) -> Record:
-    study, output = tables.study, tables.inputs.output
-    sample, steps = study.sample, study.record.steps
+def _continue(
+    tables: StudyTables, given: Settings, labs: Sequence[Path], out: Path
+) -> tuple[Record, ModelUsed]:
+    study, sample, steps = tables.study, tables.study.sample, tables.study.record.steps
     settings = given.completed(study.settings, GOAL).with_estimator()
     needs = needs_of(settings)
     cohort = tables.read_cohort(needs)
@@ -201,8 +196,8 @@ def _continue(tables: StudyTables, given: Settings, labs: list[Path], out: Path)
         options = optimize_options(settings, table) | settings.chosen(*EXPECTING)
         guesses = design_models(settings, table, sample)
         design = jt.next_wave(model_of(settings), table, sample, guesses, **options)
-    _warn_of_another_model(output, study.settings, settings)
-    show_model(output, settings, modelled_in(settings, data))
+    _warn_of_another_model(study.settings, settings)
+    model = ModelUsed(settings, modelled_in(settings, data))
     # A design from which nothing was drawn gives way to the new one.
     steps = steps if isinstance(steps[-1], Sample) else steps[:-1]
     with naming_rows({"cohort": cohort}, study.id):
@@ -213,10 +208,10 @@ def _continue(tables: StudyTables, given: Settings, labs: list[Path], out: Path)
     prints.pop(study.id, None)
     command = remember(out, settings, tables.inputs, study, labs, cohort=tables.cohort_path)
     record = replace(study.record, roles=now.roles, sizes=now.sizes, row_id=now.row_id)
-    return replace(record, steps=(*steps, design), prints=prints, command=command)
+    return replace(record, steps=(*steps, design), prints=prints, command=command), model
 
 
-def _warn_of_another_model(output: Output, stored: Settings, settings: Settings) -> None:
+def _warn_of_another_model(stored: Settings, settings: Settings) -> None:
     """The record keeps only the latest model, so the way back must be spelt out."""
     before, after = describe_model(stored), describe_model(settings)
     if not stored.has_model:
@@ -229,10 +224,11 @@ def _warn_of_another_model(output: Output, stored: Settings, settings: Settings)
         stored = replace(stored, family=stored.family or "gaussian")
     flags = stored.chosen(*FORMULA, "mean", *SUBGROUPS)
     flags |= {"whole_cohort": True} if settings.chosen(*SUBGROUPS) else {}
-    output.warn(
+    way_back = " ".join(f"`{name}={value!r}`" for name, value in flags.items())
+    warn(
         f"This wave changes the study's model from {before} to {after}, which the fit and later "
         "waves will use too. To keep the model, design this wave again with: "
-        + " ".join(spelt(name, value) for name, value in flags.items())
+        + coded("model_changed", way_back, **flags)
     )
 
 
@@ -280,60 +276,3 @@ def _first_wave(settings: Settings, cohort: TableLike) -> FirstWave:
         )
     spread = 1 / sizes if allocation == "balanced" else np.ones(sizes.size)
     return FirstWave((jt.allocate(sizes, spread, settings.n) / sizes)[codes], strata)
-
-
-def _show_plan(output: Output, plan: FirstWave) -> None:
-    n, how = round(plan.pi.sum()), "at random" if plan.strata is None else "within strata"
-    output.say(
-        f"With no pilot, this is a first wave: {n:,} of {plan.pi.size:,} units, {how}.",
-        wave=1,
-        optimized=False,
-        units=plan.pi.size,
-        n=n,
-    )
-    if plan.strata is not None:
-        labels, codes = as_groups(plan.strata, "strata")
-        counts = {
-            "size": np.bincount(codes),
-            "n": np.rint(np.bincount(codes, plan.pi)).astype(int),
-        }
-        output.table("strata", pd.DataFrame(counts, pd.Index(labels, name="stratum")))
-
-
-def _show_design(output: Output, design: Design, ids: pd.Index | None) -> None:
-    wave = 1 if design.previous is None else int(design.previous.wave.max()) + 1
-    proof = "no bound on its loss" if design.gap is None else f"within {design.gap:.1e} of the best"
-    output.say(
-        f"Wave {wave}: {figure(round(design.n, 1))} of {design.pi.size:,} units, "
-        f"{design.criterion}-optimal for {design.estimator} ({proof}).",
-        wave=wave,
-        optimized=True,
-        units=design.pi.size,
-        **{name: getattr(design, name) for name in _FACTS},
-    )
-    if design.previous is not None and (whole := design._whole) is not None:
-        output.say(
-            f"Efficiency of all waves against one random sample: {whole.efficiency:.2f}. It would "
-            f"need {whole.equivalent_n:,.0f} units to be as precise as these "
-            f"{design.previous.n + design.n:,.0f}.",
-            whole_study={"efficiency": whole.efficiency, "equivalent_n": whole.equivalent_n},
-        )
-    output.say(
-        f"Efficiency against equal probabilities{' in this wave' * (wave > 1)}: "
-        f"{design.efficiency:.2f}. They would need {design.equivalent_n:,.0f} units to be as "
-        "precise."
-    )
-    if spending := cost_in_words(design):
-        hint = " For that, draw with --method balanced." * bool(design.cost_sd)
-        output.say(spending + hint, cost_sd=design.cost_sd)
-    if design.risk is not None and ids is not None:
-        largest = ids[riskiest(design.risk)].tolist()
-        output.say(
-            if_wrong(design) + f" The riskiest are {listing(largest)}." * bool(largest),
-            worst_efficiency=design.worst_efficiency,
-            risk=risk_figures(design) | {"largest": largest, "in_words": if_wrong(design)},
-        )
-    output.table("parameters", design.summary())
-    show_target(output, "population", "Standard errors", design.pi.size)
-    if design.strata is not None:
-        output.table("strata", design.by_stratum())

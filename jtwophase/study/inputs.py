@@ -2,30 +2,23 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, listing
+from ..errors import InputError, handling_warnings, listing
 from ..io.tables.grid import Hints, name_key
 from ..io.tables.reader import DataFile, no_column, read_file, row_numbers
-from .options import READING
-from .output import Output
-from .running import Reading
-
-_LIMITS = ("below_limit", "above_limit")
-_OF_COLUMNS = ("text", "numeric", "average", "majority")
-LISTS = ("missing", "not_missing", *_OF_COLUMNS, *_LIMITS)
+from .request import LIMITS, LISTS, OF_COLUMNS, READING, Reading, Remarks
 
 
 @dataclass
 class Inputs:
     """The files of one command."""
 
-    output: Output
+    remarks: Remarks
     reading: Reading
     remembered: dict[Path, Reading] = field(default_factory=dict)
     """The options with which each file was read, by this command or an earlier one."""
@@ -47,11 +40,11 @@ class Inputs:
                 for each in (self.reading, *self.remembered.values())
                 for word in each.get(name, ())
             )
-            for name in _LIMITS
+            for name in LIMITS
         }
         file = read_file(path, _with_options(replace(hints, **flagged), options))
         for note in file.assumed:
-            self.output.assume(f"{file.name}: {note}")
+            self.remarks.assume(f"{file.name}: {note}")
         self._headers.update(file.headers)
         return file
 
@@ -66,7 +59,7 @@ class Inputs:
 
     def require_options_used(self) -> None:
         """Refuse a column in --text, --numeric or the like that none of the files has."""
-        given = [(name, w) for name in (*_OF_COLUMNS, *_LIMITS) for w in self.reading.get(name, ())]
+        given = [(name, w) for name in (*OF_COLUMNS, *LIMITS) for w in self.reading.get(name, ())]
         for word, _ in (_with_substitute(*each) for each in given):
             name = word.rpartition("=")[2]
             if not {name_key(name), name_key(word)} & {*map(name_key, self._headers)}:
@@ -86,14 +79,11 @@ def naming_rows(files: Mapping[str, DataFile], id: str | None = None) -> Iterato
 
     `files` maps each table's role in the library's messages; the first is the default.
     """
-    show = warnings.showwarning
-    warnings.showwarning = lambda warning, *rest: show(_in_files(str(warning), files, id), *rest)
     try:
-        yield
+        with handling_warnings(lambda warning: _in_files(warning, files, id)):
+            yield
     except InputError as error:
         raise InputError(_in_files(str(error), files, id)) from None
-    finally:
-        warnings.showwarning = show
 
 
 def _in_files(message: str, files: Mapping[str, DataFile], id: str | None) -> str:
@@ -115,7 +105,7 @@ def _in_files(message: str, files: Mapping[str, DataFile], id: str | None) -> st
 
 def _with_substitute(name: str, word: str) -> tuple[str, str]:
     """`word` without the =VALUE of a detection limit, and that ending."""
-    if name not in _LIMITS:
+    if name not in LIMITS:
         return word, ""
     column, equals, value = word.rpartition("=")
     if not column:
@@ -138,7 +128,7 @@ def _meant_for(word: str, path: Path) -> str | None:
 def _with_options(hints: Hints, options: Reading) -> Hints:
     values: dict[str, Any] = {name: words[-1] for name, words in options.items()}
     values |= {name: (*getattr(hints, name), *options.get(name, ())) for name in LISTS}
-    for name in _LIMITS:
+    for name in LIMITS:
         pairs = (word.rpartition("=") for word in options.get(name, ()))
         values[name] = getattr(hints, name) | {column: rule for column, _, rule in pairs}
     if "header" in values:

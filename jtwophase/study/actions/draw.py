@@ -1,11 +1,10 @@
-"""The `draw` command."""
+"""Drawing a planned wave, and listing it for the laboratory."""
 
 import secrets
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple, cast
 
-from ...core.text import figure
 from ...design.result import Design
 from ...errors import InputError
 from ...io.archive import Record, Step, is_as_read, write_record
@@ -13,19 +12,32 @@ from ...io.locking import locked
 from ...io.writing import atomic, same_file, set_aside
 from ...sampling.draw import prepare_wave
 from ...sampling.sample import Method, Sample
-from ..running import Invocation
-from ..saved_study import SavedStudy, holds, require_writable
+from ..request import Request, action
+from ..saved import SavedStudy, holds, require_writable
 
 
+class Drawn(NamedTuple):
+    """The sample so far, and its latest wave."""
+
+    sample: Sample
+    wave: int
+    ids: list[str]
+    is_new: bool
+    listed_in: Path
+    cost: tuple[float, float] | None
+    """What the wave costs, and what was expected."""
+
+
+@action
 def draw_sample(
-    call: Invocation,
+    call: Request,
     path: Path,
-    seed: int | None,
-    out: Path | None,
-    method: str | None,
-    overwrite: bool,
-    redraw: bool,
-) -> None:
+    seed: int | None = None,
+    out: Path | None = None,
+    method: str | None = None,
+    overwrite: bool = False,
+    redraw: bool = False,
+) -> Drawn:
     """Draw the wave that the record plans. If it is drawn already, only write its list again."""
     with locked(path):
         study = SavedStudy.read(path)
@@ -52,25 +64,11 @@ def draw_sample(
                 scratch.write_bytes(content)
     for file, listed in study.lists().items():
         if is_new and listed == wave and file.is_file() and not same_file(file, out):
-            call.output.warn(f"{file} lists the discarded draw. Do not measure from it.")
-    ids, seed = updated.drawn_ids(wave), sample.seeds[-1] if sample.seeds else None
-    call.output.say(
-        f"Wave {wave} {'is' if is_new else 'was already'} drawn: {len(ids):,} units "
-        f"({sample.method}, seed {seed}), {sample.n:,} in all. Their IDs are in {out}.",
-        wave=wave,
-        n=len(ids),
-        total=sample.n,
-        method=sample.method,
-        seed=seed,
-        list=str(out),
-        ids=ids,
-    )
+            call.remarks.warn(f"{file} lists the discarded draw. Do not measure from it.")
+    spent = None
     if isinstance(design := steps[-2:][0], Design) and design._costs is not None:
-        spent = round(float(design._costs[sample.wave == wave].sum()), 9)
-        call.output.say(
-            f"They cost {figure(spent)}, where {figure(round(design.cost, 9))} was expected.",
-            cost=spent,
-        )
+        spent = round(float(design._costs[sample.wave == wave].sum()), 9), round(design.cost, 9)
+    return Drawn(sample, wave, updated.drawn_ids(wave), is_new, out, spent)
 
 
 def _write_both(record: Record, path: Path, content: bytes, out: Path) -> None:

@@ -1,0 +1,1 @@
+"""A study's workflow: its settings, record and tables, and the actions on them. Nothing prints."""
