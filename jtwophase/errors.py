@@ -27,7 +27,32 @@ class Part(NamedTuple):
     details: Mapping[str, object] = {}
 
 
-class Message(str):
+class _WithData:
+    """The data of a message, or of the exception that holds it. Any of them may be lacking."""
+
+    def part(self, code: str) -> Part | None:
+        """The first part with this code."""
+        return next((part for part in message_of(self).parts if part.code == code), None)
+
+    @property
+    def code(self) -> str | None:
+        codes = (part.code for part in message_of(self).parts)
+        return next((code for code in codes if code not in (None, "rows", "term")), None)
+
+    @property
+    def argument(self) -> str | None:
+        return next((part.argument for part in message_of(self).parts if part.argument), None)
+
+    @property
+    def table(self) -> str | None:
+        return next((part.table for part in message_of(self).parts if part.table), None)
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return tuple(row for part in message_of(self).parts for row in part.rows)
+
+
+class Message(_WithData, str):
     """Text that carries data. Adding with `+` keeps the data, and an f-string drops it."""
 
     parts: tuple[Part, ...]
@@ -56,10 +81,6 @@ class Message(str):
             parts = tuple(part._replace(text=part.text.replace(f"`{name}`", new)) for part in parts)
         return Message(*parts)
 
-    def part(self, code: str) -> Part | None:
-        """The first part with this code."""
-        return next((part for part in self.parts if part.code == code), None)
-
 
 def coded(code: str, text: str, argument: str | None = None, **details: object) -> Message:
     """A fault or a remedy in the words of the Python interface, under a code for the others."""
@@ -73,21 +94,26 @@ def rows_in(table: str | None, *rows: SupportsIndex, word: str = "row") -> Messa
     return Message(Part(text, "rows", None, table, positions, {"word": word}))
 
 
-def message_of(problem: Exception | str) -> Message:
+def term(text: str) -> Message:
+    """A column or a term of a formula, which may well be named like an argument."""
+    return coded("term", f"`{text}`")
+
+
+def message_of(problem: object) -> Message:
     """What an error or a warning says, with its data."""
     said = problem.args[0] if isinstance(problem, Exception) and problem.args else problem
     return said if isinstance(said, Message) else Message(str(problem))
 
 
-class InputError(ValueError):
+class InputError(_WithData, ValueError):
     """An argument, column or row cannot be used. The message says which, and what to do."""
 
 
-class ConvergenceError(RuntimeError):
+class ConvergenceError(_WithData, RuntimeError):
     """An estimate or a design could not be reached."""
 
 
-class DesignWarning(UserWarning):
+class DesignWarning(_WithData, UserWarning):
     """A result was returned, but there is reason to doubt it."""
 
 

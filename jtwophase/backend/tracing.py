@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from ..core.variables import STATIC, pytree
-from ..errors import InputError
+from ..errors import InputError, message_of
 from .indices import warn_of_fixed_indices
 from .jaxprs import body, evaluate, excerpt, fingerprint_of, operations_of, varying_if_linear
 
@@ -111,7 +111,7 @@ def explained(role: str, signature: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{role} cannot be used. {error}") from None
+        raise InputError(f"{role} cannot be used. " + message_of(error)) from None
     except Exception as error:
         raise InputError(f"{role} {_explain(error)} It is called with {signature}.") from error
 

@@ -7,73 +7,55 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import Message
+from ..errors import Message, Part
 from ..study.request import OF_ONE_FILE
 
-# Advice that an argument's name alone would get wrong, since the flag means something else here
-# or there is none. Each entry is a pattern and its replacement.
-_REWORDED = [
+_REMEDIES = {
     # --family belongs to the model of interest, and these are about a design model.
-    (
-        r"('(.+?)' holds whole numbers .*?)Give `family`: .*?'poisson'\.",
-        r"\1Give `impute_family='\2=gaussian'` (or negative_binomial or categorical) or, to keep "
-        r"this model, `impute_family='\2=poisson'`.",
-    ),
-    (
-        r"(model of '(.+?)' needs .*?)Use another `family`, more units, or guessed coefficients",
-        r"\1Use another family, as in `impute_family='\2=gaussian'`, or more units",
-    ),
-    # A later wave inherits the flag, so leaving it out changes nothing.
+    "not_poisson": "Give `impute_family='{variable}=gaussian'` (or negative_binomial or "
+    "categorical) or, to keep this model, `impute_family='{variable}=poisson'`.",
+    "other_family": "Use another family, as in `impute_family='{variable}=gaussian'`, or more "
+    "units.",
+    "reweight_later": "Give --nonresponse 1, or terms, to the final fit.",
+    "response_terms": "1, or terms such as 'site + age'",
+    "no_design_model": "Give `learn` or `impute`,",
+    "few_measured": "Measure more units. With no --pilot, jtwophase design plans a first wave.",
+    "use_learn": "Use `learn` in place of `impute`",
+    "no_pilot": "`impute` needs --pilot.",
+    "not_binary": "Give `learn` in place of `predicted`, or code {variable}",
+    # --time names the column of follow-up, and these are about predictions.
+    "horizon": "`at`",
+    "horizon_example": "`at=65`",
+    "survey_columns": "The columns of a survey's design need",
+    "use_subset": "`subset`",
+    "smaller_k": "Use `k={k}`, or sample",
+    "lonely_unit": "Add a wave in the same strata with: jtwophase design --previous",
+    "drawn": "Add a wave with `previous`, or choose another `out`. `overwrite` discards the "
+    "sample.",
+    "python_only": "",
+}
+"""By code: advice that an argument's name alone would get wrong, as its flag means something else
+or there is none."""
+# Advice that the library gives with no code.
+_UNCODED = [
     (
         r"(`condition_on_outcome=True`.*)Leave the argument out",
         r"\1Give `condition_on_outcome=False`",
     ),
-    (r"Give `nonresponse=` to the final fit", "Give --nonresponse 1, or terms, to the final fit"),
-    (r"group labels such as `sample.strata`, or a formula", "1, or terms such as 'site + age'"),
     (r'jt\.conditional\(("log\(.+?\) ~ \.\.\.")\)', r"`impute=\1`"),
     (r"Give `anticipate` a design model", "Give `learn` or `impute`, a design model"),
-    (
-        r"Measure a first wave and give it as .*",
-        "Measure more units. With no --pilot, jtwophase design plans a first wave.",
-    ),
-    (r"Use jt\.learn(?:(\.)| as the design model)", r"Use `learn` in place of `impute`\1"),
-    (r"`design_model` needs data or guesses behind its formula\..*", "`impute` needs --pilot."),
-    (r"(?<=_limit`) of jt\.read_table", ""),
-    (r"jt\.learn\b(?!\()", "`learn`"),
     (r"Give jt\.glm a `dispersion`", "Give `model` as FILE.py:NAME, a jt.glm with a dispersion"),
-    (r', or "bootstrap" with fewer `replicates`', ""),
-    (r", or list those that you need in `columns`", ""),
     (r'(?<=or use )criterion "A" or "E"', '`criterion="A"`'),
-    (
-        r"(probability that '(.+?)' is 1, but .*)Code it",
-        r"\1Give `learn` in place of `predicted`, or code \2",
-    ),
-    # --time names the column of follow-up, and these are about predictions.
-    (r"`time`(?= and `start`| is before `start`| is \S+, but no measured|\. Give it)", "`at`"),
-    (r"(`start=\d+` and `)time=", r"\1at="),
-    (r"A column that jt\.Cohort names needs", "The columns of a survey's design need"),
-    (r"whole survey and `subset=`", "whole survey and `subset`"),
-    (r"Use k=(\d)", r"Use `k=\1`"),
-    (
-        r"Merge it with a similar stratum, draw a second unit, or use jt\.Sample.*?variance\.",
-        "Add a wave in the same strata with: jtwophase design --previous",
-    ),
-    (
-        r"(holds a drawn sample of [\d,]+ units\.) Choose another name, or set `overwrite`",
-        r"\1 Add a wave with `previous`, or choose another `out`. `overwrite` discards the sample",
-    ),
 ]
 _LISTED = {"n": "sizes", "budget": "budgets"}
 """Flags that take a list in some commands, and go by another name there."""
 _TABLES = ("cohort", "pilot", "record")
-_FROM_USERS_CODE = re.compile(r".*?\.py(, line \d+)?: ")
-# Backticks also mark the terms of a formula, and a column may well be called `cost` or `time`.
+# Messages put arguments in backticks, and formulas, which may hold backticks too, in quotes.
 _MENTION = re.compile(
-    r"(?P<term>(?<!\S)'[^']*~[^']*'|The (?:outcome|time|event|offset) `\w+`"
-    r"|`\w+`(?= in the formula| has only the level| has both| holds numbers as text"
-    r"| is \S+ in row| must [^.]* in a \w+ model))"
+    r"(?<!\S)'[^']*~[^']*'"
     r'|`(?P<name>\w+)(?:=(?P<value>[^`]*))?`|(?<= )(?P<bare>\w+)=(?P<text>"[^"]+")'
 )
+_LEARN = re.compile(r"jt\.learn\b(?!\()")
 
 
 @dataclass(frozen=True)
@@ -87,21 +69,23 @@ class Rewording:
     """The files that were named for reading."""
 
     def __call__(self, message: str) -> str:
-        if _FROM_USERS_CODE.match(message):
-            return message  # It is about that file's own calls, which no flag reaches.
-        if other := Message(message).part("model_changed"):
-            flags = (spelt(name, value) for name, value in other.details.items())
-            return self(message.removesuffix(other.text) + " ".join(flags))
-        for pattern, replacement in _REWORDED:
-            message = re.sub(pattern, replacement, message)
-        if "auxiliary" not in self.options[self.command]:
-            message = message.replace("`auxiliary` or `impute`", "`impute`")
-        file = self._subject(message)
-        worded = _MENTION.sub(lambda mention: self._flag(mention, file), message)
+        file = None if Message(message).part("users_code") else self._subject(message)
+        worded = "".join(self._part(part, file) for part in Message(message).parts)
         if file and (name := re.search(f"`({'|'.join(OF_ONE_FILE)})`", message)):
-            alone = spelt(name[1], "VALUE", file)
-            return f"{worded} For this file alone, write {alone}."
+            return f"{worded} For this file alone, write {spelt(name[1], 'VALUE', file)}."
         return worded
+
+    def _part(self, part: Part, file: str | None) -> str:
+        if part.code in ("term", "users_code"):  # No flag reaches the calls in a user's file.
+            return part.text
+        if part.code == "model_changed":
+            return " ".join(spelt(name, value) for name, value in part.details.items())
+        if part.code == "or_auxiliary" and "auxiliary" not in self.options[self.command]:
+            return ""
+        text = _REMEDIES[part.code].format(**part.details) if part.code in _REMEDIES else part.text
+        for pattern, replacement in _UNCODED:
+            text = re.sub(pattern, replacement, text)
+        return _MENTION.sub(lambda mention: self._flag(mention, file), _LEARN.sub("`learn`", text))
 
     def _subject(self, message: str) -> str | None:
         """The file that a message is about, if a bare option would reach others too."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..errors import InputError, listing, suggestion, warn
+from ..errors import InputError, coded, listing, rows_in, suggestion, term, warn
 from .text import limit_advice
 from .types import Bools, Floats, Ints
 
@@ -111,7 +111,7 @@ def as_groups(labels: Any, name: str, size: int | None = None) -> tuple[NDArray[
         raise InputError(f"`{name}` has {len(series):,} labels, but there are {size:,} units.")
     codes, distinct = pd.factorize(series, sort=True)
     if (codes < 0).any():
-        raise InputError(f"`{name}` has no label in row {np.argmax(codes < 0)}.")
+        raise InputError(f"`{name}` has no label in " + rows_in(None, np.argmax(codes < 0)) + ".")
     return np.asarray(distinct), codes.astype(np.int64)
 
 
@@ -119,7 +119,11 @@ def require_each(holds: Bools, values: NDArray[Any], name: str, requirement: str
     """Name the first row in which `holds` is false."""
     if not holds.all():
         row = int(np.argmin(holds))
-        raise InputError(f"`{name}` must {requirement}, but row {row} is {values[row]}.")
+        raise InputError(
+            coded("bad_value", f"`{name}` must {requirement}, but ", name)
+            + rows_in(None, row)
+            + f" is {values[row]}."
+        )
 
 
 def require_same_order(**arguments: object) -> None:
@@ -188,8 +192,9 @@ def warn_of_numbers_as_text(levels: Iterable[object], name: str, otherwise: str)
     if decimals > max(_FEW_DECIMALS, len(words)) or readings > max(_FEW_WHOLE_NUMBERS, len(words)):
         cause = f", perhaps because of {listing(words, most=3)}" if words else ""
         warn(
-            f"`{name}` holds numbers as text{cause}, so it counts as a category with "
-            f"{len(levels):,} levels. Convert it to numbers.{limit_advice(words)} {otherwise}"
+            term(name)
+            + f" holds numbers as text{cause}, so it counts as a category with {len(levels):,} "
+            "levels. Convert it to numbers." + limit_advice(words) + f" {otherwise}"
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing, suggestion, warn
+from ..errors import InputError, coded, listing, rows_in, suggestion, warn
 from .checks import as_floats, index_of, require_each, require_same_order
 from .padding import pad
 from .survey import Survey
@@ -105,12 +105,13 @@ class CohortTable:
             raise InputError(
                 f"{which} has a single {'cluster' if name else 'unit'}, so its phase-1 variance "
                 "cannot be estimated. Merge it with a similar stratum. For a subgroup, give the "
-                "whole survey and `subset=`."
+                "whole survey and " + coded("use_subset", "`subset=`", "subset") + "."
             )
         return survey
 
     def _labels(self, name: str) -> pd.Series:
-        self.require_complete([name], None, "A column that jt.Cohort names needs every value.")
+        remedy = coded("survey_columns", "A column that jt.Cohort names needs") + " every value."
+        self.require_complete([name], None, remedy)
         if not isinstance(column := self.column(name), pd.Series):
             raise InputError(f"Column {name!r} of `{self.role}` must hold one value per row.")
         return column
@@ -285,8 +286,9 @@ class CohortTable:
             stray = np.flatnonzero(numbers.isna() & values.notna())
             if stray.size:
                 raise InputError(
-                    f"Column {name!r} of `{self.role}` must hold numbers, "
-                    f"but row {stray[0]} is {values[stray[0]]!r}."
+                    f"Column {name!r} of `{self.role}` must hold numbers, but "
+                    + rows_in(self.role, stray[0])
+                    + f" is {values[stray[0]]!r}."
                     + limit_advice(values[stray[:1000]])
                 )
             values = numbers
@@ -301,8 +303,10 @@ class CohortTable:
                 self._warn_of_order(name, gaps.size, self.n_rows if rows is None else len(rows))
                 others = f" and {gaps.size - 1:,} more" if gaps.size > 1 else ""
                 raise InputError(
-                    f"Column {name!r} of `{self.role}` is missing in row {gaps[0]}{others}. "
-                    f"{self._remedy or remedy}"
+                    coded("missing_value", f"Column {name!r} of `{self.role}` is missing in ")
+                    + rows_in(self.role, gaps[0])
+                    + f"{others}. "
+                    + (self._remedy or remedy)
                 )
 
     def complete(self, names: Iterable[str], rows: Ints) -> Ints:

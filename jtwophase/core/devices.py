@@ -113,7 +113,7 @@ def require_memory(needed: float, work: str, ways_out: str, place: Place = "host
     if needed > free:
         raise InputError(
             f"{work} needs about {needed / 1e9:,.1f} GB of memory, "
-            f"and {free / 1e9:,.1f} GB is free. {ways_out}"
+            f"and {free / 1e9:,.1f} GB is free. " + ways_out
         )
 
 

@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 
+from ..errors import coded
+
 WIDTH = 80
 _OF_ASSAY = r"(the )?(l?lo[dq]|uloq|[mr]?dl|(detection|quanti\w+) limit|limit.*|(\w+ )?range)"
 _AMOUNT = rf" ?(-?[.,]?\d.*|{_OF_ASSAY}.*)"
@@ -26,8 +28,10 @@ def limit_advice(values: Iterable[object]) -> str:
     for value in values:
         if side := limit_side(value):
             return (
-                f" If {value!r} is a value {side} a detection limit, it needs a substitute, since "
-                f"to leave it out would bias the estimates: see `{side}_limit` of jt.read_table."
+                f" If {value!r} is a value {side} a detection limit, it needs a substitute, "
+                f"since to leave it out would bias the estimates: see `{side}_limit`"
+                + coded("python_only", " of jt.read_table")
+                + "."
             )
     return ""
 

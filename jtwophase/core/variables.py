@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ..errors import InputError, listing, suggestion
+from ..errors import InputError, listing, message_of, rows_in, suggestion
 from .checks import warn_of_numbers_as_text
 from .cohort import CohortTable, Values
 from .types import Columns, Floats, Ints
@@ -66,8 +66,9 @@ class Variable:
         if (stray := (codes < 0) & ~cohort.missing(name)[rows]).any():
             row = rows[np.argmax(stray)]
             raise InputError(
-                f"Column {name!r} of `{cohort.role}` is {listing([values[row]])} in row {row}, "
-                f"which is not among its levels {listing(self.levels)}."
+                f"Column {name!r} of `{cohort.role}` is {listing([values[row]])} in "
+                + rows_in(cohort.role, row)
+                + f", which is not among its levels {listing(self.levels)}."
             )
         return np.where(codes < 0, np.nan, self.points[codes])
 
@@ -189,7 +190,8 @@ def read_numbers(cohort: CohortTable, name: str, rows: Ints | None, supplied: Su
         if order := declared_order(column := cohort.column(name)):
             return take(find_levels(order, pd.Series(column)), rows).astype(np.float64)
         raise InputError(
-            f"{error} Code it as numbers, or use a formula, which codes categories itself. If its "
+            message_of(error)
+            + " Code it as numbers, or use a formula, which codes categories itself. If its "
             "values have an order, make it an ordered Categorical."
         ) from None
 

@@ -16,7 +16,7 @@ from ..design_models.binding import DesignModelLike, WithSample, learns, parts_o
 from ..design_models.regression.binding import parse_regression
 from ..design_models.regression.conditional import Conditional, conditional
 from ..design_models.regression.step import SLIGHT_RIDGE
-from ..errors import ConvergenceError, InputError, warn
+from ..errors import ConvergenceError, InputError, coded, message_of, rows_in, warn
 from ..estimation.drawn import as_sample, bind_measured
 from ..models.bound import BoundModel
 from ..models.means import ModelLike, as_model
@@ -161,8 +161,10 @@ def _measured(sample: Sample, rows: Ints, warnings: list[str]) -> Sample:
     if lacking.size:
         warnings.append(
             f"{lacking.size:,} of the {sample.n:,} units drawn lack a variable of the model, the "
-            f"first in row {lacking[0]}. The design learns from the others, and does not draw "
-            "these again. Give `nonresponse=` to the final fit."
+            "first in "
+            + rows_in(None, lacking[0])
+            + ". The design learns from the others, and does not draw these again. "
+            + coded("reweight_later", "Give `nonresponse=` to the final fit.", "nonresponse")
         )
     return Sample(measured, sample.pi)
 
@@ -176,7 +178,8 @@ def _estimate(
     except (ConvergenceError, InputError) as error:
         warnings.append(
             "The waves so far give no estimate of `theta`, so the design rests on the model's "
-            f"guess or, if it has none, on an estimate from phase 1. In the sample: {error}"
+            "guess or, if it has none, on an estimate from phase 1. In the sample: "
+            + message_of(error)
         )
         return None
 

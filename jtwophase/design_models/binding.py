@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from ..core.cohort import CohortTable
 from ..core.devices import in_float64
-from ..errors import InputError
+from ..errors import InputError, coded
 from ..formulas.summaries import weighted
 from ..models.bound import BoundModel
 from ..sampling.sample import Sample
@@ -75,8 +75,13 @@ def bind_design(
             step = bind_function(part, table, bound)
         elif isinstance(part, str):
             raise InputError(
-                f"`design_model` needs data or guesses behind its formula. Give jt.learn("
-                f"{part!r}, pilot) or, with no pilot, jt.conditional({part!r}, coef=...)."
+                coded(
+                    "no_pilot",
+                    "`design_model` needs data or guesses behind its formula. Give "
+                    f"jt.learn({part!r}, pilot) or, with no pilot, jt.conditional({part!r}, "
+                    "coef=...).",
+                    "design_model",
+                )
             )
         else:
             raise InputError(

@@ -15,7 +15,7 @@ from jax import Array
 from ..core.cohort import CohortTable
 from ..core.types import Bools, Columns
 from ..core.variables import STATIC, pytree
-from ..errors import InputError
+from ..errors import InputError, message_of
 from .chain import BoundDesignModel
 from .distribution import Distribution, Values
 
@@ -99,7 +99,7 @@ def keep_observed(
         try:
             columns[keys[name]] = design.variables[name].encode(table, name)
         except InputError as error:
-            warnings += (f"The observed values of {name!r} are set aside. {error}",)
+            warnings += (f"The observed values of {name!r} are set aside. " + message_of(error),)
             del keys[name]
     steps, settings = list(design.steps), list(design.settings)
     for place, names in enumerate(design.supplies):

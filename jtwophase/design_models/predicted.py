@@ -10,7 +10,7 @@ from ..core.cohort import CohortTable
 from ..core.processes import all_sum
 from ..core.types import Floats
 from ..core.variables import Variable, discrete_variable, is_categorical, is_zero_or_one
-from ..errors import InputError, listing
+from ..errors import InputError, coded, listing
 from ..formulas.frame import ModelFrame
 from ..formulas.summaries import weighted
 from ..formulas.terms import Expression
@@ -114,8 +114,9 @@ class Predicted(BuiltIn):
             if is_categorical(seen) or not is_zero_or_one(seen):
                 raise InputError(
                     f"{self.column!r} is taken for the probability that {name!r} is 1, but that "
-                    f"holds {listing(seen.unique())}. Code it as 0 and 1 or, if it is a "
-                    "measurement, give `sd`."
+                    f"holds {listing(seen.unique())}. "
+                    + coded("not_binary", "Code it", variable=name)
+                    + " as 0 and 1 or, if it is a measurement, give `sd`."
                 )
         return 0, 1
 

@@ -12,7 +12,7 @@ from ..core.cohort import CohortTable
 from ..core.padding import pad
 from ..core.survey import Survey
 from ..core.types import Bools, Floats, Ints
-from ..errors import InputError, listing
+from ..errors import InputError, coded, listing, rows_in
 from ..models.bound import BaseModel, BoundModel
 from ..sampling.sample import Sample
 from .variance.balance import balanced_variables
@@ -182,8 +182,13 @@ def _require_two_per_stratum(labels: np.ndarray, taken: Ints, sizes: Ints) -> No
     if (lonely := (taken == 1) & (sizes > 1)).any():
         raise InputError(
             f"Stratum {listing(labels[lonely])} has one sampled unit of several, so its variance "
-            "cannot be estimated. Merge it with a similar stratum, draw a second unit, or use "
-            'jt.Sample(sample.selected, sample.pi, method="poisson") for a cautious variance.'
+            "cannot be estimated. "
+            + coded(
+                "lonely_unit",
+                "Merge it with a similar stratum, draw a second unit, or use "
+                'jt.Sample(sample.selected, sample.pi, method="poisson") for a cautious '
+                "variance.",
+            )
         )
 
 
@@ -205,8 +210,9 @@ def warnings_about(sample: Sample, total: Callable[[Any], Any] = np.asarray) -> 
     # Zero for all who were not drawn only means that their probabilities were not kept.
     if sample.n < pi.size < (size := sample.pi.size):
         return [
-            f"`pi` is 0 for {size - pi.size:,} units (the first in row {np.argmin(sample.pi)}), "
-            "so nothing in the sample stands for them. Leave them out of the cohort."
+            f"`pi` is 0 for {size - pi.size:,} units (the first in "
+            + rows_in(None, np.argmin(sample.pi))
+            + "), so nothing in the sample stands for them. Leave them out of the cohort."
         ]
     return []
 

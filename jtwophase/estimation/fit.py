@@ -12,7 +12,7 @@ from ..core.padding import capacity
 from ..core.processes import failing_together
 from ..core.progress import progress
 from ..core.types import ArrayLike, TableLike
-from ..errors import keeping_warnings, warn
+from ..errors import coded, keeping_warnings, warn
 from ..models.bound import BaseModel
 from ..models.means import ModelLike, as_model
 from ..models.subgroups import Subset, in_subgroups
@@ -42,8 +42,10 @@ _OWN_ROWS = (
     "warning."
 )
 _NOT_MEASURED = (
-    "If that unit was drawn but could not be measured, reweight the others with `nonresponse=`: "
-    "group labels such as `sample.strata`, or a formula for the chance of response."
+    "If that unit was drawn but could not be measured, reweight the others with "
+    "`nonresponse=`: "
+    + coded("response_terms", "group labels such as `sample.strata`, or a formula", "nonresponse")
+    + " for the chance of response."
 )
 
 

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias, get_args
 
 from ..core.checks import as_choice, as_count, as_seed
 from ..core.types import ArrayLike, Estimator, Floats
-from ..errors import InputError
+from ..errors import InputError, coded
 from .weighting.adjustments import Auxiliary
 from .weighting.calibration import Distance, Method, as_distance
 from .weighting.imputation_models import Impute
@@ -50,7 +50,11 @@ class Options:
                 '`estimator="poststratified"` needs `auxiliary`, a group label per unit.'
             )
         if estimator == "raking" and not {"auxiliary", "impute"} & set(used):
-            raise InputError('`estimator="raking"` needs `auxiliary` or `impute`.')
+            raise InputError(
+                '`estimator="raking"` needs '
+                + coded("or_auxiliary", "`auxiliary` or ")
+                + "`impute`."
+            )
         if "imputations" in used and "impute" not in used:
             raise InputError("`imputations` has no effect without `impute`.")
         if self.replicates is not None and not self.bootstrap_size:

@@ -17,7 +17,7 @@ from ..core.checks import as_groups
 from ..core.cohort import CohortTable
 from ..core.processes import all_sum, exchanged, failing_together, require_same, shared_groups
 from ..core.types import Ints
-from ..errors import InputError
+from ..errors import InputError, message_of
 from ..sampling.sample import Sample
 from .drawn import fixed_groups, warnings_about
 from .options import Options
@@ -99,10 +99,10 @@ class Pool:
             try:
                 yield
             except InputError as error:
-                if not self._before or "row" not in str(error):
+                if not self._before or not error.rows:
                     raise
                 offset = f"Here the {self._before:,} drawn rows of earlier processes count first."
-                raise InputError(f"{error} {offset}") from None
+                raise InputError(message_of(error) + f" {offset}") from None
 
 
 def _groups(sample: Sample) -> Ints:

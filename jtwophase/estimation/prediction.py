@@ -13,7 +13,7 @@ from ..core.cohort import CohortTable
 from ..core.devices import in_float64, require_memory
 from ..core.text import row_names
 from ..core.types import ArrayLike, Floats, TableLike
-from ..errors import InputError, keeping_warnings, listing, warn
+from ..errors import InputError, coded, keeping_warnings, rows_in, warn
 from ..formulas.labels import Label
 from ..models.fitting.information import traced_inverse
 from ..models.glm.families import LINKS
@@ -25,8 +25,10 @@ from .variance.survey import SurveyVariance
 
 _NO_EVENT = "No measured unit had the event in that interval."
 _FROM_ORIGIN = (
-    " With delayed entry, `time` and `start` count from the model's origin, such as birth, and not "
-    "from entry. For the risk from age 60 to 65, give `start=60` and `time=65`."
+    " With delayed entry, "
+    + coded("horizon", "`time`")
+    + " and `start` count from the model's origin, such as birth, and not from entry. For "
+    "the risk from age 60 to 65, give `start=60` and " + coded("horizon_example", "`time=65`") + "."
 )
 
 
@@ -46,7 +48,10 @@ class Predictor:
         table, named = CohortTable(data, "table"), {"from": start, "by": time}
         time, start = _as_times(time, "time", table), _as_times(start, "start", table)
         if time is not None and start is not None and len({time.size, start.size} - {1}) > 1:
-            raise InputError("`time` and `start` must be equally long, or one a single number.")
+            raise InputError(
+                coded("horizon", "`time`")
+                + " and `start` must be equally long, or one a single number."
+            )
         with keeping_warnings() as heard:
             linear = self.predict(table, time, start)
         fit = replace(fit, warnings=(*fit.warnings, *heard))
@@ -76,12 +81,14 @@ class Predictor:
         if not found._degenerate.any():
             return found
         cause = _NO_EVENT if factors else "The sample shows none of its variance."
-        cause += _FROM_ORIGIN * bool(fit._account and "entry" in fit._account.model)
+        cause += _FROM_ORIGIN if fit._account and "entry" in fit._account.model else ""
         # A row has several predictions if there are several levels, or times.
         rows = np.unique(np.flatnonzero(found._degenerate) // (size // table.n_rows))
         warning = (
-            f"The standard error for row{'s' * (rows.size > 1)} {listing(rows)} of `table` is "
-            f"degenerate, so the interval is too narrow. {cause}"
+            "The standard error for "
+            + rows_in("table", *rows, word="rows" if rows.size > 1 else "row")
+            + " of `table` is degenerate, so the interval is too narrow. "
+            + cause
         )
         warn(warning)
         return replace(found, warnings=(*found.warnings, warning))

@@ -17,7 +17,7 @@ from ..core.cohort import exceeds_floats
 from ..core.text import limit_advice
 from ..core.types import Columns, Floats, Ints
 from ..core.variables import find_levels, is_categorical, is_zero_or_one, levels_of, take_rows
-from ..errors import InputError, listing, warn
+from ..errors import InputError, listing, rows_in, term, warn
 from .hints import hint
 from .rewriting import EXACT, CohortSummaries, FlagRules, with_exact_codes
 from .summaries import Whole
@@ -77,8 +77,8 @@ class Factor:
                 return stateful_eval(ast.unparse(tree), scope, None, self.state, None)
         except Exception as error:
             raise InputError(
-                f"`{self.text}` in the formula cannot be evaluated. "
-                f"{type(error).__name__}: {str(error).rstrip('.')}.{hint(self.text)}"
+                term(self.text) + f" in the formula cannot be evaluated. {type(error).__name__}: "
+                f"{str(error).rstrip('.')}.{hint(self.text)}"
             ) from error
 
     def fingerprint(self) -> str:
@@ -114,7 +114,8 @@ class Factor:
         seen = levels_of(pd.Series(values))
         if len(seen) > _MOST_LEVELS:
             raise InputError(
-                f"`{self.text}` in the formula is a category with {len(seen):,} levels, such as "
+                term(self.text)
+                + f" in the formula is a category with {len(seen):,} levels, such as "
                 f"{listing(seen, most=3)}. If it is meant to be a number, convert it to one."
             )
         if not declared:
@@ -153,7 +154,7 @@ class Factor:
         size = _length(self.training if values is None else values)
         plain = unwrapped(result)
         if not isinstance(plain, dict) and np.shape(plain)[:1] != (size,):
-            raise InputError(f"`{self.text}` in the formula must have one value for each row.")
+            raise InputError(term(self.text) + " in the formula must have one value for each row.")
         if self.levels is None:
             return self._numbers(result, size, reduced)
         plain = pd.Series(plain)
@@ -161,8 +162,9 @@ class Factor:
         if (codes < 0).any() and not unknown_as_nan:
             k = int(np.argmax(codes < 0))
             raise InputError(
-                f"`{self.text}` is {listing([plain.iloc[k]])}"
-                + ("" if rows is None else f" in row {rows[k]}")
+                term(self.text)
+                + f" is {listing([plain.iloc[k]])}"
+                + ("" if rows is None else " in " + rows_in(None, rows[k]))
                 + f", which is not among the levels the formula was set up with "
                 f"({listing(self.levels)}). Merge it with another, or use a pilot that has it."
             )
@@ -175,12 +177,13 @@ class Factor:
             return self._encode(result, size, reduced)
         if getattr(getattr(plain, "dtype", None), "kind", None) == "m":
             raise InputError(
-                f"`{self.text}` in the formula is a duration, whose unit is not known. "
-                "Convert it to numbers: for days, divide it by np.timedelta64(1, 'D') inside I()."
+                term(self.text)
+                + " in the formula is a duration, whose unit is not known. Convert it to numbers: "
+                "for days, divide it by np.timedelta64(1, 'D') inside I()."
             )
         if is_categorical(plain) or np.asarray(plain).dtype.kind not in "biuf":
             raise InputError(
-                f"`{self.text}` in the formula must hold numbers, but has values such as "
+                term(self.text) + " in the formula must hold numbers, but has values such as "
                 f"{listing(np.asarray(plain)[:1])}. Convert it."
                 + limit_advice(np.ravel(plain)[:1000].tolist())
             )
@@ -197,7 +200,9 @@ class Factor:
         except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
             reason = str(error).rstrip(".")
             reason += f". Its levels are {listing(self.levels)}" if self.levels else ""
-            raise InputError(f"`{self.text}` in the formula cannot be coded: {reason}.") from error
+            raise InputError(
+                term(self.text) + f" in the formula cannot be coded: {reason}."
+            ) from error
         names = [name.replace(_PLACEHOLDER, self.text, 1) for name in matrix.columns]
         return matrix.to_numpy(dtype=np.float64)[:, int(reduced) :], names[int(reduced) :]
 
@@ -215,8 +220,9 @@ class Factor:
             equal_nan=True,
         ):
             raise InputError(
-                f"`{self.text}` in the formula depends on other rows, so it cannot be carried over "
-                "to new units or values. Give its cut points or constants as numbers."
+                term(self.text)
+                + " in the formula depends on other rows, so it cannot be carried over to new "
+                "units or values. Give its cut points or constants as numbers."
             )
 
 
@@ -230,7 +236,10 @@ def _warn_of_levels(text: str, levels: tuple[Any, ...]) -> None:
         # Case alone tells genotypes such as AA and Aa apart.
         first = spellings.setdefault(word.casefold() if len(word) > 2 else word, level)
         if first != level:
-            warn(f"`{text}` has both {first!r} and {level!r}, which count as two levels. {accept}")
+            warn(
+                term(text)
+                + f" has both {first!r} and {level!r}, which count as two levels. {accept}"
+            )
             return
 
 

@@ -19,7 +19,7 @@ from ..core.variables import (
     require_measured,
     take,
 )
-from ..errors import InputError, listing
+from ..errors import InputError, listing, rows_in, term
 from .factors import Factor
 from .hints import require_backticks
 from .nodes import Given, Node
@@ -53,7 +53,7 @@ class ModelFrame:
         available = {*cohort.names, *self.supplied}
         variables = expression.variables(available)
         if not variables:
-            raise InputError(f"`{expression.text}` in the formula reads no column.")
+            raise InputError(term(expression.text) + " in the formula reads no column.")
         names = list(dict.fromkeys(variables.values()))
         require_backticks(expression.text, names, available)
         self.require(names)
@@ -156,8 +156,11 @@ class BoundFactor:
         if not np.isfinite(matrix).all():
             k, j = np.argwhere(~np.isfinite(matrix))[0]
             raise InputError(
-                f"`{self.factor.text}` is {matrix[k, j]} in row {frame.positions[k]} of "
-                f"`{frame.cohort.role}`. Correct {listing(self.reads)} there, or the formula."
+                term(self.factor.text)
+                + f" is {matrix[k, j]} in "
+                + rows_in(frame.cohort.role, frame.positions[k])
+                + f" of `{frame.cohort.role}`. Correct {listing(self.reads)} there, or the "
+                "formula."
             )
         return matrix
 
@@ -176,5 +179,7 @@ class BoundFactor:
         if matrix.shape[1] != 1 or (levels is not None and not two_levels):
             found = f"the levels {listing(levels)}" if levels else f"{matrix.shape[1]} columns"
             wanted = "be 0 or 1, or have two levels" if two_levels else "be one column of numbers"
-            raise InputError(f"{what} `{self.factor.text}` must {wanted}, but has {found}.")
+            raise InputError(
+                f"{what} " + term(self.factor.text) + f" must {wanted}, but has {found}."
+            )
         return matrix[:, 0]

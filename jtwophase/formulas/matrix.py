@@ -19,7 +19,7 @@ from jaxtyping import Float
 
 from ..core.types import Columns, Floats
 from ..core.variables import STATIC, pytree
-from ..errors import InputError, listing
+from ..errors import InputError, listing, term
 from .frame import ModelFrame
 from .labels import Label, label_of
 from .nodes import Given, Node
@@ -118,8 +118,9 @@ class Coding:
             if not labels:
                 levels = self._factors[text].factor.levels or ()
                 raise InputError(
-                    f"`{text}` has only the level {listing(levels)}"
-                    f" in `{frame.cohort.role}`, so its effect cannot be estimated. Remove it."
+                    term(text)
+                    + f" has only the level {listing(levels)} in `{frame.cohort.role}`, so its "
+                    "effect cannot be estimated. Remove it."
                 )
         if not self.names:
             raise InputError(f"The formula {terms.text!r} has no coefficient to estimate.")

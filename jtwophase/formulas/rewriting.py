@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core.types import Columns, Ints
 from ..core.variables import is_zero_or_one, take
-from ..errors import InputError, warn
+from ..errors import InputError, term, warn
 from .summaries import Whole
 from .terms import mentioned, unwrapped
 
@@ -105,9 +105,10 @@ class CohortSummaries(_Rewriter):
             return node
         if not found.all() or not _same(everyone, take(everyone, np.searchsorted(rows, rows))):
             raise InputError(
-                f"`{ast.unparse(node)}` in the formula depends on other rows, and its value in the "
-                "cohort cannot be told from the sample. Give its cut points or constants as "
-                "numbers, or work it out in a column of its own."
+                term(ast.unparse(node))
+                + " in the formula depends on other rows, and its value in the cohort cannot be "
+                "told from the sample. Give its cut points or constants as numbers, or work it "
+                "out in a column of its own."
             )
         self.row_wise = False
         return self._named(take(everyone, places))

@@ -14,7 +14,7 @@ import pandas as pd
 from ..core.cohort import exceeds_floats
 from ..core.types import Columns, Floats
 from ..core.variables import Supplied, find_levels, is_categorical, levels_of
-from ..errors import InputError
+from ..errors import InputError, term
 from .factors import Factor
 from .nodes import Apply, Constant, Given, Literal, Lookup, Node, OnHost, Piecewise
 from .terms import FUNCTIONS, mentioned, unwrapped
@@ -169,8 +169,9 @@ class Translation:
         for name in dict.fromkeys(self.factor.variables.values()):
             if np.ndim(values := self.observed.get(name, self.factor.training[name])) > 1:
                 raise InputError(
-                    f"`{self.factor.text}` in the formula cannot be worked out for values of the "
-                    f"matrix {name!r} that are yet to be measured. Use a column for each part."
+                    term(self.factor.text)
+                    + f" in the formula cannot be worked out for values of the matrix {name!r} "
+                    "that are yet to be measured. Use a column for each part."
                 )
             if name in self.supplied:
                 variable = self.supplied[name]

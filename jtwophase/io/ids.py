@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..core.cohort import CohortTable
-from ..errors import InputError
+from ..errors import InputError, rows_in
 from .tables.columns import read_ids
 from .tables.grid import Column, Grid
 from .tables.layout import tidy_text
@@ -31,8 +31,11 @@ def row_keys(table: CohortTable, unit: str, row_id: str) -> pd.MultiIndex:
     if (again := np.flatnonzero(keys.duplicated())).size:
         first = np.argmax(keys.isin([key := keys[again[0]]]))
         raise InputError(
-            f"`{table.role}` has {unit} {key[0]!r} with {row_id} {key[1]!r} in row {first} and "
-            f"again in row {again[0]}. `id` must be a column that tells a unit's rows apart."
+            f"`{table.role}` has {unit} {key[0]!r} with {row_id} {key[1]!r} in "
+            + rows_in(table.role, first)
+            + " and again in "
+            + rows_in(table.role, again[0])
+            + ". `id` must be a column that tells a unit's rows apart."
         )
     return keys
 

@@ -1,7 +1,6 @@
 """Adding what the laboratory measured to the cohort, by ID."""
 
-import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from ..core.cohort import CohortTable
 from ..core.types import Bools, Ints
-from ..errors import InputError, listing, warn
+from ..errors import InputError, Message, Part, listing, message_of, warn
 from .ids import near_miss, row_keys
 from .levels import with_shared_levels
 from .tables.reader import DataFile, no_column
@@ -71,12 +70,30 @@ def _by_row(cohort: DataFile, file: DataFile, id: str, row_id: str) -> tuple[Dat
     return replace(file, frame=frame), rows
 
 
+def in_files(problem: object, files: Mapping[str, DataFile], id: str | None = None) -> Message:
+    """A message with the files' names and row numbers in place of its tables and positions.
+
+    `files` maps each table's role in the library's messages; the first is the default.
+    """
+
+    def located(part: Part) -> Part:
+        file = files.get(part.table or "") or next(iter(files.values()))
+        if part.code != "rows" or max(part.rows) >= len(file.rows):
+            return part
+        rows = file.rows[list(part.rows)].tolist()
+        unit = f" (ID {listing(file.frame[id].iloc[list(part.rows)])})" if id in file.frame else ""
+        text = f"{part.details['word']} {listing(rows)}{unit}"
+        return Part(text, table=file.name, rows=tuple(rows))
+
+    names = {role: file.name for role, file in files.items()}
+    return Message(*map(located, message_of(problem).parts)).renaming(names)
+
+
 def _row_keys(file: DataFile, id: str, row_id: str) -> pd.MultiIndex:
     try:
         return row_keys(CohortTable(file.frame, "file"), id, row_id)
     except InputError as error:
-        message = re.sub(r"\brow (\d+)", lambda row: f"row {file.rows[int(row[1])]}", str(error))
-        raise InputError(message.replace("`file`", file.name)) from None
+        raise InputError(in_files(error, {"file": file})) from None
 
 
 def _positions(known: pd.Index, given: pd.Index, cohort: DataFile, file: DataFile) -> Ints:

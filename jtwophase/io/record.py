@@ -9,7 +9,7 @@ import pandas as pd
 from ..core.cohort import CohortTable
 from ..core.types import Ints, TableLike
 from ..design.result import Deferred, Design
-from ..errors import InputError, listing, warn
+from ..errors import InputError, coded, listing, message_of, warn
 from ..sampling.sample import Sample
 from .archive import FirstWave, Record, Step, read_record, write_record
 from .fingerprint import changed_columns, fingerprint
@@ -69,10 +69,11 @@ def load(path: PathLike, cohort: TableLike | None = None) -> Design | Sample:
     try:
         order = match_units(record, table, "`cohort`")
     except InputError as error:
-        rows = [note for note in notes_of(cohort) if note.startswith("Row ")]
+        rows = [note for note in notes_of(cohort) if message_of(note).code == "odd_row"]
         raise InputError(" ".join([str(error), *rows[:3]])) from None
     if change := describe_change(record, cohort, order, "`cohort`"):
-        remedy = "drop the column" if "in the values of" in change else "load without `cohort`"
+        in_values = message_of(change).code == "values_changed"
+        remedy = "drop the column" if in_values else "load without `cohort`"
         raise InputError(f"{change} Use the original or, to accept a correction, {remedy}.")
     if order is None and not any(name in table for name in record.prints):
         warn(
@@ -135,7 +136,9 @@ def require_replaceable(file: Path) -> None:
     except InputError:
         raise InputError(f"{file} exists and is no readable study record. {remedy}") from None
     if drawn is not None:
-        raise InputError(f"{file} holds a drawn sample of {drawn.n:,} units. {remedy}")
+        raise InputError(
+            f"{file} holds a drawn sample of {drawn.n:,} units. " + coded("drawn", remedy)
+        )
 
 
 def match_units(record: Record, table: CohortTable, name: str) -> Ints | None:
@@ -188,7 +191,8 @@ def describe_change(record: Record, cohort: TableLike, order: Ints | None, name:
         )
     if not changed:
         return None
-    return f"{name} has changed since the record was saved, in the values of {listing(changed)}."
+    text = f"{name} has changed since the record was saved, in the values of {listing(changed)}."
+    return coded("values_changed", text, columns=changed)
 
 
 def _count(ids: pd.Index, what: str) -> str:

@@ -14,7 +14,7 @@ from ..core.devices import in_float64
 from ..core.padding import pad
 from ..core.types import Bools, Columns, Floats, Ints, Theta
 from ..core.variables import Supplied, take_rows
-from ..errors import ConvergenceError, InputError
+from ..errors import ConvergenceError, InputError, rows_in
 from ..formulas.labels import Label
 from ..formulas.terms import Expression
 from .estimating import EstimatingFunction
@@ -125,7 +125,8 @@ class BoundModel:
             "log-density" if self.estimating_function.traits.has_density else "estimating function"
         )
         raise InputError(
-            f"The {role} {fault.replace('nan', 'NaN')} in row {rows[k]}"
+            f"The {role} {fault.replace('nan', 'NaN')} in "
+            + rows_in(None, rows[k])
             + (f" ({where})" if where else "")
             + (f" and {others:,} more" if others else "")
             + f", at theta = {np.array2string(np.asarray(theta), precision=4, threshold=12)}. "

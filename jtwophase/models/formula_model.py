@@ -12,7 +12,7 @@ from ..core.checks import as_floats
 from ..core.cohort import CohortTable
 from ..core.types import Floats, Ints, Theta
 from ..core.variables import is_zero_or_one
-from ..errors import InputError, listing, warn
+from ..errors import InputError, listing, rows_in, term, warn
 from ..formulas.events import modelled_level
 from ..formulas.frame import BoundFactor, ModelFrame
 from ..formulas.matrix import Coding
@@ -156,7 +156,8 @@ def require_allowed(
     values = (outcome.factor.columns(True)[0] if drawn else outcome.columns(frame, True))[:, 0]
     if not (allowed := allows(values)).all():
         k = int(np.argmin(allowed))
-        where = "among the values to be expected" if drawn else f"in row {frame.positions[k]}"
+        row = None if drawn else "in " + rows_in(None, frame.positions[k])
+        where = row or "among the values to be expected"
         raise InputError(
-            f"`{outcome.factor.text}` must {requirement}, but is {values[k]:g} {where}."
+            term(outcome.factor.text) + f" must {requirement}, but is {values[k]:g} " + where + "."
         )

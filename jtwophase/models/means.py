@@ -21,7 +21,7 @@ from ..core.variables import (
     pytree,
     warn_of_categories,
 )
-from ..errors import InputError
+from ..errors import InputError, rows_in
 from ..formulas.frame import ModelFrame
 from ..formulas.nodes import Given, Lookup, Node
 from ..formulas.terms import Expression, callers_scope
@@ -149,7 +149,9 @@ def coded(table: CohortTable, name: str, rows: Ints) -> dict[str, Floats]:
     values = table.numeric(name)[rows]
     if (infinite := np.isinf(values).reshape(rows.size, -1).any(axis=1)).any():
         raise InputError(
-            f"Column {name!r} of `{table.role}` is infinite in row {rows[infinite][0]}."
+            f"Column {name!r} of `{table.role}` is infinite in "
+            + rows_in(table.role, rows[infinite][0])
+            + "."
         )
     if values.ndim == 1:
         return {name: values}

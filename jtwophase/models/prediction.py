@@ -12,7 +12,7 @@ from jax import Array
 from ..backend.compilation import compiled
 from ..core.cohort import CohortTable
 from ..core.types import Columns, Floats, Ints
-from ..errors import InputError
+from ..errors import InputError, coded
 from ..formulas.frame import ModelFrame
 from ..formulas.matrix import Coding
 from .glm.families import FAMILIES, LINKS, Levelled
@@ -63,7 +63,9 @@ def predict_mean(
 ) -> LinearPredictor:
     """Of a generalized linear model."""
     if time is not None or start is not None:
-        raise InputError("`time` and `start` are for Cox models. Leave them out.")
+        raise InputError(
+            coded("horizon", "`time`") + " and `start` are for Cox models. Leave them out."
+        )
     return LinearPredictor(*linear_parts(coding, ModelFrame(table, remedy="Fill it in.")), link)
 
 

@@ -16,7 +16,7 @@ from ..core.checks import (
     require_same_order,
 )
 from ..core.types import ArrayLike, Bools, Estimator, Floats, Ints
-from ..errors import InputError, listing, suggestion, warn
+from ..errors import InputError, listing, rows_in, suggestion, warn
 from .balanced import balanced
 from .conditional_poisson import Sampler, conditional_poisson
 from .sample import Method, Sample, as_method
@@ -147,9 +147,11 @@ def _balanced_sampler(
     uncertain = cost * ((chances > 0) & (chances < 1))
     if (dearest := uncertain.max()) > _GREAT_SHARE * (budget := chances @ cost) and np.ptp(cost):
         warn(
-            f"The unit in row {uncertain.argmax()} costs {dearest:,.6g}, and the whole draw should "
-            f"cost {budget:,.6g}. A draw that takes it has few other units, or overspends. Raise "
-            "the budget, or leave such units out of the cohort."
+            "The unit in "
+            + rows_in(None, uncertain.argmax())
+            + f" costs {dearest:,.6g}, and the whole draw should cost {budget:,.6g}. A draw that "
+            "takes it has few other units, or overspends. Raise the budget, or leave such units "
+            "out of the cohort."
         )
     return balanced(chances, cost, codes)
 

@@ -23,7 +23,7 @@ from ..core.checks import (
     require_same_order,
 )
 from ..core.types import ArrayLike, Bools, Estimator, Floats, Ints
-from ..errors import InputError, listing, warn
+from ..errors import InputError, listing, rows_in, warn
 
 Method: TypeAlias = Literal["poisson", "conditional_poisson", "stratified", "balanced"]
 # Sampling fractions that come from a file have often been rounded.
@@ -202,7 +202,9 @@ def _sampling_fractions(
         stratum = codes[row]
         raise InputError(
             f"Stratum {listing([labels[stratum]])} has {taken[stratum]:,.0f} of its "
-            f"{sizes[stratum]:,} units selected, but `pi` is {pi[row]:.4g} in row {row}. Leave out "
-            '`pi` for a simple random sample within strata, or give `method="poisson"`.'
+            f"{sizes[stratum]:,} units selected, but `pi` is {pi[row]:.4g} in "
+            + rows_in(None, row)
+            + ". Leave out `pi` for a simple random sample within strata, or give "
+            '`method="poisson"`.'
         )
     return fractions

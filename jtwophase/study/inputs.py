@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, handling_warnings, listing
+from ..errors import InputError, Message, handling_warnings, message_of, rows_in
+from ..io.joining import in_files
 from ..io.tables.grid import Hints, name_key
 from ..io.tables.reader import DataFile, no_column, read_file, row_numbers
 from .request import LIMITS, LISTS, OF_COLUMNS, READING, Reading, Remarks
@@ -74,33 +75,22 @@ def as_reading(stored: object) -> Reading:
 
 
 @contextmanager
-def naming_rows(files: Mapping[str, DataFile], id: str | None = None) -> Iterator[None]:
-    """Put the files' names and row numbers in place of the library's tables and positions.
-
-    `files` maps each table's role in the library's messages; the first is the default.
-    """
+def about_files(files: Mapping[str, DataFile], id: str | None = None) -> Iterator[None]:
+    """Have the errors and warnings of the block name these files and their rows."""
     try:
-        with handling_warnings(lambda warning: _in_files(warning, files, id)):
+        with handling_warnings(lambda warning: in_files(_with_row(warning), files, id)):
             yield
     except InputError as error:
-        raise InputError(_in_files(str(error), files, id)) from None
+        raise InputError(in_files(_with_row(message_of(error)), files, id)) from None
 
 
-def _in_files(message: str, files: Mapping[str, DataFile], id: str | None) -> str:
-    mentioned = re.search("|".join(f"`{role}`" for role in files), message)
-    file = files[mentioned[0].strip("`")] if mentioned else next(iter(files.values()))
-
-    def row(match: re.Match[str]) -> str:
-        positions = [int(number) for number in match[2].split(", ")]
-        if max(positions) >= len(file.rows):
-            return match[0]
-        unit = f" (ID {listing(file.frame[id].iloc[positions])})" if id in file.frame else ""
-        return f"{match[1]} {listing(file.rows[positions])}{unit}"
-
-    message = re.sub(r"\b([Rr]ows?) ((?<=s )\d+(?:, \d+)*|\d+)\b", row, message)
-    for role, named in files.items():
-        message = message.replace(f"`{role}`", named.name)
-    return message
+def _with_row(message: Message) -> Message:
+    """For the few messages that give their rows only as text."""
+    found = re.search(r"\b(rows?) ((?<=s )\d+(?:, \d+)*|\d+)\b", message)
+    if message.rows or not found:
+        return message
+    rows = rows_in(None, *map(int, found[2].split(", ")), word=found[1])
+    return Message(message[: found.start()], rows, message[found.end() :])
 
 
 def _with_substitute(name: str, word: str) -> tuple[str, str]:

@@ -18,7 +18,7 @@ from ..io.rereading import notes_of
 from ..io.tables.grid import Hints, name_key
 from ..io.tables.reader import DataFile, no_column, read_file
 from ..models.subgroups import Subgroups
-from .inputs import Inputs, naming_rows
+from .inputs import Inputs, about_files
 from .modelling.arguments import NeededColumns, model_needs, needs_of
 from .modelling.formulas import columns_of, outcome_of
 from .modelling.models import model_of
@@ -178,8 +178,13 @@ def in_order(cohort: DataFile, table: CohortTable, units: Ints) -> tuple[DataFil
 def _inside(data: DataFile, settings: Settings) -> Bools:
     if settings.subset is None:
         return np.ones(len(data.frame), bool)
-    with naming_rows({"cohort": data}):
+    with about_files({"cohort": data}):
         return np.asarray(cast(Subgroups, model_of(settings)).flags(CohortTable(data.frame)) == 1)
+
+
+def lacks_column(error: InputError, name: str) -> bool:
+    """Whether the fault is that a file has no such column."""
+    return (part := error.part("no_column")) is not None and part.details["column"] == name
 
 
 def _read_by_id(inputs: Inputs, path: Path, hints: Hints, keys: Keys) -> DataFile:
@@ -188,7 +193,7 @@ def _read_by_id(inputs: Inputs, path: Path, hints: Hints, keys: Keys) -> DataFil
     try:
         return inputs.read(path, hints)
     except InputError as error:
-        if keys.row_id is None or f"no column {keys.id!r}" not in str(error):
+        if keys.row_id is None or not lacks_column(error, keys.id):
             raise
         return inputs.read(path, replace(hints, id=keys.row_id, repeats=False))
 

@@ -6,7 +6,7 @@ import pandas as pd
 from ..core.checks import as_number, require_each
 from ..core.cohort import CohortTable
 from ..core.types import Bools, Floats, Ints, TableLike
-from ..errors import InputError, listing
+from ..errors import InputError, listing, rows_in
 from .likelihood import Observed, SurveyPlan, as_correlation, predict, within_range
 from .result import Prediction
 
@@ -81,15 +81,17 @@ def _match_clusters(frame: CohortTable, units: CohortTable, name: str) -> tuple[
         repeated = labels[np.argmax(labels.duplicated())]
         rows = np.flatnonzero(labels == repeated)
         raise InputError(
-            f"Cluster {listing([repeated])} is in rows {listing(rows)} of `clusters`. "
-            "Give each cluster one row."
+            f"Cluster {listing([repeated])} is in "
+            + rows_in("clusters", *rows, word="rows")
+            + " of `clusters`. Give each cluster one row."
         )
     membership = labels.get_indexer(wanted)
     if (membership < 0).any():
         row = np.argmax(membership < 0)
         raise InputError(
-            f"Row {row} of `sample` is in cluster {listing([wanted[row]])}, which `clusters` does "
-            f"not list. Its labels are {listing(labels, most=3)}: write them alike in both tables."
+            rows_in("sample", row, word="Row")
+            + f" of `sample` is in cluster {listing([wanted[row]])}, which `clusters` does not "
+            f"list. Its labels are {listing(labels, most=3)}: write them alike in both tables."
         )
     return labels, membership
 
@@ -117,8 +119,10 @@ def _known_sizes(frame: CohortTable, name: str, labels: pd.Index, measured: Ints
             row = np.argmax(faulty)
             given = "missing" if np.isnan(sizes[row]) else f"{sizes[row]:g}"
             raise InputError(
-                f"Cluster {listing([labels[row]])} (row {row} of `clusters`) has {measured[row]:,} "
-                f"of the rows of `sample`, but its {name!r} is {given}. {remedy}"
+                f"Cluster {listing([labels[row]])} ("
+                + rows_in("clusters", row)
+                + f" of `clusters`) has {measured[row]:,} of the rows of `sample`, but its "
+                f"{name!r} is {given}. {remedy}"
             )
 
     sampled = measured > 0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ..core.checks import as_number
-from ..errors import InputError
+from ..errors import InputError, coded
 from .likelihood import LIKELIHOODS, LikelihoodIndex, normal_quantile
 
 
@@ -70,9 +70,12 @@ class Prediction:
             choices = ", ".join(f"{index} ({name})" for index, name in LIKELIHOODS.items())
             raise InputError(f"`k` must be one of {choices}, not {k}.")
         if int(k) not in self._sources:
-            smaller = f"Use k={max(self._sources)}, or sample" if self._sources else "Sample"
+            most = max(self._sources, default=None)
+            smaller = (
+                coded("smaller_k", f"Use k={most}, or sample", "k", k=most) if most else "Sample"
+            )
             raise InputError(
-                f"The variance for k={k} needs more than {k} sampled clusters, but the sample has "
-                f"{self._sampled}. {smaller} more clusters."
+                f"The variance for k={k} needs more than {k} sampled clusters, but the sample "
+                f"has {self._sampled}. " + smaller + " more clusters."
             )
         return self._sources[int(k)]

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import jtwophase as jt
 from jtwophase.cli import advice, running
+from jtwophase.errors import coded, term
 from jtwophase.io.archive import read_record, write_record
 from jtwophase.study.modelling import formulas
 
@@ -173,30 +174,29 @@ def test_a_column_is_not_taken_for_a_flag():
         ("design", "The formula 'y ~ `cost`' is odd.", "The formula 'y ~ `cost`' is odd."),
         ("design", "In stratum cost=1, `n` is 3.", "In stratum cost=1, -n is 3."),
         ("export", "`imputations=20` may do.", "--imputations 20 (of jtwophase fit) may do."),
-        ("predict", "Use k=2, or sample more.", "Use -k 2, or sample more."),
+        ("design", term("cost") + " must exceed `cost`.", "`cost` must exceed --cost."),
+        (
+            "predict",
+            coded("smaller_k", "Use k=2, or sample", k=2) + " more.",
+            "Use -k 2, or sample more.",
+        ),
     ],
 )
 def test_arguments_are_spelt_as_they_are_typed(command, message, worded):
     assert advice.Rewording(command, running._OPTIONS, [])(message) == worded
 
 
-def test_every_rewording_has_a_message_in_the_library():
-    """A pattern that the library's words have drifted from would let Python's advice through."""
-    texts = []
+def test_every_remedy_has_a_code_in_the_library_with_the_details_that_it_needs():
+    """A code that the library has drifted from would let Python's advice through."""
+    used = set()
     for file in Path(jt.__file__).parent.rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_bytes())) if file.name != "advice.py" else ():
-            if isinstance(node, ast.Constant | ast.JoinedStr):
-                parts = node.values if isinstance(node, ast.JoinedStr) else [node]
-                texts.append("".join(map(as_example, parts)))
-    drawn = "holds a drawn sample"  # Put together from two texts, and followed in its own test.
-    patterns = [pattern for pattern, _ in advice._REWORDED if drawn not in pattern]
-    assert [p for p in patterns if not any(re.search(p, text) for text in texts)] == []
-
-
-def as_example(part):
-    if not hasattr(part, "conversion"):
-        return str(part.value)
-    return "'x'" if part.conversion == ord("r") else "2"
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            match node:
+                case ast.Call(ast.Name("coded"), [ast.Constant(code), *_], keywords):
+                    used.add(code)
+                    needed = re.findall(r"{(\w+)}", advice._REMEDIES.get(code, ""))
+                    assert set(needed) <= {keyword.arg for keyword in keywords}, file
+    assert advice._REMEDIES.keys() <= used
 
 
 def test_a_drawn_record_is_offered_a_wave_before_its_end(drawn):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.contributions import host_traces
-from ...errors import ConvergenceError, InputError
+from ...errors import ConvergenceError, InputError, coded
 from ...solvers.numerics.roots import false_position
 from ..request.arguments import Request
 from ..result import Design
@@ -44,9 +44,11 @@ def second_opinion(
     if floor is not None:
         remedy = f"give `lower={floor:g}`, which brings that figure to {least:.2f}"
     return [
-        "This design is likely to do worse than a random sample. By a design model that is learned "
-        f"from the same measurements and assumes less, its phase-2 variance is {loss:,.1f} times "
-        f"that of equal probabilities. Use jt.learn as the design model, or {remedy}."
+        "This design is likely to do worse than a random sample. By a design model that is "
+        "learned from the same measurements and assumes less, its phase-2 variance is "
+        f"{loss:,.1f} times that of equal probabilities. "
+        + coded("use_learn", "Use jt.learn as the design model")
+        + f", or {remedy}."
     ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.contributions import Contributions, host_traces, unpack
 from ...core.padding import pad
 from ...core.types import Floats, Ints
-from ...errors import InputError
+from ...errors import InputError, coded
 from ..relaxation import conclude, is_proven, optimum, relaxation
 from ..request.arguments import Request
 from ..request.targets import already_reached
@@ -51,7 +51,9 @@ def _allocate(request: Request, strata: Strata, limits: Limits) -> tuple[Ints, f
     if forced is None and not (np.sum(rows @ added * rows, axis=2) > 0).any():
         raise InputError(
             "The influence functions do not vary within any stratum, so no allocation is better "
-            "than another. Give `anticipate` a design model for what phase 2 measures."
+            "than another. "
+            + coded("no_design_model", "Give `anticipate`")
+            + " a design model for what phase 2 measures."
         )
     if (request.criterion, request.solver.name, len(goal.scenarios)) == ("A", "dual", 1):
         # A sum of variances is a sum over strata, whose exact optimum needs no relaxation.

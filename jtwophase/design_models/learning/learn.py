@@ -17,7 +17,7 @@ from ...core.variables import (
     is_zero_or_one,
     measured_values,
 )
-from ...errors import InputError, listing
+from ...errors import InputError, coded, listing
 from ...formulas.frame import ModelFrame
 from ...formulas.terms import Expression, Terms
 from ...sampling.sample import Sample
@@ -237,8 +237,13 @@ class LearnOne(BuiltIn):
         if (count := units_of(source, rows[has]).count) < FOLDS:
             raise InputError(
                 f"jt.learn needs at least {FOLDS} units in which {self.name!r} was measured, and "
-                f"`{source.role}` has {count}. Measure a first wave and give it as `pilot`. "
-                "Before that, jt.conditional takes guessed coefficients."
+                f"`{source.role}` has {count}. "
+                + coded(
+                    "few_measured",
+                    "Measure a first wave and give it as `pilot`. Before that, jt.conditional "
+                    "takes guessed coefficients.",
+                    "pilot",
+                )
             )
         return Pilot(source, rows[has], weights[has])
 

@@ -16,7 +16,7 @@ from ...core.variables import (
     levels_of,
     measured_values,
 )
-from ...errors import InputError, listing
+from ...errors import InputError, coded, listing
 from ...formulas.frame import ModelFrame
 from ...formulas.matrix import Coding
 from ...formulas.terms import Expression, Terms, parse
@@ -117,7 +117,13 @@ def specify(
             wanted = "two levels" if family == "binomial" else f"2 to {_MOST_LEVELS} levels"
             raise InputError(
                 f"A {family} model of {name!r} needs {wanted}, but `{table.role}` shows "
-                f"{listing(levels)}. Use another `family`, more units, or guessed coefficients."
+                f"{listing(levels)}. "
+                + coded(
+                    "other_family",
+                    "Use another `family`, more units, or guessed coefficients.",
+                    "family",
+                    variable=name,
+                )
             )
         return Specification(terms, name, family, discrete_variable(levels, values))
     numbers = table.numeric(name)

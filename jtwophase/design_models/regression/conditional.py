@@ -15,7 +15,7 @@ from ...core.devices import in_float64
 from ...core.padding import pad
 from ...core.types import Floats, TableLike, Theta
 from ...core.variables import Variable, discrete_variable
-from ...errors import InputError, keeping_warnings, listing, recall, warn
+from ...errors import InputError, coded, keeping_warnings, listing, recall, warn
 from ...formulas.frame import ModelFrame
 from ...formulas.matrix import Coding
 from ...formulas.summaries import weighted
@@ -240,9 +240,10 @@ class Conditional(BuiltIn):
             seen = float(variable.examples().max()) if settled.pilot else np.inf
             if highest > _WILD * seen > 0:
                 warning = (
-                    f"The model {self._formula!r} predicts {step.name!r} as high as {highest:.3g}, "
-                    f"where the pilot's largest is {seen:.3g}, and is held to that. Its logarithm "
-                    "is not linear in the predictors beyond the pilot's range. Use jt.learn."
+                    f"The model {self._formula!r} predicts {step.name!r} as high as "
+                    f"{highest:.3g}, where the pilot's largest is {seen:.3g}, and is held to "
+                    "that. Its logarithm is not linear in the predictors beyond the pilot's "
+                    "range. " + coded("use_learn", "Use jt.learn") + "."
                 )
                 step, highest, warnings = replace(step, ceiling=np.log(seen)), seen, (warning,)
             if isinstance(step, PoissonRegression):
@@ -358,7 +359,12 @@ def _warn_of_poisson(step: Regression, columns: Any, counts: Floats, weights: Fl
     if abs(np.log(max(ratio, 1e-12))) > np.log(2) + 3 * np.sqrt(2 / len(counts)):
         warn(
             f"{step.name!r} holds whole numbers and was taken for a count, but its variance is "
-            f"{ratio:.2g} times a Poisson variable's. Give `family`: 'negative_binomial', "
-            "'gaussian', 'categorical' "
-            "or, to keep this model, 'poisson'."
+            f"{ratio:.2g} times a Poisson variable's. "
+            + coded(
+                "not_poisson",
+                "Give `family`: 'negative_binomial', 'gaussian', 'categorical' or, to keep this "
+                "model, 'poisson'.",
+                "family",
+                variable=step.name,
+            )
         )

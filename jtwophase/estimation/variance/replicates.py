@@ -18,7 +18,7 @@ from ...core.devices import require_memory
 from ...core.padding import pad
 from ...core.progress import progress
 from ...core.types import Bools, Floats, Ints
-from ...errors import ConvergenceError, InputError
+from ...errors import ConvergenceError, InputError, coded
 from ...models.fitting.newton import CONVERGED
 from ..estimate import Estimate, FitInputs
 from ..result import Replicates
@@ -165,7 +165,11 @@ def _refit_all(
 ) -> tuple[Replicates, list[str]]:
     index = inputs.drawn.rows
     measured, theta = np.flatnonzero(found.weights.responding > 0), found.solution.theta
-    ways_out = 'Use `variance="sandwich"`, or "bootstrap" with fewer `replicates`.'
+    ways_out = (
+        'Use `variance="sandwich"`'
+        + coded("python_only", ', or "bootstrap" with fewer `replicates`')
+        + "."
+    )
     require_memory(16.0 * total * measured.size, f"Making {total:,} replicates", ways_out)
 
     weights, coef = np.empty((total, measured.size)), np.empty((total, theta.size))
@@ -231,4 +235,7 @@ def _make_up_for_failures(scales: Floats, steps: Ints, solved: Bools) -> list[st
                 f'{failed}. {cause}. Merge small groups, or use `variance="sandwich"`.'
             )
         scales[own] *= scales[own].sum() / scales[own & solved].sum()
-    return [f"{failed} and were left out, so the standard errors may be too small. {cause}."]
+    return [
+        coded("replicates_failed", failed)
+        + f" and were left out, so the standard errors may be too small. {cause}."
+    ]

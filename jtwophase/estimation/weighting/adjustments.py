@@ -15,7 +15,7 @@ from ...core.padding import capacity
 from ...core.survey import Survey
 from ...core.types import ArrayLike, Bools, Floats, Ints, Names, TableLike
 from ...core.variables import holds_categories, warn_of_categories
-from ...errors import InputError, listing
+from ...errors import InputError, listing, rows_in
 from ...sampling.sample import Sample
 from .gaps import numbers_without_gaps, table_without_gaps, without_gaps
 
@@ -143,7 +143,9 @@ def _with_means(matrix: Floats, names: list[str]) -> Variables:
     if not np.isfinite(means).all():
         row, column = np.argwhere(~(np.abs(matrix) < np.finfo(float).max / size))[0]
         raise InputError(
-            f"Column {names[column]} of `auxiliary` is {matrix[row, column]} in row {row}. "
+            f"Column {names[column]} of `auxiliary` is {matrix[row, column]} in "
+            + rows_in(None, row)
+            + ". "
             + _KNOWN_FOR_ALL
         )
     return Variables(matrix, means, names)

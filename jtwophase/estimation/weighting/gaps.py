@@ -12,7 +12,7 @@ from pandas.api.types import infer_dtype
 from ...core.cohort import CohortTable
 from ...core.types import Bools, Floats, Ints
 from ...core.variables import holds_categories
-from ...errors import InputError, listing
+from ...errors import InputError, listing, rows_in
 from ...sampling.sample import Sample
 
 _GAP = "(missing)"
@@ -60,10 +60,11 @@ def _require_phase_one(gaps: Bools, name: str, sample: Sample) -> None:
     unknown = gaps[~sample.selected].all() and sample.n < gaps.size
     if gaps.all() or unknown or pi.size - weights.sum() > _MOST_DEVIATIONS * variance**0.5 + 1e-6:
         raise InputError(
-            f"{name} is missing in row {np.argmax(gaps)} and for {pi.size:,} units in all, of "
-            f"which {drawn.sum():,} were drawn, so it seems to have been filled in at phase 2. "
-            "An auxiliary variable must be known for every unit: use its values from before the "
-            "draw, or leave it out."
+            f"{name} is missing in "
+            + rows_in(None, np.argmax(gaps))
+            + f" and for {pi.size:,} units in all, of which {drawn.sum():,} were drawn, so it "
+            "seems to have been filled in at phase 2. An auxiliary variable must be known for "
+            "every unit: use its values from before the draw, or leave it out."
         )
 
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from ...core.text import limit_side
 from ...core.types import Floats
-from ...errors import InputError, listing, warn
+from ...errors import InputError, coded, listing, warn
 from .categories import merge_spellings
 from .dates import read_dates
 from .grid import Column, Grid, Hints, as_mask, blank_where
@@ -101,7 +101,8 @@ def read_ids(grid: Grid, column: Column, repeats: bool = False) -> pd.Series:
         again = repeated[0]
         raise InputError(
             f"{grid.file}: ID {ids[again].as_py()!r} is in row {grid.rows[codes[again]]} and "
-            f"again in row {grid.rows[again]}. Keep one row for each unit."
+            f"again in row {grid.rows[again]}. "
+            + coded("repeated_id", "Keep one row for each unit.")
         )
     return ids.to_pandas()
 

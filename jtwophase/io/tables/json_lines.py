@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...core.types import Ints
-from ...errors import InputError
+from ...errors import InputError, coded
 from .grid import MOST_CELLS, MOST_COLUMNS, Column, Grid, Hints, name_key, require_within
 from .layout import tidy_text
 from .memory import require_room
@@ -62,7 +62,8 @@ def read_json_lines(data: bytes, file: str, hints: Hints, assumed: list[str]) ->
             fault = f"{place} {lines[nested[0]]}: key {name!r} holds a list or an object"
             if asked or hints.strict is None:
                 way_out = "" if asked else ", or list those that you need in `columns`"
-                raise InputError(f"{file}, {fault}. Give each value a key of its own{way_out}.")
+                remedy = "Give each value a key of its own" + coded("python_only", way_out)
+                raise InputError(f"{file}, {fault}. " + remedy + ".")
             assumed.append(f"A column is left out ({fault}).")
         else:
             grid.columns.append(_column(name, values, grid.rows, place))

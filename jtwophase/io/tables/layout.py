@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...core.types import Ints
-from ...errors import InputError
+from ...errors import InputError, coded
 from .grid import NUMBER_LIKE, Column, Grid, Hints, as_mask, blank_where, name_key
 from .margins import cells_of, other_rows
 from .peeking import Peek
@@ -135,14 +135,23 @@ def make_grid(
         start = next(filter(None, cells))[:40]
         if hints.units is not None and id is not None:
             if cells[id] in hints.units:
-                assumed.append(f"Row {row} ({start!r}) is kept, since the study has it as a unit.")
+                assumed.append(
+                    coded("odd_row", f"Row {row}")
+                    + f" ({start!r}) is kept, since the study has it as a unit."
+                )
                 continue
             clear = clear or keep.sum() > len(hints.units)
         if clear:
-            assumed.append(f"Row {row} is left out as {kind} ({start!r}); `keep_rows` keeps it.")
+            assumed.append(
+                coded("odd_row", f"Row {row}")
+                + f" is left out as {kind} ({start!r}); `keep_rows` keeps it."
+            )
             keep[position] = False
         else:
-            assumed.append(f"Row {row} ({start!r}) is kept as data. If it is {kind}, delete it.")
+            assumed.append(
+                coded("odd_row", f"Row {row}")
+                + f" ({start!r}) is kept as data. If it is {kind}, delete it."
+            )
     if not keep.all():
         for column in columns:
             column.cells = column.cells.filter(keep)

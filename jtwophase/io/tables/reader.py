@@ -15,7 +15,7 @@ import pandas as pd
 from ...core.checks import as_choice, as_count
 from ...core.progress import progress
 from ...core.types import Ints
-from ...errors import InputError, listing, suggestion
+from ...errors import InputError, coded, listing, suggestion
 from ..paths import PathLike, as_path, reading
 from .categories import Levels, declared_levels
 from .columns import narrowed, read_ids, read_labels, read_values
@@ -252,7 +252,8 @@ def row_numbers(words: Iterable[str]) -> tuple[int, ...]:
 
 def no_column(file: str, name: str, known: Iterable[str]) -> InputError:
     """The message for a misspelt column."""
-    return InputError(f"{file} has no column {name!r}. {suggestion(name, known)}")
+    text = f"{file} has no column {name!r}. {suggestion(name, known)}"
+    return InputError(coded("no_column", text, column=name))
 
 
 def _words(values: object, name: str) -> tuple[str, ...]:

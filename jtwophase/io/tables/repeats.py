@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.types import Ints
-from ...errors import InputError, listing
+from ...errors import InputError, coded, listing
 from .columns import narrowed
 from .grid import Grid, Hints, flag_name, name_key
 
@@ -52,10 +52,14 @@ def merged(grid: Grid, frame: pd.DataFrame, hints: Hints) -> pd.DataFrame:
         if not unused:
             mean = f"`average={[name]}` takes the mean of repeated measurements, and "
             raise InputError(
-                f"{grid.file}: {fault}. Keep one row for each unit"
-                f"{', or list those that you need in `columns`' * (hints.columns is None)}. "
-                f"Otherwise, {mean * (frame[name].dtype.kind in 'iuf')}`majority={[name]}` takes "
-                "the most frequent label."
+                f"{grid.file}: {fault}. "
+                + coded("repeated_id", "Keep one row for each unit")
+                + coded(
+                    "python_only",
+                    ", or list those that you need in `columns`" * (hints.columns is None),
+                )
+                + f". Otherwise, {mean * (frame[name].dtype.kind in 'iuf')}`majority={[name]}` "
+                "takes the most frequent label."
             )
         grid.assumed.append(f"A column is left out ({fault}).")
         del frame[name]

@@ -9,7 +9,7 @@ import numpy as np
 from ...core.cohort import CohortTable
 from ...core.types import Floats, Ints, Theta
 from ...core.variables import Supplied
-from ...errors import InputError, listing, warn
+from ...errors import InputError, listing, rows_in, warn
 from ...formulas.frame import BoundFactor, ModelFrame
 from ...formulas.matrix import Coding
 from ...formulas.terms import Expression, callers_scope, parse
@@ -185,9 +185,11 @@ def _intervals(frame: ModelFrame, time: Floats, entry: BoundFactor) -> dict[str,
     if (empty := np.flatnonzero(start >= time)).size:
         k, others = empty[0], f" and {empty.size - 1:,} more" if empty.size > 1 else ""
         raise InputError(
-            f"Follow-up must end after it starts, but in row {frame.positions[k]}{others} of "
-            f"`{frame.cohort.role}` the entry is {start[k]:g} and the time {time[k]:g}. Both "
-            "count from one origin, such as birth. Correct such rows, or leave them out."
+            "Follow-up must end after it starts, but in "
+            + rows_in(frame.cohort.role, frame.positions[k])
+            + f"{others} of `{frame.cohort.role}` the entry is {start[k]:g} and the time "
+            f"{time[k]:g}. Both count from one origin, such as birth. Correct such rows, or "
+            "leave them out."
         )
     return {TIME: time, ENTRY: start}
 
@@ -215,9 +217,13 @@ def _warn_of_overlaps(frame: ModelFrame, entry: Floats, time: Floats, stratum: I
     if (found := np.flatnonzero(together & (entry[second] < time[first]))).size:
         j, k = first[found[0]], second[found[0]]
         warn(
-            f"The intervals of one unit overlap in rows {rows[j]} and {rows[k]} of "
-            f"`{frame.cohort.role}`: ({entry[j]:g}, {time[j]:g}] and ({entry[k]:g}, {time[k]:g}]. "
-            f"Such units, {np.unique(units[first[found]]).size:,} in all, are at risk twice, which "
-            "biases the hazard ratios. End each interval where the next begins. If a unit's rows "
-            "are different subjects, such as twins, nothing is wrong."
+            "The intervals of one unit overlap in "
+            + rows_in(frame.cohort.role, rows[j], word="rows")
+            + " "
+            + rows_in(frame.cohort.role, rows[k], word="and")
+            + f" of `{frame.cohort.role}`: ({entry[j]:g}, {time[j]:g}] and ({entry[k]:g}, "
+            f"{time[k]:g}]. Such units, {np.unique(units[first[found]]).size:,} in all, are "
+            "at risk twice, which biases the hazard ratios. End each interval where the "
+            "next begins. If a unit's rows are different subjects, such as twins, nothing "
+            "is wrong."
         )

@@ -9,7 +9,7 @@ from jax import Array
 from ...core.cohort import CohortTable
 from ...core.types import Columns, Floats
 from ...core.variables import pytree
-from ...errors import InputError, warn
+from ...errors import InputError, coded, warn
 from ...formulas.frame import ModelFrame
 from ...formulas.matrix import Coding
 from ..prediction import LinearPredictor, linear_parts
@@ -55,7 +55,9 @@ class RiskPredictor:
         self, table: CohortTable, time: Floats | None, start: Floats | None
     ) -> LinearPredictor:
         if time is None:
-            raise InputError("A Cox model predicts the risk by some `time`. Give it.")
+            raise InputError(
+                "A Cox model predicts the risk by some " + coded("horizon", "`time`") + ". Give it."
+            )
         frame = ModelFrame(table, remedy="Fill it in.")
         matrix, offset = linear_parts(self.coding, frame)
         stratum = self.strata.of(frame)
@@ -63,7 +65,9 @@ class RiskPredictor:
             np.arange(table.n_rows), -np.inf if start is None else start, time
         )
         if (early := ends[1] < ends[0]).any():
-            raise InputError(f"`time` is before `start` in entry {np.argmax(early)}.")
+            raise InputError(
+                coded("horizon", "`time`") + f" is before `start` in entry {np.argmax(early)}."
+            )
         intervals = np.empty((len(rows), 2))
         for own in np.unique(stratum):
             members, asked = np.flatnonzero(self.strata.of_rows == own), stratum[rows] == own
@@ -71,9 +75,9 @@ class RiskPredictor:
             times, places = self.times[members], self.places[members]
             if (latest := ends[1][asked].max()) > times[-1]:
                 raise InputError(
-                    f"`time` is {latest:g}, but no measured unit"
-                    f"{' of that stratum' if len(self.origins) > 1 else ''} was followed beyond "
-                    f"{times[-1]:g}, so nothing is known of the risk by then."
+                    coded("horizon", "`time`") + f" is {latest:g}, but no measured "
+                    f"unit{' of that stratum' if len(self.origins) > 1 else ''} was followed "
+                    f"beyond {times[-1]:g}, so nothing is known of the risk by then."
                 )
             if self.entries is not None:
                 _warn_of_unseen(self.entries[members], times, ends[0][asked], ends[1][asked])

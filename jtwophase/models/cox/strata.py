@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...core.types import Ints
 from ...core.variables import measured_values
-from ...errors import InputError, listing
+from ...errors import InputError, listing, rows_in
 from ...formulas.frame import ModelFrame
 from ...formulas.terms import Expression, Terms
 
@@ -59,7 +59,8 @@ class BaselineStrata:
         if (found < 0).any():
             row = int(np.argmin(found))
             raise InputError(
-                f"Row {row} of `{frame.cohort.role}` is in a stratum with no measured unit: "
+                rows_in(frame.cohort.role, row, word="Row")
+                + f" of `{frame.cohort.role}` is in a stratum with no measured unit: "
                 f"{listing(labels[row])}."
             )
         return found

@@ -11,7 +11,7 @@ from ...core.checks import as_count
 from ...core.cohort import CohortTable
 from ...core.types import Floats
 from ...core.variables import declared_order
-from ...errors import InputError, listing
+from ...errors import InputError, listing, rows_in, term
 from ...formulas.frame import BoundFactor, ModelFrame
 from ...formulas.nodes import Apply, Constant, Node
 from ...formulas.terms import Expression, callers_scope, unwrapped
@@ -95,8 +95,10 @@ def count_response(code: Expression, given: Expression | int, frame: ModelFrame)
     if not drawn and (excess := np.flatnonzero(successes > totals + 1e-6)).size:
         k = excess[0]
         raise InputError(
-            f"`{code.text}` is {successes[k]:g} in row {frame.positions[k]}, which is more than "
-            f"its {totals[k]:g} `trials`."
+            term(code.text)
+            + f" is {successes[k]:g} in "
+            + rows_in(None, frame.positions[k])
+            + f", which is more than its {totals[k]:g} `trials`."
         )
     if not totals.any():
         raise InputError("`trials` is 0 for every unit, so there is nothing to estimate.")
@@ -116,9 +118,11 @@ def level_response(code: Expression, frame: ModelFrame, ordered: bool) -> Respon
             np.unique(values).size > _MOST_LEVELS
         ):
             raise InputError(
-                f"The outcome `{code.text}` must have levels, but is a measurement with "
-                f"{np.unique(values).size:,} values. Group them or, if a design model supplies "
-                f'it, predict it with "C({code.text}) ~ ...".'
+                "The outcome "
+                + term(code.text)
+                + f" must have levels, but is a measurement with {np.unique(values).size:,} "
+                "values. Group them or, if a design model supplies it, predict it with "
+                f'"C({code.text}) ~ ...".'
             )
         code = replace(code, tree=ast.Call(ast.Name("C", ast.Load()), [code.tree], []))
         outcome = frame.learn(code)
@@ -127,7 +131,9 @@ def level_response(code: Expression, frame: ModelFrame, ordered: bool) -> Respon
     name = column or code.text
     if not 2 <= len(levels) <= _MOST_LEVELS:
         raise InputError(
-            f"The outcome `{name}` must have 2 to {_MOST_LEVELS} levels, but has {listing(levels)}."
+            "The outcome "
+            + term(name)
+            + f" must have 2 to {_MOST_LEVELS} levels, but has {listing(levels)}."
         )
     node, columns = outcome.node(frame, False, "outcome")
     typical = _typical(outcome, frame, reduced=False)
@@ -194,7 +200,9 @@ def _require_order(outcome: BoundFactor, code: Expression, name: str, frame: Mod
     if not measured and name in frame.supplied and frame.supplied[name].order:
         return
     raise InputError(
-        f"The outcome `{name}` needs an order, and its levels {listing(levels)} have only that of "
-        f"the alphabet. List them from lowest to highest, as in C({name}, levels=[...]), or make "
-        "it an ordered Categorical."
+        "The outcome "
+        + term(name)
+        + f" needs an order, and its levels {listing(levels)} have only that of the alphabet. List "
+        f"them from lowest to highest, as in C({name}, levels=[...]), or make it an ordered "
+        "Categorical."
     )

@@ -22,7 +22,7 @@ from ...core.devices import in_float64
 from ...core.padding import capacity, pad
 from ...core.types import Columns, Floats, Ints, Theta
 from ...core.variables import STATIC, Supplied, Variable, pytree, take
-from ...errors import InputError, listing, warn
+from ...errors import InputError, listing, rows_in, warn
 from ..bound import BaseModel, BoundModel
 from ..estimating import Density, EstimatingFunction, RowWeights, Traits, without_unweighted
 from ..fitting.newton import Objective
@@ -272,11 +272,13 @@ def _warn_of_indices(bound: BoundModel, indices: list[str], supplied: Supplied, 
     if not is_traced(beyond) and np.any(beyond := np.asarray(beyond)):
         k = int(np.argmax(beyond))
         values = ", ".join(f"{name} = {columns[name][k].astype(int)}" for name in indices)
-        where = "for values that the design model draws" if drawn.keys() & indices else "in row {}"
+        row = "in " + rows_in(None, bound.rows[k % len(bound.rows)])
+        where = "for values that the design model draws" if drawn.keys() & indices else row
         warn(
             f"{role} uses an index past the end of an array "
-            f"{where.format(bound.rows[k % len(bound.rows)])} ({values}), and JAX takes the last "
-            "element instead. Indices count from 0: recode the variable, or lengthen the array."
+            + where
+            + f" ({values}), and JAX takes the last element instead. Indices count from 0: recode "
+            "the variable, or lengthen the array."
         )
 
 

@@ -12,7 +12,7 @@ import jtwophase as jt
 from ...core.types import TableLike
 from ...design.result import Design
 from ...errors import InputError
-from ..inputs import naming_rows
+from ..inputs import about_files
 from ..modelling.arguments import (
     cases_and_strata,
     declared,
@@ -63,7 +63,7 @@ def _with_standard(call: Request, study: SavedStudy, pilot: Path | None) -> Comp
     require_phase_one(cohort, needs)
     pilot = pilot or study.file("pilot")
     anticipated, model = anticipation_of(tables.inputs, settings, cohort, pilot, tables.keys)
-    with naming_rows({"cohort": cohort}, study.id):
+    with about_files({"cohort": cohort}, study.id):
         anew = jt.standard_design(anticipated, "given", pi=design.pi, strata=design.strata, **goal)
         subcohort = bool(call.options.get("case_cohort"))
         table = declared(settings, cohort.frame)

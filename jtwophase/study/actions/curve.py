@@ -19,7 +19,7 @@ from ...design.waves import anticipate_wave
 from ...errors import InputError, Message, message_of
 from ...io.results import write_table
 from ...io.writing import require_ending
-from ..inputs import naming_rows
+from ..inputs import about_files
 from ..modelling.arguments import declared, needs_of, optimize_options
 from ..modelling.models import ModelUsed, design_models, model_of
 from ..modelling.settings import GOAL, GROUPS, Settings, numbers
@@ -54,7 +54,7 @@ class Alternatives:
             anticipated, used = anticipation_of(tables.inputs, settings, data, pilot, tables.keys)
         else:
             data = tables.with_measurements(data, call.options.get("lab") or study.labs(), needs)
-            with naming_rows({"cohort": data, "data": data}, study.id):
+            with about_files({"cohort": data, "data": data}, study.id):
                 table = declared(settings, data.frame)
                 guesses = design_models(settings, table, design.previous)
                 expecting = settings.chosen(*EXPECTING)

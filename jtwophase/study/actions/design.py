@@ -13,7 +13,7 @@ from ...core.checks import as_choice, as_count, as_groups
 from ...core.cohort import CohortTable
 from ...core.types import Ints, TableLike
 from ...design.result import Design
-from ...errors import InputError, coded, warn
+from ...errors import InputError, coded, message_of, warn
 from ...io.archive import FirstWave, Record, write_record
 from ...io.ids import row_keys
 from ...io.joining import Keys
@@ -23,7 +23,7 @@ from ...io.tables.grid import name_key
 from ...io.tables.reader import DataFile
 from ...io.writing import same_file
 from ...sampling.sample import Sample
-from ..inputs import Inputs, naming_rows
+from ..inputs import Inputs, about_files
 from ..modelling.arguments import (
     NeededColumns,
     cases_and_strata,
@@ -45,7 +45,7 @@ from ..modelling.settings import FORMULA, GOAL, GROUPS, ROLES, SUBGROUPS, Settin
 from ..modelling.user_code import is_code
 from ..request import Request, action
 from ..saved import SavedStudy, remember, require_no_input
-from ..tables import StudyTables, in_order, read_pilot, require_columns
+from ..tables import StudyTables, in_order, lacks_column, read_pilot, require_columns
 
 _NEED_A_MODEL = ("budget", "cost", "target_se", "lower", "upper", "solver", "tol")
 EXPECTING = ("seed", "draws", "condition_on_outcome")
@@ -114,9 +114,9 @@ def anticipation_of(
     if pilot is not None:
         measured = read_pilot(inputs, pilot, settings, cohort, keys)
     inputs.require_options_used()
-    with naming_rows({"pilot": measured or cohort}):
+    with about_files({"pilot": measured or cohort}):
         guesses = design_models(settings, measured.frame if measured else None)
-    with naming_rows({"cohort": cohort, "pilot": measured or cohort}, keys.id):
+    with about_files({"cohort": cohort, "pilot": measured or cohort}, keys.id):
         table = declared(settings, cohort.frame)
         anticipated = jt.anticipate(model, table, guesses, **settings.chosen(*EXPECTING))
     return anticipated, ModelUsed(settings, modelled_in(settings, cohort, measured))
@@ -150,32 +150,32 @@ def _start(
         cohort = inputs.read_cohort(path, needs.hints(keys), settings.number_rows)
     except InputError as error:
         remedy = ""
-        if f"no column {id!r}" in str(error) and not keys.repeats:
+        if lacks_column(error, id) and not keys.repeats:
             remedy = " Name the column of IDs with `id` or, if there is none, pass `number_rows`."
-        elif "Keep one row for each unit" in str(error):
+        elif error.part("repeated_id"):
             remedy = f" If units have several rows, such as visits, give `unit={id!r}`."
-        raise InputError(f"{error}{remedy}") from None
+        raise InputError(message_of(error) + remedy) from None
     require_columns(cohort, [*settings.roles.values(), keys.row_id or id])
     require_phase_one(cohort, needs)
     require_columns(cohort, _design_columns(settings))
     if keys.repeats:
         units = CohortTable(jt.Cohort(cohort.frame, unit=id))
         cohort, _ = in_order(cohort, units, np.arange(units.n_units))
-    with naming_rows({"cohort": cohort}, id):
+    with about_files({"cohort": cohort}, id):
         table = declared(settings, cohort.frame)
         if keys.row_id is not None:
             row_keys(CohortTable(table), id, keys.row_id)
     step: Design | FirstWave
     if pilot is None and (settings.fitted_formulas or settings.cases or not settings.has_model):
         inputs.require_options_used()
-        with naming_rows({"cohort": cohort}, id):
+        with about_files({"cohort": cohort}, id):
             step = _first_wave(settings, table)
         model = ModelUsed(settings, modelled_in(settings, cohort))
     else:
         if settings.allocation is not None:
             raise InputError("`allocation` is for a first wave with no pilot. Leave it out.")
         anticipated, model = anticipation_of(inputs, settings, cohort, pilot, keys)
-        with naming_rows({"cohort": cohort}, id):
+        with about_files({"cohort": cohort}, id):
             step = jt.optimize(anticipated, **optimize_options(settings, table))
     command = remember(out, settings, inputs, cohort=path, pilot=pilot)
     return replace(new_record((step,), table, keys.row_id or id), command=command), model
@@ -191,7 +191,7 @@ def _continue(
     require_columns(cohort, _design_columns(settings))
     data = tables.with_measurements(cohort, labs, needs)
     data = replace(data, name=f"{data.name} (with the files of --lab)")
-    with naming_rows({"cohort": data, "data": data}, study.id):
+    with about_files({"cohort": data, "data": data}, study.id):
         table = declared(settings, data.frame)
         options = optimize_options(settings, table) | settings.chosen(*EXPECTING)
         guesses = design_models(settings, table, sample)
@@ -200,7 +200,7 @@ def _continue(
     model = ModelUsed(settings, modelled_in(settings, data))
     # A design from which nothing was drawn gives way to the new one.
     steps = steps if isinstance(steps[-1], Sample) else steps[:-1]
-    with naming_rows({"cohort": cohort}, study.id):
+    with about_files({"cohort": cohort}, study.id):
         now = new_record((design,), declared(settings, cohort.frame), tables.keys.row_id)
     # The prints of columns that are no longer read hold only for the same rows.
     same_rows = now.sizes is None or np.array_equal(now.sizes, cast(Ints, study.record.sizes))

@@ -24,7 +24,7 @@ from ...io.export import (
 from ...io.tables.reader import DataFile
 from ...io.writing import atomic, csv_bytes
 from ...sampling.sample import Sample
-from ..inputs import naming_rows
+from ..inputs import about_files
 from ..modelling.arguments import declared, needs_of
 from ..modelling.settings import DESIGN_MODELS, Settings
 from ..request import Request, action
@@ -131,5 +131,5 @@ def _replicated(
         options |= {"estimator": "raking", "auxiliary": auxiliaries}
     # Other warnings are about the stand-in.
     of_replicates = handling_warnings(lambda said: said if said.part("replicates_failed") else None)
-    with naming_rows({"data": data, "cohort": data}), of_replicates:
+    with about_files({"data": data, "cohort": data}), of_replicates:
         return jt.fit(_STAND_IN, table, sample, subset=settings.subset, **options)

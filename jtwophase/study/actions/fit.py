@@ -14,7 +14,7 @@ from ...io.results import FORMATS, write_table
 from ...io.tables.reader import DataFile
 from ...io.writing import real_path, require_ending
 from ...sampling.sample import Sample
-from ..inputs import naming_rows
+from ..inputs import about_files
 from ..modelling.arguments import declared, model_needs, needs_of
 from ..modelling.models import design_models, model_of
 from ..modelling.quantities import named_by, quantities
@@ -173,7 +173,7 @@ def analysis_of(study: SavedStudy, given: Settings) -> Settings:
 def fit_of(study: SavedStudy, settings: Settings, data: DataFile, **options: Any) -> jt.Fit:
     """The library's fit, with messages that name the rows of the files."""
     options |= settings.chosen("estimator", "auxiliary", "nonresponse", "seed")
-    with naming_rows({"data": data, "cohort": data}, study.id):
+    with about_files({"data": data, "cohort": data}, study.id):
         table = declared(settings, data.frame)
         impute = design_models(settings, table, study.sample)
         return jt.fit(model_of(settings), table, study.sample, impute=impute, **options)

@@ -5,7 +5,7 @@ from pathlib import Path
 import jtwophase as jt
 
 from ...io.tables.grid import Hints
-from ..inputs import Inputs, naming_rows
+from ..inputs import Inputs, about_files
 from ..request import Request, action
 
 
@@ -24,7 +24,7 @@ def predict_from_files(
     frame = inputs.read(clusters, Hints(columns=(label, *sizes), text=(label,), numeric=sizes))
     sample = inputs.read(units, Hints(columns=(label, *values), text=(label,), numeric=values))
     inputs.require_options_used()
-    with naming_rows({"clusters": frame, "sample": sample}):
+    with about_files({"clusters": frame, "sample": sample}):
         return jt.predict_total(
             frame.frame, sample.frame, variance_power=variance_power, rho=rho, **names
         )

@@ -14,7 +14,7 @@ from ...core.text import row_names
 from ...errors import InputError
 from ...io.tables.grid import Hints, name_key
 from ...io.tables.reader import DataFile
-from ..inputs import Inputs, naming_rows
+from ..inputs import Inputs, about_files
 from ..modelling.settings import numbers
 
 FIGURES = ["by", "of", "estimate", "se", "lower", "upper"]
@@ -68,7 +68,7 @@ def predictions(
         for first in range(0, len(rows.frame), _BATCH):
             some = slice(first, first + _BATCH)
             batch = replace(rows, frame=rows.frame[some], rows=rows.rows[some])
-            with naming_rows({"table": batch}, None if key == "row" else key):
+            with about_files({"table": batch}, None if key == "row" else key):
                 found = result.predict(batch.frame, time=time, start=starts or start)
             lower, upper = found.confint(level).T
             figures = {"estimate": found.coef, "se": found.se, "lower": lower, "upper": upper}

@@ -14,7 +14,7 @@ import jtwophase as jt
 from ...core.checks import require_each
 from ...core.cohort import CohortTable
 from ...core.types import TableLike
-from ...errors import InputError
+from ...errors import InputError, message_of
 from ...io.joining import Keys
 from ...io.tables.grid import Hints
 from ...models.combinations import GivenNames
@@ -86,7 +86,7 @@ def declared(settings: Settings, frame: pd.DataFrame) -> TableLike:
     try:
         return jt.Cohort(frame, **settings.roles) if settings.roles else frame
     except InputError as error:
-        raise InputError(str(error).replace("`table`", "`cohort`")) from None
+        raise InputError(message_of(error).renaming({"table": "`cohort`"})) from None
 
 
 def group_columns(settings: Settings) -> list[str]:
@@ -103,7 +103,7 @@ def strata_of(settings: Settings, cohort: TableLike) -> NDArray[Any] | None:
             CohortTable(cohort).per_unit(name)
         except InputError as error:
             hint = f"`cuts='{name}=0'` sets apart the units whose mean is above 0."
-            raise InputError(f"{error} {hint}") from None
+            raise InputError(message_of(error) + f" {hint}") from None
     return jt.stratify(
         cohort, settings.strata, cuts=_cuts(settings), quantiles=_quantiles(settings)
     )

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ...errors import InputError, suggestion
+from ...errors import DesignWarning, InputError, coded, handling_warnings, suggestion, warn
 from ...io.paths import as_path, reading
 
 
@@ -62,15 +62,23 @@ def _run(path: Path) -> dict[str, Any]:
         path.open("rb").close()
     sys.path.insert(0, str(path.parent))
     try:
-        with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
+        # The file's own filters decide on its warnings.
+        as_usual = handling_warnings(lambda said: warnings.warn(said, DesignWarning, stacklevel=1))
+        with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught, as_usual:
             namespace = runpy.run_path(str(path))
     except Exception as error:  # The user's file may raise anything.
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == str(path)]
         where = f", line {lines[-1]}" if lines else ""
-        raise InputError(f"{path}{where}: {type(error).__name__}: {error}") from None
+        raise InputError(
+            coded("users_code", f"{path}{where}: {type(error).__name__}: {error}")
+        ) from None
     finally:
         sys.path.remove(str(path.parent))
     for warning in caught:
-        warnings.warn(f"{path}: {warning.message}", warning.category, stacklevel=1)
+        said = coded("users_code", f"{path}: {warning.message}")
+        if issubclass(warning.category, DesignWarning):
+            warn(said)
+        else:
+            warnings.warn(said, warning.category, stacklevel=1)
     return namespace
