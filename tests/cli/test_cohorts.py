@@ -148,7 +148,8 @@ def test_a_survey_designed_for_a_mean_in_every_group():
     answer(truth, "SEQN", run("draw study.jtp --seed 1")["ids"], ["SEQN", "bmi"])
     found = run("fit study.jtp lab.csv --out page.html")
     right = jt.mean("bmi", survey, jt.load("study.jtp", survey), impute="bmi ~ bmi_self", **groups)
-    assert column(found, "se") == approx(right.se) and set(column(found, "df")) == {45}
+    assert column(found, "se") == approx(right.se)
+    assert column(found, "df") == approx(right.df) and 30 < right.df.min() <= right.df.max() <= 45
     page = Page(Path("page.html")).text
     assert "45 strata (stratum)" in page and "in the subgroup where female == 1" in page
     assert len(run("fit study.jtp lab.csv --whole-cohort")["parameters"]) == 1
