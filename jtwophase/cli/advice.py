@@ -32,21 +32,15 @@ _REMEDIES = {
     "lonely_unit": "Add a wave in the same strata with: jtwophase design --previous",
     "drawn": "Add a wave with `previous`, or choose another `out`. `overwrite` discards the "
     "sample.",
+    # A later wave inherits the flag, so leaving it out changes nothing.
+    "drop_conditioning": "Give `condition_on_outcome=False`.",
+    "log_model": '`impute="log({variable}) ~ ..."`',
+    "no_dispersion": "Give `model` as FILE.py:NAME, a jt.glm with a dispersion.",
+    "other_criterion": '`criterion="A"`',
     "python_only": "",
 }
 """By code: advice that an argument's name alone would get wrong, as its flag means something else
 or there is none."""
-# Advice that the library gives with no code.
-_UNCODED = [
-    (
-        r"(`condition_on_outcome=True`.*)Leave the argument out",
-        r"\1Give `condition_on_outcome=False`",
-    ),
-    (r'jt\.conditional\(("log\(.+?\) ~ \.\.\.")\)', r"`impute=\1`"),
-    (r"Give `anticipate` a design model", "Give `learn` or `impute`, a design model"),
-    (r"Give jt\.glm a `dispersion`", "Give `model` as FILE.py:NAME, a jt.glm with a dispersion"),
-    (r'(?<=or use )criterion "A" or "E"', '`criterion="A"`'),
-]
 _LISTED = {"n": "sizes", "budget": "budgets"}
 """Flags that take a list in some commands, and go by another name there."""
 _TABLES = ("cohort", "pilot", "record")
@@ -83,8 +77,6 @@ class Rewording:
         if part.code == "or_auxiliary" and "auxiliary" not in self.options[self.command]:
             return ""
         text = _REMEDIES[part.code].format(**part.details) if part.code in _REMEDIES else part.text
-        for pattern, replacement in _UNCODED:
-            text = re.sub(pattern, replacement, text)
         return _MENTION.sub(lambda mention: self._flag(mention, file), _LEARN.sub("`learn`", text))
 
     def _subject(self, message: str) -> str | None:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..design_models.chain import BoundDesignModel, example_draws
-from ..errors import InputError, listing
+from ..errors import InputError, coded, listing
 from ..models.bound import BoundModel
 from ..models.estimating import Density
 from ..models.hand_written.outcomes import PROBED_UNITS, apparent_outcomes
@@ -48,16 +48,17 @@ def choose_conditioning(
 
     if applied and drawn and declared:
         raise InputError(
-            f"`condition_on_outcome=True` needs an outcome that is observed, but the design model "
-            f"draws {listing(drawn)}. Leave the argument out."
+            "`condition_on_outcome=True` needs an outcome that is observed, but the design "
+            f"model draws {listing(drawn)}. "
+            + coded("drop_conditioning", "Leave the argument out.")
         )
     choice = Conditioning(applied, applied or (declared and ignored))
     # Of a hand-written density, a covariate can pass for an outcome, so all must agree.
     if applied and (drawn or read) and (declared or {*drawn, *read} == set(outcomes)):
-        warning = (
+        warning: str = (
             f"The design model already {'draws' if drawn else 'reads'} the outcome "
             f"{listing(drawn or read)}, so `condition_on_outcome=True` counts it twice. "
-            "Leave the argument out."
+            + coded("drop_conditioning", "Leave the argument out.")
         )
         return choice._replace(warnings=(warning,))
     if asked is None and ignored and not applied:

@@ -16,7 +16,7 @@ from ..core.types import Columns, Floats, Ints
 from ..core.units import Block, Units
 from ..core.variables import take_rows
 from ..design_models.chain import miscoded
-from ..errors import ConvergenceError, InputError
+from ..errors import ConvergenceError, InputError, Message, coded, rows_in
 from ..models.integrands import Integrand, Profile, State
 from .joint import JointModel
 from .kernel import Integral
@@ -172,13 +172,14 @@ class Expectation:
         row = units.first[rows[0]]
         unit = take_rows(self.joint.design_model.columns, row) | {ROW: row}
         drawn, _ = jax.device_get(_every_point(rule, unit, self.block.positions[rows[0]], count))
-        where = f"in {'the unit of ' * units.repeated}row {model.rows[row]}"
+        where = f"in {'the unit of ' * units.repeated}" + rows_in(None, model.rows[row])
         where += f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
         for name, values in drawn.items():
             if not np.isfinite(values).all():
                 raise InputError(
-                    f"The design model gives {name!r} a value that is NaN or infinite {where}. "
-                    "Check that row's data, and look for a logarithm, root or division at or "
+                    f"The design model gives {name!r} a value that is NaN or infinite "
+                    + where
+                    + ". Check that row's data, and look for a logarithm, root or division at or "
                     "below zero."
                 )
         if advice := miscoded(self.joint.design_model, model.names, model.categories):
@@ -187,16 +188,21 @@ class Expectation:
         points = take_rows(self.joint.columns, same) | drawn
         model.require_finite(theta[: len(model.names)], points, model.rows[same])
         signs = [
-            f" The design model draws {name!r} as low as {values.min():.3g} there. If it must be "
-            f'positive, use jt.learn, or jt.conditional("log({name}) ~ ...").'
+            (
+                f" The design model draws {name!r} as low as {values.min():.3g} there. If it "
+                "must be positive, use jt.learn, or "
+                + coded("log_model", f'jt.conditional("log({name}) ~ ...")', variable=name)
+                + "."
+            )
             for name, values in drawn.items()
             if values.min() < 0
         ]
         raise InputError(
-            f"The expected score is not finite {where}: the model overflows or is undefined there. "
-            "Check that row's data and `theta`"
+            "The expected score is not finite "
+            + where
+            + ": the model overflows or is undefined there. Check that row's data and `theta`"
             + (', or use precision="float64".' if self.single else ".")
-            + "".join(signs)
+            + Message(*signs)
         )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.processes import all_sum
 from ..core.types import Floats, Ints
-from ..errors import ConvergenceError, InputError, listing
+from ..errors import ConvergenceError, InputError, coded, listing
 from ..models.fitting.information import host_spectrum, invert_information
 from .expectation import Evaluation, Expectation
 from .quadrature import Rule
@@ -102,7 +102,7 @@ class ThetaSearch:
         self._way_out = (
             "Give `theta`, from a pilot or from earlier studies."
             if estimated
-            else "Give jt.glm a `dispersion`."
+            else coded("no_dispersion", "Give jt.glm a `dispersion`.")
         )
         self._last, self._given, self.warnings = found, found is not None, list(warnings)
 
@@ -163,9 +163,9 @@ class ThetaSearch:
             raise ConvergenceError(f"As the design model describes the cohort: {edge}")
         moving = np.abs(step.change[free]) * first.scale
         raise ConvergenceError(
-            f"The cohort gives no finite estimate of {self._named(free, moving)}. The usual causes "
-            "are separation, in which a covariate predicts the outcome perfectly, and a design "
-            f"model that says too little about an unmeasured variable. {self._way_out}"
+            f"The cohort gives no finite estimate of {self._named(free, moving)}. The usual "
+            "causes are separation, in which a covariate predicts the outcome perfectly, and a "
+            "design model that says too little about an unmeasured variable. " + self._way_out
         )
 
     def _newton(self, here: Evaluation, marginal: bool, free: Ints) -> _Step:
@@ -230,10 +230,12 @@ class ThetaSearch:
         names = self._named(free, np.abs(step.directions[:, 0]) * step.scale)
         reason = "The design model needs a predictor that is not itself in the model."
         if worth < 0.1:
-            raise InputError(f"Phase 1 alone cannot identify {names}. {reason} {self._way_out}")
+            raise InputError(f"Phase 1 alone cannot identify {names}. {reason} " + self._way_out)
         self.warnings = [
-            f"Phase 1 says about as much on {names} as {worth:.2g} measured units would, so the "
-            f"estimate that the design rests on is rough. {self._way_out}"
+            (
+                f"Phase 1 says about as much on {names} as {worth:.2g} measured units would, so "
+                "the estimate that the design rests on is rough. " + self._way_out
+            )
         ]
 
     def _named(self, free: Ints, sizes: Floats) -> str:

@@ -15,7 +15,7 @@ from ..core.cohort import CohortTable
 from ..core.devices import require_memory
 from ..core.types import ArrayLike, Bools, Columns, Floats, Ints, Names, Theta
 from ..core.variables import STATIC, Supplied, measured_values, pytree
-from ..errors import InputError, listing
+from ..errors import InputError, listing, rows_in
 from ..formulas.frame import ModelFrame
 from ..formulas.hints import require_backticks
 from ..formulas.terms import Expression, callers_scope
@@ -144,7 +144,9 @@ class Subgroups(BaseModel):
         flags, rows = self.flags(table), np.arange(table.n_rows) if rows is None else rows
         _require_decided(table, deciding, rows)
         if (unknown := np.isnan(flags[rows])).any():
-            raise InputError(f"`subset` is missing in row {rows[unknown][0]}. {_UNDECIDED}")
+            raise InputError(
+                "`subset` is missing in " + rows_in(None, rows[unknown][0]) + f". {_UNDECIDED}"
+            )
         if not (rows := rows[flags[rows] == 1]).size:
             which = "measured row" if (flags == 1).any() else "row"
             raise InputError(f"No {which} is in `subset`, so there is nothing to estimate from.")

@@ -1,9 +1,8 @@
 """The replications of a simulation: cohorts, samples, fits, and a record of what went wrong."""
 
-import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 
 from ..core.padding import capacity
 from ..core.types import Ints
-from ..errors import ConvergenceError, DesignWarning, InputError, listing, warn
+from ..errors import ConvergenceError, InputError, handling_warnings, listing, warn
 from ..estimation.diagnostics.estimates import testable
 from ..estimation.drawn import as_sample, fixed_groups
 from ..estimation.estimate import Estimate
@@ -143,21 +142,11 @@ class Replications:
             fit, _ = testable(fit, estimation)  # finds the proportions, whose intervals differ
         self._numbers[cell] = fit.coef, fit.se, fit.df, cohort.truth, *fit.confint(self._level).T
 
-    @contextmanager
-    def _noting(self, source: str) -> Iterator[None]:
+    def _noting(self, source: str) -> AbstractContextManager[None]:
         """Count the library's warnings, which would otherwise come once a replication."""
-        with warnings.catch_warnings():
-            show = warnings.showwarning
-
-            def divert(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-                if issubclass(category, DesignWarning):
-                    self.warnings.setdefault(source, Counter())[str(message)] += 1
-                else:
-                    show(message, category, *where, **more)
-
-            warnings.simplefilter("always", DesignWarning)
-            warnings.showwarning = divert
-            yield
+        return handling_warnings(
+            lambda said: self.warnings.setdefault(source, Counter()).update([said])
+        )
 
 
 def _failure(found: Estimate) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, Message, handling_warnings, message_of, rows_in
+from ..errors import InputError, handling_warnings
 from ..io.joining import in_files
 from ..io.tables.grid import Hints, name_key
 from ..io.tables.reader import DataFile, no_column, read_file, row_numbers
@@ -78,19 +78,10 @@ def as_reading(stored: object) -> Reading:
 def about_files(files: Mapping[str, DataFile], id: str | None = None) -> Iterator[None]:
     """Have the errors and warnings of the block name these files and their rows."""
     try:
-        with handling_warnings(lambda warning: in_files(_with_row(warning), files, id)):
+        with handling_warnings(lambda warning: in_files(warning, files, id)):
             yield
     except InputError as error:
-        raise InputError(in_files(_with_row(message_of(error)), files, id)) from None
-
-
-def _with_row(message: Message) -> Message:
-    """For the few messages that give their rows only as text."""
-    found = re.search(r"\b(rows?) ((?<=s )\d+(?:, \d+)*|\d+)\b", message)
-    if message.rows or not found:
-        return message
-    rows = rows_in(None, *map(int, found[2].split(", ")), word=found[1])
-    return Message(message[: found.start()], rows, message[found.end() :])
+        raise InputError(in_files(error, files, id)) from None
 
 
 def _with_substitute(name: str, word: str) -> tuple[str, str]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ...anticipation.result import ESTIMATORS, Anticipation, Scenario
 from ...core.checks import as_choice, require_same_order
 from ...core.types import ArrayLike, Estimator, Floats, Names
-from ...errors import InputError, listing
+from ...errors import InputError, coded, listing
 from ...models.combinations import linearize
 from ...models.fitting.information import SINGULAR
 from ...sampling.sample import Sample
@@ -151,8 +151,9 @@ class Goal:
             if self.estimator == "raking" and self.focus(self.phase1).any():
                 raise InputError(
                     f"Phase 1 already fixes every unit's influence on {listing(self.labels)}, so "
-                    "under raking no design is better than another. Give `anticipate` a design "
-                    'model for what phase 2 measures, or use estimator="ipw".'
+                    "under raking no design is better than another. "
+                    + coded("no_design_model", "Give `anticipate`")
+                    + ' a design model for what phase 2 measures, or use estimator="ipw".'
                 )
             raise InputError(
                 f"Every unit's influence on {listing(self.labels)} is 0, so no design is better "
@@ -164,8 +165,8 @@ class Goal:
         if dependent := self.dependent():
             raise InputError(
                 f"The influence functions of {listing(dependent)} are zero or linearly "
-                "dependent, so the determinant is 0 for every design. Leave the redundant "
-                'ones out of `of`, or use criterion "A" or "E".'
+                "dependent, so the determinant is 0 for every design. Leave the redundant ones "
+                "out of `of`, or use " + coded("other_criterion", 'criterion "A" or "E"') + "."
             )
 
     def dependent(self) -> list[str]:

@@ -6,7 +6,6 @@ optimal probabilities come nearest to that optimum. Under IPW, clusters of units
 expected influence can beat it, since a stratum's mean is then estimated without error.
 """
 
-import warnings
 from functools import partial
 
 import numpy as np
@@ -15,7 +14,7 @@ from ...core.checks import as_count
 from ...core.contributions import host_traces
 from ...core.devices import in_float64
 from ...core.types import Estimator, Floats, Ints
-from ...errors import DesignWarning, InputError
+from ...errors import InputError, handling_warnings
 from ..optimize import optimize
 from ..request.goal import Anticipated, CriterionLike, Goal, Of
 
@@ -71,7 +70,7 @@ def optimal_strata(
     if not candidates:
         found = max(len(np.unique(codes)) for codes in starts)
         raise InputError(f"Phase 1 tells apart only {found} kinds of unit, so ask for no more.")
-    with warnings.catch_warnings(action="ignore", category=DesignWarning):  # about rounding
+    with handling_warnings(lambda _: None):  # about rounding
         codes = min(candidates, key=lambda c: design(strata=c, tol=1e-4).value)
     order = np.argsort(np.bincount(codes, best.pi) / np.bincount(codes), kind="stable")
     return np.argsort(order)[codes]

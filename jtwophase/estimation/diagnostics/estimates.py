@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.types import Bools, Floats
-from ...errors import InputError, listing
+from ...errors import InputError, listing, rows_in
 from ...models.hand_written.density import UserDensity
 from ...models.means import WeightedSum, coded
 from ..degeneracy import blind_to, blindness, vanished
@@ -78,7 +78,7 @@ def warnings_about_handful(fit: Fit, estimation: Estimation, superpopulation: bo
     table, carrying = estimation.analysis.table, np.sort(estimation.drawn.rows[order[:count]])
     if pool := estimation.analysis.pool:
         carrying = pool.index[np.sort(order[:count])]
-    rows = f"{'rows' if count > 1 else 'row'} {listing(carrying)}"
+    rows: str = rows_in("data", *carrying, word="rows" if count > 1 else "row")
     if unit := table.roles.get("unit"):
         rows = f"{unit} = {listing(np.asarray(table.per_unit(unit))[carrying])}"
     also = f" The like holds for {listing(fit.names[j] for j in others)}." if others else ""
@@ -86,9 +86,11 @@ def warnings_about_handful(fit: Fit, estimation: Estimation, superpopulation: bo
     if fit.variance == "corrected":
         advice = "The interval is widened for that, but check"
     return [
-        f"{running[count - 1]:.0%} of the variance of {fit.names[worst]!r} comes from "
-        f"{rows} of `data`.{also} {advice} the values and "
-        "weights there."
+        (
+            f"{running[count - 1]:.0%} of the variance of {fit.names[worst]!r} comes from "
+            + rows
+            + f" of `data`.{also} {advice} the values and weights there."
+        )
     ]
 
 

@@ -22,7 +22,7 @@ from ...design_models.binding import (
 from ...design_models.chain import BoundDesignModel, BuiltIn, Setting, miscoded
 from ...design_models.gaps import filled, keep_observed
 from ...design_models.regression.binding import UnfittedRegression
-from ...errors import ConvergenceError, InputError, listing
+from ...errors import ConvergenceError, InputError, listing, rows_in
 from ...models.bound import BaseModel, BoundModel
 from ...models.hand_written.whole_units import UNIT
 from ...sampling.sample import Sample
@@ -143,7 +143,9 @@ def remedies(imputation: Imputation, imputed: Imputed, rows: Ints) -> list[str]:
     if not np.isfinite(imputed.means).all():
         row = rows[np.isfinite(imputed.everyone).all(axis=1).argmin()]
         raise ConvergenceError(
-            f"The model has no finite score at the values imputed in row {row}. "
+            "The model has no finite score at the values imputed in "
+            + rows_in(None, row)
+            + ". "
             + (imputation.advice or _ANY_SCALE)
         )
     notes = []
