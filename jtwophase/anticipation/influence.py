@@ -100,7 +100,7 @@ def _flattened(theta: Theta | None, model: BoundModel) -> Array:
     return flat
 
 
-@compiled("shape", "conditioned", "symmetric")
+@compiled("shape", "conditioned", "symmetric", tuned=False)
 def _influence(
     shape: tuple[int, int],
     conditioned: bool,

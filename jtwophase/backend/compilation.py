@@ -123,10 +123,12 @@ class Compiled:
         donate: tuple[str, ...],
         hoist: bool,
         small: int,
+        tuned: bool,
     ) -> None:
         functools.update_wrapper(self, function)
         names = list(inspect.signature(function).parameters)
         self._function, self._hoist, self._small = function, hoist, small
+        self._tuned = tuned
         self._static = {names.index(name): name for name in static}
         self._donated = {names.index(name) for name in donate}
 
@@ -153,7 +155,7 @@ class Compiled:
         if (entry := kept.get(signature)) is None:
             owners = [k for k, each in enumerate(listed) for _ in jax.tree.leaves(each)]
             donated = [k for k, owner in enumerate(owners, 1) if owner in self._donated]
-            options = None if nested else self._options(leaves)
+            options = self._options(leaves) if self._tuned and not nested else None
             program = _Program(call, leaves, kind, donate_argnums=donated, compiler_options=options)
             entry = kept.add(signature, program, call.result)
         return entry.result.unflatten(entry.program.run(call, *leaves))
@@ -168,7 +170,11 @@ class Compiled:
 
 
 def compiled(
-    *static: str, donate: tuple[str, ...] = (), hoist: bool = True, small: int = 0
+    *static: str,
+    donate: tuple[str, ...] = (),
+    hoist: bool = True,
+    small: int = 0,
+    tuned: bool = True,
 ) -> Callable[[Callable[..., object]], Compiled]:
     """Like `jit`, given the names of the static arguments and of donated positional ones.
 
@@ -177,8 +183,13 @@ def compiled(
 
     On a CPU, arguments of fewer than `small` numbers get unoptimized code. That suits a function
     which makes a few sweeps over its arguments, and not one that is called for chunk after chunk.
+
+    `tuned=False` gives the compiler no options. JAX refuses those under a user's own `jit`, which
+    a function cannot detect if its arguments are constants there.
     """
-    return functools.partial(Compiled, static=static, donate=donate, hoist=hoist, small=small)
+    return functools.partial(
+        Compiled, static=static, donate=donate, hoist=hoist, small=small, tuned=tuned
+    )
 
 
 @functools.cache

@@ -140,7 +140,7 @@ def design_weights(sample: Sample, size: int) -> tuple[Ints, Floats]:
     return pad(index, size), pad(1 / sample.pi[index], size, 0)
 
 
-def spread(weights: PerRow, sample: Sample) -> Floats:
+def scatter(weights: PerRow, sample: Sample) -> Floats:
     """Padded weights as one for each unit of the cohort."""
     everyone = np.zeros(sample.selected.size)
     everyone[sample.selected] = weights[: sample.n]

@@ -22,7 +22,7 @@ from ..models.bound import BaseModel, BoundModel
 from ..models.estimating import EstimatingFunction
 from ..models.fitting.newton import CONVERGED
 from ..models.means import WeightedSum
-from ..models.subgroups import GROUP, ByGroup
+from ..models.subgroups import GROUP
 from ..sampling.sample import Sample
 from .batching import call_each
 from .diagnostics.hidden_curvature import warnings_about_jumps
@@ -32,7 +32,7 @@ from .drawn import (
     drawn_of,
     everyones_groups,
     observed_units,
-    spread,
+    scatter,
     warnings_about,
     warnings_about_waves,
 )
@@ -192,7 +192,7 @@ class Estimation:
         scores = self.analysis.pooled(scores)
         seen = scores.values[self.drawn.rows[self.drawn.measured]]
         enough = (np.ptp(seen, axis=0) != 0) | np.isclose(seen[0], scores.means, 1e-9, 1e-12)
-        if isinstance(self.analysis.bound.estimating_function, ByGroup):
+        if GROUP in self.columns:
             # A few units could not reproduce their group's total, and would stop the others.
             enough = np.minimum((seen > 0).sum(axis=0), (seen < 0).sum(axis=0)) >= _FEWEST_A_SIDE
         else:
@@ -223,17 +223,16 @@ class Estimation:
             analysis.note(*notes)
             phase1, phase2 = replicates.variances(coef)
         binary = analysis.bound.estimating_function.traits.binary
-        if isinstance(grouped := analysis.bound.estimating_function, ByGroup):
-            seen = np.isin(np.arange(grouped.count), self.columns[GROUP][self.row_weights != 0])
-            empty = np.repeat(~seen, coef.size // grouped.count)
+        if GROUP in self.columns:
+            empty = ~self._members.any(axis=0)
             coef[empty], phase2 = np.nan, phase2 + np.diag(np.where(empty, np.nan, 0))
         return Fit(
             coef=coef,
             names=analysis.bound.names,
             phase1=np.array(phase1),
             phase2=np.array(phase2),
-            weights=spread(found.weights.final, self.sample),
-            design_weights=spread(self.drawn.with_phase_one(self.drawn.weights), self.sample),
+            weights=scatter(found.weights.final, self.sample),
+            design_weights=scatter(self.drawn.with_phase_one(self.drawn.weights), self.sample),
             estimator=options.estimator,
             variance=options.variance,
             replicates=replicates,
@@ -262,14 +261,19 @@ class Estimation:
 
         A unit belongs to a mean or a total whatever its value, so there this is its weight.
         """
-        size, p = self.sample.n, len(self.analysis.bound.names)
-        if self.analysis.sums is None:
-            return self.found.scores[:size] @ self._inverse
-        count = getattr(self.analysis.bound.estimating_function, "count", 1)
+        if self.analysis.sums:
+            return self._members
+        return self.found.scores[: self.sample.n] @ self._inverse
+
+    @cached_property
+    def _members(self) -> Floats:
+        """(units, p): the weight of each drawn unit's rows in each estimate's group."""
+        bound, size = self.analysis.bound, self.sample.n
+        count, each = bound.estimating_function.split_by_group(bound.start).shape
         owners = np.searchsorted(self.sample.index, self.analysis.table.units.of(self.rows))
         cells = np.minimum(owners, size - 1) * count + self.columns.get(GROUP, 0)
         weights = np.bincount(cells.astype(int), self.row_weights, size * count)
-        return np.repeat(weights.reshape(size, count), p // count, axis=1)
+        return np.repeat(weights.reshape(size, count), each, axis=1)
 
     def _support(self, variance: SurveyVariance) -> Support:
         survey, units, separate = variance.survey, self.sample.index, self.analysis.sums is not None

@@ -16,7 +16,7 @@ from ...core.padding import capacity
 from ...core.types import Floats, Ints, TableLike
 from ...errors import ConvergenceError, InputError, warn
 from ...sampling.sample import Sample
-from ..drawn import PerRow, as_sample, design_weights, spread, warnings_about
+from ..drawn import PerRow, as_sample, design_weights, scatter, warnings_about
 from .adjustments import Auxiliary, Variables, auxiliary_variables
 
 Method: TypeAlias = Literal["raking", "linear", "logit"]
@@ -135,7 +135,7 @@ def calibrate(
     weights = weights * survey.weights[index] if survey else weights
     result = jax.device_get(calibrated(weights, margins, distance, limits))
     require_met(result, [variables], index, "auxiliary", limits)
-    return spread(result.weights, sample)
+    return scatter(result.weights, sample)
 
 
 def as_distance(

@@ -122,7 +122,7 @@ def _groups(
     return 2 * np.searchsorted(distinct, time, side="right") + (event > 0), entries
 
 
-@compiled()
+@compiled(tuned=False)
 def _hazards(
     sums: Array, event_times: Array, tied_before: Array, weight: Array
 ) -> tuple[Array, Array]:
