@@ -1,4 +1,5 @@
 import os
+from fnmatch import fnmatch
 from pathlib import Path
 
 import jax
@@ -13,6 +14,19 @@ jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+
+SLOW = (
+    *("cli/*", "release/test_answers.py", "report/test_browser.py", "test_*.py"),
+    *("*/test_processes.py", "*/test_devices.py", "*/test_large_cohorts.py", "*/test_coverage.py"),
+    *("design/test_options.py", "design/test_optimum.py", "design/test_waves.py"),
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        path = item.path.relative_to(Path(__file__).parent).as_posix()
+        if any(fnmatch(path, pattern) for pattern in SLOW):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

@@ -62,7 +62,7 @@ def warnings_about_weights(estimation: Estimation) -> Iterator[str]:
 def warnings_about_handful(fit: Fit, estimation: Estimation, superpopulation: bool) -> list[str]:
     """A warning if a handful of units carry most of the variance of some estimate."""
     shares = shares_of_variance(estimation.terms(superpopulation)) * ~fit._degenerate
-    if fit._widened.any():  # a lone disagreement is no surprise, and has been allowed for
+    if fit._widened.any():  # a good proxy's few errors always carry the variance
         variance = np.nan_to_num(fit.se**2)
         shares *= variance / np.maximum(variance + fit._allowance.max(axis=1), np.finfo(float).tiny)
     # In a small sample a few units always do, so there it takes fewer units and a larger share.
