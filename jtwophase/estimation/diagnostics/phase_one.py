@@ -19,7 +19,8 @@ from ..pipeline import Analysis
 _MOST_DEVIATIONS = 5
 _FEWEST_DRAWN = 10
 _MOST_LEVELS = 20
-_ENOUGH_UNDRAWN = 50_000
+_ENOUGH_UNDRAWN = 12_000
+"""Larger cohorts are thinned to about this many, since more would add only time."""
 
 
 def warnings_about_phase_one(analysis: Analysis, sample: Sample) -> list[str]:
@@ -36,7 +37,8 @@ def warnings_about_phase_one(analysis: Analysis, sample: Sample) -> list[str]:
     pi = np.where(pi > 0, pi, sample.n / sample.pi.size)  # those of the undrawn may not be kept
     # Corrections in opposite directions can cancel in the whole, and still show in its parts.
     labels = pi > np.median(pi[taken]) if sample.strata is None else sample.strata[units]
-    groupings = np.zeros(units.size, int), as_groups(labels, "strata")[1]
+    parts = as_groups(labels, "strata")[1]
+    groupings = [0 * parts, parts] if parts.any() else [parts]
     differing = {
         name: None
         for name, values in _columns(analysis, units)
