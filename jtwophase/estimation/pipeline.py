@@ -191,11 +191,11 @@ class Estimation:
             scores = Variables(values, values.mean(axis=0), names).weighted(table.survey)
         scores = self.analysis.pooled(scores)
         seen = scores.values[self.drawn.rows[self.drawn.measured]]
-        enough = (np.ptp(seen, axis=0) != 0) | np.isclose(seen[0], scores.means, 1e-9, 1e-12)
         if GROUP in self.columns:
             # A few units could not reproduce their group's total, and would stop the others.
             enough = np.minimum((seen > 0).sum(axis=0), (seen < 0).sum(axis=0)) >= _FEWEST_A_SIDE
         else:
+            enough = (np.ptp(seen, axis=0) != 0) | np.isclose(seen[0], scores.means, 1e-9, 1e-12)
             self.unseen = [labels[j] for j in np.flatnonzero(~enough).tolist()]
         if not enough.all():
             scores = Variables(scores.values * enough, scores.means * enough, names)

@@ -180,10 +180,10 @@ class Fit:
     def df(self) -> Floats:
         """The degrees of freedom of each interval and test: finite if corrected, or of a survey."""
         if self._terms is None:
-            return self._cluster_df
+            return self._cluster_df.copy()
         return np.minimum(limits.degrees_of_freedom(self._terms), self._cluster_df)
 
-    @property
+    @cached_property
     def _cluster_df(self) -> Floats:
         if self._support is None:
             return np.full(self.coef.size, 1.0 * self._survey_df)

@@ -4,13 +4,13 @@ Calibration rests on that. It brings bias if drawn units got corrected values in
 if the column records something that depends on the draw.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from ...core.checks import as_groups
-from ...core.types import Floats, Ints
+from ...core.types import Bools, Floats, Ints
 from ...core.variables import holds_categories
 from ...errors import listing
 from ...sampling.sample import Sample
@@ -39,10 +39,11 @@ def warnings_about_phase_one(analysis: Analysis, sample: Sample) -> list[str]:
     labels = pi > np.median(pi[taken]) if sample.strata is None else sample.strata[units]
     parts = as_groups(labels, "strata")[1]
     groupings = [0 * parts, parts] if parts.any() else [parts]
+    tests = [_mean_test(pi, taken, groups, stride > 1) for groups in groupings]
     differing = {
         name: None
         for name, values in _columns(analysis, units)
-        if any(_differs(values, pi, taken, groups, stride > 1) for groups in groupings)
+        if any(differs(values) for differs in tests)
     }
     if not differing:
         return []
@@ -73,23 +74,27 @@ def _columns(analysis: Analysis, units: Ints) -> Iterator[tuple[str, Floats]]:
             yield listing([name]), np.where(np.isfinite(values), values, np.nanmedian(values))
 
 
-def _differs(values: Floats, pi: Floats, taken: np.ndarray, groups: Ints, thinned: bool) -> bool:
-    """Whether, in some group, the drawn units' mean with weights 1/π − 1 misses the others' mean.
+def _mean_test(pi: Floats, taken: Bools, groups: Ints, thinned: bool) -> Callable[[Floats], bool]:
+    """Tests whether, in some group, the drawn units' mean with weights 1/π − 1 misses the others'.
 
     Its variance is estimated from either side, and the larger counts, since each side can lack the
     other's extreme values. If the others are `thinned`, their own mean has an error too.
     """
 
-    def total(each: Floats) -> Floats:
+    def total(each: np.ndarray) -> Floats:
         return np.bincount(groups, each).astype(float)
 
     weights, rest = taken * (1 / pi - 1), 1.0 * ~taken
     usable = (total(1.0 * taken) >= _FEWEST_DRAWN) & (total(rest) >= _FEWEST_DRAWN)
     mass, count = np.where(usable, total(weights), 1), np.where(usable, total(rest), 1)
-    own, theirs = total(weights * values) / mass, total(rest * values) / count
-    of_drawn = total(weights / pi * (values - own[groups]) ** 2) / mass**2
-    squares = rest * (values - theirs[groups]) ** 2
-    of_others = total(squares / pi) / (count * mass) + thinned * total(squares) / count**2
-    noise = 1e-9 * abs(values).max()
-    reach = _MOST_DEVIATIONS * np.sqrt(np.maximum(of_drawn, of_others)) + noise
-    return bool((usable & (abs(own - theirs) > reach)).any())
+
+    def differs(values: Floats) -> bool:
+        own, theirs = total(weights * values) / mass, total(rest * values) / count
+        of_drawn = total(weights / pi * (values - own[groups]) ** 2) / mass**2
+        squares = rest * (values - theirs[groups]) ** 2
+        of_others = total(squares / pi) / (count * mass) + thinned * total(squares) / count**2
+        noise = 1e-9 * abs(values).max()
+        reach = _MOST_DEVIATIONS * np.sqrt(np.maximum(of_drawn, of_others)) + noise
+        return bool((usable & (abs(own - theirs) > reach)).any())
+
+    return differs

@@ -1,6 +1,7 @@
 """The calls whose answers are pinned. A case is a generator of labelled results."""
 
 import contextlib
+import importlib
 import inspect
 import tempfile
 import warnings
@@ -8,35 +9,15 @@ import warnings
 import jtwophase as jt
 
 from ..summaries import summarize
-from . import (
-    analysis,
-    anticipation,
-    cohorts,
-    commands,
-    design,
-    files,
-    learning,
-    models,
-    results,
-    sampling,
-)
 
+_NAMES = "analysis anticipation cohorts commands design files learning models results sampling"
 AREAS = {
-    module.__name__.rpartition(".")[2]: {
-        name: case for name, case in vars(module).items() if inspect.isgeneratorfunction(case)
+    area: {
+        name: case
+        for name, case in vars(importlib.import_module(f".{area}", __name__)).items()
+        if inspect.isgeneratorfunction(case)
     }
-    for module in (
-        analysis,
-        anticipation,
-        cohorts,
-        commands,
-        design,
-        files,
-        learning,
-        models,
-        results,
-        sampling,
-    )
+    for area in _NAMES.split()
 }
 
 
